@@ -1,0 +1,1 @@
+"""What is worked out from solves: boundaries, theorem checks, convergence, comparisons, sweeps."""

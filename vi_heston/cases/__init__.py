@@ -1,0 +1,17 @@
+"""The built-in problems. The first line of each file describes it."""
+
+from importlib import resources
+
+
+def case_names() -> list[str]:
+    files = (entry.name for entry in resources.files(__name__).iterdir())
+    return sorted(name.removesuffix(".toml") for name in files if name.endswith(".toml"))
+
+
+def case_text(name: str) -> str:
+    return resources.files(__name__).joinpath(f"{name}.toml").read_text(encoding="utf-8")
+
+
+def cases() -> dict[str, str]:
+    """The name and the description of each built-in problem. `load` takes the name."""
+    return {name: case_text(name).partition("\n")[0].removeprefix("# ") for name in case_names()}

@@ -1,0 +1,1 @@
+"""Problem files, tables, saved runs and the report."""

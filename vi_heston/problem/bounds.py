@@ -1,0 +1,74 @@
+"""What is known of a price without solving: the exercise value and the no-arbitrage bounds."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from vi_heston.arrays import Array
+from vi_heston.problem.problem import Problem
+
+
+class ExerciseValue(NamedTuple):
+    price: Array
+    delta: Array
+
+
+def may_exercise(problem: Problem, time: float) -> bool:
+    option = problem.option
+    dates = np.array([*option.exercise_times, option.maturity])
+    return option.exercise == "american" or bool(np.abs(dates - time).min() <= 1e-9 * option.maturity)
+
+
+def payoff_slope(problem: Problem, time: float, spot: Array, variance: Array | float) -> Array:
+    option = problem.option
+    if option.type is not None:
+        return np.where(option._payoff(time, spot, variance) > 0, 1.0 if option.type == "call" else -1.0, 0.0)
+    if table := option._table:
+        return table.slope(np.broadcast_arrays(spot, variance)[0])
+    above, below = (option._payoff(time, spot * (1 + step), variance) for step in (1e-6, -1e-6))
+    return (above - below) / (2e-6 * spot)
+
+
+def exercise_value(problem: Problem, time: float, spot: Array, variance: Array | float) -> ExerciseValue:
+    """The payoff and its slope, or minus infinity when the holder may not exercise."""
+    payoff = problem.option._payoff(time, spot, variance)
+    if not may_exercise(problem, time):
+        payoff = np.full(payoff.shape, -np.inf)
+    return ExerciseValue(payoff, payoff_slope(problem, time, spot, variance))
+
+
+def is_knocked_out(problem: Problem, spot: Array) -> Array:
+    barrier = problem.option.barrier
+    return barrier._is_hit(spot) if barrier else np.zeros(np.shape(spot), dtype=bool)
+
+
+def value_at_maturity(problem: Problem, spot: Array, variance: Array | float) -> ExerciseValue:
+    """A cash dividend that falls on the maturity is paid first; only an American holder can forestall it."""
+    option = problem.option
+    end = option.maturity
+    amount = sum(amount for time, amount in problem.model.cash_dividends if abs(time - end) <= 1e-9 * end)
+    dropped = np.maximum(spot - amount, 1e-30 * option.strike)
+    price, delta = exercise_value(problem, end, dropped, variance)
+    rebate = option.barrier.rebate if option.barrier else 0.0
+    out = is_knocked_out(problem, dropped)
+    price, delta = np.where(out, rebate, price), np.where(out | (spot <= amount), 0.0, delta)
+    if amount and option.exercise == "american":
+        before = exercise_value(problem, end, spot, variance)
+        price, delta = np.maximum(price, before.price), np.where(before.price > price, before.delta, delta)
+    out = is_knocked_out(problem, spot)
+    return ExerciseValue(np.where(out, rebate, price), np.where(out, 0.0, delta))
+
+
+def price_bounds(problem: Problem, time: float, spot: Array, variance: Array | float) -> tuple[Array, Array]:
+    """The lowest and the highest price that allow no arbitrage, for a spot that is not knocked out."""
+    model, option = problem.model, problem.option
+    lowest = exercise_value(problem, time, spot, variance).price
+    if (table := option._table) and min(table(0.0), *table.values, table.slopes[-1]) >= 0:
+        lowest = np.maximum(lowest, 0)
+    if model.cash_dividends or not option._is_plain:
+        return lowest, np.full(lowest.shape, np.inf)
+    cash = option.strike * np.exp(-model._rates.between(time, option.maturity))
+    share = spot * np.exp(-model._yields.between(time, option.maturity))
+    received, paid = (share, cash) if option.type == "call" else (cash, share)
+    highest = np.broadcast_to(received if option.exercise == "european" else np.inf, lowest.shape)
+    return np.maximum(lowest, received - paid), highest

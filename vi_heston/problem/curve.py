@@ -1,0 +1,41 @@
+"""Zero curves for the rate and the yield."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from vi_heston.arrays import Array
+
+
+@dataclass(frozen=True)
+class Curve:
+    """Continuous zero rates: linear between the knots, flat outside them."""
+
+    times: tuple[float, ...]
+    zero_rates: tuple[float, ...]
+
+    @classmethod
+    def of(cls, value: float | tuple[tuple[float, float], ...]) -> "Curve":
+        if isinstance(value, tuple):
+            return cls(tuple(time for time, _ in value), tuple(rate for _, rate in value))
+        return cls((0.0,), (value,))
+
+    @property
+    def is_flat(self) -> bool:
+        return len(set(self.zero_rates)) == 1
+
+    def integral(self, time: ArrayLike) -> Array:
+        """The integral of the forward rate from 0 to `time`."""
+        time = np.asarray(time, dtype=float)
+        return np.interp(time, self.times, self.zero_rates) * time
+
+    def between(self, start: ArrayLike, end: ArrayLike) -> Array:
+        return self.integral(end) - self.integral(start)
+
+    def forward(self, time: ArrayLike) -> Array:
+        """The instantaneous forward rate just after `time`."""
+        slopes = np.concatenate([[0], np.diff(self.zero_rates) / np.diff(self.times), [0]])
+        time = np.asarray(time, dtype=float)
+        slope = slopes[np.searchsorted(self.times, time, side="right")]
+        return np.interp(time, self.times, self.zero_rates) + slope * time

@@ -1,0 +1,78 @@
+"""The choice of engine, and its settings."""
+
+import os
+from typing import Annotated, Any, Literal, Self
+
+from pydantic import BeforeValidator, Field, StrictBool, model_validator
+
+from vi_heston.problem.table import Count, Number, Table, invalid
+
+type EngineName = Literal["fem", "tree", "mc", "fourier"]
+
+SETTINGS = {
+    "fem": {
+        *("tol", "cells", "steps", "penalty", "method", "gamma", "mu"),
+        *("extrapolate", "estimate_error", "max_unknowns", "petsc_options", "mesh"),
+    },
+    "tree": {"tol", "steps", "dx", "scheme", "extrapolate", "estimate_error"},
+    "mc": {"steps", "paths", "seed", "exercise_dates", "scheme"},
+    "fourier": {"tol"},
+}
+
+_SCHEMES = {"tree": ("centred", "upwind"), "mc": ("hybrid", "alfonsi")}
+_DEFAULT_TOL = {"fem": 1e-5, "tree": 1e-4, "mc": 1e-3, "fourier": 1e-9}
+
+
+def _path_as_text(value: Any) -> Any:
+    return os.fspath(value) if isinstance(value, os.PathLike) else value
+
+
+class Engine(Table):
+    """Settings left at None are chosen from the problem."""
+
+    _prefix = "engine."
+
+    name: EngineName = Field("fem", description='"fem", "tree", "mc" or "fourier"')
+    tol: Number | None = Field(
+        None, ge=1e-12, le=0.1, description="a fraction of the strike, from 1e-12 to 0.1"
+    )
+    cells: tuple[Annotated[Count, Field(ge=4, le=10**7)], Annotated[Count, Field(ge=2, le=10**7)]] | None = (
+        Field(None, description="[nx, ny]: whole numbers from [4, 2] to ten million each")
+    )
+    steps: Count | None = Field(None, ge=1, le=10**6, description="a whole number from 1 to a million")
+    penalty: Number | None = Field(
+        None, ge=1e-16, le=1e3, description="the penalty's epsilon in years, from 1e-16 to 1,000"
+    )
+    method: Literal["penalty", "vi"] | None = Field(None, description='"penalty" or "vi"')
+    gamma: Number | None = Field(None, ge=0, description="a number, 0 or more")
+    mu: Number | None = Field(None, ge=0, description="a number, 0 or more")
+    extrapolate: StrictBool | None = Field(None, description="true or false")
+    estimate_error: StrictBool | None = Field(None, description="true or false")
+    max_unknowns: Count | None = Field(None, ge=2000, description="a whole number, 2,000 or more")
+    petsc_options: str | None = Field(None, description='a string such as "-pc_type lu -snes_monitor"')
+    mesh: Annotated[str, BeforeValidator(_path_as_text)] | None = Field(
+        None, min_length=1, description="the path of a Gmsh file"
+    )
+    dx: Number | None = Field(None, ge=1e-6, le=1, description="a step in log spot, from 1e-6 to 1")
+    scheme: Literal["centred", "upwind", "hybrid", "alfonsi"] | None = Field(
+        None, description='"centred" or "upwind" for the tree, "hybrid" or "alfonsi" for mc'
+    )
+    paths: Count | None = Field(None, ge=100, le=10**10, description="a whole number from 100 to ten billion")
+    seed: Count | None = Field(None, ge=0, lt=2**63, description="a whole number, 0 or more and below 2^63")
+    exercise_dates: Count | None = Field(None, ge=1, le=10**4, description="a whole number from 1 to 10,000")
+
+    @model_validator(mode="after")
+    def _has_a_scheme_of_its_own(self) -> Self:
+        if self.scheme and self.scheme not in (own := _SCHEMES.get(self.name, (self.scheme,))):
+            raise invalid("engine.scheme", self.scheme, f'"{own[0]}" or "{own[1]}" for engine "{self.name}"')
+        return self
+
+    @property
+    def _tol(self) -> float:
+        return self.tol or _DEFAULT_TOL[self.name]
+
+    @property
+    def _unused(self) -> list[str]:
+        """Settings that were given but belong to another engine."""
+        given = self.model_dump(exclude_none=True, exclude={"name"})
+        return [key for key in given if key not in SETTINGS[self.name]]

@@ -1,0 +1,78 @@
+"""Compound Poisson jumps Z in the log spot: Merton's and Kou's laws."""
+
+from typing import Literal, Self
+
+import numpy as np
+from numpy.typing import ArrayLike
+from pydantic import Field, model_validator
+
+from vi_heston.arrays import Array
+from vi_heston.errors import InputError
+from vi_heston.problem.table import Number, Table
+
+_PARAMETERS = {"merton": ("mean", "std"), "kou": ("p_up", "decay_up", "decay_down")}
+
+
+class Jumps(Table):
+    """Merton: Z is normal. Kou: Z is exponential upwards with probability `p_up`, else downwards."""
+
+    _prefix = "model.jumps."
+
+    law: Literal["merton", "kou"] = Field("merton", description='"merton" or "kou"')
+    intensity: Number = Field(ge=0, le=1e4, description="a number from 0 to 10,000 jumps a year")
+    mean: Number | None = Field(None, ge=-5, le=5, description="a number from -5 to 5")
+    std: Number | None = Field(None, ge=0, le=3, description="a number from 0 to 3")
+    p_up: Number | None = Field(None, ge=0, le=1, description="a probability, from 0 to 1")
+    decay_up: Number | None = Field(None, gt=1, description="a number above 1, for a finite mean spot")
+    decay_down: Number | None = Field(None, gt=0, description="a number above 0")
+
+    @model_validator(mode="after")
+    def _has_the_parameters_of_its_law(self) -> Self:
+        for law, names in _PARAMETERS.items():
+            for name in names:
+                if (getattr(self, name) is None) == (law == self.law):
+                    fault = "is missing" if law == self.law else f"= {getattr(self, name)} is not allowed"
+                    raise InputError(
+                        f'model.jumps.{name} {fault}: law = "{self.law}" takes '
+                        f"{', '.join(_PARAMETERS[self.law])}."
+                    )
+        return self
+
+    @property
+    def _parameters(self) -> tuple[float, ...]:
+        return tuple(getattr(self, name) for name in _PARAMETERS[self.law])
+
+    @property
+    def _is_empty(self) -> bool:
+        return self.intensity == 0 or (self.law == "merton" and self._parameters == (0, 0))
+
+    @property
+    def _compensator(self) -> float:
+        """intensity x E[e^Z - 1], which the drift loses so that the discounted spot is a martingale."""
+        return self.intensity * float(self._moment(1.0) - 1)
+
+    @property
+    def _mean_square(self) -> float:
+        """E[Z^2]."""
+        if self.law == "merton":
+            mean, std = self._parameters
+            return mean**2 + std**2
+        p_up, up, down = self._parameters
+        return 2 * p_up / up**2 + 2 * (1 - p_up) / down**2
+
+    @property
+    def _finite_moments(self) -> tuple[float, float]:
+        """The open range of p in which E[e^(pZ)] is finite."""
+        if self.law == "merton":
+            return -np.inf, np.inf
+        p_up, up, down = self._parameters
+        return -down if p_up < 1 else -np.inf, up if p_up > 0 else np.inf
+
+    def _moment(self, p: ArrayLike) -> Array:
+        """E[e^(pZ)], for real or complex p."""
+        p = np.asarray(p)
+        if self.law == "merton":
+            mean, std = self._parameters
+            return np.exp(p * mean + (p * std) ** 2 / 2)
+        p_up, up, down = self._parameters
+        return p_up * up / (up - p) + (1 - p_up) * down / (down + p)

@@ -1,0 +1,105 @@
+"""The contract."""
+
+from collections.abc import Callable
+from typing import Annotated, Any, Literal, Self
+
+import numpy as np
+from numpy.typing import ArrayLike
+from pydantic import BeforeValidator, Field, model_validator
+
+from vi_heston.arrays import Array
+from vi_heston.errors import InputError
+from vi_heston.problem.model import MAX_DATES
+from vi_heston.problem.payoff import MAX_KNOTS, PiecewiseLinear, call_payoff_function
+from vi_heston.problem.table import Number, Pairs, Table, as_sequence, increasing, invalid
+
+_TIMES = f"up to {MAX_DATES:,} increasing times from 0 to the maturity"
+_PAYOFF = (
+    f"2 to {MAX_KNOTS:,} pairs [spot, value] with increasing spots >= 0, "
+    "or in Python a function of (time, spot, variance)"
+)
+
+
+class Barrier(Table):
+    """Knock-out levels, watched continuously. The rebate is paid when the option is knocked out."""
+
+    _prefix = "option.barrier."
+
+    lower: Number | None = Field(None, gt=0, description="a spot above 0")
+    upper: Number | None = Field(None, gt=0, description="a spot above 0")
+    rebate: Number = Field(0.0, ge=0, description="an amount, 0 or more")
+
+    @model_validator(mode="after")
+    def _has_room(self) -> Self:
+        if self.lower is None and self.upper is None:
+            raise InputError("option.barrier needs a lower level, an upper level or both.")
+        if self.lower and self.upper and self.upper < self.lower * (1 + 1e-6):
+            raise invalid("option.barrier.upper", self.upper, f"above option.barrier.lower = {self.lower:g}")
+        return self
+
+    def _is_hit(self, spot: ArrayLike) -> Array:
+        spot = np.asarray(spot)
+        return (spot <= (self.lower or -np.inf)) | (spot >= (self.upper or np.inf))
+
+
+class Option(Table):
+    """A call, a put, or any `payoff`. With a payoff, `strike` only sets the scale of prices and of `tol`."""
+
+    _prefix = "option."
+
+    type: Literal["put", "call"] | None = Field(None, description='"put" or "call"')
+    exercise: Literal["american", "european", "bermudan"] = Field(
+        "american", description='"american", "european" or "bermudan"'
+    )
+    strike: Number = Field(ge=1e-12, le=1e15, description="a number above 0 (from 1e-12 to 1e15)")
+    maturity: Number = Field(ge=1e-8, le=100, description="a time in years, above 0 and up to 100")
+    exercise_times: Annotated[tuple[Number, ...], BeforeValidator(as_sequence)] = Field(
+        (), max_length=MAX_DATES, description=_TIMES
+    )
+    barrier: Barrier | None = None
+    payoff: Pairs | Callable[..., Any] | None = Field(None, description=_PAYOFF)
+
+    @model_validator(mode="after")
+    def _has_dates_if_bermudan(self) -> Self:
+        times = self.exercise_times
+        if self.exercise == "bermudan" and not times:
+            raise InputError(f"option.exercise_times is missing: a Bermudan option needs {_TIMES}.")
+        if times and self.exercise != "bermudan":
+            raise invalid("option.exercise_times", times, 'left out unless option.exercise = "bermudan"')
+        if times and not (increasing(times) and times[0] >= 0 and times[-1] <= self.maturity * (1 + 1e-9)):
+            raise invalid("option.exercise_times", times, _TIMES)
+        return self
+
+    @model_validator(mode="after")
+    def _has_one_payoff(self) -> Self:
+        if self.type is None and self.payoff is None:
+            raise InputError('option.type is missing: it must be "put" or "call", or give option.payoff.')
+        if self.type is not None and self.payoff is not None:
+            raise invalid("option.type", self.type, "left out when option.payoff is given")
+        if isinstance(self.payoff, tuple):
+            spots = [spot for spot, _ in self.payoff]
+            if not (2 <= len(spots) <= MAX_KNOTS and spots[0] >= 0 and increasing(spots)):
+                raise invalid("option.payoff", self.payoff, _PAYOFF)
+        return self
+
+    @property
+    def _is_plain(self) -> bool:
+        """A call or a put without a barrier."""
+        return self.type is not None and self.barrier is None
+
+    @property
+    def _table(self) -> PiecewiseLinear | None:
+        """The payoff as a table, unless it is a Python function."""
+        if self.type is None:
+            return PiecewiseLinear.through(self.payoff) if isinstance(self.payoff, tuple) else None
+        k = self.strike
+        return PiecewiseLinear((0.0, k, 2 * k), (0.0, 0.0, k) if self.type == "call" else (k, 0.0, 0.0))
+
+    def _payoff(self, time: float, spot: ArrayLike, variance: ArrayLike) -> Array:
+        """What exercise pays, barriers aside."""
+        spot, variance = np.broadcast_arrays(spot, variance)
+        if self.type is not None:
+            return np.maximum(spot - self.strike if self.type == "call" else self.strike - spot, 0.0)
+        if callable(self.payoff):
+            return call_payoff_function(self.payoff, time, spot, variance)
+        return PiecewiseLinear.through(self.payoff or ())(spot)

@@ -1,0 +1,93 @@
+"""A whole pricing problem."""
+
+from collections.abc import Mapping
+from typing import Any, Self
+
+from pydantic import Field, model_validator
+
+from vi_heston.errors import InputError
+from vi_heston.problem.engine import Engine
+from vi_heston.problem.model import Model
+from vi_heston.problem.option import Option
+from vi_heston.problem.points import At
+from vi_heston.problem.table import Table, invalid, shown
+
+FORMAT = 1
+_MONEYNESS_LIMIT = 1e8
+
+
+def set_keys(tables: Mapping[str, Any], changes: Mapping[str, Any]) -> dict[str, Any]:
+    """A copy of nested tables with dotted keys set. None removes a key."""
+    result = dict(tables)
+    for key, value in changes.items():
+        *parents, last = key.split(".")
+        table = result
+        for parent in parents:
+            inner = table.get(parent, {})
+            if not isinstance(inner, Mapping):
+                raise InputError(f"{key} cannot be set: {parent} = {shown(inner)} is not a table.")
+            table[parent] = dict(inner)
+            table = table[parent]
+        if value is None:
+            table.pop(last, None)
+        else:
+            table[last] = value
+    return result
+
+
+def _as_lists(value: Any) -> Any:
+    if isinstance(value, dict):
+        return {key: _as_lists(item) for key, item in value.items() if item != ()}
+    return [_as_lists(item) for item in value] if isinstance(value, tuple) else value
+
+
+class Problem(Table):
+    """A model, an option, the points to report and an engine. Each may be given as a dict."""
+
+    model: Model
+    option: Option
+    at: At
+    engine: Engine = Field(default_factory=Engine)
+
+    @model_validator(mode="after")
+    def _points_fit_the_option(self) -> Self:
+        if max(self.at.time) > self.option.maturity:
+            raise invalid("at.time", self.at.time, f"from 0 to option.maturity = {self.option.maturity:g}")
+        strike = self.option.strike
+        if (
+            not strike / _MONEYNESS_LIMIT
+            <= min(self.at.spot)
+            <= max(self.at.spot)
+            <= strike * _MONEYNESS_LIMIT
+        ):
+            raise invalid("at.spot", self.at.spot, f"within a factor of 1e8 of option.strike = {strike:g}")
+        return self
+
+    @classmethod
+    def from_dict(cls, tables: Mapping[str, Any]) -> "Problem":
+        """The problem in the tables of a problem file, or in the output of `to_dict`."""
+        tables = dict(tables)
+        if (version := tables.pop("format", FORMAT)) != FORMAT:
+            raise invalid("format", version, f"{FORMAT}; a later format needs a later vi-heston")
+        return cls(**tables)
+
+    def to_dict(self) -> dict[str, Any]:
+        """Plain tables, as in a problem file. A payoff function stands as its name."""
+        tables = self._tables()
+        if callable(function := self.option.payoff):
+            tables["option"]["payoff"] = f"Python function {getattr(function, '__name__', 'object')}"
+        return tables
+
+    def _tables(self) -> dict[str, Any]:
+        tables = _as_lists(self.model_dump(exclude_none=True, exclude={"option": {"payoff"}}))
+        if self.option.payoff is not None:
+            tables["option"]["payoff"] = _as_lists(self.option.payoff)
+        return tables
+
+    def replace(self, changes: Mapping[str, Any]) -> "Problem":
+        """A copy with dotted keys changed, as in {"model.rho": -0.5}. None removes a key."""
+        return Problem.from_dict(set_keys(self._tables(), changes))
+
+    def _with_engine(self, name: str, **settings: Any) -> "Problem":
+        """The same problem for an engine, without the settings that it has now."""
+        return self.replace({"engine": {"name": name, **settings}})

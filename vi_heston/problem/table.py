@@ -1,0 +1,80 @@
+"""The base of every table in a problem: frozen, validated, with errors that name the key."""
+
+import difflib
+from collections.abc import Mapping
+from typing import Annotated, Any, ClassVar
+
+import numpy as np
+from pydantic import BaseModel, BeforeValidator, ConfigDict, ValidationError
+
+from vi_heston.errors import InputError
+
+
+def _refuse_text_and_flags(value: Any) -> Any:
+    if isinstance(value, bool | np.bool_ | str | bytes):
+        raise ValueError("not a number")
+    return value
+
+
+def as_sequence(value: Any) -> Any:
+    """Let one number, or an array, stand for a list."""
+    value = value.tolist() if isinstance(value, np.ndarray | np.generic) else value
+    return (value,) if isinstance(value, int | float) else value
+
+
+Number = Annotated[float, BeforeValidator(_refuse_text_and_flags)]
+Count = Annotated[int, BeforeValidator(_refuse_text_and_flags)]
+Pairs = Annotated[tuple[tuple[Number, Number], ...], BeforeValidator(as_sequence)]
+
+
+def shown(value: Any) -> str:
+    """A value as a problem file would spell it, cut short if it is long."""
+    if isinstance(value, list | tuple):
+        text = "[" + ", ".join(shown(item) for item in value[:12]) + (", ...]" if len(value) > 12 else "]")
+    elif isinstance(value, bool):
+        text = str(value).lower()
+    else:
+        text = repr(value).removesuffix(".0")
+    return text if len(text) <= 120 else text[:117] + "..."
+
+
+def invalid(key: str, value: Any, allowed: str) -> InputError:
+    return InputError(f"{key} = {shown(value)} is not allowed: it must be {allowed}.")
+
+
+def increasing(values: list[float] | tuple[float, ...]) -> bool:
+    return bool(np.all(np.diff(values) > 0))
+
+
+class Table(BaseModel):
+    """Each field's description says what is allowed, and is quoted when a value is refused."""
+
+    model_config = ConfigDict(frozen=True, extra="forbid", allow_inf_nan=False)
+    _prefix: ClassVar[str] = ""
+
+    def __init__(self, /, **values: Any) -> None:
+        try:
+            super().__init__(**values)
+        except ValidationError as failure:
+            raise self._explain(failure, values) from None
+
+    @classmethod
+    def _explain(cls, failure: ValidationError, values: Mapping[str, Any]) -> InputError:
+        # A misspelt key also shows as a missing one; the misspelling is the cause.
+        for name, value in values.items():
+            if name not in cls.model_fields:
+                close = difflib.get_close_matches(name.lower(), cls.model_fields, n=1)
+                hint = f" Did you mean {cls._prefix}{close[0]}?" if close else ""
+                return InputError(
+                    f"{cls._prefix}{name} = {shown(value)} is not a known key.{hint} "
+                    f"The keys here are: {', '.join(cls.model_fields)}."
+                )
+        errors = failure.errors()
+        for error in errors:
+            if isinstance(cause := error.get("ctx", {}).get("error"), InputError):
+                return cause
+        name = str(errors[0]["loc"][0])
+        allowed = cls.model_fields[name].description or "a table"
+        if name not in values:
+            return InputError(f"{cls._prefix}{name} is missing: it must be {allowed}.")
+        return invalid(cls._prefix + name, values[name], allowed)
