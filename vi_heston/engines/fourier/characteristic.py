@@ -1,0 +1,39 @@
+"""The moment function E[(S_T / forward)^p] of the Heston and Bates models."""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy.special import log1p
+
+from vi_heston.arrays import Array
+from vi_heston.problem import Model
+
+
+class Exponent(NamedTuple):
+    """log E[(S_T / forward)^p], and its derivatives in the starting variance and in the horizon."""
+
+    value: Array
+    in_variance: Array
+    in_horizon: Array
+
+
+def exponent(model: Model, p: Array, variance: float, horizon: float) -> Exponent:
+    """A + B variance, where B' = sigma^2 B^2 / 2 - (kappa - rho sigma p) B + (p^2 - p) / 2, A' = kappa theta B.
+
+    Nothing is divided by sigma, and the logarithm never crosses its branch cut for 0 <= Re p <= 1.
+    """
+    kappa, theta, sigma = model.kappa, model.theta, model.sigma
+    source, damping = p * p - p, kappa - model.rho * sigma * p
+    root = np.sqrt(damping**2 - sigma**2 * source)
+    grown = -np.expm1(-root * horizon)
+    limit = source / (damping + root)
+    b = source * grown / (damping * grown + root * (2 - grown))
+    z = sigma**2 * limit * grown / (2 * root)
+    tiny = np.abs(z) < 1e-12
+    log_ratio = np.where(tiny, 1.0, log1p(z) / np.where(tiny, 1.0, z))
+    value = kappa * theta * limit * (horizon - grown / root * log_ratio) + b * variance
+    in_horizon = kappa * theta * b + variance * (sigma**2 * b * b / 2 - damping * b + source / 2)
+    if jumps := model._jumps:
+        per_year = jumps.intensity * (jumps._moment(p) - 1) - p * jumps._compensator
+        value, in_horizon = value + per_year * horizon, in_horizon + per_year
+    return Exponent(value, b, in_horizon)

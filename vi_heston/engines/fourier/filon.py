@@ -1,0 +1,70 @@
+"""Adaptive Filon quadrature: integrals of e^(iuk) f(u) over u > 0, at a cost that does not depend on k.
+
+A short maturity or a correlation near 1 makes f decay over millions of oscillations. On each panel the
+phase's linear part is taken out, the rest is fitted by Legendre polynomials, and those are integrated
+against the oscillation exactly.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.polynomial import legendre
+from scipy.special import spherical_jn
+
+from vi_heston.arrays import Array
+
+_ORDER = 20
+_NODES, _WEIGHTS = legendre.leggauss(_ORDER)
+_DEGREES = np.arange(_ORDER)
+_TO_COEFFICIENTS = legendre.legvander(_NODES, _ORDER - 1) * _WEIGHTS[:, None] * (_DEGREES + 0.5)
+_PANEL_TOLERANCE = 1e-14
+_MAX_PANELS = 20_000
+
+type Integrands = Callable[[Array], tuple[Array, Array]]
+"""u -> (exponent, factors): the integrands are factors[j] e^exponent. The first one sets the accuracy."""
+
+
+@dataclass(frozen=True)
+class Panels:
+    centres: Array
+    radii: Array
+    frequencies: Array
+    coefficients: Array
+    error: float
+
+    def integrate(self, k: Array) -> Array:
+        """The real parts of the integrals, indexed [integrand, k]."""
+        block = max(1, 200_000 // len(self.centres))
+        return np.hstack([self._integrate(k[start : start + block]) for start in range(0, len(k), block)])
+
+    def _integrate(self, k: Array) -> Array:
+        angle = (k[:, None] + self.frequencies) * self.radii
+        phase = 2 * self.radii * np.exp(1j * k[:, None] * self.centres)
+        turn = np.where(angle < 0, -1j, 1j)[..., None] ** _DEGREES
+        moments = spherical_jn(_DEGREES, np.abs(angle)[..., None]) * turn * phase[..., None]
+        return np.tensordot(self.coefficients, moments, axes=([1, 2], [1, 2])).real
+
+
+def fit_panels(integrands: Integrands) -> Panels:
+    """Panels that double in length up to u = 2^46, halved until the fit is at rounding level."""
+    edges = np.concatenate([[0], 2.0 ** np.arange(-1, 47)])
+    centres, radii = (edges[1:] + edges[:-1]) / 2, np.diff(edges) / 2
+    accepted: list[tuple[Array, ...]] = []
+    error = 1 / edges[-1]
+    while len(centres):
+        exponent, factors = integrands(centres[:, None] + radii[:, None] * _NODES)
+        frequencies = (exponent[:, -1] - exponent[:, 0]).imag / (2 * radii * _NODES[-1])
+        slow = np.exp(exponent - 1j * (frequencies * radii)[:, None] * _NODES)
+        coefficients = (factors * slow) @ _TO_COEFFICIENTS
+        misfit = 2 * radii * np.abs(coefficients[0, :, -3:]).sum(axis=1)
+        done = misfit <= _PANEL_TOLERANCE
+        if sum(len(part[0]) for part in accepted) + 2 * len(centres) > _MAX_PANELS:
+            done[:] = True
+        error += misfit[done].sum()
+        keep = done & (exponent.real.max(axis=1) > -60)
+        accepted.append((centres[keep], radii[keep], frequencies[keep], coefficients[:, keep].swapaxes(0, 1)))
+        half = radii[~done] / 2
+        centres, radii = np.concatenate([centres[~done] - half, centres[~done] + half]), np.tile(half, 2)
+    centres, radii, frequencies, coefficients = (np.concatenate(part) for part in zip(*accepted, strict=True))
+    return Panels(centres, radii, frequencies, coefficients.swapaxes(0, 1), float(error))

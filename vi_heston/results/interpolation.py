@@ -1,0 +1,63 @@
+"""Local polynomial interpolation and differences on graded tensor grids."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from vi_heston.arrays import Array
+
+
+@dataclass(frozen=True)
+class Stencil:
+    """For each point, the indices of some nodes and their weights."""
+
+    index: Array
+    weight: Array
+
+    def along_spots(self, values: Array) -> Array:
+        return np.einsum("...pk,pk->...p", values[..., self.index], self.weight)
+
+    def along_variances(self, values: Array) -> Array:
+        return np.einsum("...pki,pk->...pi", values[..., self.index, :], self.weight)
+
+
+def cell_of(nodes: Array, points: Array) -> Array:
+    return np.clip(np.searchsorted(nodes, points, side="right") - 1, 0, len(nodes) - 2)
+
+
+def lagrange(nodes: Array, points: Array, width: int) -> Stencil:
+    """Interpolation through the `width` nodes around each point."""
+    width = min(width, len(nodes))
+    index = np.clip(cell_of(nodes, points) - (width - 1) // 2, 0, len(nodes) - width)[:, None] + np.arange(
+        width
+    )
+    near = nodes[index]
+    same = np.eye(width, dtype=bool)
+    factors = (points[:, None] - near)[:, None, :] / (near[:, :, None] - near[:, None, :] + same)
+    return Stencil(index, np.where(same, 1.0, factors).prod(axis=2))
+
+
+def differences(nodes: Array, width: int) -> tuple[Stencil, Stencil]:
+    """First and second derivatives at the nodes, from `width` nodes around each."""
+    width = min(width, len(nodes))
+    index = np.clip(np.arange(len(nodes)) - width // 2, 0, len(nodes) - width)[:, None] + np.arange(width)
+    offsets = nodes[index] - nodes[:, None]
+    scale = np.abs(offsets).max(axis=1, keepdims=True)
+    coefficients = np.linalg.inv((offsets / scale)[:, :, None] ** np.arange(width))
+    return Stencil(index, coefficients[:, 1] / scale), Stencil(index, 2 * coefficients[:, 2] / scale**2)
+
+
+def at_points(values: Array, in_spot: Stencil, in_variance: Stencil) -> Array:
+    """Values on the grid (last two axes: variance, spot) at scattered points."""
+    block = values[..., in_variance.index[:, :, None], in_spot.index[:, None, :]]
+    return np.einsum("...pji,pj,pi->...p", block, in_variance.weight, in_spot.weight)
+
+
+def widen(values: Array, reach: int, axis: int) -> Array:
+    """The largest value within `reach` nodes along an axis."""
+    values = np.moveaxis(values, axis, 0)
+    result = values.copy()
+    for shift in range(1, reach + 1):
+        np.maximum(result[shift:], values[:-shift], out=result[shift:])
+        np.maximum(result[:-shift], values[shift:], out=result[:-shift])
+    return np.moveaxis(result, 0, axis)

@@ -1,0 +1,64 @@
+"""The outcome of one solve."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from vi_heston.errors import InputError
+from vi_heston.problem import Problem
+from vi_heston.results.points import Point, Values
+from vi_heston.results.surface import Surface
+
+FORMAT = 1
+
+
+def document(problem: Problem, **entries: Any) -> dict[str, Any]:
+    """The object that a command prints with --json."""
+    return {"format": FORMAT, "problem": problem.to_dict(), **entries}
+
+
+def requested_points(problem: Problem, along_spots: Callable[[float, float], Values]) -> tuple[Point, ...]:
+    """The problem's points, from a function of (time, variance) that gives values at all its spots."""
+    at = problem.at
+    return tuple(
+        point
+        for time in at.time
+        for variance in at.variance
+        for point in along_spots(time, variance)._points(np.array(at.spot), variance, time)
+    )
+
+
+@dataclass(frozen=True, eq=False)
+class Result:
+    """Prices at the problem's points. `tolerance_met` is None where no tolerance drove the solve."""
+
+    problem: Problem
+    points: tuple[Point, ...]
+    stats: Mapping[str, Any]
+    tolerance_met: bool | None = None
+    warnings: tuple[str, ...] = ()
+    surface: Surface | None = field(default=None, repr=False)
+
+    def at(self, spot: float, variance: float, time: float | None = None) -> Point:
+        """Price, error and Greeks at any point of the surface. `time` defaults to the first kept time."""
+        time = min(self.problem.at.time) if time is None else time
+        if self.surface is not None:
+            return self.surface.evaluate(spot, variance, time)._points(np.array(spot), variance, time)[0]
+        for point in self.points:
+            if (point.spot, point.variance, point.time) == (spot, variance, time):
+                return point
+        raise InputError(
+            f'engine "{self.problem.engine.name}" prices only the points in `at`, and spot {spot:g}, '
+            f'variance {variance:g}, time {time:g} is not one of them. Add it, or use engine "fem".'
+        )
+
+    def to_dict(self) -> dict[str, Any]:
+        return document(
+            self.problem,
+            points=[point.to_dict() for point in self.points],
+            stats=dict(self.stats),
+            tolerance_met=self.tolerance_met,
+            warnings=list(self.warnings),
+        )
