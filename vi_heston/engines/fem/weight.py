@@ -1,0 +1,77 @@
+"""The measure m(dx, dy) = y^(beta - 1) exp(-gamma |x| - mu y) dx dy, and quadrature against it."""
+
+from dataclasses import dataclass
+from functools import cache
+
+import numpy as np
+from numpy.polynomial import legendre
+from scipy.special import roots_jacobi
+
+from vi_heston.arrays import Array
+from vi_heston.problem import Problem
+from vi_heston.problem.table import invalid
+
+# Points in spot and in variance: enough for the forms' integrands, of degree 2 and 3.
+SPOT_POINTS, VARIANCE_POINTS = 3, 4
+_MOMENT_POINTS = 16
+W = dict(b=2.0, d=10.0)
+# The largest fall of the weight's logarithm over the domain that a user may ask for.
+_LARGEST_DECAY = 200.0
+
+
+@cache
+def gauss_rule(points: int, power: float = 0.0) -> tuple[Array, Array]:
+    """Points and weights on [0, 1] for the weight s^power."""
+    nodes, weights = roots_jacobi(points, 0, power) if power else legendre.leggauss(points)
+    return (nodes + 1) / 2, weights / 2 ** (power + 1)
+
+
+def _fit(points: int, samples: Array, masses: Array) -> Array:
+    """Values at the Gauss points that make the Gauss rule reproduce the moments of a measure.
+
+    The measure is `masses` at `samples` in [0, 1], one row for each cell.
+    """
+    moments = np.einsum("...s,...sk->...k", masses, legendre.legvander(2 * samples - 1, points - 1))
+    basis = legendre.legvander(2 * gauss_rule(points)[0] - 1, points - 1) * (2 * np.arange(points) + 1)
+    return moments @ basis.T
+
+
+@dataclass(frozen=True)
+class Weight:
+    beta: float
+    gamma: float
+    mu: float
+
+    def in_spot(self, spots: Array) -> Array:
+        """exp(-gamma |x|) dx/dS, fitted on each cell: [cell, quadrature point]."""
+        s, weights = gauss_rule(_MOMENT_POINTS)
+        widths = np.log(spots[1:] / spots[:-1])[:, None]
+        x = np.log(spots[:-1, None]) + widths * s
+        masses = weights * widths * np.exp(-self.gamma * np.abs(x)) / np.diff(spots)[:, None]
+        return _fit(SPOT_POINTS, np.expm1(widths * s) / np.expm1(widths), masses)
+
+    def in_variance(self, variances: Array) -> Array:
+        """y^(beta - 1) exp(-mu y), fitted on each cell. Gauss-Jacobi takes the singularity at y = 0."""
+        s, weights = (np.tile(part, (len(variances) - 1, 1)) for part in gauss_rule(_MOMENT_POINTS))
+        heights = np.diff(variances)[:, None]
+        powers = (variances[:-1, None] + heights * s) ** (self.beta - 1)
+        if variances[0] == 0:
+            s[0], weights[0] = gauss_rule(_MOMENT_POINTS, self.beta - 1)
+            powers[0] = heights[0] ** (self.beta - 1)
+        return _fit(
+            VARIANCE_POINTS, s, weights * powers * np.exp(-self.mu * (variances[:-1, None] + heights * s))
+        )
+
+
+def choose_weight(problem: Problem, x_reach: float, y_max: float) -> Weight:
+    """The speed measure of the variance, tempered where it would vary too much within a cell."""
+    model, engine = problem.model, problem.engine
+    for key, value, reach in (("gamma", engine.gamma, x_reach), ("mu", engine.mu, y_max)):
+        if value is not None and value * reach > _LARGEST_DECAY:
+            allowed = (
+                f"at most {_LARGEST_DECAY / reach:.3g} on this domain, or the weight vanishes within a cell"
+            )
+            raise invalid(f"engine.{key}", value, allowed)
+    beta = min(model.beta, W["b"])
+    mu = min(beta / model.theta, W["d"] / y_max) if engine.mu is None else engine.mu
+    return Weight(beta, engine.gamma or 0.0, mu)
