@@ -1,0 +1,132 @@
+"""Multiple-jump binomial trees for the variance Y and the short rate r (thesis, section 3.2).
+
+    variances = variance_lattice(model, variance, times)
+    rates = rate_lattice(model, times)
+    rho_1, rho_2, rho_3 = correlations(model)
+
+The two chains are independent, and both start at node 0. Over a step h the log spot moves by
+(r - q - Y/2) h + rho_1 variances.noise + rho_2 sqrt(Y) rates.noise + rho_3 sqrt(Y) dW, and by its jumps.
+"""
+
+from dataclasses import dataclass
+from itertools import pairwise
+
+import numpy as np
+
+from vi_heston.arrays import Array
+from vi_heston.engines.hybrid.lattice_jumps import Lattice, grow, single_path
+from vi_heston.problem import Model
+
+__all__ = ["Lattice", "correlations", "rate_lattice", "variance_lattice"]
+
+TAIL = 1e-10
+_NEGLIGIBLE_SIGMA = 1e-9
+
+
+def correlations(model: Model) -> tuple[float, float, float]:
+    """The spot's loadings on the variance's noise, on the rate's and on its own."""
+    rho_1 = model.rho if model.sigma > _NEGLIGIBLE_SIGMA else 0.0
+    rho_2 = model._short_rate.rho if model._short_rate else 0.0
+    return rho_1, rho_2, float(np.sqrt(1 - rho_1**2 - rho_2**2))
+
+
+def _pull(kappa: float, times: Array) -> Array:
+    """Euler's kappa h, short of overshooting the long-run mean."""
+    return np.minimum(kappa * np.diff(times), 1.0)
+
+
+@dataclass(frozen=True)
+class _SquareRoot:
+    """y = (sqrt(centre) + sigma w / 2)_+^2, held as (y - centre) / sigma, which survives sigma -> 0."""
+
+    sigma: float
+    centre: Array
+    pull: Array
+    level: Array
+    """The state that each step reverts to."""
+
+    def floor(self, n: int) -> float:
+        return -2 * self.centre[n] ** 0.5 / self.sigma
+
+    def state(self, n: int, w: Array) -> Array:
+        w = np.maximum(w, self.floor(n))
+        return w * (self.centre[n] ** 0.5 + self.sigma * w / 4)
+
+    def position(self, n: int, state: Array) -> Array:
+        return 2 * state / (np.sqrt(self.value(n, state)) + self.centre[n] ** 0.5 + 1e-300)
+
+    def value(self, n: int, state: Array) -> Array:
+        return np.maximum(self.centre[n] + self.sigma * state, 0)
+
+    def mean(self, n: int, state: Array) -> Array:
+        return state + self.pull[n] * (self.level[n] - state)
+
+    def variance_rate(self, n: int, state: Array) -> Array:
+        return (self.value(n, state) + self.value(n + 1, self.mean(n, state))) / 2
+
+
+@dataclass(frozen=True)
+class _OrnsteinUhlenbeck:
+    """dR = -kappa R dt + dW, on the lattice R = w."""
+
+    pull: Array
+
+    def floor(self, n: int) -> float:
+        return -np.inf
+
+    def state(self, n: int, w: Array) -> Array:
+        return w
+
+    position = value = state
+
+    def mean(self, n: int, state: Array) -> Array:
+        return state * (1 - self.pull[n])
+
+    def variance_rate(self, n: int, state: Array) -> Array:
+        return np.ones_like(state)
+
+
+def variance_lattice(
+    model: Model, variance: float, times: Array, *, tail: float = TAIL, from_zero: bool = False
+) -> Lattice:
+    """The tree of Y over increasing `times`. Its noise is the integral of sqrt(Y) dW over a step.
+
+    The nodes are (sqrt(m_n) + sigma/2 (2k - n) sqrt(h))_+^2, where m is the mean path of Y. That is the
+    thesis's lattice when Y starts at theta; otherwise it keeps up with the drift however small sigma is.
+    `from_zero` puts m = 0, so that the nodes near zero lie alike at every h and the error is smooth in h.
+    Nodes less likely than `tail` are merged into their neighbours.
+    """
+    pull = _pull(model.kappa, times)
+    gone = np.concatenate([[0], 1 - np.cumprod(1 - pull)])
+    mean_path = variance + (model.theta - variance) * gone
+    if model.sigma <= _NEGLIGIBLE_SIGMA:
+        return single_path(mean_path)
+    if from_zero:
+        level = np.full(len(pull), model.theta / model.sigma)
+        return grow(_SquareRoot(model.sigma, 0 * gone, pull, level), variance / model.sigma, times, tail)
+    return grow(_SquareRoot(model.sigma, mean_path, pull, 0 * pull), 0.0, times, tail)
+
+
+def rate_lattice(model: Model, times: Array, *, tail: float = TAIL) -> Lattice:
+    """The tree of r = sigma_r R + phi_n, the rate over the step that starts at each node. Its noise is dW.
+
+    phi is fitted so that the tree reprices the curve exactly. Without Hull-White there is one node a time.
+    """
+    steps = np.diff(times)
+    forward = model._rates.between(times[:-1], times[1:]) / steps
+    if not (hull_white := model._short_rate):
+        return single_path(np.append(forward, forward[-1]))
+    # Discounting moves the weight towards low rates by up to this many standard deviations.
+    tilt = np.sqrt(hull_white._integrated_variance(times[-1] - times[0]))
+    tail = max(np.exp(-((np.sqrt(-2 * np.log(tail)) + tilt) ** 2) / 2), 1e-290)
+    lattice = grow(_OrnsteinUhlenbeck(_pull(hull_white.kappa, times)), 0.0, times, tail)
+    rate = hull_white.sigma * lattice.value
+    state_prices = np.ones(1)
+    for n, (now, then) in enumerate(pairwise(map(lattice.nodes, range(len(times))))):
+        state_prices = state_prices * np.exp(-rate[now] * steps[n])
+        phi = forward[n] + np.log(state_prices.sum()) / steps[n]
+        rate[now] += phi
+        state_prices = lattice.carry_forward(n, state_prices / state_prices.sum())
+        if n == len(steps) - 1:
+            rate[then] += phi
+    return lattice._replace(value=rate)
