@@ -1,4 +1,4 @@
-"""The moment function E[(S_T / forward)^p] of the Heston and Bates models."""
+"""The moment function E[(S_T / forward)^p] of Heston, Bates and uncorrelated Hull-White models."""
 
 from typing import NamedTuple
 
@@ -7,6 +7,7 @@ from scipy.special import log1p
 
 from vi_heston.arrays import Array
 from vi_heston.problem import Model
+from vi_heston.problem.model import decay_integral
 
 
 class Exponent(NamedTuple):
@@ -18,8 +19,9 @@ class Exponent(NamedTuple):
 
 
 def exponent(model: Model, p: Array, variance: float, horizon: float) -> Exponent:
-    """A + B variance, where B' = sigma^2 B^2 / 2 - (kappa - rho sigma p) B + (p^2 - p) / 2, A' = kappa theta B.
+    """A + B variance, where A and B solve Riccati's equations from 0.
 
+    B' = sigma^2 B^2 / 2 - (kappa - rho sigma p) B + (p^2 - p) / 2 and A' = kappa theta B.
     Nothing is divided by sigma, and the logarithm never crosses its branch cut for 0 <= Re p <= 1.
     """
     kappa, theta, sigma = model.kappa, model.theta, model.sigma
@@ -36,4 +38,8 @@ def exponent(model: Model, p: Array, variance: float, horizon: float) -> Exponen
     if jumps := model._jumps:
         per_year = jumps.intensity * (jumps._moment(p) - 1) - p * jumps._compensator
         value, in_horizon = value + per_year * horizon, in_horizon + per_year
+    if rate := model._short_rate:
+        # With the bond as numeraire, an uncorrelated rate only adds a normal term to the log forward.
+        value = value + source * rate._integrated_variance(horizon) / 2
+        in_horizon = in_horizon + source * (rate.sigma * decay_integral(rate.kappa, horizon)) ** 2 / 2
     return Exponent(value, b, in_horizon)

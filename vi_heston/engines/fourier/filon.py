@@ -35,7 +35,7 @@ class Panels:
 
     def integrate(self, k: Array) -> Array:
         """The real parts of the integrals, indexed [integrand, k]."""
-        block = max(1, 200_000 // len(self.centres))
+        block = max(1, 200_000 // (_ORDER * len(self.centres) + 1))
         return np.hstack([self._integrate(k[start : start + block]) for start in range(0, len(k), block)])
 
     def _integrate(self, k: Array) -> Array:
