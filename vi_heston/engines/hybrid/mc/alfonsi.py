@@ -1,0 +1,115 @@
+"""Alfonsi's third-order step for the variance, with an exact step for the rate.
+
+A. Alfonsi, High order discretization schemes for the CIR process, Mathematics of Computation 79, 2010.
+"""
+
+from collections.abc import Iterator
+from itertools import pairwise
+
+import numpy as np
+from numba import njit
+
+from vi_heston.arrays import Array
+from vi_heston.engines.hybrid.mc.factors import Factors, batches, random_words
+from vi_heston.engines.hybrid.mc.short_rate import ExactRate
+from vi_heston.problem import Model
+from vi_heston.problem.model import decay_integral
+
+# Four values that share the first seven moments of the normal law.
+_FAR, _NEAR = np.sqrt(3 + np.sqrt(6)), np.sqrt(3 - np.sqrt(6))
+_P_FAR = (np.sqrt(6) - 2) / (4 * np.sqrt(6))
+_LONGEST_DECAY = 30.0
+
+
+@njit(cache=True, nogil=True, error_model="numpy")
+def _threshold(a: float, sigma: float) -> float:
+    """K_3 over the time: from above it, the splitting cannot take the variance below zero."""
+    drift = a - sigma**2 / 4
+    kick = sigma * np.sqrt(abs(drift) / 2)
+    if drift < 0:
+        return (np.sqrt(kick) + sigma * _FAR / 2) ** 2 - drift
+    return kick if kick <= drift else (np.sqrt(kick - drift) + sigma * _FAR / 2) ** 2
+
+
+@njit(cache=True, nogil=True, error_model="numpy")
+def _split(y: float, a: float, sigma: float, time: float, word: int) -> float:
+    """dY = a dt + sigma sqrt(Y) dW as its noise, its drift and a kick, composed in random order."""
+    u, low = (word + 0.5) / 2**32, (word & 0xFFFF) - 32767.5
+    size = _FAR if abs(u - 0.5) > 0.5 - _P_FAR else _NEAR
+    noise = (size if u > 0.5 else -size) * sigma * np.sqrt(time) / 2
+    drift = (a - sigma**2 / 4) * time
+    kick = sigma * np.sqrt(abs(drift) * time / 2) * (1.0 if low > 0 else -1.0)
+    one_in_three = abs(low) < 32768 / 3
+    before = min(drift, 0.0) + (kick if one_in_three == (drift >= 0) else 0.0)
+    return (np.sqrt(max(y + before, 0.0)) + noise) ** 2 + drift + kick - before
+
+
+@njit(cache=True, nogil=True, error_model="numpy")
+def _two_points(y: float, a: float, sigma: float, time: float, word: int) -> float:
+    """Near zero: one of two values that share the first three moments of the same equation."""
+    mean, second = y + a * time, sigma**2 * time * (y + a * time / 2)
+    lean = sigma**2 * time * (3 * y + a * time) / (4 * y + 2 * a * time)
+    radius = np.sqrt(lean**2 + second)
+    down = second / (radius + lean)
+    return mean + (lean + radius if (word + 0.5) / 2**32 * 2 * radius < down else -down)
+
+
+@njit(cache=True, nogil=True, error_model="numpy")
+def _advance(
+    kappa: float,
+    theta: float,
+    sigma: float,
+    steps: Array,
+    words: Array,
+    y: Array,
+    shock: Array,
+    integrals: Array,
+) -> None:
+    """Each step's integral of Y is the best linear guess from its two ends, which is exact at sigma = 0."""
+    a = kappa * theta
+    for n in range(len(steps)):
+        # e^(kappa t) Y has no mean reversion, and runs on this clock.
+        pull = min(kappa * steps[n], _LONGEST_DECAY)
+        time, decay = np.expm1(pull) / kappa, np.exp(-pull)
+        threshold = _threshold(a, sigma) * time
+        ends = np.tanh(pull / 2) / kappa
+        middle = theta * max(steps[n] - 2 * ends, 0.0)
+        to_shock = decay * (1 + kappa * ends) / sigma if sigma > 0 else 0.0
+        for i in range(len(y)):
+            start, word = y[i], words[n, i]
+            high, low = _split(start, a, sigma, time, word), _two_points(start, a, sigma, time, word)
+            end = max(high if start >= threshold else low, 0.0)
+            y[i] = decay * end
+            shock[i] += to_shock * (end - start - a * time)
+            integrals[n, i] = ends * (start + decay * end) + middle
+
+
+class Alfonsi:
+    def __init__(self, model: Model, variance: float, times: Array) -> None:
+        self._model, self._variance, self._steps = model, variance, np.diff(times)
+        self._rate = ExactRate(model, times)
+        # The shock is a change of Y over sigma: below this, rounding would swamp it.
+        moves = model.sigma * np.sqrt(decay_integral(model.kappa, times[-1] - times[0]))
+        self._sigma = model.sigma if moves > 1e-8 * np.sqrt(max(variance, model.theta)) else 0.0
+        rho = model.rho if self._sigma else 0.0
+        self.correlations = rho, model._short_rate.rho if model._short_rate else 0.0
+        # The part of the variance's noise that the ends of a step do not reveal joins the spot's own.
+        half_pull = model.kappa * self._steps / 2
+        self._own = 1 - rho**2 * np.tanh(half_pull) / half_pull - self.correlations[1] ** 2
+
+    def legs(self, stops: Array, rng: np.random.Generator, size: int) -> Iterator[tuple[Factors, Array]]:
+        kappa, theta = self._model.kappa, self._model.theta
+        variance, rate = np.full(size, self._variance), np.zeros(size)
+        for start, stop in pairwise(stops.tolist()):
+            variance, rate = variance.copy(), rate.copy()
+            interest, integral, shock, rate_shock, own = np.zeros((5, size))
+            for steps in batches(start, stop):
+                words = random_words(rng, steps, size)
+                integrals = np.empty(words.shape)
+                _advance(kappa, theta, self._sigma, self._steps[steps], words, variance, shock, integrals)
+                total = integrals.sum(axis=0)
+                integral += total
+                own += self._own[steps].mean() * total
+                self._rate.advance(steps, rng, integrals, rate, interest, rate_shock)
+            bond = self._rate.bond(stop, rate)
+            yield Factors(variance, rate, bond, interest, integral, shock, rate_shock), own

@@ -1,0 +1,96 @@
+"""The contract along the paths of a block, for several starting spots at once."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from vi_heston.arrays import Array
+from vi_heston.engines.hybrid.mc.barrier import watch
+from vi_heston.engines.hybrid.mc.hedge import Hedge
+from vi_heston.engines.hybrid.mc.paths import Market, State
+from vi_heston.engines.hybrid.mc.schedule import Schedule
+from vi_heston.problem import Problem
+from vi_heston.problem.bounds import is_knocked_out
+
+
+@dataclass(frozen=True)
+class Simulation:
+    """All that is shared by the points of one time and one variance."""
+
+    problem: Problem
+    schedule: Schedule
+    market: Market
+    hedge: Hedge
+
+
+class Settlement(NamedTuple):
+    spot: Array
+    """After the dividend."""
+    offer: Array
+    """The most that the holder can take now; minus infinity if nothing."""
+    ended: Array
+    """Where the dividend knocks the option out, so that the offer has to be taken."""
+
+
+def settle(problem: Problem, schedule: Schedule, n: int, spot: Array, variance: Array | float) -> Settlement:
+    """Date n: an American holder may exercise, the dividend is paid, then any holder with the right may."""
+    option, time, dividend = problem.option, schedule.times[schedule.stops[n]], schedule.dividends[n]
+    dropped = np.maximum(spot - dividend, 1e-30 * option.strike) if dividend else spot
+    offer = (
+        option._payoff(time, dropped, variance) if schedule.may_exercise[n] else np.full(spot.shape, -np.inf)
+    )
+    ended = np.zeros(spot.shape, dtype=bool)
+    if dividend and option.barrier:
+        ended = is_knocked_out(problem, dropped)
+        offer = np.where(ended, option.barrier.rebate, offer)
+    if dividend and option.exercise == "american":
+        offer = np.maximum(offer, option._payoff(time, spot, variance))
+    return Settlement(dropped, offer, ended)
+
+
+class Choice(NamedTuple):
+    """An early exercise date. `spot` is before any dividend, and `offer` is not discounted."""
+
+    state: State
+    spot: Array
+    offer: Array
+
+
+class Book:
+    """Arrays are indexed [starting spot, path]. `weight` is the chance that the option is still alive."""
+
+    def __init__(self, simulation: Simulation, spots: Array, size: int) -> None:
+        self._simulation, self._spots = simulation, spots
+        self.weight = np.ones((len(spots), size))
+        self.cash = np.zeros((len(spots), size))
+        self.gains = np.zeros((2, len(spots), size))
+
+    def pay(self, where: Array, discounted: Array) -> None:
+        self.cash += np.where(where, self.weight * discounted, 0.0)
+        self.weight *= ~where
+
+    def choices(self, rng: np.random.Generator) -> Iterator[Choice]:
+        """Runs to the maturity, and pauses wherever the holder may stop early."""
+        simulation, size = self._simulation, self.weight.shape[1]
+        problem, schedule = simulation.problem, simulation.schedule
+        spot = np.repeat(self._spots[:, None], size, axis=1)
+        log_spot = np.log(spot)
+        for n, leg in enumerate(simulation.market.legs(rng, size), 1):
+            simulation.hedge.add_gains(n - 1, leg, spot, log_spot, self.weight, self.gains)
+            watch(problem, leg, log_spot, self.weight, self.cash)
+            spot *= leg.growth
+            log_spot += leg.early_jump + leg.diffusion + leg.late_jump
+            if not (schedule.may_exercise[n] or schedule.dividends[n]):
+                continue
+            dropped, offer, ended = settle(problem, schedule, n, spot, leg.end.variance)
+            if n == len(schedule.stops) - 1:
+                self.cash += self.weight * offer * leg.end.discount
+                return
+            if ended.any():
+                self.pay(ended, np.where(ended, offer, 0.0) * leg.end.discount)
+            if schedule.may_exercise[n]:
+                yield Choice(leg.end, spot, offer)
+            if schedule.dividends[n]:
+                spot, log_spot = dropped, np.log(dropped)

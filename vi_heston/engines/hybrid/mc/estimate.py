@@ -1,0 +1,76 @@
+"""From the paths' cash flows and hedge gains to a price and its 95% half-width."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from vi_heston.arrays import Array
+from vi_heston.problem import Problem
+from vi_heston.problem.tails import SpotTail, spread
+
+_Z_95 = 1.959964
+
+
+class Moments(NamedTuple):
+    """Of the hedged cash flow and the two gains, for each starting spot. Products are about the means."""
+
+    paths: int
+    means: Array
+    products: Array
+
+    @classmethod
+    def of(cls, cash: Array, gains: Array) -> "Moments":
+        columns = np.stack([cash - gains[0], *gains], axis=1)
+        means = columns.mean(axis=2)
+        columns -= means[..., None]
+        return cls(cash.shape[1], means, np.einsum("sap,sbp->sab", columns, columns))
+
+    def merge(self, other: "Moments") -> "Moments":
+        paths, shift = self.paths + other.paths, other.means - self.means
+        between = shift[:, :, None] * shift[:, None] * (self.paths * other.paths / paths)
+        return Moments(
+            paths, self.means + shift * (other.paths / paths), self.products + other.products + between
+        )
+
+
+def estimate(moments: Moments, whole_hedge: bool, rare_amount: float) -> tuple[Array, Array]:
+    """The mean less its regression on the gains, and the half-width.
+
+    An event that no path met may still have probability 3 / paths, at 95%. The half-width allows for one
+    that is worth `rare_amount`, so it stays honest when few paths pay, or none.
+    """
+    paths, controls = moments.paths, slice(2 if whole_hedge else 1, 3)
+    gram, cross = moments.products[:, controls, controls], moments.products[:, controls, 0]
+    unit = 1 / np.sqrt(np.einsum("saa->sa", gram) + 1e-300)
+    scaled = gram * unit[:, None] * unit[..., None] + 1e-9 * np.eye(gram.shape[1])
+    slopes = unit * np.linalg.solve(scaled, (cross * unit)[..., None])[..., 0]
+    price = moments.means[:, 0] - (slopes * moments.means[:, controls]).sum(axis=1)
+    residual = np.maximum(moments.products[:, 0, 0] - (slopes * cross).sum(axis=1), 0) / (paths - 3)
+    return price, np.hypot(_Z_95 * np.sqrt(residual / paths), 3 * rare_amount / paths) + 1e-12 * np.abs(price)
+
+
+def rare_amount(problem: Problem, variance: float, time: float) -> float:
+    """About what a path gains or loses, beyond any hedge, by reaching a far kink or a barrier."""
+    model, option = problem.model, problem.option
+    left = option.maturity - time
+    width = spread(model, variance, left)
+    tails = [SpotTail(model, variance, left, upwards) for upwards in (False, True)]
+    stride = min(max(width, *((tail.reach(1e-6) - tail.reach(1e-5)) / np.log(10) for tail in tails)), 1.0)
+    if table := option._table:
+        centres, amounts = table.kinks[0], [0.0]
+    else:
+        ends = np.log([min(option.strike, *problem.at.spot), max(option.strike, *problem.at.spot)])
+        centres = np.exp(np.linspace(ends[0] - 6 * stride, ends[1] + 6 * stride, 400))
+        amounts = [option.strike * stride / 10]
+    if len(centres):
+        below, at, above = (
+            option._payoff(option.maturity, centres * np.exp(k * stride), variance) for k in (-1, 0, 1)
+        )
+        chord = below + (above - below) / (1 + np.exp(stride))
+        amounts.append(2 * np.abs(chord - at).max())
+    if barrier := option.barrier:
+        levels = [level for level in (barrier.lower, barrier.upper) if level]
+        amounts.append(np.abs(option._payoff(option.maturity, levels, variance) - barrier.rebate).max())
+    if model.cash_dividends:
+        amounts.append(stride * sum(amount for _, amount in model.cash_dividends))
+    return float(max(amounts) * max(np.exp(-model._rates.between(time, option.maturity)), 1.0))

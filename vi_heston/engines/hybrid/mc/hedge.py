@@ -1,0 +1,102 @@
+"""Control variates: the gains of a rough Black-Scholes hedge, in the spot and in the variance.
+
+Any hedge has mean gain zero, so a poor one costs precision but adds no bias. None of it uses a price
+from another engine.
+"""
+
+import numpy as np
+from numba import njit
+
+from vi_heston.arrays import Array
+from vi_heston.engines.hybrid.mc.paths import Leg
+from vi_heston.engines.hybrid.mc.schedule import Schedule
+from vi_heston.problem import Problem
+from vi_heston.problem.model import decay_integral
+from vi_heston.problem.payoff import PiecewiseLinear
+from vi_heston.problem.tails import spread
+
+_MOST_KINKS = 12
+
+
+@njit(cache=True, nogil=True, error_model="numpy")
+def _bell(d: float) -> tuple[float, float]:
+    """Polynomials close to the normal distribution function and density, and flat beyond 3."""
+    t = min(max(d * (1 / 3), -1.0), 1.0)
+    s = t * t
+    return 0.5 + t * (35 - s * (35 - s * (21 - 5 * s))) * (1 / 32), 35 / 96 * (1 - s) ** 3
+
+
+@njit(cache=True, nogil=True, error_model="numpy")
+def _add_calls(
+    calls: Array,
+    lean: Array,
+    deviation: Array,
+    moves: Array,
+    spot: Array,
+    log_spot: Array,
+    weight: Array,
+    gains: Array,
+) -> None:
+    """`calls` has rows (strike, amount); `moves` those of the share, the bond and the variance."""
+    for row in range(len(spot)):
+        s, x, w, in_spot, in_variance = spot[row], log_spot[row], weight[row], gains[0, row], gains[1, row]
+        for k in range(len(calls)):
+            strike, amount, log_strike = calls[k, 0], calls[k, 1], np.log(calls[k, 0])
+            for i in range(len(s)):
+                inverse = 1 / deviation[i]
+                d = (x[i] + lean[i] - log_strike) * inverse
+                delta = _bell(d + deviation[i] / 2)[0]
+                chance, density = _bell(d - deviation[i] / 2)
+                in_spot[i] += w[i] * amount * (delta * s[i] * moves[0, i] - strike * chance * moves[1, i])
+                in_variance[i] += w[i] * amount * strike * density * inverse * moves[2, i]
+
+
+def _outline(problem: Problem, variance: float, time: float) -> PiecewiseLinear:
+    """The final payoff, or a table of few kinks near it."""
+    model, option = problem.model, problem.option
+    table = option._table
+    if table and len(table.kinks[0]) <= _MOST_KINKS:
+        return table
+    if table:
+        kinks = table.kinks[0]
+        spots = np.r_[0, np.quantile(kinks, np.linspace(0, 1, _MOST_KINKS)), 2 * kinks[-1]]
+    else:
+        width = min(spread(model, variance, option.maturity - time), 1.0)
+        spots = option.strike * np.exp(width * np.r_[-4, np.linspace(-2.5, 2.5, _MOST_KINKS - 1), 4])
+    values = option._payoff(option.maturity, spots, model._mean_variance(variance, option.maturity - time))
+    return PiecewiseLinear(tuple(spots.tolist()), tuple(values.tolist()))
+
+
+class Hedge:
+    def __init__(self, problem: Problem, variance: float, schedule: Schedule) -> None:
+        model, option, dates = problem.model, problem.option, schedule.dates
+        table, left = _outline(problem, variance, dates[0]), option.maturity - dates
+        self._calls = np.column_stack(table.kinks).reshape(-1, 2)
+        self._cash, self._shares = float(table(0.0)), float(table.slopes[0])
+        self._kept = np.exp(-model._yields.between(dates, option.maturity))
+        self._to_pay = schedule.dividends.sum() - np.cumsum(schedule.dividends)
+        self._memory = decay_integral(model.kappa, left)
+        self._other_variance = model._mean_integrated_variance(0.0, left)
+        if rate := model._short_rate:
+            self._other_variance += rate._integrated_variance(left)
+        self.is_binding = abs(table.slopes[-1]) > 1e-12 and not (option.barrier and option.barrier.upper)
+        """The payoff grows with the spot, whose variance may be infinite: the hedge must be taken whole."""
+        if jumps := model._jumps:
+            self._other_variance += jumps.intensity * jumps._mean_square * left
+            if self.is_binding and not (jumps._finite_moments[1] > 4 and jumps._moment(4.0) < 100):
+                # One jump can outrun any delta below the last slope, so hold that slope throughout.
+                self._calls, self._shares = self._calls[:0], float(table.slopes[-1])
+
+    def add_gains(self, n: int, leg: Leg, spot: Array, log_spot: Array, weight: Array, gains: Array) -> None:
+        """The discounted gains from date n to the next."""
+        start, end = leg.start, leg.end
+        bond = start.discount * start.bond
+        moves = np.empty((3, len(bond)))
+        moves[0] = end.discount * leg.growth * self._kept[n + 1] - start.discount * self._kept[n]
+        moves[1] = end.discount * end.bond - bond
+        moves[2] = bond * leg.shock * ((self._memory[n] + self._memory[n + 1]) / 2)
+        if self._shares or self._cash:
+            gains[0] += weight * (spot * (self._shares * moves[0]) + self._cash * moves[1])
+        deviation = np.sqrt(start.variance * self._memory[n] + (self._other_variance[n] + 1e-30))
+        calls = self._calls + np.array([self._to_pay[n], 0])
+        _add_calls(calls, np.log(self._kept[n] / start.bond), deviation, moves, spot, log_spot, weight, gains)

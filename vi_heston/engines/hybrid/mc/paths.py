@@ -1,0 +1,93 @@
+"""Paths of the market: the spot's growth, the variance and the discount, from one date to the next."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from itertools import pairwise
+from typing import NamedTuple
+
+import numpy as np
+
+from vi_heston.arrays import Array
+from vi_heston.engines.hybrid.mc.alfonsi import Alfonsi
+from vi_heston.engines.hybrid.mc.factors import Scheme
+from vi_heston.engines.hybrid.mc.jumps import jump_sums
+from vi_heston.engines.hybrid.mc.steps import advised_steps, divide
+from vi_heston.problem import Model
+
+
+class State(NamedTuple):
+    """The market on a date, the spot aside. `discount` runs from the first date."""
+
+    time: float
+    variance: Array
+    rate: Array
+    bond: Array
+    discount: Array
+
+
+class Leg(NamedTuple):
+    """The log spot moves by the first half's jumps, then by the diffusion, then by the second half's."""
+
+    start: State
+    end: State
+    early_jump: Array
+    diffusion: Array
+    late_jump: Array
+    growth: Array
+    shock: Array
+
+
+def stream(seed: int, purpose: int, block: int) -> np.random.Generator:
+    """Philox is counter-based: a block's numbers depend on nothing but these three."""
+    return np.random.Generator(np.random.Philox(key=seed, counter=[0, 0, purpose, block]))
+
+
+@dataclass(frozen=True)
+class Market:
+    """The scheme steps through `times`; the paths are seen at times[stops]."""
+
+    model: Model
+    variance: float
+    scheme: Scheme
+    times: Array
+    stops: Array
+
+    def legs(self, rng: np.random.Generator, size: int) -> Iterator[Leg]:
+        model, dates = self.model, self.times[self.stops]
+        rho_1, rho_2 = self.scheme.correlations
+        jumps = model._jumps
+        drains = np.diff(model._yields.integral(dates)) + np.diff(dates) * (
+            jumps._compensator if jumps else 0
+        )
+        early = late = np.zeros(size)
+        bond = np.exp(-model._rates.between(dates[0], dates[-1]))
+        start = State(
+            dates[0], np.full(size, self.variance), np.zeros(size), np.full(size, bond), np.ones(size)
+        )
+        legs = zip(pairwise(dates.tolist()), drains, self.scheme.legs(self.stops, rng, size), strict=True)
+        for (then, now), drain, (f, own) in legs:
+            diffusion = np.sqrt(own) * rng.standard_normal(size)
+            diffusion += f.interest - drain - f.integral / 2 + rho_1 * f.shock + rho_2 * f.rate_shock
+            if jumps:
+                early, late = (jump_sums(jumps, (now - then) / 2, rng, size) for _ in range(2))
+            end = State(now, f.variance, f.rate, f.bond, start.discount * np.exp(-f.interest))
+            yield Leg(start, end, early, diffusion, late, np.exp(early + diffusion + late), f.shock)
+            start = end
+
+
+def simulate(
+    model: Model, variance: float, times: Array, paths: int, seed: int
+) -> Iterator[tuple[Array, Array]]:
+    """(S_t / S_start, Y_t) at each of the increasing `times`, the first included. Cash dividends aside.
+
+    Alfonsi's scheme takes as many steps between the times as the model needs.
+    """
+    dates, growth = np.asarray(times, dtype=float), np.ones(paths)
+    yield growth, np.full(paths, float(variance))
+    if len(dates) > 1:
+        steps = advised_steps(model, variance, dates[-1] - dates[0], paths, "alfonsi")
+        times, stops = divide(dates, steps)
+        market = Market(model, float(variance), Alfonsi(model, float(variance), times), times, stops)
+        for leg in market.legs(stream(seed, 0, 0), paths):
+            growth = growth * leg.growth
+            yield growth, leg.end.variance

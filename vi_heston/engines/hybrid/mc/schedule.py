@@ -1,0 +1,88 @@
+"""The dates on which a simulation stops: to exercise, to pay a dividend, to watch a barrier, to rehedge."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from vi_heston.arrays import Array
+from vi_heston.engines.hybrid.mc.steps import divide
+from vi_heston.problem import Problem
+
+_HEDGES = 16
+_SAME_DATE = 1e-9
+
+
+@dataclass(frozen=True)
+class Schedule:
+    """The dates are times[stops], from the valuation time to the maturity."""
+
+    times: Array
+    stops: Array
+    dividends: Array
+    may_exercise: Array
+
+    @property
+    def dates(self) -> Array:
+        return self.times[self.stops]
+
+    @property
+    def decisions(self) -> int:
+        """The number of dates after the first on which the holder can stop early."""
+        return int(self.may_exercise[1:-1].sum())
+
+
+def fastest_carry(problem: Problem, time: float) -> float:
+    """The largest rate or yield: about what a year's delay of exercise can cost, as a part of the strike."""
+    model, end = problem.model, problem.option.maturity
+    times = np.linspace(time, end, 20, endpoint=False)
+    carry = max(np.abs(curve.forward(times)).max() for curve in (model._rates, model._yields))
+    if rate := model._short_rate:
+        carry += rate.sigma * np.sqrt((end - time) / (1 + 2 * rate.kappa * (end - time)))
+    return float(carry)
+
+
+def american_dates(problem: Problem, time: float) -> int:
+    """How many evenly spaced dates stand for the right to exercise at any time. 0 for other options."""
+    engine, left = problem.engine, problem.option.maturity - time
+    if problem.option.exercise != "american":
+        return 0
+    advised = int(np.clip(1000 * fastest_carry(problem, time) * left, 50, 250))
+    return engine.exercise_dates or min(advised, engine.steps or advised)
+
+
+def _spread_over(steps: int, count: int) -> Array:
+    return np.round(np.linspace(0, steps, count + 1)).astype(int)
+
+
+def make_schedule(problem: Problem, time: float, steps: int) -> Schedule:
+    option, end = problem.option, problem.option.maturity
+    slack = _SAME_DATE * end
+    paid = np.array([pair for pair in problem.model.cash_dividends if time - slack <= pair[0] <= end + slack])
+    paid_on, amounts = paid.reshape(-1, 2).T
+    rights = np.array([date for date in option.exercise_times if date >= time - slack])
+    count = american_dates(problem, time)
+    if count and (problem.engine.exercise_dates or not problem.engine.steps):
+        rights = np.linspace(time, end, count + 1)
+
+    inner = np.unique(np.concatenate([paid_on, rights]))
+    inner = inner[(np.diff(inner, prepend=-np.inf) > slack) & (time + slack < inner) & (inner < end - slack)]
+    events = np.concatenate([[time], inner, [end]])
+    times, places = divide(events, steps)
+    last = len(times) - 1
+
+    def place(dates: Array) -> Array:
+        return places[np.searchsorted((events[1:] + events[:-1]) / 2, dates)]
+
+    dividends = np.bincount(place(paid_on), amounts, last + 1)
+    may_exercise = np.zeros(last + 1, dtype=bool)
+    may_exercise[[*place(rights), last]] = True
+    if count:
+        may_exercise[places] = True
+        if not len(rights):  # The user's steps are kept as they are, and the dates fall on them.
+            may_exercise[_spread_over(last, count)] = True
+    stops = np.union1d(places, np.flatnonzero(may_exercise))
+    if option.barrier:
+        stops = np.arange(last + 1)
+    elif np.diff(times[stops]).max() > 2 * (end - time) / _HEDGES:
+        stops = np.union1d(stops, _spread_over(last, _HEDGES))
+    return Schedule(times, stops, dividends[stops], may_exercise[stops])

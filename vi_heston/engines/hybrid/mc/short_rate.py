@@ -1,0 +1,52 @@
+"""The exact step of Hull-White's r = sigma R + phi(t): R, its integral and its noise are jointly normal."""
+
+import numpy as np
+
+from vi_heston.arrays import Array
+from vi_heston.problem import Model, ShortRate
+from vi_heston.problem.model import decay_integral
+
+
+class ExactRate:
+    """Without Hull-White, sigma is 0 and the rate follows the curve."""
+
+    def __init__(self, model: Model, times: Array) -> None:
+        rate = model._short_rate or ShortRate(kappa=0, sigma=0)
+        self._kappa, self._sigma, self._steps = rate.kappa, rate.sigma, np.diff(times)
+        so_far, to_come = (rate._integrated_variance(t) for t in (times - times[0], times[-1] - times))
+        self._phi_integral = model._rates.between(times[0], times) + so_far / 2
+        self._log_bond = self._phi_integral - self._phi_integral[-1] + to_come / 2
+        self._duration = decay_integral(rate.kappa, times[-1] - times)
+
+        # The integral of R over a step is memory R + loading dW + spread Z.
+        self._memory = decay_integral(rate.kappa, self._steps)
+        pull = np.maximum(rate.kappa * self._steps, 1e-7)
+        self._loading = self._steps * (pull + np.expm1(-pull)) / pull**2
+        total = ShortRate(kappa=rate.kappa, sigma=1)._integrated_variance(self._steps)
+        self._spread = np.sqrt(np.maximum(total - self._loading**2 * self._steps, 0))
+
+    def advance(
+        self,
+        steps: slice,
+        rng: np.random.Generator,
+        integrals: Array,
+        r: Array,
+        interest: Array,
+        shock: Array,
+    ) -> None:
+        """Moves R and adds to the sums, given each step's integral of the variance."""
+        interest += self._phi_integral[steps.stop] - self._phi_integral[steps.start]
+        if not self._sigma:
+            return
+        for n, integral in enumerate(integrals, steps.start):
+            first, second = rng.standard_normal((2, len(r)))
+            noise = np.sqrt(self._steps[n]) * first
+            area = self._memory[n] * r + self._loading[n] * noise + self._spread[n] * second
+            r += noise - self._kappa * area
+            interest += self._sigma * area
+            shock += np.sqrt(integral) * first
+
+    def bond(self, step: int, r: Array) -> Array:
+        if not self._sigma:
+            return np.full(len(r), np.exp(self._log_bond[step]))
+        return np.exp(self._log_bond[step] - self._sigma * self._duration[step] * r)

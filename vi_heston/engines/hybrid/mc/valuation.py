@@ -1,0 +1,94 @@
+"""The prices at one time and one variance: fit the exercise rules, then value fresh paths block by block."""
+
+from dataclasses import dataclass
+from functools import reduce
+
+import numpy as np
+
+from vi_heston.arrays import Array
+from vi_heston.engines.hybrid.mc.alfonsi import Alfonsi
+from vi_heston.engines.hybrid.mc.book import Book, Simulation, settle
+from vi_heston.engines.hybrid.mc.estimate import Moments, estimate, rare_amount
+from vi_heston.engines.hybrid.mc.hedge import Hedge
+from vi_heston.engines.hybrid.mc.on_trees import Hybrid
+from vi_heston.engines.hybrid.mc.paths import Market, stream
+from vi_heston.engines.hybrid.mc.plan import Plan
+from vi_heston.engines.hybrid.mc.regression import Rule, exercise, fit_rules
+from vi_heston.engines.hybrid.mc.schedule import Schedule
+from vi_heston.engines.hybrid.mc.workers import in_order
+from vi_heston.engines.run import Run
+from vi_heston.parallel import together
+from vi_heston.problem import Problem
+from vi_heston.problem.bounds import is_knocked_out, price_bounds
+
+BLOCK = 8192
+_SPOTS_AT_ONCE = 16
+_VALUING, _FITTING = range(2)
+
+
+@dataclass(frozen=True)
+class Valuation:
+    problem: Problem
+    plan: Plan
+    run: Run
+    threads: int
+
+    def _rules(self, simulation: Simulation, spots: Array) -> list[list[Rule]]:
+        """Indexed [date][spot]. Each spot has its own, so a price does not depend on the other points."""
+        size = self.plan.fit_paths(simulation.schedule)
+
+        @np.errstate(all="ignore")
+        def fit(k: int) -> list[Rule]:
+            return fit_rules(simulation, spots[k], stream(self.plan.seed, _FITTING, 0), size)
+
+        rules = []
+        for fitted in in_order(fit, len(spots) if size else 0, self.run.comm, self.threads):
+            rules.append(fitted)
+            self.run.progress("fitting the exercise rule", len(rules), len(spots))
+        return [list(on_date) for on_date in zip(*rules, strict=True)]
+
+    def _moments(self, simulation: Simulation, spots: Array) -> Moments:
+        rules, paths = self._rules(simulation, spots), self.plan.paths
+        blocks = -(-paths // BLOCK)
+
+        @np.errstate(all="ignore")
+        def value(block: int) -> Moments:
+            book = Book(simulation, spots, min(BLOCK, paths - block * BLOCK))
+            for on_date, choice in zip(
+                rules, book.choices(stream(self.plan.seed, _VALUING, block)), strict=True
+            ):
+                exercise(on_date, choice, book)
+            return Moments.of(book.cash, book.gains)
+
+        def merge(total: Moments, block: Moments) -> Moments:
+            self.run.progress("simulating paths", total.paths, paths)
+            return total.merge(block)
+
+        total = reduce(merge, in_order(value, blocks, self.run.comm, self.threads))
+        self.run.progress("simulating paths", paths, paths)
+        return total
+
+    @np.errstate(all="ignore")
+    def prices(self, variance: float, schedule: Schedule) -> tuple[Array, Array, Array]:
+        """Price and half-width at each spot, and whether paths were needed. An overflow is left as it is."""
+        problem, time = self.problem, schedule.times[0]
+        spots, barrier = np.array(problem.at.spot), problem.option.barrier
+        with together(self.run.comm):
+            scheme = (Hybrid if self.plan.scheme == "hybrid" else Alfonsi)(
+                problem.model, variance, schedule.times
+            )
+            market = Market(problem.model, variance, scheme, schedule.times, schedule.stops)
+            simulation = Simulation(problem, schedule, market, Hedge(problem, variance, schedule))
+            dropped, offer, ended = settle(problem, schedule, 0, spots, variance)
+            rare = rare_amount(problem, variance, time)
+            lowest, highest = price_bounds(problem, time, dropped, variance)
+        out = is_knocked_out(problem, spots)
+        price, error = np.where(out, barrier.rebate if barrier else 0.0, offer), np.zeros(len(spots))
+        living = np.flatnonzero(~out & ~ended)
+        for first in range(0, len(living), _SPOTS_AT_ONCE):
+            some = living[first : first + _SPOTS_AT_ONCE]
+            waiting, error[some] = estimate(
+                self._moments(simulation, dropped[some]), simulation.hedge.is_binding, rare
+            )
+            price[some] = np.maximum(np.clip(waiting, lowest[some], highest[some]), offer[some])
+        return np.where(np.isfinite(error), price, np.nan), error, ~out & ~ended

@@ -1,0 +1,35 @@
+"""Numbered jobs shared among ranks and threads. Their results come back in order, on every rank."""
+
+import os
+from collections import Counter
+from collections.abc import Callable, Iterator
+from concurrent.futures import ThreadPoolExecutor
+
+from numba import config
+
+from vi_heston.parallel import Comm, together, world
+
+_JOBS_PER_ROUND = 4
+
+
+def thread_count(comm: Comm) -> int:
+    """The cores that a rank may use, less those that it shares with others; at most NUMBA_NUM_THREADS."""
+    if comm.size < world().size:  # The other ranks are busy with work of their own.
+        return 1
+    cores = os.sched_getaffinity(0) if hasattr(os, "sched_getaffinity") else range(os.cpu_count() or 1)
+    mine = [(os.uname().nodename, core) for core in cores]
+    users = Counter(core for theirs in comm.allgather(mine) for core in theirs)
+    share = min(int(sum(1 / users[core] for core in mine) + 1e-9), config.NUMBA_NUM_THREADS)
+    return max(min(comm.allgather(share)), 1)
+
+
+def in_order[T](job: Callable[[int], T], count: int, comm: Comm, threads: int) -> Iterator[T]:
+    """job(0), job(1), ... Only one round of results is held at a time."""
+    per_round = _JOBS_PER_ROUND * threads * comm.size
+    with ThreadPoolExecutor(threads) as pool:
+        for first in range(0, count, per_round):
+            numbers = range(first, min(first + per_round, count))
+            with together(comm):
+                mine = list((pool.map if threads > 1 else map)(job, numbers[comm.rank :: comm.size]))
+            shares = comm.allgather(mine)
+            yield from (shares[k % comm.size][k // comm.size] for k in range(len(numbers)))
