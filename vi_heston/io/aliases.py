@@ -1,7 +1,9 @@
 """The names by which people call the keys of a problem."""
 
+import difflib
 import re
 import unicodedata
+from collections.abc import Iterable
 
 from vi_heston.errors import InputError
 from vi_heston.problem import At, Barrier, Engine, Jumps, Model, Option, Problem, ShortRate
@@ -38,6 +40,7 @@ _VOLATILITY = (
 )
 AMBIGUOUS = dict.fromkeys(("vol", "volatility", "vol0", "sigma0"), _VOLATILITY) | {
     "dividends": "write dividend for a yield, or cash_dividends for a list of [time, amount]",
+    "exercisedates": "write exercise_times for a Bermudan option's times, or engine.exercise_dates",
     "lower": "write barrier.lower for a knock-out level",
     "upper": "write barrier.upper for a knock-out level",
 }
@@ -45,13 +48,13 @@ AMBIGUOUS = dict.fromkeys(("vol", "volatility", "vol0", "sigma0"), _VOLATILITY) 
 # Without their table these would be taken for a user's own columns, or for a Greek.
 _ONLY_DOTTED = {
     *("engine.name", "engine.method", "engine.gamma", "engine.mu", "engine.mesh", "engine.penalty"),
-    *("option.barrier.lower", "option.barrier.upper"),
+    *("engine.exercise_dates", "option.barrier.lower", "option.barrier.upper"),
 }
 
 
 def squeezed(name: str) -> str:
-    """A name without its case, spaces, underscores and other punctuation."""
-    return re.sub(r"[\W_]+", "", unicodedata.normalize("NFKC", name).casefold())
+    """A name without its case and separators. Other signs, such as % or a root, change what it means."""
+    return re.sub(r"[\s\u200b_./#'-]+", "", unicodedata.normalize("NFKC", name).casefold())
 
 
 def _names(key: str) -> list[str]:
@@ -59,7 +62,7 @@ def _names(key: str) -> list[str]:
 
 
 def _flat_names() -> dict[str, str]:
-    names: dict[str, str] = {"engine": "engine.name", "option": "option.type"}
+    names: dict[str, str] = {"engine": "engine.name"}
     # KEYS has the model before its short rate, so a bare kappa, sigma or rho is Heston's.
     for key in KEYS:
         table = key.rpartition(".")[0]
@@ -99,3 +102,12 @@ def dotted_key(name: str) -> str:
     for part in name.split("."):
         key = key_in(key, part.strip())
     return key
+
+
+def require_known(keys: Iterable[str]) -> None:
+    """Refuse a misspelt key once, before each row or case would."""
+    for key in keys:
+        if key not in KEYS:
+            close = difflib.get_close_matches(key.lower(), [*KEYS, *FLAT_NAMES], n=1)
+            hint = f" Did you mean {FLAT_NAMES.get(close[0], close[0])}?" if close else ""
+            raise InputError(f"{key} is not a known key.{hint}")

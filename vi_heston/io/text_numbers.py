@@ -25,35 +25,37 @@ def _tidy(text: str) -> tuple[str, bool]:
     return text.removesuffix("%").rstrip(), text.endswith("%")
 
 
-def has_decimal_commas(cells: Iterable[str]) -> bool:
-    """Whether more of these numbers can only have a decimal comma than can only have a decimal point."""
+def decimal_mark(cells: Iterable[str]) -> str:
+    """The mark that most of these numbers have, of those that can be read in one way only."""
     lead = 0
     for cell in cells:
         digits, _ = _tidy(cell)
         if not _ONE_GROUP.fullmatch(digits) and _PLAIN.fullmatch(digits.replace(",", ".")):
             lead += ("," in digits) - ("." in digits)
-    return lead > 0
+    return "," if lead > 0 else "."
 
 
-def _with_a_point(digits: str, decimal_comma: bool) -> str:
+def _with_a_point(digits: str, sheet_mark: str | None) -> str:
+    mark = sheet_mark or "."
     if _ONE_GROUP.fullmatch(digits):
-        if ("," in digits) != decimal_comma:
+        if mark not in digits:
             whole, part = re.split("[.,]", digits)
-            mark = "," if decimal_comma else "."
             raise ValueError(f"is ambiguous: write {whole}{part} or {whole}{mark}{part}")
-    elif (grouped := _GROUPED.fullmatch(digits)) and (
-        decimal_comma or digits.count(",") < 2 or "." in digits
-    ):
+    elif sheet_mark and (grouped := _GROUPED.fullmatch(digits)):
         return f"{grouped['whole'].replace(grouped['mark'], '')}.{grouped['fraction'] or 0}"
-    if "," in digits and not decimal_comma and re.fullmatch(r"[0-9+\-., ]+", digits):
+    if "," in digits and mark == "." and re.fullmatch(r"[0-9+\-., ]+", digits):
         raise ValueError("has a comma: write a number with a decimal point, and a list in [brackets]")
-    return digits.replace(",", ".") if decimal_comma else digits
+    return digits.replace(mark, ".")
 
 
-def read_number(text: str, *, decimal_comma: bool = False, percent: bool = True) -> int | float | None:
-    """The number in the text, or None. A ValueError says what is wrong with one that cannot be trusted."""
+def read_number(text: str, *, sheet_mark: str | None = None, percent: bool = True) -> int | float | None:
+    """The number in the text, or None. A ValueError says what is wrong with one that cannot be trusted.
+
+    `sheet_mark` is the decimal mark of the spreadsheet that the text is a cell of. Outside one, digits
+    may not be grouped, since 90,100.5 is more likely a list.
+    """
     digits, is_percent = _tidy(text)
-    digits = _with_a_point(digits, decimal_comma)
+    digits = _with_a_point(digits, sheet_mark)
     if not _PLAIN.fullmatch(digits):
         return None
     if not is_percent:

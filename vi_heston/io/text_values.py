@@ -31,15 +31,15 @@ FRACTIONS = {
 _DEEPEST_LIST = 2
 
 
-def _numbers(key: str, value: Any, decimal_comma: bool, depth: int = 0) -> Any:
+def _numbers(key: str, value: Any, sheet_mark: str | None, depth: int = 0) -> Any:
     if isinstance(value, list | tuple):
         if depth == _DEEPEST_LIST:
             raise InputError(f"{key} is not allowed: its lists nest too deeply.")
-        return [_numbers(key, item, False, depth + 1) for item in value]
+        return [_numbers(key, item, None, depth + 1) for item in value]
     if not isinstance(value, str):
         return value
     try:
-        number = read_number(value, decimal_comma=decimal_comma, percent=key in FRACTIONS)
+        number = read_number(value, sheet_mark=sheet_mark, percent=key in FRACTIONS)
     except ValueError as fault:
         raise InputError(f"{key} = {shown(value)} {fault}.") from None
     return value if number is None else number
@@ -50,18 +50,23 @@ def clean_table(table: str, entries: Mapping[str, Any]) -> dict[str, Any]:
     spellings: dict[str, str] = {}
     for name, value in entries.items():
         key = key_in(table, name)
+        last, value = key.removeprefix(f"{table}."), clean_value(key, value)
         if spellings.setdefault(key, name) != name:
-            raise InputError(f"{key} is given twice, as {spellings[key]} and as {name}. Remove one.")
-        cleaned[key.removeprefix(f"{table}.")] = clean_value(key, value)
+            earlier = cleaned[last]
+            # [model] and [Model.Jumps] are two parts of one table.
+            if not (isinstance(earlier, dict) and isinstance(value, dict)) or earlier.keys() & value.keys():
+                raise InputError(f"{key} is given twice, as {spellings[key]} and as {name}. Remove one.")
+            value = earlier | value
+        cleaned[last] = value
     return cleaned
 
 
-def clean_value(key: str, value: Any, decimal_comma: bool = False) -> Any:
+def clean_value(key: str, value: Any, sheet_mark: str | None = None) -> Any:
     """The value that is meant for a dotted key. One that makes no sense is left for validation to refuse."""
     if key in TABLES and isinstance(value, Mapping):
         return clean_table(key, value)
     if key in NUMERIC:
-        return _numbers(key, value, decimal_comma)
+        return _numbers(key, value, sheet_mark)
     if isinstance(value, str):
         word = value.strip().casefold()
         if key in _WORDS:

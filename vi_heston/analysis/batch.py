@@ -1,0 +1,105 @@
+"""Prices for many contracts from few solves."""
+
+from collections.abc import Iterator
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from vi_heston.analysis.batch_groups import Contract, Group
+from vi_heston.analysis.batch_ranks import share, status_and_message
+from vi_heston.engines import solve
+from vi_heston.engines.implied import with_implied_volatilities
+from vi_heston.engines.run import Progress
+from vi_heston.parallel import Comm, alone
+from vi_heston.problem.slips import unit_slips
+from vi_heston.results import Point, Result
+
+
+class Outcome(NamedTuple):
+    """`status` is "ok", "inexact", "invalid" or "failed". The last two have no point."""
+
+    point: Point | None
+    status: str
+    messages: tuple[str, ...]
+
+
+def _rescaled(point: Point, contract: Contract, solved_strike: float) -> Point:
+    """Prices are homogeneous of degree 1 in spot and strike, so delta is of degree 0 and gamma of -1."""
+    scale = contract.strike / solved_strike
+    degrees = {"price": 1, "error": 1, "gamma": -1, "theta": 1, "vega": 1}
+    scaled = {
+        name: value * scale**degree
+        for name, degree in degrees.items()
+        if (value := getattr(point, name)) is not None
+    }
+    return replace(point, spot=contract.spot, **scaled)
+
+
+def _points(result: Result, contracts: list[Contract]) -> Iterator[tuple[Contract, Point]]:
+    """The solve's points for the contracts, at the solved strike."""
+    strike = result.problem.option.strike
+    listed = {(point.spot, point.variance, point.time): point for point in result.points}
+    between: dict[float, list[tuple[Contract, float]]] = {}
+    for contract in contracts:
+        spot = contract.spot * (strike / contract.strike)
+        if point := listed.get((spot, contract.variance, contract.time)):
+            yield contract, point
+        else:
+            between.setdefault(contract.time, []).append((contract, spot))
+    for time, members in between.items():
+        assert result.surface is not None  # Only an engine with a surface has its points sampled.
+        spots = np.array([spot for _, spot in members])
+        values = result.surface.evaluate(spots, [contract.variance for contract, _ in members], time)
+        points = with_implied_volatilities(result.problem, values._points(spots, 0.0, time))
+        for (contract, _), point in zip(members, points, strict=True):
+            yield contract, replace(point, variance=contract.variance)
+
+
+def _outcomes(result: Result, contracts: list[Contract]) -> dict[Contract, Outcome]:
+    problem = result.problem
+    strike, tol = problem.option.strike, problem.engine._tol
+    # Slips and the tolerance are judged for each contract; what else the engine says holds for them all.
+    slips = unit_slips(problem)
+    missed = tuple(warning for warning in result.warnings if warning.startswith("engine.tol = "))
+    common = tuple(warning for warning in result.warnings if warning not in (*slips, *missed))
+    advice = "".join(warning.partition("strike.")[2] for warning in missed)
+    outcomes = {}
+    for contract, point in _points(result, contracts):
+        status, messages = "ok", common
+        if result.tolerance_met is not None and (error := (point.error or 0) / strike) > tol:
+            miss = f"engine.tol = {tol:g} was not met: the estimated error is {error:.2g} of the strike."
+            status, messages = "inexact", (miss + advice, *common)
+        outcomes[contract] = Outcome(_rescaled(point, contract, strike), status, messages)
+    return outcomes
+
+
+def _solve(group: Group) -> tuple[dict[Contract, Outcome], bool]:
+    """The outcomes, and whether the tolerance was met wherever it was enforced."""
+    try:
+        result = solve(group.problem(), comm=alone())
+        return _outcomes(result, group.contracts), bool(result.tolerance_met)
+    except Exception as error:
+        status, message = status_and_message(error)
+        return dict.fromkeys(group.contracts, Outcome(None, status, (message,))), False
+
+
+def _price_group(group: Group) -> tuple[dict[Contract, Outcome], int]:
+    outcomes, is_met = _solve(group)
+    overlooked = [contract for contract, outcome in outcomes.items() if outcome.status == "inexact"]
+    if not (is_met and overlooked):
+        return outcomes, 1
+    # These fell between the sampled points. A solve of their own enforces the tolerance at them.
+    again, _ = _solve(replace(group, contracts=overlooked))
+    return outcomes | {contract: outcome for contract, outcome in again.items() if outcome.status == "ok"}, 2
+
+
+def price_groups(groups: list[Group], comm: Comm, progress: Progress) -> tuple[dict[int, Outcome], int]:
+    """The outcome for each contract's index, and the number of solves."""
+    # Neighbours in this order cost about the same, and go to different ranks.
+    groups = sorted(
+        groups, key=lambda group: (group.engine.name, group.option.exercise, group.option.maturity)
+    )
+    done = share(groups, _price_group, comm, progress, "solves")
+    by_index = {contract.index_in_batch: outcome for part, _ in done for contract, outcome in part.items()}
+    return by_index, sum(solves for _, solves in done)

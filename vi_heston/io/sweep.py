@@ -1,0 +1,124 @@
+"""Parameter studies: what to vary, and where the results are kept."""
+
+import json
+import os
+import re
+from collections.abc import Iterable, Mapping
+from itertools import islice
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from vi_heston.analysis.sweep import MAX_CASES, Sweep, plan, run_sweep
+from vi_heston.engines.run import Progress, silent
+from vi_heston.errors import InputError
+from vi_heston.io.aliases import dotted_key, require_known
+from vi_heston.io.problem_file import parse_setting
+from vi_heston.io.sweep_store import SweepFolder
+from vi_heston.io.text_values import clean_value
+from vi_heston.parallel import Comm, on_first_rank, world
+from vi_heston.problem import Problem
+from vi_heston.problem.table import Table, invalid
+
+_PIECE = re.compile(r""""[^"]*"|'[^']*'|.""", re.DOTALL)
+
+
+def _split_values(text: str) -> list[str]:
+    """At the commas outside brackets and quotes."""
+    values, depth = [""], 0
+    for piece in _PIECE.findall(text):
+        depth += (piece in "[{") - (piece in "]}")
+        if piece == "," and depth == 0:
+            values.append("")
+        else:
+            values[-1] += piece
+    return values
+
+
+def parse_variations(settings: Iterable[str]) -> dict[str, list[Any]]:
+    """The keys and values of "table.key=A,B,C" settings. A key that repeats gains values."""
+    vary: dict[str, list[Any]] = {}
+    for setting in settings:
+        name, _, text = setting.partition("=")
+        pieces = _split_values(text)
+        if not (name.strip() and all(piece.strip() for piece in pieces)):
+            raise InputError(
+                f"--vary {setting!r} is not of the form table.key=A,B,C, as in model.rho=-0.9,-0.5,0."
+            )
+        key, values = dotted_key(name), [parse_setting(f"{name}={piece}")[1] for piece in pieces]
+        if len(values) == 1 and isinstance(values[0], list) and not _is_one_value(key, values[0]):
+            values = values[0]
+        vary.setdefault(key, []).extend(values)
+    return vary
+
+
+def _is_one_value(key: str, listed: list[Any]) -> bool:
+    """Whether a lone list is a value that the key needs, such as a curve, and not the values to vary over."""
+    depth = 2 if listed and isinstance(listed[0], list) else 1
+    if depth == 2 and listed[0] and isinstance(listed[0][0], list):
+        return False
+    if key in ("model.rate", "model.dividend", "model.cash_dividends", "option.payoff"):
+        return depth == 2
+    return depth == 1 and key in ("engine.cells", "option.exercise_times")
+
+
+def _as_plain(value: Any) -> Any:
+    if isinstance(value, np.ndarray | np.generic):
+        return value.tolist()
+    if isinstance(value, Table):
+        return value.model_dump(exclude_none=True)
+    return os.fspath(value)
+
+
+def _plain_values(key: str, values: Iterable[Any]) -> list[Any]:
+    """Values that JSON can hold, since they go into the table and the stored sweep."""
+    if isinstance(values, str | bytes | Mapping) or not isinstance(values, Iterable):
+        raise invalid(f"vary[{key!r}]", values, "a list of values")
+    if not (listed := list(islice(values, MAX_CASES + 1))) or len(listed) > MAX_CASES:
+        raise InputError(f"{key} must have from 1 to {MAX_CASES:,} values to vary over.")
+    plain = []
+    for value in listed:
+        try:
+            text = json.dumps(clean_value(key, value), default=_as_plain, allow_nan=False)
+        except InputError:
+            raise
+        except (TypeError, ValueError):
+            raise invalid(key, value, "a finite number, text, a list or a table, to be varied") from None
+        plain.append(json.loads(text))
+    return plain
+
+
+def _clean_vary(vary: Mapping[str, Iterable[Any]]) -> dict[str, list[Any]]:
+    keys = [dotted_key(name) for name in vary]
+    if not keys:
+        raise InputError("a sweep needs a key to vary, as in --vary model.rho=-0.9,-0.5,0.")
+    if repeated := [key for key in keys if keys.count(key) > 1]:
+        raise InputError(f"{repeated[0]} is varied twice, under two names. Remove one.")
+    require_known(keys)
+    return {key: _plain_values(key, values) for key, values in zip(keys, vary.values(), strict=True)}
+
+
+def sweep(
+    problem: Problem,
+    vary: Mapping[str, Iterable[Any]],
+    *,
+    out: str | os.PathLike[str] | None = None,
+    comm: Comm | None = None,
+    progress: Progress | None = None,
+) -> Sweep:
+    """Solve the problem for every combination of the values in `vary`, as in {"model.rho": [-0.5, 0]}.
+
+    A case that cannot be solved is listed in `failures`, and raises nothing. With `out`, each case is
+    stored as it finishes, and a rerun skips those. Every rank of `comm` must call this; each gets all rows.
+    """
+    comm = world() if comm is None else comm
+    cleaned = _clean_vary(vary)
+    cases = plan(problem, cleaned)
+    folder = None if out is None else SweepFolder(Path(out), problem, cleaned)
+    if folder:
+        on_first_rank(comm, folder.claim)
+    result = run_sweep(problem, cleaned, cases, folder, comm, progress or silent)
+    if folder:
+        on_first_rank(comm, lambda: folder.write_table(result))
+    return result
