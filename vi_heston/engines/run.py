@@ -1,8 +1,11 @@
 """What every engine is given beside the problem, and how each reports on its tolerance."""
 
 from collections.abc import Callable, Sequence
+from contextlib import AbstractContextManager
 from dataclasses import dataclass
+from typing import Any, NamedTuple, Protocol
 
+from vi_heston.arrays import Array
 from vi_heston.parallel import Comm
 from vi_heston.problem import Problem
 from vi_heston.results import Point
@@ -15,10 +18,27 @@ def silent(stage: str, done: int, total: int) -> None:
     pass
 
 
+class Saved(NamedTuple):
+    """The state of one solve: numbers that all ranks share, and lists of arrays over this rank's nodes."""
+
+    facts: dict[str, Any]
+    arrays: dict[str, list[Array]]
+
+
+class Store(Protocol):
+    """Keeps the state of each grid's solve under a key. Every call is collective."""
+
+    def _watching(self, problem: Problem, comm: Comm) -> AbstractContextManager[None]: ...
+    def _load(self, comm: Comm, key: str, numbers: range) -> Saved | None: ...
+    def _is_due(self, comm: Comm, key: str, is_last: bool) -> bool: ...
+    def _save(self, comm: Comm, key: str, numbers: range, saved: Saved) -> None: ...
+
+
 @dataclass(frozen=True)
 class Run:
     comm: Comm
     progress: Progress = silent
+    checkpoints: Store | None = None
 
 
 def judge(problem: Problem, points: Sequence[Point], advice: str) -> tuple[bool, tuple[str, ...]]:

@@ -29,12 +29,37 @@ def payoff_slope(problem: Problem, time: float, spot: Array, variance: Array | f
     return (above - below) / (2e-6 * spot)
 
 
+def payoff_greeks(problem: Problem, time: float, spot: Array, variance: Array) -> Array:
+    """Delta, gamma, theta and vega of a payoff function, by differences."""
+    payoff, dt, ds = problem.option._payoff, 1e-7 * problem.option.maturity, 1e-4 * spot
+    here, above, below = (payoff(time, spot + step, variance) for step in (0, ds, -ds))
+    theta = (payoff(time + dt, spot, variance) - here) / dt
+    vega = (payoff(time, spot, (np.sqrt(variance) + 1e-7) ** 2) - here) / 1e-7
+    return np.array([(above - below) / (2 * ds), (above - 2 * here + below) / ds**2, theta, vega])
+
+
 def exercise_value(problem: Problem, time: float, spot: Array, variance: Array | float) -> ExerciseValue:
     """The payoff and its slope, or minus infinity when the holder may not exercise."""
     payoff = problem.option._payoff(time, spot, variance)
     if not may_exercise(problem, time):
         payoff = np.full(payoff.shape, -np.inf)
     return ExerciseValue(payoff, payoff_slope(problem, time, spot, variance))
+
+
+def price_size(problem: Problem, spot: Array) -> Array:
+    """The order of magnitude of the price, and never less than the strike."""
+    option = problem.option
+    if option.type is not None:
+        return (
+            np.maximum(spot, option.strike) if option.type == "call" else np.full(spot.shape, option.strike)
+        )
+    variance = max(problem.model.theta, *problem.at.variance)
+    return np.maximum(np.abs(option._payoff(option.maturity, spot, variance)), option.strike)
+
+
+def is_never_negative(problem: Problem) -> bool:
+    table = problem.option._table
+    return table is not None and bool(min(table(0.0), *table.values, table.slopes[-1]) >= 0)
 
 
 def is_knocked_out(problem: Problem, spot: Array) -> Array:
@@ -63,7 +88,7 @@ def price_bounds(problem: Problem, time: float, spot: Array, variance: Array | f
     """The lowest and the highest price that allow no arbitrage, for a spot that is not knocked out."""
     model, option = problem.model, problem.option
     lowest = exercise_value(problem, time, spot, variance).price
-    if (table := option._table) and min(table(0.0), *table.values, table.slopes[-1]) >= 0:
+    if is_never_negative(problem):
         lowest = np.maximum(lowest, 0)
     if model.cash_dividends or not option._is_plain:
         return lowest, np.full(lowest.shape, np.inf)

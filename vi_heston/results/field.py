@@ -1,9 +1,21 @@
 """The raw finite-element solution on one grid."""
 
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 from vi_heston.arrays import Array
 from vi_heston.results.interpolation import lagrange
+
+
+@dataclass(frozen=True, eq=False)
+class Piece:
+    """One rank's nodal values at the kept times, where the surface does not hold the solver's whole mesh."""
+
+    numbers: range
+    values: Sequence[Array]
+    contact: Sequence[Array]
+    drawing: Callable[[], tuple[Array, Array, Array]]
+    """Gives nodes (spot over strike, variance), their global numbers, and this rank's cells."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -19,6 +31,8 @@ class Field:
     values: Array
     theta: Array
     contact: Array
+    cell_sizes: Array | None = None
+    """For values sampled from a user's mesh: the extent of its cells in spot and in variance at each node."""
 
     def _onto(self, other: "Field", values: Array, width: int = 4) -> Array:
         """Values on this grid, interpolated to the nodes of another."""

@@ -45,6 +45,9 @@ class Values:
     def _blank(cls, shape: int | tuple[int, ...]) -> "Values":
         return cls(*(np.full(shape, np.nan) for _ in fields(cls)))
 
+    def _row(self, index: int) -> "Values":
+        return Values(*(column[index] for column in vars(self).values()))
+
     def _points(self, spot: Array, variance: float, time: float) -> list[Point]:
         """One point for each spot, for values along one line of spots."""
         if not np.isfinite(self.price).all():

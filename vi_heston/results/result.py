@@ -8,6 +8,7 @@ import numpy as np
 
 from vi_heston.errors import InputError
 from vi_heston.problem import Problem
+from vi_heston.results.field import Piece
 from vi_heston.results.points import Point, Values
 from vi_heston.results.surface import Surface
 
@@ -40,6 +41,7 @@ class Result:
     tolerance_met: bool | None = None
     warnings: tuple[str, ...] = ()
     surface: Surface | None = field(default=None, repr=False)
+    _piece: Piece | None = field(default=None, repr=False)
 
     def at(self, spot: float, variance: float, time: float | None = None) -> Point:
         """Price, error and Greeks at any point of the surface. `time` defaults to the first kept time."""

@@ -1,5 +1,6 @@
 """The price as a function of spot, variance and kept time."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -8,7 +9,15 @@ from numpy.typing import ArrayLike
 from vi_heston.arrays import Array
 from vi_heston.errors import InputError
 from vi_heston.problem import Problem
-from vi_heston.problem.bounds import exercise_value, price_bounds
+from vi_heston.problem.bounds import (
+    exercise_value,
+    is_knocked_out,
+    may_exercise,
+    payoff_greeks,
+    price_bounds,
+    price_size,
+    value_at_maturity,
+)
 from vi_heston.results.field import Field
 from vi_heston.results.points import Values
 from vi_heston.results.snapshot import Snapshot
@@ -41,7 +50,9 @@ class Surface:
     _extrapolate: bool
     _truncation: Truncation
     _solver_error: float
-    """From the penalty and the iterations, as a fraction of the strike."""
+    """From the penalty and the iterations, as a fraction of the price's size."""
+    _reference: "Surface | None" = None
+    """For a user's mesh: the solution on the engine's own grid, against which the error is measured."""
     _snapshots: dict[int, Snapshot] = field(default_factory=dict, init=False, repr=False)
 
     @property
@@ -74,40 +85,85 @@ class Surface:
     def evaluate(self, spot: ArrayLike, variance: ArrayLike, time: float | None = None) -> Values:
         """Prices, errors and Greeks; `spot` and `variance` broadcast. `time` defaults to the first kept."""
         spots, variances = np.broadcast_arrays(np.asarray(spot, float), np.asarray(variance, float))
-        self._require_inside(spots, variances)
+        is_out = is_knocked_out(self._problem, spots) & (spots > 0)
+        self._require_inside(spots[~is_out], variances)
         snapshot = self._snapshot(self.times[0] if time is None else time)
-        result = Values._blank(spots.shape)
+        result, inside = Values._blank(spots.shape), np.clip(spots, *self.spot_range).ravel()
         for start in range(0, spots.size, _CHUNK):
             part = slice(start, start + _CHUNK)
-            values = self._evaluate(snapshot, spots.ravel()[part], variances.ravel()[part])
+            values = self._evaluate(snapshot, inside[part], variances.ravel()[part])
             for name, column in vars(values).items():
                 getattr(result, name).reshape(-1)[part] = column
+        if barrier := self._problem.option.barrier:
+            for name, column in vars(result).items():
+                column[is_out] = barrier.rebate if name == "price" else 0.0
         return result
 
-    def _error(self, snapshot: Snapshot, spot: Array, variance: Array) -> Array:
-        option = self._problem.option
-        size = np.maximum(spot, option.strike) if option.type == "call" else option.strike
+    def _fixed_error(self, spot: Array, variance: Array) -> Array:
+        """The part of the error that a finer grid does not lower."""
+        return self._truncation.error(spot, variance) + self._solver_error * price_size(self._problem, spot)
+
+    def _error(self, snapshot: Snapshot, spot: Array, variance: Array, price: Array) -> Array:
+        time = float(self.times[snapshot.kept])
+        if self._reference is not None:
+            reference = self._reference._evaluate(self._reference._snapshot(time), spot, variance)
+            return np.abs(price - reference.price) + reference.error
         error = snapshot.discretization_error(spot, variance)
-        return error + self._truncation.error(spot, variance) + self._solver_error * size
+        if len(self.fields) > 1 and may_exercise(self._problem, time):
+            # Where holding on is worth less than the payoff even with its error, the price is the payoff.
+            highest = snapshot.price(spot, variance) + 2 * error
+            error = np.where(highest < self._problem.option._payoff(time, spot, variance), 0.0, error)
+        return error + self._fixed_error(spot, variance)
+
+    def _requested(self) -> Iterator[tuple[Snapshot, Array, Array]]:
+        """The problem's points that need a solve."""
+        at = self._problem.at
+        spots, variances = (part.ravel() for part in np.meshgrid(at.spot, at.variance))
+        live = np.flatnonzero(~is_knocked_out(self._problem, spots))
+        for time in set(at.time) - {self._problem.option.maturity}:
+            for start in range(0, len(live), _CHUNK):
+                part = live[start : start + _CHUNK]
+                yield self._snapshot(time), spots[part], variances[part]
+
+    def _raw_prices(self) -> Array:
+        return np.concatenate([[0], *(snapshot.price(s, y) for snapshot, s, y in self._requested())])
+
+    def _requested_errors(self) -> Array:
+        """The whole error and its fixed part, at the problem's points."""
+        parts = [
+            (self._error(snapshot, s, y, s), self._fixed_error(s, y)) for snapshot, s, y in self._requested()
+        ]
+        return np.hstack([np.zeros((2, 1)), *parts])
 
     def _evaluate(self, snapshot: Snapshot, spot: Array, variance: Array) -> Values:
-        option, time = self._problem.option, float(self.times[snapshot.kept])
-        exercise = exercise_value(self._problem, time, spot, variance)
-        if time == option.maturity:
-            return Values(
-                exercise.price, np.zeros(spot.shape), exercise.delta, *np.full((3, spot.size), np.nan)
-            )
-        price, error = snapshot.price(spot, variance), self._error(snapshot, spot, variance)
+        problem, option, time = self._problem, self._problem.option, float(self.times[snapshot.kept])
+        if option.maturity - time <= 1e-9 * option.maturity:
+            price, delta = value_at_maturity(problem, spot, variance)
+            return Values(price, np.zeros(spot.shape), delta, *np.full((3, spot.size), np.nan))
+        exercise, price = exercise_value(problem, time, spot, variance), snapshot.price(spot, variance)
         delta, gamma, theta, in_variance = snapshot.derivatives(spot, variance)
         vega = 2 * np.sqrt(variance) * in_variance
         # Moving a value onto a bound that the true one obeys can only bring it closer.
-        exercised = snapshot.is_exercised(spot, variance) | (price <= exercise.price) & (exercise.price > 0)
-        price = np.clip(price, *price_bounds(self._problem, time, spot, variance))
-        gamma, vega = np.maximum(gamma, 0), np.maximum(vega, 0)
-        delta = np.maximum(delta, 0) if option.type == "call" else np.minimum(delta, 0)
-        return Values(
-            np.where(exercised, exercise.price, price),
-            error,
-            np.where(exercised, exercise.delta, delta),
-            *(np.where(exercised, 0.0, greek) for greek in (gamma, theta, vega)),
+        exercised = snapshot.is_exercised(spot, variance) | (price <= exercise.price) & (exercise.price != 0)
+        price = np.where(
+            exercised, exercise.price, np.clip(price, *price_bounds(problem, time, spot, variance))
         )
+        if _is_convex(problem):
+            gamma, vega = np.maximum(gamma, 0), np.maximum(vega, 0)
+        if option._is_plain:
+            delta = np.maximum(delta, 0) if option.type == "call" else np.minimum(delta, 0)
+        if not callable(option.payoff):
+            delta = np.where(exercised, exercise.delta, delta)
+            gamma, theta, vega = (np.where(exercised, 0.0, greek) for greek in (gamma, theta, vega))
+        elif exercised.any():
+            greeks = payoff_greeks(problem, time, spot, variance)
+            delta, gamma, theta, vega = np.where(exercised, greeks, [delta, gamma, theta, vega])
+        return Values(price, self._error(snapshot, spot, variance, price), delta, gamma, theta, vega)
+
+
+def _is_convex(problem: Problem) -> bool:
+    """A dividend that takes the whole spot bends a falling payoff the other way."""
+    option, table = problem.option, problem.option._table
+    if table is None or option.barrier or not table.is_convex:
+        return False
+    return not problem.model.cash_dividends or bool(table.slopes[0] >= 0)

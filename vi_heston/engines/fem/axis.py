@@ -2,10 +2,33 @@
 
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
 from vi_heston.arrays import Array
+
+
+class Count(NamedTuple):
+    """`base` x `refinement` cells. Counts with the same base give nested nodes."""
+
+    base: int
+    refinement: int
+
+    @classmethod
+    def of(cls, cells: int) -> "Count":
+        """Exactly this many cells, with a base that lets them be halved twice where they can be."""
+        refinement = next(r for r in (4, 2, 1) if cells % r == 0)
+        return cls(cells // refinement, refinement)
+
+    @property
+    def cells(self) -> int:
+        return self.base * self.refinement
+
+    def halved(self) -> "Count":
+        if self.refinement % 2 == 0:
+            return Count(self.base, self.refinement // 2)
+        return Count((self.cells + 1) // 2, 1)
 
 
 @dataclass(frozen=True)

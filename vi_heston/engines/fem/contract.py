@@ -1,49 +1,115 @@
-"""The option as data for the obstacle problem: terminal value, obstacle and edge values."""
+"""The option as data for the obstacle problem: terminal value, obstacle, edge values and events."""
 
 import numpy as np
 
 from vi_heston.arrays import Array
-from vi_heston.engines.fem.operator import Operator
+from vi_heston.engines.fem import lines
+from vi_heston.engines.fem.farfield import FarField
+from vi_heston.engines.fem.jump import JumpIntegral
+from vi_heston.engines.fem.share import Share, Strip
+from vi_heston.engines.fem.timeline import Timeline
+from vi_heston.parallel import Comm, together
 from vi_heston.problem import Problem
-
-
-def unknown_scale(problem: Problem, spots: Array) -> Array:
-    """The size of the price, over the strike, at these spots over the strike."""
-    return np.maximum(spots, 1.0) if problem.option.type == "call" else np.ones_like(spots)
+from vi_heston.problem.bounds import is_never_negative, price_size, value_at_maturity
 
 
 class Contract:
-    def __init__(self, problem: Problem, operator: Operator, times: Array) -> None:
-        self.problem, self.operator, self.times = problem, operator, times
-        self.rate = problem.model._rates.zero_rates[0]
-        option = problem.option
-        self._unit = option.strike * operator.scale
-        self._payoff = (
-            option._payoff(option.maturity, option.strike * operator.spots, operator.variances) / self._unit
-        )
-        # A price is positive unaided. Holding it at zero would only rectify the scheme's ripples into a bias.
-        self._obstacle = np.where(self._payoff > 0, self._payoff, -1.0)
-        self._edge_values = self._far_field(operator.spots[operator.on_edge]) / self._unit[operator.on_edge]
+    """Arrays hold prices over `unit` at the owned nodes. Jumps and dividends need the share to be a strip."""
 
-    def _far_field(self, spots: Array) -> Array:
-        """The value without volatility, [step, node]: the best discounted payoff along the forward."""
-        model, option = self.problem.model, self.problem.option
-        spots, node = np.unique(spots, return_inverse=True)
-        fractions = np.linspace(0, 1, 33) if option.exercise == "american" else np.ones(1)
-        now = self.times[:, None, None]
-        dates = now + (option.maturity - now) * fractions
-        forwards = option.strike * spots[:, None] * np.exp(model._carry(now, dates))
-        values = np.exp(-model._rates.between(now, dates)) * option._payoff(0.0, forwards, 0.0)
-        return values.max(axis=2)[:, node]
+    def __init__(
+        self, problem: Problem, comm: Comm, share: Share, timeline: Timeline, on_barrier: tuple[bool, bool]
+    ) -> None:
+        self.problem, self.comm, self.share, self.timeline = problem, comm, share, timeline
+        option = self.option = problem.option
+        self._spots, self._variances, edge = option.strike * share.spots, share.variances, share.on_edge
+        self.unit = price_size(problem, self._spots)
+        self._payoff = option._payoff(option.maturity, self._spots, self._variances) / self.unit
+        # A price is positive unaided. Holding it at zero would only rectify the scheme's ripples into a bias.
+        self._obstacle = (
+            np.where(self._payoff > 0, self._payoff, -1.0) if is_never_negative(problem) else self._payoff
+        )
+        self._far_field = FarField(problem, timeline, self._spots[edge], self._variances[edge])
+        self._rebate = option.barrier.rebate if option.barrier else 0.0
+        self._on_barrier = np.zeros(len(edge), dtype=bool)
+        if option.barrier:
+            self._on_barrier = option.barrier._is_hit(
+                self._spots[edge] * (1 - 1e-9)
+            ) | option.barrier._is_hit(self._spots[edge] * (1 + 1e-9))
+        self.jumps, self._source = None, None
+        if problem.model._jumps and isinstance(share, Strip):
+            unit = self.unit[: share.width]
+            self.jumps = JumpIntegral(problem.model._jumps, share.spot_lines, unit, on_barrier)
+            if self._rebate:
+                self._source = np.tile(
+                    self.jumps.intensity * self._rebate * self.jumps.knocked_out, len(share.rows)
+                )
+
+    def _by_line(self, values: Array) -> Array:
+        assert isinstance(self.share, Strip)
+        return (values * self.unit).reshape(-1, self.share.width)
 
     def terminal(self) -> Array:
-        return self._payoff
+        """On a barrier it is the limit from inside, which is what the weak form integrates."""
+        barrier, end = self.option.barrier, self.option.maturity
+        is_paid_last = any(abs(time - end) <= 1e-9 * end for time, _ in self.problem.model.cash_dividends)
+        if self.option.type is not None and not is_paid_last:
+            return self._payoff
+        low, high = (barrier.lower or 0, barrier.upper or np.inf) if barrier else (0, np.inf)
+
+        def value(spots: Array, variances: Array) -> Array:
+            return value_at_maturity(
+                self.problem, np.clip(spots, low * (1 + 1e-12), high * (1 - 1e-12)), variances
+            ).price
+
+        if not isinstance(self.share, Strip):
+            return value(self._spots, self._variances) / self.unit
+        variances = self._variances[:: self.share.width, None]
+        spots = self._spots[: self.share.width]
+        return lines.averaged(lambda s: value(*np.broadcast_arrays(s, variances)), spots).ravel() / self.unit
+
+    def payoff(self, step: int) -> Array:
+        if not callable(self.option.payoff):
+            return self._payoff
+        with together(self.comm):
+            return self.option._payoff(self.timeline.times[step], self._spots, self._variances) / self.unit
 
     def obstacle(self, step: int) -> Array | None:
-        return self._obstacle if self.problem.option.exercise == "american" else None
+        if self.option.exercise != "american":
+            return None
+        return self.payoff(step) if callable(self.option.payoff) else self._obstacle
 
     def edge_values(self, step: int) -> Array:
-        return self._edge_values[step]
+        values = self._far_field.values(step)
+        if self.option.barrier:
+            values = np.where(self._on_barrier, self._rebate, values)
+        return values / self.unit[self.share.on_edge]
 
-    def source(self, step: int) -> None:
-        return None
+    def source(self, step: int) -> Array | None:
+        return self._source
+
+    def before_dividend(self, step: int, values: Array, is_price: bool = True) -> Array:
+        """The values, or their rate of change, as functions of the spot before this step's dividend."""
+        drop, barrier = self.timeline.events[step].dividend, self.option.barrier
+        if not drop:
+            return values
+        by_line = self._by_line(values)
+        spots = self._spots[: by_line.shape[1]]
+        moved = lines.shifted(by_line, spots, drop)
+        if barrier and barrier.lower:
+            # The dividend knocks the option out below one spot, which may lie inside a node's own stretch.
+            ends = np.concatenate([spots[:1], (spots[1:] + spots[:-1]) / 2, spots[-1:]])
+            out = np.clip((barrier.lower + drop - ends[:-1]) / np.diff(ends), 0, 1)
+            moved += out * (self._rebate * is_price - moved)
+        return moved.ravel() / self.unit
+
+    def before_exercise(self, step: int, values: Array) -> Array:
+        if not self.timeline.events[step].exercise:
+            return values
+        payoff = self.payoff(step) if callable(self.option.payoff) else self._obstacle
+        if not isinstance(self.share, Strip) or self.option.exercise == "american":
+            return np.maximum(values, payoff)
+        payoff = self._by_line(np.where(payoff == self.payoff(step), payoff, np.minimum(values, 0)))
+        return (
+            lines.averaged_maximum(self._by_line(values), payoff, self._spots[: self.share.width]).ravel()
+            / self.unit
+        )

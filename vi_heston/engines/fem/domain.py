@@ -1,11 +1,14 @@
 """The truncated domain in log-moneyness x and variance y, and a bound on what truncation costs."""
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
 from vi_heston.arrays import Array
+from vi_heston.engines.fem.kinks import break_even, dividends_due, payoff_kinks
 from vi_heston.problem import Problem
+from vi_heston.problem.bounds import is_knocked_out, price_size
 from vi_heston.problem.tails import SpotTail, spread, variance_reach
 from vi_heston.results.surface import Truncation
 
@@ -14,83 +17,138 @@ _LARGEST_TARGET = 1e-8
 _ERROR_AT_EDGE_OF_TRUST = 1e-5
 # The wrong condition on the top edge moves the price there by less than this.
 _TOP_EDGE_ERROR = 0.1
+_FARTHEST = 40.0
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Domain:
     x_min: float
     x_max: float
     y_max: float
+    on_barrier: tuple[bool, bool]
+    """Whether the lower and the upper edge are barriers."""
+    kinks: Array
+    asked: Array
+    """The requested spots that are not knocked out, as x."""
     truncation: Truncation
     spot_range: tuple[float, float]
     variance_range: tuple[float, float]
 
 
-def break_even(problem: Problem) -> list[float]:
-    """Where r K = q S, if the exercise region ends there near maturity: a second strike, in effect."""
-    model, option = problem.model, problem.option
-    rate, dividend = model._rates.forward(option.maturity), model._yields.forward(option.maturity)
-    if option.exercise == "european" or rate * dividend <= 0:
-        return []
-    x = float(np.clip(np.log(abs(rate)) - np.log(abs(dividend)), -12, 12))
-    return [x] if (x > 0) == (option.type == "call") else []
+class _Edge(NamedTuple):
+    """In a coordinate that grows outwards: the edge, and the error that it causes at positions inside."""
+
+    position: float
+    inside: Array
+    error: Array
 
 
-def _edge(
-    outward: SpotTail, back: SpotTail, point: float, kink: float, target: float
-) -> tuple[float, Array, Array]:
-    """One edge, in a coordinate that grows outwards, with the error that it causes at positions inside.
+def _edge(outward: SpotTail, back: SpotTail, point: float, kink: float, target: float) -> _Edge:
+    """The value on the edge is exact if the spot never comes back to a kink.
 
-    The value on the edge is exact if the spot never comes back to a kink. So the error is at most the
-    chance of reaching the edge times the chance of the return.
+    So the error is at most the chance of reaching the edge times the chance of the return.
     """
     start = max(point, kink)
-    far = max(min(outward.reach(target), back.reach(target)), 1e-6)
+    far = np.clip(min(outward.reach(target), back.reach(target)), 1e-6, _FARTHEST)
     edges = start + far * np.geomspace(0.05, 1, 60)
     log_error = outward.log_probability(edges - point) + back.log_probability(edges - kink)
     edge = float(edges[min(np.count_nonzero(log_error > np.log(target)), len(edges) - 1)])
-    inside = np.linspace(start, edge, 40)
-    error = np.exp(outward.log_probability(edge - inside) + back.log_probability(edge - kink))
-    return edge, np.append(inside, point), np.append(error, np.exp(log_error[edges == edge]))
+    inside = np.append(np.linspace(start, edge, 40), point)
+    return _Edge(
+        edge, inside, np.exp(outward.log_probability(edge - inside) + back.log_probability(edge - kink))
+    )
+
+
+def _unknown_edge(problem: Problem, outward: SpotTail, point: float, side: int, target: float) -> _Edge:
+    """For a payoff function: the value on the edge may be wrong by its whole size."""
+    strike = problem.option.strike
+    distances = np.geomspace(0.3 * min(outward.reach(target), _FARTHEST), _FARTHEST, 80)
+    for distance in distances:
+        size = price_size(problem, strike * np.exp([side * (point + distance)]))[0] / strike
+        if np.log(size) + outward.log_probability(distance) <= np.log(target):
+            break
+    inside = np.linspace(0, distance, 40)
+    return _Edge(point + distance, point + inside, size * np.exp(outward.log_probability(distance - inside)))
+
+
+def _top_edge(problem: Problem, horizon: float, target: float) -> tuple[float, float, Array, Array]:
+    """The highest variance, the highest that is trusted, and the error at some variances."""
+    model, y_asked = problem.model, max(problem.at.variance)
+    y_trusted = 1.5 * max(y_asked, model.theta)
+    odds = np.log(_TOP_EDGE_ERROR / np.array([target, _ERROR_AT_EDGE_OF_TRUST]))
+    y_max = float(max(*variance_reach(model, [y_asked, y_trusted], horizon, odds), 1.2 * y_trusted))
+    variances = np.unique(np.append(np.linspace(0, 1, 21) ** 2 * y_max, y_asked))
+    below_top = variance_reach(model, variances[:, None], horizon, np.arange(0.0, 40.0)) <= y_max * (1 + 1e-9)
+    error = _TOP_EDGE_ERROR * np.exp(1.0 - below_top.sum(axis=1))
+    return y_max, max(y_trusted, variances[error <= _ERROR_AT_EDGE_OF_TRUST].max(initial=0)), variances, error
+
+
+def _live_spots(problem: Problem) -> Array:
+    spots, barrier = np.array(problem.at.spot), problem.option.barrier
+    live = spots[~is_knocked_out(problem, spots)]
+    return live if len(live) or barrier is None else np.clip(spots[:1], barrier.lower, barrier.upper)
 
 
 def choose_domain(problem: Problem) -> Domain:
-    model, option, at = problem.model, problem.option, problem.at
-    target = min(_LARGEST_TARGET, problem.engine._tol / 100)
+    model, option, at, strike = problem.model, problem.option, problem.at, problem.option.strike
+    size = (
+        float(price_size(problem, np.array([strike, *at.spot])).max()) / strike if option.type is None else 1
+    )
+    target = min(_LARGEST_TARGET, problem.engine._tol / 100) / size
     horizon = option.maturity - min(at.time) or option.maturity
-    y_asked = max(at.variance)
-    y_trusted = 1.5 * max(y_asked, model.theta)
-    odds = np.log(_TOP_EDGE_ERROR / np.array([target, _ERROR_AT_EDGE_OF_TRUST]))
-    y_max = max(*variance_reach(model, [y_asked, y_trusted], horizon, odds), 1.2 * y_trusted)
+    y_max, y_trusted, variances, variance_error = _top_edge(problem, horizon, target)
 
-    variances = np.unique(np.append(np.linspace(0, 1, 41) ** 2 * y_max, y_asked))
-    ladder = np.arange(0.0, 40.0)
-    below_top = variance_reach(model, variances[:, None], horizon, ladder) <= y_max * (1 + 1e-9)
-    variance_error = _TOP_EDGE_ERROR * np.exp(1.0 - below_top.sum(axis=1))
-
-    # A path that reaches an edge does so at high variance.
-    y_high = max(y_trusted, float(variance_reach(model, y_asked, horizon, 2.0)))
-    drift = model._carry(min(at.time), np.linspace(min(at.time), option.maturity, 9))
-    asked = np.log(np.array(at.spot) / option.strike)
-    width = 2 * spread(model, y_asked, horizon)
-    kinks = np.array([0.0, *break_even(problem)])
+    levels = (option.barrier.lower, option.barrier.upper) if option.barrier else (None, None)
+    barriers = [None if level is None else float(np.log(level / strike)) for level in levels]
+    kinks, asked = payoff_kinks(problem), np.log(_live_spots(problem) / strike)
+    cash = sum(amount for _, amount in dividends_due(problem)) / strike
+    marks = np.array([*kinks, *break_even(problem), *(x for x in barriers if x is not None)] or [0.0])
+    width = min(2 * spread(model, max(at.variance), horizon), 10)
     points = np.array([min(asked.min(), -width), max(asked.max(), width)])
+    drift = model._carry(min(at.time), np.linspace(min(at.time), option.maturity, 9))
+    # A path that reaches an edge does so at high variance.
+    y_high = max(
+        1.5 * max(*at.variance, model.theta), float(variance_reach(model, max(at.variance), horizon, 2.0))
+    )
     up, down = (SpotTail(model, y_high, horizon, upwards) for upwards in (True, False))
-    x_max, upper, upper_error = _edge(up, down, points[1] + drift.max(), kinks.max() - drift.min(), target)
-    x_min, lower, lower_error = _edge(down, up, -points[0] - drift.min(), drift.max() - kinks.min(), target)
-    x = np.concatenate([-lower - drift.min(), upper - drift.max()])
-    order = np.argsort(x)
-    growth = np.exp(max(-float(model._rates.between(min(at.time), option.maturity)), 0))
-    x, spot_error = x[order], growth * np.concatenate([lower_error, upper_error])[order]
+    if callable(option.payoff):
+        upper = _unknown_edge(problem, up, points[1] + drift.max(), 1, target)
+        lower = _unknown_edge(problem, down, -points[0] - drift.min(), -1, target)
+    else:
+        highest = np.log(np.exp(marks.max()) + cash)
+        upper = _edge(up, down, points[1] + drift.max(), highest - drift.min(), target)
+        lower = _edge(down, up, -points[0] - drift.min(), drift.max() - marks.min(), target)
+    x_min, x_max = -lower.position, upper.position
+    if cash:
+        # Dividends can take the spot to zero. An edge that close to zero is wrong by no more than its spot.
+        x_min = np.log(np.exp(x_min) - cash) if np.exp(x_min) > 4 * cash else min(x_min, np.log(target))
 
-    trusted = np.concatenate([x[spot_error <= _ERROR_AT_EDGE_OF_TRUST], points])
-    low, high = option.strike * np.exp([trusted.min(), trusted.max()])
-    strike = option.strike
+    growth = size * np.exp(max(-float(model._rates.between(min(at.time), option.maturity)), 0))
+    x = np.concatenate([-lower.inside - drift.min(), upper.inside - drift.max()])
+    on_barrier = (
+        barriers[0] is not None and barriers[0] > x_min,
+        barriers[1] is not None and barriers[1] < x_max,
+    )
+    spot_error = growth * np.concatenate(
+        [lower.error * (not on_barrier[0]), upper.error * (not on_barrier[1])]
+    )
+    trusted = np.concatenate([x[spot_error <= size * _ERROR_AT_EDGE_OF_TRUST], points])
+    x_min, x_max = (
+        b if on and b is not None else e
+        for b, on, e in zip(barriers, on_barrier, (x_min, x_max), strict=True)
+    )
+    low, high = strike * np.exp(np.clip([trusted.min(), trusted.max()], x_min, x_max))
+    live, order = _live_spots(problem), np.argsort(x)
     return Domain(
-        -x_min,
-        x_max,
-        float(y_max),
-        Truncation(strike * np.exp(x), strike * spot_error, variances, strike * variance_error),
-        (min(float(low), *at.spot), max(float(high), *at.spot)),
-        (0.0, max(y_trusted, float(variances[variance_error <= _ERROR_AT_EDGE_OF_TRUST].max(initial=0)))),
+        float(x_min),
+        float(x_max),
+        y_max,
+        on_barrier,
+        kinks,
+        asked,
+        Truncation(
+            strike * np.exp(x[order]), strike * spot_error[order], variances, strike * size * variance_error
+        ),
+        (float(min(low, live.min())), float(max(high, live.max()))),
+        (0.0, float(y_trusted)),
     )

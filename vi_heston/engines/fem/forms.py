@@ -56,6 +56,9 @@ def symbols(cell: str) -> Symbols:
     (s, s_weights), (t, t_weights) = gauss_rule(SPOT_POINTS), gauss_rule(VARIANCE_POINTS)
     points = np.column_stack([np.tile(s, len(t)), np.repeat(t, len(s))])
     weights = np.outer(t_weights, s_weights).ravel()
+    if cell == "triangle":
+        # A square with its top edge collapsed.
+        weights, points[:, 0] = weights * (1 - points[:, 1]), points[:, 0] * (1 - points[:, 1])
     coordinate_element = basix.ufl.element("Lagrange", cell, 1, shape=(2,))
     element = basix.ufl.element("Lagrange", cell, 1)
     weight_element = basix.ufl.quadrature_element(cell, points=points, weights=weights, scheme="custom")
@@ -127,3 +130,8 @@ def _variance_drift(s: Symbols) -> Expression:
 def pricing_form(s: Symbols) -> Expression:
     """-(L u, v)_H for the generator L of (log S, Y), in a frame that does not move."""
     return s.integral(_diffusion(s) + _spot_drift(s) + _variance_drift(s))
+
+
+def transport_form(s: Symbols) -> Expression:
+    """-(u_x, v)_H: what the pricing form gains for each unit of r - q."""
+    return s.integral(-s.d_x(s.u) * s.v)

@@ -1,34 +1,21 @@
-"""The mesh lines and time levels for a problem."""
+"""The mesh lines for a problem."""
 
 from dataclasses import dataclass, replace
-from typing import NamedTuple
 
 import numpy as np
 
 from vi_heston.arrays import Array
-from vi_heston.engines.fem.axis import Grading, graded_nodes, sinh_grading, spaced_pins
-from vi_heston.engines.fem.domain import Domain, break_even
+from vi_heston.engines.fem.axis import Count, Grading, graded_nodes, sinh_grading, spaced_pins
+from vi_heston.engines.fem.domain import Domain
+from vi_heston.engines.fem.kinks import break_even, dividends_due
 from vi_heston.problem import Problem
 from vi_heston.problem.model import decay_integral
-from vi_heston.problem.tails import core_spread
+from vi_heston.problem.tails import core_spread, spread
 
-T = dict(xw=0.5, bshift=0.5, bshare=0.5, bw=0.5, pshare=0.3, ys=0.3, yw=0.5, yw2=0.5, tp=2.0, pin=1)
+_MOST_PINNED_KINKS, _MOST_PINNED_VARIANCES = 12, 8
 
-
-class Count(NamedTuple):
-    """`base` x `refinement` cells. Counts with the same base give nested nodes."""
-
-    base: int
-    refinement: int
-
-    @property
-    def cells(self) -> int:
-        return self.base * self.refinement
-
-    def halved(self) -> "Count":
-        if self.refinement % 2 == 0:
-            return Count(self.base, self.refinement // 2)
-        return Count((self.cells + 1) // 2, 1)
+type Peak = tuple[float, float, float]
+"""The centre, width and share of a cluster of mesh lines."""
 
 
 @dataclass(frozen=True)
@@ -37,41 +24,66 @@ class Resolution:
     y: Count
     t: Count
 
-    def halved(self, axes: str = "xyt") -> "Resolution":
-        return replace(self, **{axis: getattr(self, axis).halved() for axis in axes})
+    @classmethod
+    def of(cls, base: tuple[int, ...], refinement: int) -> "Resolution":
+        return cls(*(Count(cells, refinement) for cells in base))
+
+    def halved(self) -> "Resolution":
+        return Resolution(self.x.halved(), self.y.halved(), self.t.halved())
+
+    def doubled(self, axis: str) -> "Resolution":
+        count = getattr(self, axis)
+        return replace(self, **{axis: Count(count.base, 2 * count.refinement)})
+
+    @property
+    def key(self) -> str:
+        return "-".join(f"{count.base}x{count.refinement}" for count in (self.x, self.y, self.t))
 
     @property
     def unknowns(self) -> int:
         return (self.x.cells + 1) * (self.y.cells + 1)
 
 
-@dataclass(frozen=True, eq=False)
-class Grid:
-    """`spots` are fractions of the strike; `times` fall from the maturity."""
-
-    spots: Array
-    variances: Array
-    times: Array
+def _kink_peaks(problem: Problem, kink: float, narrow: float, wide: float, drift: float) -> list[Peak]:
+    """A kink starts sharp, and then spreads, drifts and is moved by dividends."""
+    model, option = problem.model, problem.option
+    peaks = [(kink, narrow / 4, 1.0)]
+    if abs(drift) > narrow / 2:
+        peaks.append((kink - drift / 2, np.hypot(drift / 2, wide / 2), min(abs(drift) / narrow, 4) / 2))
+    if option.exercise != "european":
+        side = {"call": 1, "put": -1, None: 0}[option.type]
+        peaks.append((kink + side * wide / 2, wide / (1 + abs(side)), 0.5))
+    if dividends := dividends_due(problem):
+        amounts = np.array([amount for _, amount in dividends]) / option.strike
+        since = max(option.maturity - dividends[-1][0], 1e-3 * option.maturity)
+        sharp = core_spread(model, min(problem.at.variance), since) / 2
+        peaks.append((np.log(np.exp(kink) + amounts[-1]), sharp, 0.4))
+        peaks.append((np.log(np.exp(kink) + amounts.sum()), wide / 2, 0.3))
+    if model._jumps:
+        peaks.append((kink, spread(model, max(problem.at.variance), option.maturity), 0.3))
+    return peaks
 
 
 def _spot_grading(problem: Problem, domain: Domain) -> Grading:
-    """Dense at the strike, along the exercise boundary's path, and around the requested spots."""
+    """Dense at kinks and barriers, along the exercise boundary's path, and around the requested spots."""
     model, option, at = problem.model, problem.option, problem.at
     horizons = [option.maturity - time for time in at.time if time < option.maturity] or [option.maturity]
     narrow = core_spread(model, min(at.variance), min(horizons))
     wide = core_spread(model, max(at.variance), max(horizons))
     drift = float(model._carry(option.maturity - max(horizons), option.maturity))
-    peaks = [(0.0, T["xw"] * narrow, 1.0)]
-    if abs(drift) > narrow / 2:
-        peaks.append((-drift / 2, np.hypot(drift / 2, wide / 2), min(abs(drift) / narrow, 4) / 2))
-    if option.exercise != "european":
-        side = 1 if option.type == "call" else -1
-        peaks.append((side * T["bshift"] * wide, T["bw"] * wide, T["bshare"]))
-    asked = np.log(np.array(at.spot) / option.strike)
-    peaks.append(((asked.max() + asked.min()) / 2, np.hypot(np.ptp(asked) / 2, wide), T["pshare"]))
-    peaks += [
-        (x, wide, 0.3) for x in break_even(problem) if asked.min() - 5 * wide < x < asked.max() + 5 * wide
+    if jumps := model._jumps:
+        drift -= jumps._compensator * min(max(horizons), 1 / jumps.intensity)
+    kinks = domain.kinks[:_MOST_PINNED_KINKS]
+    peaks = [
+        (centre, width, share / len(kinks))
+        for kink in kinks
+        for centre, width, share in _kink_peaks(problem, kink, narrow, wide, drift)
     ]
+    low, high = domain.asked.min(), domain.asked.max()
+    peaks.append(((low + high) / 2, np.hypot((high - low) / 2, wide), 0.3))
+    peaks += [(x, wide, 0.3) for x in break_even(problem) if low - 5 * wide < x < high + 5 * wide]
+    edges = zip((domain.x_min, domain.x_max), domain.on_barrier, strict=True)
+    peaks += [(x, narrow / 4, 0.8) for x, is_barrier in edges if is_barrier]
     centres, widths, shares = np.array(peaks).T
     return sinh_grading(centres, widths, shares, domain.x_min, domain.x_max)
 
@@ -81,10 +93,11 @@ def _variance_grading(problem: Problem, domain: Domain) -> Grading:
     model, at = problem.model, problem.at
     horizon = problem.option.maturity - min(at.time) or problem.option.maturity
     memory = float(decay_integral(model.kappa, horizon))
-    offset = T["ys"] * core_spread(model, 0.0, horizon) ** 2 / memory
-    ends = model._mean_variance(np.array(at.variance), horizon)
-    low, high = np.sqrt(np.array([min(*at.variance, *ends), max(*at.variance, *ends)]) + offset)
-    width = T["yw"] * (high - low) + T["yw2"] * model.sigma * np.sqrt(memory) / 2 + 0.1 * high
+    offset = 0.3 * core_spread(model, 0.0, horizon) ** 2 / memory
+    asked = np.array([min(at.variance), max(at.variance)])
+    visited = np.concatenate([asked, model._mean_variance(asked, horizon)])
+    low, high = np.sqrt(visited.min() + offset), np.sqrt(visited.max() + offset)
+    width = (high - low) / 2 + model.sigma * np.sqrt(memory) / 5 + high / 10
     centre = (low + high) / 2
     return Grading(
         lambda y: np.arcsinh((np.sqrt(y + offset) - centre) / width),
@@ -93,27 +106,20 @@ def _variance_grading(problem: Problem, domain: Domain) -> Grading:
 
 
 class Gridder:
-    """Makes the grids of one problem."""
+    """Makes the mesh lines of one problem. Spots are fractions of the strike."""
 
     def __init__(self, problem: Problem, domain: Domain) -> None:
         self.problem, self.domain = problem, domain
         self._in_x, self._in_y = _spot_grading(problem, domain), _variance_grading(problem, domain)
+        kinks = domain.kinks[:_MOST_PINNED_KINKS]
+        inner = kinks[(kinks > domain.x_min + 1e-9) & (kinks < domain.x_max - 1e-9)]
+        self.spot_pins = np.sort([domain.x_min, *inner, domain.x_max])
 
     def spots(self, count: Count) -> Array:
-        return np.exp(graded_nodes(self._in_x, np.array([self.domain.x_min, 0, self.domain.x_max]), *count))
+        return np.exp(graded_nodes(self._in_x, self.spot_pins, *count))
 
     def variances(self, count: Count) -> Array:
         """A requested variance gets a mesh line: interpolating across the exercise boundary costs accuracy."""
-        ends = np.array([0, self.domain.y_max])
-        pins = spaced_pins(self._in_y, ends, self.problem.at.variance[: 8 * T["pin"]], count.base)
+        wishes = self.problem.at.variance[:_MOST_PINNED_VARIANCES]
+        pins = spaced_pins(self._in_y, np.array([0, self.domain.y_max]), wishes, count.base)
         return graded_nodes(self._in_y, pins, *count)
-
-    def times(self, count: Count) -> Array:
-        """Time to maturity grows as the square of the step's number, as the boundary moves with its root."""
-        maturity = self.problem.option.maturity
-        grading = Grading(lambda t: (maturity - t) ** (1 / T["tp"]), lambda s: maturity - s ** T["tp"])
-        pins = np.unique([*self.problem.at.time, maturity])[::-1]
-        return graded_nodes(grading, pins, *count) if len(pins) > 1 else pins
-
-    def grid(self, resolution: Resolution) -> Grid:
-        return Grid(self.spots(resolution.x), self.variances(resolution.y), self.times(resolution.t))

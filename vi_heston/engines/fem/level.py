@@ -1,52 +1,105 @@
-"""One solve on one grid."""
+"""One solve on one mesh, by the ranks of one communicator."""
 
-from dataclasses import dataclass
+from collections.abc import Collection
+from dataclasses import dataclass, field
 from typing import Any
 
 from mpi4py import MPI
 
 import numpy as np
 
-from vi_heston.engines.fem.contract import Contract, unknown_scale
-from vi_heston.engines.fem.grid import Grid
+from vi_heston.arrays import Array
+from vi_heston.engines.fem.contract import Contract
 from vi_heston.engines.fem.newton import SolverSettings, StepSolver
 from vi_heston.engines.fem.operator import Operator, Resources
-from vi_heston.engines.fem.patch import form_parameters, strip_patch, strip_rows
-from vi_heston.engines.fem.stepping import initial_state, march
+from vi_heston.engines.fem.share import Share
+from vi_heston.engines.fem.stepping import State, march
+from vi_heston.engines.fem.timeline import Timeline
 from vi_heston.engines.fem.weight import Weight
-from vi_heston.engines.run import Run
+from vi_heston.engines.run import Run, Saved
+from vi_heston.parallel import together
 from vi_heston.problem import Problem
-from vi_heston.results import Field
 
 
 @dataclass(frozen=True, eq=False)
-class Level:
-    field: Field
-    violation: float
-    stats: dict[str, Any]
+class Task:
+    """`kept` are the steps whose solution is wanted. `name` labels the progress bar, `key` the checkpoint."""
+
+    problem: Problem
+    name: str
+    timeline: Timeline
+    kept: Collection[int]
+    weight: Weight
+    on_barrier: tuple[bool, bool]
+    settings: SolverSettings
+    key: str
 
 
-def solve_level(problem: Problem, grid: Grid, weight: Weight, settings: SolverSettings, run: Run) -> Level:
-    comm = run.comm
-    model, strike = problem.model, problem.option.strike
-    rows = strip_rows(len(grid.variances), comm.rank, comm.size)
-    steps = len(grid.times) - 1
-    kept = []
-    with Resources() as resources:
-        patch = strip_patch(grid.spots, grid.variances, weight, rows)
-        parameters = form_parameters(model, weight, float(model._carry(0, 1)))
-        operator = Operator(comm, patch, parameters, lambda spots: unknown_scale(problem, spots), resources)
-        contract = Contract(problem, operator, grid.times)
-        solver = StepSolver(operator, settings, steps)
-        for state in march(solver, contract, grid.times, initial_state(contract)):
-            if grid.times[state.step] in problem.at.time:
-                unit = strike * operator.scale
-                kept.append(
-                    (state.values * unit, state.theta * unit, state.contact & (contract.terminal() > 0))
-                )
-    shape = (len(kept), -1, len(grid.spots))
-    values, theta, contact = (np.stack(part[::-1]).reshape(shape) for part in zip(*kept))
-    field = Field(strike * grid.spots, grid.variances, np.unique(problem.at.time), values, theta, contact)
-    return Level(
-        field, state.violation, dict(newton=solver.newton_iterations, linear=solver.linear_iterations)
+@dataclass(eq=False)
+class Frames:
+    """This rank's nodal values, in currency, at the kept steps so far, and the totals over all ranks."""
+
+    values: list[Array] = field(default_factory=list)
+    theta: list[Array] = field(default_factory=list)
+    contact: list[Array] = field(default_factory=list)
+    violation: float = 0.0
+    newton_iterations: int = 0
+    linear_iterations: int = 0
+
+    def keep(self, state: State, contract: Contract) -> None:
+        self.values.append(state.values * contract.unit)
+        self.theta.append(state.theta * contract.unit)
+        # Far out of the money price = payoff = 0, which is not exercise.
+        self.contact.append(state.contact & (contract.payoff(state.step) != 0))
+
+
+_COUNTS = ("violation", "newton_iterations", "linear_iterations")
+_ARRAYS = ("values", "theta", "contact")
+
+
+def _pack(state: State, frames: Frames) -> Saved:
+    facts: dict[str, Any] = {"step": state.step, **{name: getattr(frames, name) for name in _COUNTS}}
+    return Saved(facts, {"history": state.history, **{name: getattr(frames, name) for name in _ARRAYS}})
+
+
+def _unpack(saved: Saved) -> tuple[State, Frames]:
+    frames = Frames(*(saved.arrays[name] for name in _ARRAYS), *(saved.facts[name] for name in _COUNTS))
+    state = State.initial(saved.arrays["history"][0])
+    state.step, state.history, state.violation = (
+        saved.facts["step"],
+        saved.arrays["history"],
+        frames.violation,
     )
+    return state, frames
+
+
+def solve_level(task: Task, share: Share, run: Run) -> Frames:
+    problem, timeline, comm, store = task.problem, task.timeline, run.comm, run.checkpoints
+    saved = store._load(comm, task.key, share.numbers) if store else None
+    with together(comm):
+        contract = Contract(problem, comm, share, timeline, task.on_barrier)
+        state, frames = _unpack(saved) if saved else (State.initial(contract.terminal()), Frames())
+    if not saved and 0 in task.kept:
+        frames.keep(state, contract)
+    if state.step == timeline.steps:
+        return frames
+    earlier = frames.newton_iterations, frames.linear_iterations
+    with Resources() as resources:
+        run.progress(task.name, state.step, timeline.steps)
+        operator = Operator(
+            comm, share, problem.model, task.weight, contract.unit / problem.option.strike, resources
+        )
+        solver = StepSolver(operator, task.settings, -np.diff(timeline.times), contract.jumps)
+        for _ in march(solver, contract, timeline, state):
+            if state.step in task.kept:
+                frames.keep(state, contract)
+            run.progress(task.name, state.step, timeline.steps)
+            is_last = state.step == timeline.steps
+            is_due = store is not None and store._is_due(comm, task.key, is_last)
+            if is_due or is_last:
+                frames.violation = comm.allreduce(state.violation, MPI.MAX)
+                frames.newton_iterations = earlier[0] + solver.newton_iterations
+                frames.linear_iterations = earlier[1] + solver.linear_iterations
+            if store and is_due:
+                store._save(comm, task.key, share.numbers, _pack(state, frames))
+    return frames

@@ -1,8 +1,9 @@
 """One implicit time step: semismooth Newton on the penalized problem, or SNES's bound-constrained solver."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 from mpi4py import MPI
 
@@ -11,25 +12,36 @@ from petsc4py import PETSc
 
 from vi_heston.arrays import Array
 from vi_heston.engines.fem import linear
-from vi_heston.engines.fem.operator import Mat, Operator, Vec
+from vi_heston.engines.fem.multigrid import Multigrid
+from vi_heston.engines.fem.operator import SAME_PATTERN, Mat, Operator, Vec, combine
 from vi_heston.engines.fem.penalty import Penalty
 from vi_heston.errors import SolveError
 from vi_heston.problem.table import invalid
 
-_SAME = PETSc.Mat.Structure.SAME_NONZERO_PATTERN
 _REASONS = PETSc.SNES.ConvergedReason
 _MAX_NEWTON_ITERATIONS = 200
-L = dict(fill=0)
 
 
 @dataclass(frozen=True)
 class SolverSettings:
-    """`tolerance` is for the whole solve, as a fraction of the strike."""
+    """`tolerance` is for the whole solve, as a fraction of the price's size."""
 
     tolerance: float
     epsilon: float
     bound_constrained: bool = False
     petsc_options: str = ""
+
+
+class Step(NamedTuple):
+    """(shift M + dt K + carry T) u - dt M J u + dt zeta(u) = M known, with u given on the edge."""
+
+    time: float
+    dt: float
+    shift: float
+    carry: float
+    known: Array
+    on_edge: Array
+    obstacle: Array | None
 
 
 def _reason_name(reasons: Any, code: int) -> str:
@@ -39,30 +51,44 @@ def _reason_name(reasons: Any, code: int) -> str:
 
 
 class StepSolver:
-    """Solves (shift M + dt K) u + dt zeta(u) = load."""
+    """The equations are divided by `shift`. The dense jump integral J stays out of the sparse Jacobian."""
 
-    def __init__(self, operator: Operator, settings: SolverSettings, steps: int) -> None:
-        self.operator, self.settings, self.comm = operator, settings, operator.comm
+    def __init__(
+        self,
+        operator: Operator,
+        settings: SolverSettings,
+        steps: Array,
+        jumps: Callable[[Array], Array] | None = None,
+    ) -> None:
+        self.operator, self.settings, self.comm, self._jumps = operator, settings, operator.comm, jumps
         self.newton_iterations = self.linear_iterations = 0
-        self.active = np.zeros(len(operator.spots), dtype=bool)
+        self.active = np.zeros(len(operator.scale), dtype=bool)
         self._system, self._jacobian = operator.matrix(), operator.matrix()
-        self._u, self._residual, self._diagonal, self._work = (operator.vector() for _ in range(4))
-        # Errors of the linear solver add up over the steps, and PETSc measures them in the 2-norm.
-        self._linear_tolerance = settings.tolerance / steps * np.sqrt(self._u.getSize()) / 4
+        self._u, self._residual, self._load, self._work = (operator.vector() for _ in range(4))
+        # Smooth errors add up over the steps.
+        self._step_tolerance = settings.tolerance / len(steps)
         self._user_options = linear.parse_options(settings.petsc_options)
-        self._fallbacks = (
-            []
-            if "pc_type" in self._user_options
-            else [linear.incomplete_lu(self.comm.size, 3), linear.direct(self.comm.size)]
-        )
-        self._configure(linear.incomplete_lu(self.comm.size, L["fill"]))
+        self._full_jacobian = self._jacobian
+        if (
+            operator.model._jumps
+            and operator.model._jumps.intensity * steps.max() > 0.5
+            and not settings.bound_constrained
+        ):
+            # Lagging the jumps converges slowly when a step holds many of them.
+            shell = PETSc.Mat().createPython(self._jacobian.getSizes(), _WithJumps(self), comm=self.comm)
+            self._full_jacobian = operator.resources.keep(shell)
+        ranks, is_own_choice = self.comm.size, "pc_type" not in self._user_options
+        self._fallbacks = [linear.incomplete_lu(ranks, 3), linear.direct(ranks)] if is_own_choice else []
+        suits = is_own_choice and not settings.bound_constrained and Multigrid.suits(operator, steps)
+        self._multigrid = Multigrid(operator) if suits else None
+        self._configure(self._multigrid.options() if self._multigrid else linear.incomplete_lu(ranks))
 
     def _configure(self, linear_options: dict[str, str]) -> None:
         options = {
             "snes_type": "vinewtonrsls" if self.settings.bound_constrained else "newtonls",
             "snes_linesearch_type": "basic",
             "snes_max_it": str(_MAX_NEWTON_ITERATIONS),
-            "ksp_atol": f"{self._linear_tolerance:.3e}",
+            "ksp_atol": f"{self._step_tolerance * np.sqrt(self.operator.share.total) / 4:.3e}",
             "ksp_rtol": "1e-10",
             "ksp_max_it": "400",
             **linear_options,
@@ -72,7 +98,9 @@ class StepSolver:
         self._snes = resources.keep(PETSc.SNES().create(self.comm))
         self._snes.setOptionsPrefix(resources.enter_context(linear.prefixed(options)))
         self._snes.setFunction(self._evaluate, self._residual)
-        self._snes.setJacobian(self._linearize, self._jacobian)
+        self._snes.setJacobian(self._linearize, self._full_jacobian, self._jacobian)
+        if self._multigrid:
+            self._multigrid.attach(self._snes.getKSP().getPC(), self._jacobian)
         try:
             self._snes.setFromOptions()
         except PETSc.Error:
@@ -81,21 +109,34 @@ class StepSolver:
             ) from None
         self._snes.setConvergenceTest(self._has_converged)
 
+    def _jump_term(self, values: Array) -> Array:
+        """dt M J u, which is zero on the edge."""
+        assert self._jumps is not None
+        self._work.array[:] = self._step.dt / self._step.shift * self._jumps(values)
+        self.operator.mass.mult(self._work, self._jump_load)
+        term = self._jump_load.array.copy()
+        term[self.operator.share.on_edge] = 0
+        return term
+
     def _evaluate(self, snes: Any, u: Vec, residual: Vec) -> None:
-        self._system.mult(u, residual)
-        values = residual.array
-        values -= self._load
+        self._system.multAdd(u, self._load, residual)
+        values, current = residual.array, u.array_r
+        if self._jumps:
+            term = self._jump_term(current)
+            values -= term
+            self._lag, self._last_term = term - self._last_term, term
         if self._penalty is None:
-            self._distance = values / self._diagonal.array_r
-        elif self.settings.bound_constrained:
-            self.active, self._distance = self._penalty.apply(u.array_r, values.copy())
+            self._distance = values / self._diagonal
         else:
-            self.active, self._distance = self._penalty.apply(u.array_r, values)
+            penalized = values.copy() if self.settings.bound_constrained else values
+            self.active, self._distance = self._penalty.apply(current, penalized)
 
     def _linearize(self, snes: Any, u: Vec, jacobian: Mat, preconditioner: Mat) -> None:
         if self._penalty is not None and not self.settings.bound_constrained:
-            self._work.array[:] = self._diagonal.array_r + self._penalty.strength * self.active
+            self._work.array[:] = self._diagonal + self._penalty.strength * self.active
             self._jacobian.setDiagonal(self._work)
+            if self._multigrid:
+                self._multigrid.hold(self.active, self._penalty.strength)
 
     def _has_converged(self, snes: Any, iteration: int, norms: tuple[float, float, float]) -> int:
         if not np.isfinite(norms[2]):
@@ -104,19 +145,15 @@ class StepSolver:
             return _REASONS.CONVERGED_FNORM_ABS
         if iteration == 0:
             return _REASONS.ITERATING
-        distance = self.comm.allreduce(float(np.abs(self._distance).max()), MPI.MAX)
-        if distance <= self.settings.tolerance:
+        excess = float(np.abs(self._distance).max()) / self.settings.tolerance
+        if self._jumps and self._full_jacobian is self._jacobian:
+            excess = max(excess, float(np.abs(self._lag).max()) / (2 * self._step_tolerance + 1e-15))
+        if (self.comm.allreduce(excess, MPI.MAX) if self.comm.size > 1 else excess) <= 1:
             return _REASONS.CONVERGED_FNORM_ABS
         return _REASONS.ITERATING if iteration < snes.max_it else _REASONS.DIVERGED_MAX_IT
 
-    def _constrain(self, obstacle: Array | None, dt: float) -> None:
-        strength = 1e30 if self.settings.bound_constrained else dt / self.settings.epsilon
-        self._penalty = (
-            None if obstacle is None else Penalty(obstacle, strength, np.abs(self._diagonal.array_r))
-        )
-
     def _attempt(self, guess: Array) -> bool:
-        self._u.array[:] = guess
+        self._u.array[:], self._last_term = guess, np.zeros(1)
         if self.settings.bound_constrained:
             lower, upper = self._bounds
             lower.array[:] = PETSc.NINFINITY if self._penalty is None else self._penalty.obstacle
@@ -134,19 +171,36 @@ class StepSolver:
     def _bounds(self) -> tuple[Vec, Vec]:
         return self.operator.vector(), self.operator.vector()
 
-    def solve(
-        self, shift: float, dt: float, load: Array, obstacle: Array | None, guess: Array, time: float
-    ) -> Array:
-        self.operator.stiffness.copy(self._system, _SAME)
-        self._system.scale(dt)
-        self._system.axpy(shift, self.operator.mass, _SAME)
-        self._system.getDiagonal(self._diagonal)
-        self._system.copy(self._jacobian, _SAME)
-        self._load = load
-        self._constrain(obstacle, dt)
+    @cached_property
+    def _jump_load(self) -> Vec:
+        return self.operator.vector()
+
+    def _prepare(self, step: Step) -> None:
+        self._step, factors = step, (step.dt / step.shift, step.carry / step.shift)
+        combine(self._system, self.operator.matrices, factors)
+        self._system.copy(self._jacobian, SAME_PATTERN)
+        if self._multigrid:
+            self._multigrid.combine(factors)
+        self._system.getDiagonal(self._work)
+        self._diagonal = self._work.array_r.copy()
+        self._work.array[:] = step.known / -step.shift
+        self.operator.mass.mult(self._work, self._load)
+        self._load.array[self.operator.share.on_edge] = -step.on_edge
+        strength = 1e30 if self.settings.bound_constrained else factors[0] / self.settings.epsilon
+        self._penalty = (
+            None if step.obstacle is None else Penalty(step.obstacle, strength, np.abs(self._diagonal))
+        )
+
+    def solve(self, step: Step, guess: Array) -> Array:
+        if step.shift <= 0:
+            raise SolveError(
+                f"the time step to t = {step.time:.6g} is too long for the negative rate. Raise engine.steps."
+            )
+        self._prepare(step)
         while not self._attempt(guess):
             if not self._fallbacks:
-                raise SolveError(self._explain_failure(time))
+                raise SolveError(self._explain_failure(step.time))
+            self._multigrid = None
             self._configure(self._fallbacks.pop(0))
         return self._u.array_r.copy()
 
@@ -158,3 +212,14 @@ class StepSolver:
         if self._user_options:
             advice = "Remove or relax engine.petsc_options, or raise engine.steps."
         return f"the time step to t = {time:.6g} did not converge ({reason}). {advice}"
+
+
+class _WithJumps:
+    """The sparse Jacobian less the jump term, as a matrix-free operator."""
+
+    def __init__(self, solver: StepSolver) -> None:
+        self.solver = solver
+
+    def mult(self, matrix: Mat, x: Vec, y: Vec) -> None:
+        self.solver._jacobian.mult(x, y)
+        y.array[:] -= self.solver._jump_term(x.array_r)

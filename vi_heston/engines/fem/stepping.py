@@ -7,23 +7,26 @@ from typing import Protocol
 import numpy as np
 
 from vi_heston.arrays import Array
-from vi_heston.engines.fem.newton import StepSolver
+from vi_heston.engines.fem.newton import Step, StepSolver
+from vi_heston.engines.fem.timeline import Timeline
 
 
 class Data(Protocol):
     """What a parabolic obstacle problem adds to its operator. Arrays hold scaled values at owned nodes."""
 
-    rate: float
-
-    def terminal(self) -> Array: ...
     def obstacle(self, step: int) -> Array | None: ...
     def edge_values(self, step: int) -> Array: ...
     def source(self, step: int) -> Array | None: ...
+    def before_dividend(self, step: int, values: Array, is_price: bool = True) -> Array: ...
+    def before_exercise(self, step: int, values: Array) -> Array: ...
 
 
 @dataclass
 class State:
-    """The solution after `step` steps. `history` holds the last three levels, newest first."""
+    """The solution after `step` steps. `history` holds up to three levels since the last event, newest first.
+
+    At an event it holds the value of not exercising, which is smooth where the price has a kink.
+    """
 
     step: int
     history: list[Array]
@@ -32,12 +35,16 @@ class State:
     violation: float = 0.0
     """The largest (psi - u)+ so far on this rank, which bounds the penalty's error."""
 
+    @classmethod
+    def initial(cls, values: Array) -> "State":
+        return cls(0, [values], np.zeros_like(values), np.zeros(values.shape, dtype=bool))
+
     @property
     def values(self) -> Array:
         return self.history[0]
 
 
-def bdf_coefficients(times: Array) -> tuple[float, ...]:
+def bdf_coefficients(times: list[float]) -> tuple[float, ...]:
     """dt du/dtau = sum of c[k] u[k], for the two or three time levels given, newest first."""
     if len(times) == 2:
         return 1.0, -1.0
@@ -58,36 +65,49 @@ def _predict(levels: list[float], history: list[Array]) -> Array:
     return guess
 
 
-def initial_state(data: Data) -> State:
-    values = data.terminal()
-    return State(0, [values], np.zeros_like(values), np.zeros(values.shape, dtype=bool))
+def _newest_first(levels: list[float], step: int, count: int) -> list[float]:
+    return levels[step - count + 1 : step + 1][::-1]
 
 
-def march(solver: StepSolver, data: Data, times: Array, state: State) -> Iterator[State]:
-    """Advance `state` through `times`, and yield it after each step."""
-    operator = solver.operator
-    known, load = operator.vector(), operator.vector()
-    # The solution is smoother in the root of the time to maturity than in time.
-    roots = np.sqrt(times[0] - times).tolist()
+def _weighted(coefficients: tuple[float, ...], levels: list[float], step: int) -> float:
+    return sum(c * levels[step - k] for k, c in enumerate(coefficients))
+
+
+def march(solver: StepSolver, data: Data, timeline: Timeline, state: State) -> Iterator[State]:
+    """Advance `state` through the timeline, and yield it after each step."""
+    operator, model, edge = solver.operator, solver.operator.model, solver.operator.share.on_edge
+    times = timeline.times.tolist()
+    # Rates enter as the scheme's own difference of their integrals, which stays accurate across a curve's knots.
+    discounts, carries = (-model._rates.integral(times)).tolist(), (-model._carry(0, times)).tolist()
+    intensity, fixed_carry = model._jumps.intensity if model._jumps else 0.0, float(model._carry(0, 1))
+    origin = max((step for step in timeline.events if step <= state.step), default=0)
     for step in range(state.step + 1, len(times)):
-        dt = times[step - 1] - times[step]
-        leading, *others = bdf_coefficients(times[step - min(len(state.history), 2) : step + 1][::-1])
-        past = sum(c * values for c, values in zip(others, state.history, strict=False))
-        shift = leading + dt * data.rate
-        source = data.source(step)
-        known.array[:] = -past if source is None else dt * source - past
-        operator.mass.mult(known, load)
-        edge = data.edge_values(step)
-        load.array[operator.on_edge] = shift * edge
-        obstacle = data.obstacle(step)
-        guess = _predict(roots[step - len(state.history) : step + 1][::-1], state.history)
+        if step - 1 in timeline.events:
+            origin, state.history = step - 1, [data.before_exercise(step - 1, state.values)]
+        dt, history = times[step - 1] - times[step], state.history
+        # BDF2 amplifies errors when a step is much longer than the one before.
+        is_gradual = len(history) > 1 and dt < 8 * (times[step - 2] - times[step - 1])
+        c = bdf_coefficients(_newest_first(times, step, 3 if is_gradual else 2))
+        past = c[1] * history[0] + c[2] * history[1] if is_gradual else -history[0]
+        shift = c[0] + _weighted(c, discounts, step) + dt * intensity
+        source, obstacle, on_edge = data.source(step), data.obstacle(step), data.edge_values(step)
+        # The solution is smoother in the root of the time since the last event than in time.
+        guess = _predict(
+            [(times[origin] - t) ** 0.5 for t in _newest_first(times, step, len(history) + 1)], history
+        )
         if obstacle is not None:
-            np.maximum(guess, np.minimum(obstacle, state.values), out=guess)
-        guess[operator.on_edge] = edge
-        values = solver.solve(shift, dt, load.array_r, obstacle, guess, times[step])
-        state.step, state.history = step, [values, *state.history[:2]]
-        state.theta = (leading * values + past) / -dt
+            np.maximum(guess, np.minimum(obstacle, history[0]), out=guess)
+            on_edge = np.maximum(on_edge, obstacle[edge])
+        guess[edge] = on_edge
+        known = -past if source is None else dt * source - past
+        extra_carry = _weighted(c, carries, step) - dt * fixed_carry
+        values = solver.solve(Step(times[step], dt, shift, extra_carry, known, on_edge, obstacle), guess)
+        state.step, state.history, state.theta = step, [values, *history[:2]], (c[0] * values + past) / -dt
         if obstacle is not None:
             state.contact = solver.active
             state.violation = max(state.violation, float((obstacle - values).max()))
+        if step in timeline.events:
+            state.history = [data.before_dividend(step, values)]
+            state.theta = data.before_dividend(step, state.theta, is_price=False)
+            state.contact = np.zeros_like(state.contact)
         yield state

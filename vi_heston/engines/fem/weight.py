@@ -14,7 +14,8 @@ from vi_heston.problem.table import invalid
 # Points in spot and in variance: enough for the forms' integrands, of degree 2 and 3.
 SPOT_POINTS, VARIANCE_POINTS = 3, 4
 _MOMENT_POINTS = 16
-W = dict(b=2.0, d=10.0)
+# A steeper weight than this varies too much within a coarse cell, and gains nothing.
+_LARGEST_POWER, _DEFAULT_DECAY = 2.0, 10.0
 # The largest fall of the weight's logarithm over the domain that a user may ask for.
 _LARGEST_DECAY = 200.0
 
@@ -26,14 +27,23 @@ def gauss_rule(points: int, power: float = 0.0) -> tuple[Array, Array]:
     return (nodes + 1) / 2, weights / 2 ** (power + 1)
 
 
+@cache
+def _basis_coefficients(points: int) -> Array:
+    nodes, weights = gauss_rule(points)
+    return np.linalg.inv(np.vander(nodes, increasing=True)) / weights
+
+
+def lagrange_basis(points: int, samples: Array) -> Array:
+    """The Lagrange polynomial of each Gauss point, over that point's weight: [..., sample, point]."""
+    return samples[..., None] ** np.arange(points) @ _basis_coefficients(points)
+
+
 def _fit(points: int, samples: Array, masses: Array) -> Array:
     """Values at the Gauss points that make the Gauss rule reproduce the moments of a measure.
 
     The measure is `masses` at `samples` in [0, 1], one row for each cell.
     """
-    moments = np.einsum("...s,...sk->...k", masses, legendre.legvander(2 * samples - 1, points - 1))
-    basis = legendre.legvander(2 * gauss_rule(points)[0] - 1, points - 1) * (2 * np.arange(points) + 1)
-    return moments @ basis.T
+    return np.einsum("...s,...sk->...k", masses, lagrange_basis(points, samples))
 
 
 @dataclass(frozen=True)
@@ -72,6 +82,10 @@ def choose_weight(problem: Problem, x_reach: float, y_max: float) -> Weight:
                 f"at most {_LARGEST_DECAY / reach:.3g} on this domain, or the weight vanishes within a cell"
             )
             raise invalid(f"engine.{key}", value, allowed)
-    beta = min(model.beta, W["b"])
-    mu = min(beta / model.theta, W["d"] / y_max) if engine.mu is None else engine.mu
-    return Weight(beta, engine.gamma or 0.0, mu)
+    if engine.mu is not None:
+        # The weight peaks near beta / mu, which has to stay near theta for the form to be stable.
+        return Weight(
+            min(model.beta, max(_LARGEST_POWER, engine.mu * model.theta)), engine.gamma or 0.0, engine.mu
+        )
+    beta = min(model.beta, _LARGEST_POWER)
+    return Weight(beta, engine.gamma or 0.0, min(beta / model.theta, _DEFAULT_DECAY / y_max))

@@ -1,0 +1,182 @@
+"""One problem, solved on tensor grids of any resolution."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+from mpi4py import MPI
+
+import numpy as np
+from petsc4py import PETSc
+
+from vi_heston.arrays import Array
+from vi_heston.engines.fem.domain import Domain
+from vi_heston.engines.fem.grid import Gridder, Resolution
+from vi_heston.engines.fem.level import Frames, Task, solve_level
+from vi_heston.engines.fem.newton import SolverSettings
+from vi_heston.engines.fem.penalty import choose_epsilon
+from vi_heston.engines.fem.share import Strip, strip_rows
+from vi_heston.engines.fem.timeline import Calendar, Timeline
+from vi_heston.engines.fem.weight import choose_weight
+from vi_heston.engines.run import Run
+from vi_heston.errors import InputError
+from vi_heston.parallel import require_memory, together
+from vi_heston.problem import Problem
+from vi_heston.results import Field, Surface
+from vi_heston.results.field import Piece
+
+_BYTES_PER_UNKNOWN, _BYTES_PER_KEPT_VALUE = 1100, 17
+# Below this many unknowns a rank spends longer on messages than it saves.
+_UNKNOWNS_PER_RANK = 5_000
+# Every rank gets the whole surface, so a larger one keeps only some of its lines of variance.
+_SURFACE_NODES, _SURFACE_VALUES = 1_200_000, 12_000_000
+_EXTRA_FRAMES = 8
+
+
+@dataclass(frozen=True, eq=False)
+class Level:
+    field: Field
+    piece: Piece | None
+    violation: float
+    stats: dict[str, Any]
+
+
+def solver_settings(problem: Problem, tolerance: float) -> SolverSettings:
+    engine = problem.engine
+    return SolverSettings(
+        tolerance, choose_epsilon(problem, tolerance), engine.method == "vi", engine.petsc_options or ""
+    )
+
+
+def kept_times(problem: Problem, timeline: Timeline, refinement: int) -> Array:
+    """The requested times, and a few that every refinement of the timeline's base has anyway."""
+    shared = timeline.times[::refinement][:0:-1]
+    extra = shared[:: -(-len(shared) // _EXTRA_FRAMES) or 1]
+    if dates := [timeline.times[step] for step, event in sorted(timeline.events.items()) if event.exercise]:
+        dates = dates[:: -(-len(dates) // (3 * _EXTRA_FRAMES))]
+        extra = np.array(dates) if problem.option.exercise == "bermudan" else np.append(extra, dates)
+    asked = np.unique(problem.at.time)
+    is_new = np.abs(extra[:, None] - asked).min(axis=1, initial=np.inf) > 1e-9 * problem.option.maturity
+    return np.unique(np.concatenate([asked, extra[is_new]]))
+
+
+def row_stride(unknowns: int, frames: int) -> int:
+    return int(2 ** np.ceil(np.log2(max(1, unknowns / _SURFACE_NODES, unknowns * frames / _SURFACE_VALUES))))
+
+
+class Ladder:
+    """Every rank gets each level's field, which is solved once."""
+
+    def __init__(self, problem: Problem, domain: Domain, run: Run, settings: SolverSettings) -> None:
+        self.problem, self.domain, self.run, self.settings = problem, domain, run, settings
+        self.weight = choose_weight(problem, max(-domain.x_min, domain.x_max), domain.y_max)
+        self.gridder, self.calendar = Gridder(problem, domain), Calendar(problem)
+        self.history: list[dict[str, Any]] = []
+
+    def bytes_per_rank(self, resolution: Resolution) -> float:
+        frames, width = len(self.problem.at.time) + _EXTRA_FRAMES, resolution.x.cells + 1
+        ranks = min(self.run.comm.size, (resolution.y.cells + 1) // 2)
+        own = resolution.unknowns / ranks * (_BYTES_PER_UNKNOWN + frames * _BYTES_PER_KEPT_VALUE)
+        return own + (20 * width**2 if self.problem.model._jumps else 0)
+
+    def require_room(self, resolution: Resolution) -> None:
+        setting = f"engine.cells = [{resolution.x.cells}, {resolution.y.cells}]"
+        require_memory(self.run.comm, self.bytes_per_rank(resolution), setting)
+        if (
+            max(resolution.unknowns, 9 * resolution.unknowns // self.run.comm.size)
+            > np.iinfo(PETSc.IntType).max
+        ):
+            raise InputError(
+                f"{setting} is more than this PETSc's integers can count. Use a smaller grid or more ranks."
+            )
+
+    def _solve_on(
+        self, ranks: int, task: Task, spots: Array, variances: Array
+    ) -> tuple[Strip, Frames] | None:
+        """Solve on the first `ranks` ranks. The others wait, and hear of a failure."""
+        whole = self.run.comm
+        comm = whole if ranks == whole.size else whole.Split(0 if whole.rank < ranks else MPI.UNDEFINED)
+        solved = None
+        try:
+            with together(whole if comm is not whole else MPI.COMM_SELF):
+                if comm != MPI.COMM_NULL:
+                    strip = Strip(spots, variances, strip_rows(len(variances), comm.rank, comm.size))
+                    solved = strip, solve_level(task, strip, replace(self.run, comm=comm))
+        finally:
+            if comm is not whole and comm != MPI.COMM_NULL:
+                comm.Free()
+        return solved
+
+    def level(self, resolution: Resolution, kept: Array, stride: int = 1, all_ranks: bool = False) -> Level:
+        """`kept` are increasing times. The field keeps every `stride`th line of variance."""
+        problem, comm, strike = self.problem, self.run.comm, self.problem.option.strike
+        spots, variances = self.gridder.spots(resolution.x), self.gridder.variances(resolution.y)
+        timeline = self.calendar.timeline(resolution.t)
+        if (
+            np.abs(timeline.times[[timeline.step_at(t) for t in kept]] - kept).max()
+            > 1e-9 * problem.option.maturity
+        ):
+            timeline = self.calendar.timeline(resolution.t, kept.tolist())
+        steps = [timeline.step_at(time) for time in kept]
+        frame_of = np.searchsorted(np.unique(steps), steps)
+        name = f"{len(spots) - 1} x {len(variances) - 1} cells, {timeline.steps} steps"
+        task = Task(
+            problem,
+            name,
+            timeline,
+            set(steps),
+            self.weight,
+            self.domain.on_barrier,
+            self.settings,
+            resolution.key,
+        )
+        useful = comm.size if all_ranks else max(len(spots) * len(variances) // _UNKNOWNS_PER_RANK, 1)
+        solved = self._solve_on(min(comm.size, len(variances) // 2, useful), task, spots, variances)
+
+        lines = np.unique(
+            np.append(np.arange(0, len(variances), min(stride, len(variances) // 8 + 1)), len(variances) - 1)
+        )
+        part, piece = None, None
+        if solved:
+            strip, frames = solved
+            own = lines[(lines >= strip.rows.start) & (lines < strip.rows.stop)] - strip.rows.start
+            arrays = [
+                np.stack([series[i].reshape(-1, len(spots))[own] for i in frame_of])
+                for series in (frames.values, frames.theta, frames.contact)
+            ]
+            part = arrays, frames.violation, frames.newton_iterations, frames.linear_iterations
+            if len(lines) < len(variances):
+                piece = Piece(
+                    strip.numbers,
+                    [frames.values[i] for i in frame_of],
+                    [frames.contact[i] for i in frame_of],
+                    strip.drawing,
+                )
+        parts = [part for part in (comm.allgather(part) if comm.size > 1 else [part]) if part]
+        values, theta, contact = (
+            np.concatenate(pieces, axis=1) for pieces in zip(*(p[0] for p in parts), strict=True)
+        )
+        _, violation, newton, linear = parts[0]
+        stats = {
+            "cells": [len(spots) - 1, len(variances) - 1],
+            "unknowns": len(spots) * len(variances),
+            "steps": timeline.steps,
+            "newton_iterations": newton,
+            "linear_iterations": linear,
+        }
+        self.history.append(stats)
+        return Level(
+            Field(strike * spots, variances[lines], kept, values, theta, contact), piece, violation, stats
+        )
+
+    def surface(self, levels: Sequence[Level], extrapolate: bool, coarseness: float = 4.0) -> Surface:
+        domain = self.domain
+        return Surface(
+            self.problem,
+            tuple(level.field for level in levels),
+            domain.spot_range,
+            domain.variance_range,
+            extrapolate,
+            domain.truncation,
+            self.settings.tolerance + 2 * levels[0].violation,
+        )

@@ -1,0 +1,93 @@
+"""The time levels, and the events that fall on them."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from itertools import pairwise
+from typing import NamedTuple
+
+import numpy as np
+
+from vi_heston.arrays import Array
+from vi_heston.engines.fem.axis import Count, Grading, apportion, graded_nodes
+from vi_heston.engines.fem.kinks import dividends_due
+from vi_heston.problem import Problem
+
+# After a kink the solution changes with the root of the time since, so the steps start short.
+_GRADING_POWER = 1.75
+_MOST_CURVE_PINS = 4
+
+
+class Event(NamedTuple):
+    """Forwards in time: the holder may exercise, and then the spot drops by the dividend."""
+
+    exercise: bool
+    dividend: float
+
+
+@dataclass(frozen=True, eq=False)
+class Timeline:
+    """`times` fall from the maturity. The steps start afresh after each event, which is keyed by its step."""
+
+    times: Array
+    events: Mapping[int, Event]
+
+    @property
+    def steps(self) -> int:
+        return len(self.times) - 1
+
+    def step_at(self, time: float) -> int:
+        return int(np.argmin(np.abs(self.times - time)))
+
+
+def _distinct(times: Sequence[float], maturity: float) -> Array:
+    """Falling, without times that differ only by rounding."""
+    falling = np.unique(times)[::-1]
+    return falling[np.append(True, -np.diff(falling) > 1e-9 * maturity)]
+
+
+class Calendar:
+    """Makes the timelines of one problem."""
+
+    def __init__(self, problem: Problem) -> None:
+        option = self.option = problem.option
+        start, end = min(problem.at.time), option.maturity
+        self.dividends = dividends_due(problem)
+        self.exercise_times = [t for t in option.exercise_times if t >= start - 1e-9 * end]
+        dates = np.clip([*self.exercise_times, *(t for t, _ in self.dividends)], start, end)
+        self.breaks = _distinct([end, start, *dates], end)
+        # The forward rate jumps at a curve's knots.
+        curves = [curve for curve in (problem.model._rates, problem.model._yields) if not curve.is_flat]
+        knots = {t for curve in curves for t in curve.times if start < t < end}
+        self.pins = _distinct([*problem.at.time, *(knots if len(knots) <= _MOST_CURVE_PINS else ())], end)
+
+    @property
+    def fewest_steps(self) -> int:
+        return max(len(_distinct([*self.breaks, *self.pins], self.option.maturity)) - 1, 1)
+
+    @property
+    def stretches(self) -> float:
+        """How many times more steps than a contract without events needs, roughly."""
+        return float(np.sqrt(max(len(self.breaks) - 1, 1)))
+
+    def _segment(self, late: float, early: float, pins: Array, count: Count) -> Array:
+        grading = Grading(lambda t: (late - t) ** (1 / _GRADING_POWER), lambda s: late - s**_GRADING_POWER)
+        slack = 1e-9 * self.option.maturity
+        inner = pins[(pins < late - slack) & (pins > early + slack)]
+        return graded_nodes(grading, np.array([late, *inner, early]), *count)[1:]
+
+    def timeline(self, count: Count, more_pins: Sequence[float] = ()) -> Timeline:
+        """At least one base step lies between any two events or requested times, whatever the count."""
+        times, events = [self.breaks[:1]], {}
+        pins = _distinct([*self.pins, *more_pins], self.option.maturity) if len(more_pins) else self.pins
+        if len(self.breaks) > 1:
+            shares = apportion(np.sqrt(-np.diff(self.breaks)), count.base)
+            for (late, early), share in zip(pairwise(self.breaks), shares, strict=True):
+                times.append(self._segment(late, early, pins, Count(int(share), count.refinement)))
+        ends = np.cumsum([len(part) for part in times]) - 1
+        american = self.option.exercise == "american"
+        for time, amount in [*((t, 0.0) for t in self.exercise_times), *self.dividends]:
+            step = int(ends[np.argmin(np.abs(self.breaks - time))])
+            before = events.get(step, Event(american, 0.0))
+            events[step] = Event(before.exercise or not amount, before.dividend + amount)
+        events.pop(0, None)
+        return Timeline(np.concatenate(times), events)
