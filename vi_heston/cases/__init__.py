@@ -12,6 +12,6 @@ def case_text(name: str) -> str:
     return resources.files(__name__).joinpath(f"{name}.toml").read_text(encoding="utf-8")
 
 
-def cases() -> dict[str, str]:
+def list_cases() -> dict[str, str]:
     """The name and the description of each built-in problem. `load` takes the name."""
     return {name: case_text(name).partition("\n")[0].removeprefix("# ") for name in case_names()}

@@ -1,0 +1,3 @@
+from vi_heston.cli import main
+
+main()

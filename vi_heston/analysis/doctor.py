@@ -1,0 +1,83 @@
+"""Checks of the installation: each engine prices an option whose value is known."""
+
+import os
+import platform
+import shutil
+import sys
+import sysconfig
+from collections.abc import Callable
+from dataclasses import dataclass
+from importlib import metadata
+from pathlib import Path
+
+from vi_heston import __version__
+from vi_heston.engines import solve
+from vi_heston.parallel import Comm, world
+from vi_heston.problem import Problem
+
+# From Alan Lewis's reference prices for Heston's model.
+_KNOWN_PRICE = 16.070154917028834
+_KNOWN_PROBLEM = {
+    "model": {"rate": 0.01, "dividend": 0.02, "kappa": 4, "theta": 0.25, "sigma": 1, "rho": -0.5},
+    "option": {"type": "call", "exercise": "european", "strike": 100, "maturity": 1},
+    "at": {"spot": 100, "variance": 0.04},
+}
+
+
+@dataclass(frozen=True)
+class Finding:
+    name: str
+    ok: bool
+    detail: str
+
+
+def versions() -> dict[str, str]:
+    """Of this package and of the libraries that its numbers depend on."""
+    found = {"vi-heston": __version__, "python": platform.python_version()}
+    for name in ("numpy", "scipy", "numba", "mpi4py", "petsc4py", "dolfinx"):
+        try:
+            found[name] = getattr(sys.modules.get(name), "__version__", None) or metadata.version(name)
+        except metadata.PackageNotFoundError:
+            continue
+    return found
+
+
+def _compiler() -> tuple[bool, str]:
+    command = (os.environ.get("CC") or sysconfig.get_config_var("CC") or "cc").split()[0]
+    if not (path := shutil.which(command)):
+        return False, f"{command} was not found; install a C compiler, such as gcc"
+    if not Path(sysconfig.get_path("include"), "Python.h").exists():
+        return False, "Python.h was not found; install Python's development headers"
+    return True, path
+
+
+def _mpi(comm: Comm) -> tuple[bool, str]:
+    from mpi4py import MPI
+
+    vendor, version = MPI.get_vendor()
+    detail = f"{vendor} {'.'.join(map(str, version))}, {comm.size} rank{'s' * (comm.size > 1)}"
+    own, found = Path(sys.executable).with_name("mpirun"), shutil.which("mpirun")
+    if own.exists() and not (found and own.samefile(found)):
+        detail += f"; launch with {own}, which is not the mpirun on PATH"
+    return True, detail
+
+
+def _engine(name: str, comm: Comm) -> tuple[bool, str]:
+    point = solve(Problem.from_dict({**_KNOWN_PROBLEM, "engine": {"name": name}}), comm=comm).points[0]
+    miss, error = abs(point.price - _KNOWN_PRICE), point.error or 0.0
+    return miss <= 3 * error + 1e-9, f"a known price is off by {miss:.1e}, with an error bar of {error:.1e}"
+
+
+def doctor(*, comm: Comm | None = None) -> tuple[Finding, ...]:
+    """Check the compiler, MPI and every engine. The first call also compiles what they need."""
+    ranks = world() if comm is None else comm
+    checks: dict[str, Callable[[], tuple[bool, str]]] = {"C compiler": _compiler, "MPI": lambda: _mpi(ranks)}
+    for name in ("fourier", "fem", "tree", "mc"):
+        checks[f"engine {name}"] = lambda name=name: _engine(name, ranks)  # type: ignore[misc]
+    findings = []
+    for name, check in checks.items():
+        try:
+            findings.append(Finding(name, *check()))
+        except (ImportError, OSError, RuntimeError) as error:
+            findings.append(Finding(name, False, str(error).removesuffix(" Run `vi-heston doctor`.")))
+    return tuple(findings)

@@ -1,0 +1,40 @@
+"""The commands, in the order of the help page."""
+
+from typing import Annotated
+
+import typer
+
+from vi_heston import __version__
+from vi_heston.cli.cases import cases
+from vi_heston.cli.doctor import doctor
+from vi_heston.cli.price import price
+
+app = typer.Typer(
+    add_completion=False,
+    no_args_is_help=True,
+    pretty_exceptions_enable=False,
+    rich_markup_mode=None,
+    context_settings={"help_option_names": ["-h", "--help"]},
+)
+
+
+def _print_version(wanted: bool) -> None:
+    if wanted:
+        print(f"vi-heston {__version__}")
+        raise typer.Exit
+
+
+@app.callback()
+def _main(
+    version: Annotated[
+        bool, typer.Option("--version", callback=_print_version, is_eager=True, help="Print the version.")
+    ] = False,
+) -> None:
+    """American options under stochastic volatility, with error bars.
+
+    Start with `vi-heston price ikonen-toivanen`. Exit status: 0 done, 1 a solve or a check failed, 2 bad input.
+    """
+
+
+for command in (price, cases, doctor):
+    app.command()(command)

@@ -1,0 +1,103 @@
+"""The flags that commands share, and how they read a problem and report."""
+
+import json
+import sys
+import time
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+
+from vi_heston.engines.run import Progress, silent
+from vi_heston.io.problem_file import load, parse_setting
+from vi_heston.parallel import on_first_rank, world
+from vi_heston.problem import Problem
+
+ProblemArgument = Annotated[
+    str, typer.Argument(metavar="PROBLEM", help="A TOML file, or the name of a built-in case.")
+]
+EngineOption = Annotated[
+    str | None, typer.Option("--engine", metavar="NAME", help="fem, tree, mc or fourier.")
+]
+SetOption = Annotated[
+    list[str] | None,
+    typer.Option("--set", metavar="KEY=VALUE", help="Change a key, as in model.rho=-0.5. May repeat."),
+]
+JsonOption = Annotated[bool, typer.Option("--json", help="Print one JSON object.")]
+OutOption = Annotated[
+    Path | None, typer.Option("--out", metavar="DIR", help="Save the results in this directory.")
+]
+OverwriteOption = Annotated[bool, typer.Option("--overwrite", help="Replace what an earlier run stored.")]
+
+_QUIET_SECONDS, _LOG_SECONDS = 2.0, 15.0
+
+
+def changes_from(engine: str | None, settings: Sequence[str] | None) -> dict[str, Any]:
+    changes = dict(map(parse_setting, settings or ()))
+    return changes if engine is None else {**changes, "engine.name": engine}
+
+
+def read_problem(source: str, engine: str | None, settings: Sequence[str] | None) -> Problem:
+    """One rank reads the file, so that all solve the same problem or fail together."""
+    return on_first_rank(world(), lambda: load(source, changes_from(engine, settings)))
+
+
+def warn(warnings: Iterable[str]) -> None:
+    for warning in dict.fromkeys(warnings):
+        print(f"warning: {warning}", file=sys.stderr)
+
+
+def print_json(document: Mapping[str, Any]) -> None:
+    print(json.dumps(document, allow_nan=False))
+
+
+def print_table(header: Sequence[str], rows: Iterable[Sequence[str]], left: Sequence[int] = ()) -> None:
+    """Plain columns, never wrapped or cut. Those not in `left` are aligned on the right."""
+    lines = [header, *rows]
+    widths = [max(map(len, column)) for column in zip(*lines, strict=True)]
+    for line in lines:
+        cells = ((str.ljust if i in left else str.rjust)(cell, widths[i]) for i, cell in enumerate(line))
+        print("  ".join(cells).rstrip())
+
+
+def _log_lines() -> Progress:
+    """For a pipe, a log file or mpirun, where a bar cannot redraw itself."""
+    due = time.monotonic() + 2 * _QUIET_SECONDS
+
+    def report(stage: str, done: int, total: int) -> None:
+        nonlocal due
+        if time.monotonic() >= due:
+            due, filled = time.monotonic() + _LOG_SECONDS, 20 * done // max(total, 1)
+            print(f"[{'#' * filled:<20}] {done}/{total}  {stage}", file=sys.stderr, flush=True)
+
+    return report
+
+
+@contextmanager
+def progress_bar() -> Iterator[Progress]:
+    """Shows on standard error, once a solve has run for a few seconds."""
+    if world().rank > 0 or not sys.stderr.isatty():
+        yield silent if world().rank > 0 else _log_lines()
+        return
+    import rich.console
+    import rich.progress
+
+    bar = rich.progress.Progress(
+        console=rich.console.Console(stderr=True), transient=True, refresh_per_second=4
+    )
+    task, start = bar.add_task(""), time.monotonic()
+
+    def report(stage: str, done: int, total: int) -> None:
+        if stage != bar.tasks[0].description:
+            bar.reset(task, description=stage)
+        bar.update(task, completed=done, total=total)
+        if time.monotonic() - start > _QUIET_SECONDS:
+            bar.start()
+
+    try:
+        yield report
+    finally:
+        if bar.live.is_started:
+            bar.stop()

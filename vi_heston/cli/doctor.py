@@ -1,0 +1,21 @@
+"""`vi-heston doctor`."""
+
+import typer
+
+from vi_heston.cli import common
+from vi_heston.results.result import FORMAT
+
+
+def doctor(as_json: common.JsonOption = False) -> None:
+    """Check the installation."""
+    from vi_heston.analysis import doctor as checks
+
+    findings, versions = checks.doctor(), checks.versions()
+    if as_json:
+        common.print_json({"format": FORMAT, "versions": versions, "findings": [vars(f) for f in findings]})
+    else:
+        print(", ".join(f"{name} {version}" for name, version in versions.items()))
+        rows = [(finding.name, "ok" if finding.ok else "FAILED", finding.detail) for finding in findings]
+        common.print_table(["check", "status", "detail"], rows, left=(0, 1, 2))
+    if not all(finding.ok for finding in findings):
+        raise typer.Exit(1)
