@@ -1,12 +1,14 @@
 """Monte Carlo prices, on the thesis's hybrid paths or on Alfonsi's, with Longstaff-Schwartz exercise."""
 
 from dataclasses import replace
-from itertools import product
+from math import ceil
+from typing import NamedTuple
 
 import numpy as np
 
 from vi_heston.arrays import Array
 from vi_heston.engines.hybrid.mc.plan import Plan
+from vi_heston.engines.hybrid.mc.steps import step_bias
 from vi_heston.engines.hybrid.mc.valuation import Valuation
 from vi_heston.engines.hybrid.mc.workers import thread_count
 from vi_heston.engines.run import Run
@@ -15,43 +17,73 @@ from vi_heston.problem import Problem
 from vi_heston.problem.bounds import value_at_maturity
 from vi_heston.results import Point, Result, Values
 
+_NOTABLE_BIAS = 0.5
 
-def _points(problem: Problem, variance: float, time: float, price: Array, error: Array) -> list[Point]:
-    return replace(Values._blank(len(price)), price=price, error=error)._points(
-        np.array(problem.at.spot), variance, time
+
+class _Line(NamedTuple):
+    """The points of one time and one variance, and what it took to price them."""
+
+    points: list[Point]
+    steps: int = 0
+    advised_steps: int = 0
+    step_bias: float = 0.0
+    exercise_dates: int = 0
+    fit_paths: int = 0
+    is_erratic: bool = False
+
+
+def _price_line(valuation: Valuation, variance: float, time: float) -> _Line:
+    problem, plan, spots = valuation.problem, valuation.plan, np.array(valuation.problem.at.spot)
+
+    def points(price: Array, error: Array) -> list[Point]:
+        return replace(Values._blank(len(spots)), price=price, error=error)._points(spots, variance, time)
+
+    if time == problem.option.maturity:
+        with together(valuation.run.comm):
+            return _Line(points(value_at_maturity(problem, spots, variance).price, np.zeros(len(spots))))
+    schedule = plan.schedule(problem, variance, time)
+    (price, error, is_erratic), simulated = valuation.prices(variance, schedule)
+    bound = "lower" if problem.option.exercise == "american" or schedule.decisions else None
+    steps, advised = len(schedule.times) - 1, plan.advised_steps(problem, variance, time)
+    return _Line(
+        [
+            replace(p, bound=bound) if used else p
+            for p, used in zip(points(price, error), simulated, strict=True)
+        ],
+        steps,
+        ceil(advised),
+        step_bias(steps, advised, plan.scheme),
+        schedule.decisions + 1,
+        plan.fit_paths(schedule),
+        bool(is_erratic.any()),
     )
 
 
-def solve(problem: Problem, run: Run) -> Result:
-    plan, option, at = Plan.of(problem), problem.option, problem.at
-    threads = (
-        1 if callable(option.payoff) else thread_count(run.comm)
-    )  # A user's function may not be thread-safe.
-    if min(at.time) < option.maturity:
-        plan.require_room(problem, run.comm, threads)
-    points: list[Point] = []
-    sizes = dict.fromkeys(("steps", "advised_steps", "exercise_dates", "fit_paths"), 0)
-    shortest: tuple[float, int, int] = 1.0, 0, 0
-    for time, variance in product(at.time, at.variance):
-        if time == option.maturity:
-            with together(run.comm):
-                price = value_at_maturity(problem, np.array(at.spot), variance).price
-            points += _points(problem, variance, time, price, np.zeros(len(price)))
-            continue
-        schedule = plan.schedule(problem, variance, time)
-        price, error, simulated = Valuation(problem, plan, run, threads).prices(variance, schedule)
-        is_lower = simulated & (option.exercise == "american" or schedule.decisions > 0)
-        for point, lower in zip(_points(problem, variance, time, price, error), is_lower, strict=True):
-            points.append(replace(point, bound="lower" if lower else None))
-        steps, advised = len(schedule.times) - 1, plan.advised_steps(problem, variance, time)
-        shortest = min(shortest, (steps / advised, steps, advised))
-        used = steps, advised, schedule.decisions + 1, plan.fit_paths(schedule)
-        sizes = {name: max(sizes[name], size) for name, size in zip(sizes, used, strict=True)}
-    warnings: tuple[str, ...] = ()
-    if shortest[0] < 1:
-        warnings = (
-            f"engine.steps = {shortest[1]} may leave a bias that the error does not include: "
-            f'scheme "{plan.scheme}" needs about {shortest[2]} steps here to make it negligible.',
+def _warnings(lines: list[_Line], scheme: str) -> tuple[str, ...]:
+    warnings = []
+    if (worst := max(lines, key=lambda line: line.step_bias)).step_bias > _NOTABLE_BIAS:
+        warnings.append(
+            f"{worst.steps} time steps may leave a bias that the error does not include. With scheme "
+            f'"{scheme}", engine.steps = {worst.advised_steps} would make it small beside the error.'
         )
-    stats = {"scheme": plan.scheme, "paths": plan.paths, "seed": plan.seed, "threads": threads, **sizes}
-    return Result(problem, tuple(points), stats, None, warnings)
+    if any(line.is_erratic for line in lines):
+        warnings.append(
+            "a single path dominates the spread of the payoff, whose variance may be infinite: the error may "
+            "be too small. Check the price with another engine."
+        )
+    return tuple(warnings)
+
+
+def solve(problem: Problem, run: Run) -> Result:
+    plan, at = Plan.of(problem), problem.at
+    # A user's function need not be safe to call from several threads.
+    threads = 1 if callable(problem.option.payoff) else thread_count(run.comm)
+    if min(at.time) < problem.option.maturity:
+        plan.require_room(problem, run.comm, threads)
+    valuation = Valuation(problem, plan, run, threads)
+    lines = [_price_line(valuation, variance, time) for time in at.time for variance in at.variance]
+    stats = {"scheme": plan.scheme, "paths": plan.paths, "seed": plan.seed, "threads": threads}
+    for name in ("steps", "step_bias", "exercise_dates", "fit_paths"):
+        stats[name] = max(getattr(line, name) for line in lines)
+    points = tuple(point for line in lines for point in line.points)
+    return Result(problem, points, stats, None, _warnings(lines, plan.scheme))

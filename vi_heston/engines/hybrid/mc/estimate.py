@@ -17,23 +17,32 @@ class Moments(NamedTuple):
     paths: int
     means: Array
     products: Array
+    largest: Array
+    """The largest square that one path adds to the products of the hedged cash flow."""
 
     @classmethod
     def of(cls, cash: Array, gains: Array) -> "Moments":
         columns = np.stack([cash - gains[0], *gains], axis=1)
         means = columns.mean(axis=2)
         columns -= means[..., None]
-        return cls(cash.shape[1], means, np.einsum("sap,sbp->sab", columns, columns))
+        products = np.einsum("sap,sbp->sab", columns, columns)
+        return cls(cash.shape[1], means, products, (columns[:, 0] ** 2).max(axis=1))
 
     def merge(self, other: "Moments") -> "Moments":
         paths, shift = self.paths + other.paths, other.means - self.means
         between = shift[:, :, None] * shift[:, None] * (self.paths * other.paths / paths)
-        return Moments(
-            paths, self.means + shift * (other.paths / paths), self.products + other.products + between
-        )
+        means, products = self.means + shift * (other.paths / paths), self.products + other.products + between
+        return Moments(paths, means, products, np.maximum(self.largest, other.largest))
 
 
-def estimate(moments: Moments, whole_hedge: bool, rare_amount: float) -> tuple[Array, Array]:
+class Estimate(NamedTuple):
+    price: Array
+    error: Array
+    is_erratic: Array
+    """One path outweighs what the half-width allows for, as when the variance is infinite."""
+
+
+def estimate(moments: Moments, whole_hedge: bool, rare_amount: float) -> Estimate:
     """The mean less its regression on the gains, and the half-width.
 
     An event that no path met may still have probability 3 / paths, at 95%. The half-width allows for one
@@ -46,7 +55,9 @@ def estimate(moments: Moments, whole_hedge: bool, rare_amount: float) -> tuple[A
     slopes = unit * np.linalg.solve(scaled, (cross * unit)[..., None])[..., 0]
     price = moments.means[:, 0] - (slopes * moments.means[:, controls]).sum(axis=1)
     residual = np.maximum(moments.products[:, 0, 0] - (slopes * cross).sum(axis=1), 0) / (paths - 3)
-    return price, np.hypot(_Z_95 * np.sqrt(residual / paths), 3 * rare_amount / paths) + 1e-12 * np.abs(price)
+    error = np.hypot(_Z_95 * np.sqrt(residual / paths), 3 * rare_amount / paths) + 1e-12 * np.abs(price)
+    outlier = np.maximum(moments.products[:, 0, 0] / 4, (20 * rare_amount + 1e-9 * np.abs(price)) ** 2)
+    return Estimate(price, error, moments.largest > outlier)
 
 
 def rare_amount(problem: Problem, variance: float, time: float) -> float:
@@ -73,4 +84,4 @@ def rare_amount(problem: Problem, variance: float, time: float) -> float:
         amounts.append(np.abs(option._payoff(option.maturity, levels, variance) - barrier.rebate).max())
     if model.cash_dividends:
         amounts.append(stride * sum(amount for _, amount in model.cash_dividends))
-    return float(max(amounts) * max(np.exp(-model._rates.between(time, option.maturity)), 1.0))
+    return float(np.max(amounts) * max(np.exp(-model._rates.between(time, option.maturity)), 1.0))

@@ -79,11 +79,12 @@ class Hedge:
         self._other_variance = model._mean_integrated_variance(0.0, left)
         if rate := model._short_rate:
             self._other_variance += rate._integrated_variance(left)
-        self.is_binding = abs(table.slopes[-1]) > 1e-12 and not (option.barrier and option.barrier.upper)
-        """The payoff grows with the spot, whose variance may be infinite: the hedge must be taken whole."""
+        unbounded = abs(table.slopes[-1]) > 1e-12 and not (option.barrier and option.barrier.upper)
+        self.is_whole = bool(unbounded or (model._short_rate and not option.barrier))
+        """The spot or the discount may have tails that no sample shows, so the hedge is not rescaled."""
         if jumps := model._jumps:
             self._other_variance += jumps.intensity * jumps._mean_square * left
-            if self.is_binding and not (jumps._finite_moments[1] > 4 and jumps._moment(4.0) < 100):
+            if unbounded and not (jumps._finite_moments[1] > 4 and jumps._moment(4.0) < 100):
                 # One jump can outrun any delta below the last slope, so hold that slope throughout.
                 self._calls, self._shares = self._calls[:0], float(table.slopes[-1])
 

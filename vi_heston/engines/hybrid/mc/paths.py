@@ -11,7 +11,7 @@ from vi_heston.arrays import Array
 from vi_heston.engines.hybrid.mc.alfonsi import Alfonsi
 from vi_heston.engines.hybrid.mc.factors import Scheme
 from vi_heston.engines.hybrid.mc.jumps import jump_sums
-from vi_heston.engines.hybrid.mc.steps import advised_steps, divide
+from vi_heston.engines.hybrid.mc.steps import FEWEST_STEPS, MOST_STEPS, advised_steps, divide
 from vi_heston.problem import Model
 
 
@@ -70,7 +70,8 @@ class Market:
             diffusion += f.interest - drain - f.integral / 2 + rho_1 * f.shock + rho_2 * f.rate_shock
             if jumps:
                 early, late = (jump_sums(jumps, (now - then) / 2, rng, size) for _ in range(2))
-            end = State(now, f.variance, f.rate, f.bond, start.discount * np.exp(-f.interest))
+            discount = start.discount * np.exp(-(f.interest if model._short_rate else f.interest[0]))
+            end = State(now, f.variance, f.rate, f.bond, discount)
             yield Leg(start, end, early, diffusion, late, np.exp(early + diffusion + late), f.shock)
             start = end
 
@@ -86,7 +87,7 @@ def simulate(
     yield growth, np.full(paths, float(variance))
     if len(dates) > 1:
         steps = advised_steps(model, variance, dates[-1] - dates[0], paths, "alfonsi")
-        times, stops = divide(dates, steps)
+        times, stops = divide(dates, int(np.clip(steps, FEWEST_STEPS, MOST_STEPS)))
         market = Market(model, float(variance), Alfonsi(model, float(variance), times), times, stops)
         for leg in market.legs(stream(seed, 0, 0), paths):
             growth = growth * leg.growth

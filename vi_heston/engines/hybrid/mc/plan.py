@@ -1,15 +1,15 @@
 """The sizes of a simulation: the user's settings, or ones chosen from the problem."""
 
 from dataclasses import dataclass
+from math import ceil
 
 from vi_heston.engines.hybrid.mc.regression import BYTES_PER_PATH_AND_DATE
 from vi_heston.engines.hybrid.mc.schedule import Schedule, make_schedule
-from vi_heston.engines.hybrid.mc.steps import DEFAULT_PATHS, advised_steps
+from vi_heston.engines.hybrid.mc.steps import DEFAULT_PATHS, FEWEST_STEPS, MOST_STEPS, advised_steps
 from vi_heston.errors import InputError
 from vi_heston.parallel import Comm, require_memory
 from vi_heston.problem import Problem
 
-MOST_DEFAULT_STEPS = 10_000
 MOST_WORK = 1e13
 """Path-steps for each rank: about a day."""
 _FIT_PATHS = 2**11, 2**15
@@ -28,15 +28,15 @@ class Plan:
         engine = problem.engine
         return cls(engine.scheme or "alfonsi", engine.paths or DEFAULT_PATHS, engine.seed or 0)
 
-    def advised_steps(self, problem: Problem, variance: float, time: float) -> int:
+    def advised_steps(self, problem: Problem, variance: float, time: float) -> float:
         option = problem.option
         return advised_steps(
             problem.model, variance, option.maturity - time, self.paths, self.scheme, option.barrier
         )
 
     def schedule(self, problem: Problem, variance: float, time: float) -> Schedule:
-        steps = problem.engine.steps or min(self.advised_steps(problem, variance, time), MOST_DEFAULT_STEPS)
-        return make_schedule(problem, time, steps)
+        advised = min(max(ceil(self.advised_steps(problem, variance, time)), FEWEST_STEPS), MOST_STEPS)
+        return make_schedule(problem, time, problem.engine.steps or advised)
 
     def fit_paths(self, schedule: Schedule) -> int:
         """The paths that the exercise rule is fitted on. They are all kept, so their number is capped."""

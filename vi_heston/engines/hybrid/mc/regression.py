@@ -127,8 +127,8 @@ def fit_rules(simulation: Simulation, spot: float, rng: np.random.Generator, siz
     """One rule for each early exercise date. Amounts are discounted to the first date."""
     book, history = Book(simulation, np.array([spot]), size), []
     for state, spots, offer in book.choices(rng):
-        record = spots[0], state.variance, state.rate, offer[0] * state.discount
-        history.append(np.array([*record, book.weight[0], book.cash[0], *book.gains[:, 0]], dtype=np.float32))
+        now = spots[0], state.variance, state.rate, offer[0] * state.discount
+        history.append(np.array([*now, book.weight[0], book.cash[0], *book.gains[:, 0]], dtype=np.float32))
         # Each period starts afresh, so that paths which have touched a barrier still inform the fit.
         book.weight[:], book.cash[:], book.gains[:] = ~is_knocked_out(simulation.problem, spots), 0, 0
 

@@ -11,7 +11,7 @@ class ExactRate:
     """Without Hull-White, sigma is 0 and the rate follows the curve."""
 
     def __init__(self, model: Model, times: Array) -> None:
-        rate = model._short_rate or ShortRate(kappa=0, sigma=0)
+        rate = model._short_rate or ShortRate(kappa=0, sigma=0, rho=0)
         self._kappa, self._sigma, self._steps = rate.kappa, rate.sigma, np.diff(times)
         so_far, to_come = (rate._integrated_variance(t) for t in (times - times[0], times[-1] - times))
         self._phi_integral = model._rates.between(times[0], times) + so_far / 2
@@ -22,7 +22,7 @@ class ExactRate:
         self._memory = decay_integral(rate.kappa, self._steps)
         pull = np.maximum(rate.kappa * self._steps, 1e-7)
         self._loading = self._steps * (pull + np.expm1(-pull)) / pull**2
-        total = ShortRate(kappa=rate.kappa, sigma=1)._integrated_variance(self._steps)
+        total = ShortRate(kappa=rate.kappa, sigma=1, rho=0)._integrated_variance(self._steps)
         self._spread = np.sqrt(np.maximum(total - self._loading**2 * self._steps, 0))
 
     def advance(

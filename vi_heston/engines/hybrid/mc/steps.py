@@ -9,18 +9,35 @@ from vi_heston.problem import Barrier, Model
 from vi_heston.problem.tails import core_spread
 
 DEFAULT_PATHS = 100_000
+FEWEST_STEPS, MOST_STEPS = 32, 10_000
+"""Unless the user asks for another number."""
+_ORDER = {"alfonsi": 2, "hybrid": 1}
 
 
 def advised_steps(
     model: Model, variance: float, horizon: float, paths: int, scheme: str, barrier: Barrier | None = None
-) -> int:
-    """The bias falls as h^2 (Alfonsi) or h (hybrid), and has to keep up with 1 / sqrt(paths)."""
+) -> float:
+    """The steps at which the bias is a quarter of the half-width or less.
+
+    The bias grows with the mean reversion over the horizon, and with the roughness: how far the variance
+    moves beside the level at which it spends its time. A correlation near 1 leaves no noise to smooth
+    over either. The constants come from comparisons with Fourier prices, as in scripts/mc_coverage.py.
+    """
     roughness = model.sigma * horizon / core_spread(model, variance, horizon)
-    steps = max(32, 8 * roughness, 4 * model.kappa * horizon)
-    order = 2 if scheme == "alfonsi" else 1
-    if scheme == "hybrid":
-        steps *= 8
-    return int(np.ceil(steps * max(paths / DEFAULT_PATHS, 1) ** (0.5 / order)))
+    reversion = model.kappa * horizon
+    if scheme == "alfonsi":
+        steps = 32 + (8 * roughness + 4 * reversion) * (1 + model.rho**8)
+    else:
+        rate_reversion = model._short_rate.kappa * horizon if model._short_rate else 0
+        steps = 256 + 50 * roughness + (100 + 700 * model.rho**2) * reversion + 100 * rate_reversion
+    if barrier:
+        steps += 32 + 8 * horizon * (model._jumps.intensity if model._jumps else 0)
+    return steps * (paths / DEFAULT_PATHS) ** (0.5 / _ORDER[scheme])
+
+
+def step_bias(steps: int, advised: float, scheme: str) -> float:
+    """A rough bound on the bias of the time steps, in half-widths."""
+    return (advised / steps) ** _ORDER[scheme] / 4
 
 
 def divide(dates: Array, steps: int) -> tuple[Array, Array]:

@@ -8,7 +8,7 @@ import numpy as np
 from vi_heston.arrays import Array
 from vi_heston.engines.hybrid.mc.alfonsi import Alfonsi
 from vi_heston.engines.hybrid.mc.book import Book, Simulation, settle
-from vi_heston.engines.hybrid.mc.estimate import Moments, estimate, rare_amount
+from vi_heston.engines.hybrid.mc.estimate import Estimate, Moments, estimate, rare_amount
 from vi_heston.engines.hybrid.mc.hedge import Hedge
 from vi_heston.engines.hybrid.mc.on_trees import Hybrid
 from vi_heston.engines.hybrid.mc.paths import Market, stream
@@ -69,8 +69,8 @@ class Valuation:
         return total
 
     @np.errstate(all="ignore")
-    def prices(self, variance: float, schedule: Schedule) -> tuple[Array, Array, Array]:
-        """Price and half-width at each spot, and whether paths were needed. An overflow is left as it is."""
+    def prices(self, variance: float, schedule: Schedule) -> tuple[Estimate, Array]:
+        """The estimate at each spot, and whether it needed paths. After an overflow the price is NaN."""
         problem, time = self.problem, schedule.times[0]
         spots, barrier = np.array(problem.at.spot), problem.option.barrier
         with together(self.run.comm):
@@ -84,11 +84,10 @@ class Valuation:
             lowest, highest = price_bounds(problem, time, dropped, variance)
         out = is_knocked_out(problem, spots)
         price, error = np.where(out, barrier.rebate if barrier else 0.0, offer), np.zeros(len(spots))
-        living = np.flatnonzero(~out & ~ended)
+        living, erratic = np.flatnonzero(~out & ~ended), np.zeros(len(spots), dtype=bool)
         for first in range(0, len(living), _SPOTS_AT_ONCE):
             some = living[first : first + _SPOTS_AT_ONCE]
-            waiting, error[some] = estimate(
-                self._moments(simulation, dropped[some]), simulation.hedge.is_binding, rare
-            )
+            moments = self._moments(simulation, dropped[some])
+            waiting, error[some], erratic[some] = estimate(moments, simulation.hedge.is_whole, rare)
             price[some] = np.maximum(np.clip(waiting, lowest[some], highest[some]), offer[some])
-        return np.where(np.isfinite(error), price, np.nan), error, ~out & ~ended
+        return Estimate(np.where(np.isfinite(error), price, np.nan), error, erratic), ~out & ~ended
