@@ -147,6 +147,14 @@ def test_an_unreadable_description_is_refused(tmp_path, text, message):
         sweep(BASE, RHOS, out=tmp_path)
 
 
+def test_overwriting_removes_the_old_sweep_and_nothing_else(tmp_path):
+    sweep(BASE, RHOS, out=tmp_path)
+    (tmp_path / "cases" / "notes.json").write_text("mine")
+    assert sweep(BASE, {"model.rho": [0]}, out=tmp_path, overwrite=True).stats["reused"] == 0
+    assert len(list((tmp_path / "cases").iterdir())) == 2
+    assert (tmp_path / "cases" / "notes.json").read_text() == "mine"
+
+
 def test_a_payoff_function_is_not_stored(tmp_path):
     problem = BASE.replace({"option.type": None, "option.payoff": lambda t, s, v: s, "engine.name": "fem"})
     with pytest.raises(InputError, match="cannot be stored"):

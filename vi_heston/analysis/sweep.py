@@ -86,7 +86,7 @@ def _label(case: int, changes: Mapping[str, Any]) -> str:
     return f"case {case} ({', '.join(settings)})"
 
 
-def _changed(problem: Problem, changes: Mapping[str, Any]) -> Problem:
+def case_problem(problem: Problem, changes: Mapping[str, Any]) -> Problem:
     # A table is set before its own keys, in whichever order they are varied.
     changed = problem.replace(dict(sorted(changes.items())))
     require_support(changed)
@@ -101,7 +101,7 @@ def plan(problem: Problem, vary: Vary) -> list[dict[str, Any]]:
     rows, first_fault = 0, None
     for changes in cases:
         try:
-            at = _changed(problem, changes).at
+            at = case_problem(problem, changes).at
         except InputError as error:
             first_fault = first_fault or error
             continue
@@ -115,7 +115,7 @@ def plan(problem: Problem, vary: Vary) -> list[dict[str, Any]]:
 
 def _solve_case(problem: Problem, changes: Mapping[str, Any], store: Store | None) -> Solved:
     try:
-        case = _changed(problem, changes)
+        case = case_problem(problem, changes)
         result = solve(case, comm=alone())
     except Exception as error:
         status, message = status_and_message(error)
@@ -131,7 +131,7 @@ def _stored(problem: Problem, cases: list[dict[str, Any]], store: Store) -> dict
     done = {}
     for index, changes in enumerate(cases):
         try:
-            case = _changed(problem, changes)
+            case = case_problem(problem, changes)
         except InputError:
             continue
         if solved := store.get(case):

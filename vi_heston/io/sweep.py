@@ -104,20 +104,22 @@ def sweep(
     vary: Mapping[str, Iterable[Any]],
     *,
     out: str | os.PathLike[str] | None = None,
+    overwrite: bool = False,
     comm: Comm | None = None,
     progress: Progress | None = None,
 ) -> Sweep:
     """Solve the problem for every combination of the values in `vary`, as in {"model.rho": [-0.5, 0]}.
 
     A case that cannot be solved is listed in `failures`, and raises nothing. With `out`, each case is
-    stored as it finishes, and a rerun skips those. Every rank of `comm` must call this; each gets all rows.
+    stored as it finishes, and a rerun skips those unless `overwrite` starts it afresh.
+    Every rank of `comm` must call this; each gets all rows.
     """
     comm = world() if comm is None else comm
     cleaned = _clean_vary(vary)
     cases = plan(problem, cleaned)
     folder = None if out is None else SweepFolder(Path(out), problem, cleaned)
     if folder:
-        on_first_rank(comm, folder.claim)
+        on_first_rank(comm, lambda: folder.claim(overwrite))
     result = run_sweep(problem, cleaned, cases, folder, comm, progress or silent)
     if folder:
         on_first_rank(comm, lambda: folder.write_table(result))

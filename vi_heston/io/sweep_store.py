@@ -15,11 +15,13 @@ from vi_heston.problem import Problem
 from vi_heston.results import Point
 
 FORMAT = 1
-_ELSEWHERE = "Choose another directory, or remove this one."
+_ELSEWHERE = "Choose another directory, or add --overwrite."
+_DIGEST_LENGTH = 32
+_CASE_FILES = f"cases/{'[0-9a-f]' * _DIGEST_LENGTH}.json"
 
 
 def _digest(value: Any) -> str:
-    return hashlib.sha256(json.dumps(value, sort_keys=True).encode()).hexdigest()[:32]
+    return hashlib.sha256(json.dumps(value, sort_keys=True).encode()).hexdigest()[:_DIGEST_LENGTH]
 
 
 def _mesh_digest(problem: Problem) -> str | None:
@@ -62,24 +64,31 @@ class SweepFolder:
                 return f"with {key} = {json.dumps(lost[0])}, which this one leaves out"
         return None
 
-    def claim(self) -> None:
-        """Make the folder, or check that it holds this sweep. Call it on one rank."""
-        path = self._directory / "sweep.json"
-        try:
-            if path.exists():
-                if difference := self._difference(json.loads(path.read_bytes())):
-                    raise InputError(f"{self._directory} holds a sweep {difference}. {_ELSEWHERE}")
-            elif found := min(self._directory.glob("[!.]*"), default=None):
+    def _require_ours(self, path: Path) -> None:
+        if not path.exists():
+            if found := min(self._directory.glob("[!.]*"), default=None):
                 raise InputError(
-                    f"{self._directory} holds {found.name}, which is not part of a sweep. "
-                    "Choose a new or empty directory."
+                    f"{self._directory} holds {found.name}, which is not part of a sweep. {_ELSEWHERE}"
                 )
-        except InputError:
-            raise
-        except OSError as error:
-            raise InputError(f"{self._directory} cannot hold a sweep: {error.strerror}.") from None
+            return
+        try:
+            difference = self._difference(json.loads(path.read_bytes()))
         except (ValueError, LookupError, TypeError, AttributeError):
             raise InputError(f"{path} is damaged, or is not from a sweep. {_ELSEWHERE}") from None
+        if difference:
+            raise InputError(f"{self._directory} holds a sweep {difference}. {_ELSEWHERE}")
+
+    def claim(self, overwrite: bool) -> None:
+        """Make the folder, or check that it holds this sweep, or clear it of another. Call it on one rank."""
+        path = self._directory / "sweep.json"
+        try:
+            if overwrite:
+                for old in (self._directory / "sweep.csv", *self._directory.glob(_CASE_FILES)):
+                    old.unlink(missing_ok=True)
+            else:
+                self._require_ours(path)
+        except OSError as error:
+            raise InputError(f"{self._directory} cannot hold a sweep: {error.strerror}.") from None
         write_text(path, json.dumps(self._description, indent=1) + "\n")
 
     def _path(self, problem: Problem) -> Path:

@@ -1,0 +1,57 @@
+"""`vi-heston batch`."""
+
+import sys
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+
+from vi_heston.cli import common
+from vi_heston.parallel import on_first_rank, world
+
+_FAILURES_SHOWN = 20
+
+
+def exit_if_any(failures: Sequence[Any], total: int, things: str) -> None:
+    """Name the rows or cases without a price. Bad input decides the status before a failed solve does."""
+    if not failures:
+        return
+    for failure in failures[:_FAILURES_SHOWN]:
+        print(f"error: {failure}", file=sys.stderr)
+    rest = " The output has the cause for each." if len(failures) > _FAILURES_SHOWN else ""
+    print(f"No price for {len(failures):,} of {total:,} {things}.{rest}", file=sys.stderr)
+    raise typer.Exit(2 if any(failure.status == "invalid" for failure in failures) else 1)
+
+
+def batch(
+    file: Annotated[Path, typer.Argument(metavar="FILE.csv", help="One contract a row.", readable=False)],
+    engine: common.EngineOption = None,
+    settings: common.SetOption = None,
+    as_json: common.JsonOption = False,
+    out: common.OutOption = None,
+    overwrite: common.OverwriteOption = False,
+) -> None:
+    """Price a CSV file of contracts.
+
+    The columns are the keys of a problem file: rate, kappa, theta, sigma, rho, type, strike, maturity, spot
+    and variance, and any others such as dividend, exercise or barrier.upper. --set gives a key for all rows.
+    """
+    from vi_heston.io import batch as pricing
+    from vi_heston.io import batch_folder
+
+    if out is not None:
+        on_first_rank(world(), lambda: batch_folder.require_room(out, file, overwrite))
+    with common.progress_bar() as progress:
+        result = pricing.batch(file, changes=common.changes_from(engine, settings), progress=progress)
+    if as_json:
+        common.print_json(result.to_dict())
+    else:
+        # The user's own text must come back whole, whatever the locale.
+        sys.stdout.buffer.write(result.to_csv().encode("utf-8", errors="replace"))
+    sys.stdout.flush()
+    common.warn(result.warnings)
+    if out is not None:
+        on_first_rank(world(), lambda: batch_folder.write(result, out))
+        print(f"Saved in {out}.", file=sys.stderr)
+    exit_if_any(result.failures, len(result.rows), "rows")

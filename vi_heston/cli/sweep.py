@@ -1,0 +1,91 @@
+"""`vi-heston sweep`."""
+
+import sys
+from dataclasses import fields
+from itertools import groupby
+from typing import TYPE_CHECKING, Annotated, Any
+
+import typer
+
+from vi_heston.cli import common
+from vi_heston.cli.batch import exit_if_any
+from vi_heston.io.formats import price_table
+from vi_heston.io.tables import toml_value
+from vi_heston.results import Point
+
+if TYPE_CHECKING:
+    from vi_heston.analysis.sweep import Sweep
+
+VaryOption = Annotated[
+    list[str],
+    typer.Option(
+        "--vary",
+        metavar="KEY=A,B,C",
+        help="Values for a key, as in model.rho=-0.9,-0.5,0. Repeat it for every combination of several.",
+    ),
+]
+
+
+def _typed(value: Any) -> str:
+    return "none" if value is None else value if isinstance(value, str) else toml_value(value)
+
+
+def _print_table(result: "Sweep") -> None:
+    """Each case is rounded by its own errors. A column that only some cases have shows "-" for the rest."""
+    from vi_heston.analysis.sweep import case_problem
+
+    lines = []
+    for _, group in groupby(result.rows, key=lambda row: row["case"]):
+        rows = list(group)
+        changes = {key: rows[0][key] for key in result.vary}
+        label = {key: _typed(value) for key, value in changes.items()} | {"status": rows[0]["status"]}
+        if rows[0]["price"] is None:
+            lines.append(label)
+            continue
+        points = [Point(*(row[column.name] for column in fields(Point))) for row in rows]
+        header, cells = price_table(case_problem(result.problem, changes), points)
+        lines += [label | dict(zip(header, line, strict=True)) for line in cells]
+    present = dict.fromkeys(name for line in lines for name in line if name != "status")
+    first = [
+        name for name in (*result.vary, "spot", "variance", "time", "price", "lower bound") if name in present
+    ]
+    columns = list(dict.fromkeys([*first, *present]))
+    if any(line["status"] != "ok" for line in lines):
+        columns.append("status")
+    common.print_table(columns, [[line.get(name, "-") for name in columns] for line in lines])
+    stats = result.stats
+    reused = f" ({stats['reused']:,} reused)" if stats["reused"] else ""
+    print(
+        f"{stats['cases']:,} case{'s' * (stats['cases'] > 1)}{reused}, "
+        f"{stats['seconds']:.2f} s on {stats['ranks']} rank{'s' * (stats['ranks'] > 1)}"
+    )
+
+
+def sweep(
+    problem: common.ProblemArgument,
+    vary: VaryOption,
+    engine: common.EngineOption = None,
+    settings: common.SetOption = None,
+    as_json: common.JsonOption = False,
+    out: common.OutOption = None,
+    overwrite: common.OverwriteOption = False,
+) -> None:
+    """A parameter study, shared among the ranks.
+
+    With --out, each case is stored as it finishes, and the same command again skips those that are done.
+    """
+    from vi_heston.io import sweep as study
+
+    variations = study.parse_variations(vary)
+    loaded = common.read_problem(problem, engine, settings)
+    with common.progress_bar() as progress:
+        result = study.sweep(loaded, variations, out=out, overwrite=overwrite, progress=progress)
+    if as_json:
+        common.print_json(result.to_dict())
+    else:
+        _print_table(result)
+    sys.stdout.flush()
+    common.warn(result.warnings)
+    if out is not None:
+        print(f"Saved in {out}.", file=sys.stderr)
+    exit_if_any(result.failures, result.stats["cases"], "cases")
