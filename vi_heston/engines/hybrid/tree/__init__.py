@@ -1,0 +1,68 @@
+"""The tree engine: binomial trees for the variance and the rate, and finite differences in the log spot."""
+
+from itertools import product
+from typing import Any
+
+import numpy as np
+
+from vi_heston.arrays import Array
+from vi_heston.engines.hybrid.tree.extrapolation import Holding
+from vi_heston.engines.hybrid.tree.grid import Domain
+from vi_heston.engines.hybrid.tree.plan import Plan
+from vi_heston.engines.hybrid.tree.refinement import Refinement, is_fixed, largest_certain_levels, wants_error
+from vi_heston.engines.hybrid.tree.schedule import Schedule
+from vi_heston.engines.hybrid.tree.valuation import Valuation
+from vi_heston.engines.run import Run, judge
+from vi_heston.parallel import require_memory, together
+from vi_heston.problem import Problem
+from vi_heston.results import Result
+from vi_heston.results.result import requested_points
+
+
+def _plans(valuation: Valuation) -> list[tuple[Array, Plan]]:
+    """One plan for each group of spots that share a grid, with the indices of those spots."""
+    problem, alive = valuation.problem, np.flatnonzero(valuation.is_alive)
+    if not len(alive):
+        return []
+    domain = Domain(problem, valuation.time, valuation.variance)
+    schedule, x = Schedule.of(problem, valuation.time), np.log(valuation.dropped[alive])
+    groups = domain.clusters(x, problem.engine._tol)
+    return [(alive[group], Plan(problem, domain, schedule, x[group])) for group in groups]
+
+
+def _require_memory(problem: Problem, plans: list[Plan], run: Run) -> None:
+    with together(run.comm):
+        sizes = [plan.memory(level) for plan in plans for level in largest_certain_levels(plan)]
+    given = {key: getattr(problem.engine, key) for key in ("steps", "dx")}
+    setting = " with ".join(f"engine.{key} = {value}" for key, value in given.items() if value)
+    require_memory(run.comm, max(sizes, default=0), setting or "the tree for this problem")
+
+
+def _refine(plan: Plan, run: Run) -> tuple[Holding, dict[str, Any]]:
+    holding, finest = Refinement(plan, run.progress).run()
+    return holding, {"steps": finest.steps, "dx": finest.grid.dx, "grid_points": finest.grid.size}
+
+
+def solve(problem: Problem, run: Run) -> Result:
+    """Each time, variance and group of spots is a solve of its own, and the ranks share them."""
+    at, engine, comm = problem.at, problem.engine, run.comm
+    with together(comm):
+        valuations = {key: Valuation(problem, *key) for key in product(at.time, at.variance)}
+        jobs = [(valuation, *group) for valuation in valuations.values() for group in _plans(valuation)]
+    _require_memory(problem, [plan for _, _, plan in jobs], run)
+    with together(comm):
+        own = [_refine(plan, run) for _, _, plan in jobs[comm.rank :: comm.size]]
+    shares = comm.allgather(own)
+    done = [shares[index % comm.size][index // comm.size] for index in range(len(jobs))]
+    for (valuation, indices, _), (holding, _) in zip(jobs, done, strict=True):
+        valuation.record(indices, holding)
+
+    values = {key: valuation.values(wants_error(engine)) for key, valuation in valuations.items()}
+    points = requested_points(problem, lambda *key: values[key])
+    stats = {"solves": len(jobs), **max((stats for _, stats in done), key=lambda s: s["steps"], default={})}
+    if not wants_error(engine) or (is_fixed(engine) and engine.tol is None):
+        return Result(problem, points, stats)
+    advice = "Raise engine.steps and lower engine.dx."
+    if not is_fixed(engine):
+        advice = "The tree stopped at its work limit; set engine.steps and engine.extrapolate to go further."
+    return Result(problem, points, stats, *judge(problem, points, advice))

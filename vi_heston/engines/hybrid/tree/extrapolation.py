@@ -1,0 +1,68 @@
+"""Richardson's extrapolation over levels whose steps halve, and the estimate of what it leaves."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.interpolate import BSpline
+from scipy.ndimage import maximum_filter1d
+
+from vi_heston.arrays import Array
+
+_NEIGHBOURHOOD = 0.35
+"""How far to look around a spot, in widths of the log spot's density."""
+
+
+@dataclass(frozen=True, eq=False)
+class Holding:
+    """The value of not exercising at once, its first two derivatives in the log spot, and its error."""
+
+    jet: Array
+    """[derivative, spot]"""
+    error: Array
+
+    def judging(self, jet: Array) -> "Holding":
+        """Other values, with the error that these better ones imply."""
+        return Holding(jet, np.abs(jet[0] - self.jet[0]) + self.error)
+
+
+def jet(curve: BSpline, x: Array) -> Array:
+    return np.array([curve(x, derivative) for derivative in range(3)])
+
+
+def eliminate(values: Array, orders: Sequence[float]) -> Array:
+    """Remove the error terms h^order from successive levels, which lie along the first axis."""
+    for order in orders:
+        values = values[1:] + np.diff(values, axis=0) / (2**order - 1)
+    return values
+
+
+def extrapolate(
+    curves: Sequence[BSpline], x: Array, width: float, orders: Sequence[float], shortfall: float
+) -> Holding:
+    """The best value at the log spots x. `width` is that of the log spot's density.
+
+    `shortfall` above 1 says by what factor the levels have too few steps for the error to follow its orders.
+    Two levels can agree at one spot by accident, so each change is the largest in a neighbourhood.
+    """
+    reach = _NEIGHBOURHOOD * width
+    low = max(x.min() - reach, *(curve.t[0] for curve in curves))
+    high = min(x.max() + reach, *(curve.t[-1] for curve in curves))
+    spacing = max(np.median(np.diff(np.unique(curves[-1].t))) / 2, (high - low) / 1e6)
+    probes = np.linspace(low, high, int((high - low) / spacing) + 2)
+
+    def changes(values: Array) -> Array:
+        nearby = maximum_filter1d(np.abs(np.diff(values, axis=0)), 2 * int(reach / spacing) + 3, axis=1)
+        return np.array([np.interp(x, probes, row) for row in nearby])
+
+    plain = np.array([curve(probes) for curve in curves])
+    orders = orders[2 - len(curves) :]
+    before, after = changes(plain), changes(eliminate(plain, orders))
+    last, previous = after[-1], after[-2] if len(after) > 1 else after[-1]
+    # The rest of a geometric series at the observed rate. Where the variance lingers near zero a term in
+    # h^(1 + beta) is left, and the rest is about the last change itself; hence no less than twice that.
+    error = last * np.clip(last / np.maximum(previous - last, 1e-200), 2, 4)
+    error = np.maximum.reduce([error, previous / 4, before[-1] / 20])
+    if shortfall > 1:
+        error = np.maximum(error, shortfall * before[-2:].sum(axis=0))
+    return Holding(eliminate(np.array([jet(curve, x) for curve in curves]), orders)[-1], error)

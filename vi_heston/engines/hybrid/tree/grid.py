@@ -1,0 +1,133 @@
+"""The uniform grid in log spot, and how far it has to reach."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from vi_heston.arrays import Array
+from vi_heston.problem import Problem
+from vi_heston.problem.tails import SpotTail, core_spread, spread, variance_reach
+
+MIN_CELLS = 12
+_FARTHEST = 40.0
+_PREMIUM = 0.01
+"""The time value, over the strike, that early exercise or a dividend may leave far from any kink."""
+
+
+@dataclass(frozen=True)
+class Grid:
+    """The points log S = start + i dx. An edge is a barrier where `walls` says so, and open otherwise."""
+
+    start: float
+    dx: float
+    size: int
+    walls: tuple[bool, bool]
+    baseline: int
+    """Past an open edge, values follow the line in S through the edge and the point this many cells in."""
+    loss: float
+    """A bound on the error that the open edges cause, over the strike."""
+
+    @cached_property
+    def x(self) -> Array:
+        return self.start + self.dx * np.arange(self.size)
+
+    @cached_property
+    def spots(self) -> Array:
+        return np.exp(self.x)
+
+
+class Domain:
+    """Where the spot can go between `time` and the maturity, and what stopping the grid short costs."""
+
+    def __init__(self, problem: Problem, time: float, variance: float) -> None:
+        model, end = problem.model, problem.option.maturity
+        self.problem, self.variance = problem, variance
+        # The bounds divide by the spread, which must not round to zero.
+        variance, horizon = max(variance, 1e-14 / (end - time)), end - time
+        self.spread = spread(model, variance, horizon)
+        self.core = min(core_spread(model, variance, horizon), self.spread)
+        self._tails = {side: SpotTail(model, variance, horizon, side > 0) for side in (-1, 1)}
+        # A spot that has gone far has most likely done so on a high variance, which also helps it back.
+        high = float(variance_reach(model, variance, horizon, 3.0))
+        self._returns = {side: SpotTail(model, high, horizon, side > 0) for side in (-1, 1)}
+        carry = model._carry(time, np.linspace(time, end, 33))
+        self._drift = {
+            side: float(np.ptp(carry) if (side * np.diff(carry)).max() > 0 else 0) for side in (-1, 1)
+        }
+        self._dividends = [
+            cash for date, cash in model.cash_dividends if cash and time < date < end * 1.000001
+        ]
+        self._distances = np.geomspace(min(self.spread, 1.0), _FARTHEST, 400)
+        self._chances = {side: self._chance(self._tails, side, self._distances) for side in (-1, 1)}
+
+    def _chance(self, tails: dict[int, SpotTail], side: int, distance: Array) -> Array:
+        """A bound on the probability that the log spot moves this far down (-1) or up (1)."""
+        return np.exp(tails[side].log_probability(distance - self._drift[side]))
+
+    def _bend(self, side: int, x: Array) -> Array:
+        """How far the price at an edge may be from linear in S, over the strike."""
+        option, spot = self.problem.option, np.exp(x)
+        if not (table := option._table):
+            low, middle, high = (
+                option._payoff(option.maturity, spot * f, self.variance) for f in (0.5, 1, 2)
+            )
+            return np.maximum(np.abs(2 * low - 3 * middle + high) / option.strike, 1)
+        is_european = option.exercise == "european" and not self._dividends
+        bend = np.minimum(spot / option.strike, 1) * (0.0 if is_european else _PREMIUM)
+        kinks, changes = table.kinks
+        if len(kinks):
+            nearest = kinks[-1] + sum(self._dividends) if side > 0 else kinks[0]
+            size = np.minimum(spot, kinks[-1]) * np.abs(changes).sum() / option.strike
+            bend += size * self._chance(self._returns, -side, side * (x - np.log(nearest)))
+        return bend
+
+    def edge(self, side: int, x: float, loss: float) -> tuple[float, bool, float]:
+        """The edge on one side of the log spot x, whether it is a barrier, and the error it may cause."""
+        option = self.problem.option
+        chance = self._chances[side]
+        edges = x + side * self._distances
+        if side < 0 and self._dividends:
+            # Below a small part of a dividend the price is linear again.
+            floor = np.minimum(np.exp(edges), min(self._dividends) * loss**0.25)
+            edges = np.log(np.maximum(np.exp(edges) - sum(self._dividends), floor))
+        losses = np.maximum.accumulate((chance * self._bend(side, edges))[::-1])[::-1]
+        # Even where nothing bends, the shifts need room.
+        losses = np.maximum(losses, chance * loss * 100 * (self._distances < 4 * self.spread))
+        index = min(int(np.count_nonzero(losses > loss)), len(edges) - 1)
+        if (barrier := option.barrier) and (level := barrier.upper if side > 0 else barrier.lower):
+            inside = int(np.count_nonzero(side * (edges - np.log(level)) < 0))
+            paid = float(np.abs(option._payoff(option.maturity, level, self.variance))) + barrier.rebate
+            if inside <= index or chance[inside - 1] * (1 + paid / option.strike) > loss:
+                return float(np.log(level)), True, 0.0
+        return float(edges[index]), False, float(losses[index])
+
+    def grid(self, x: Array, dx: float, loss: float) -> Grid:
+        """A grid for the log spots x, each of whose edges costs at most `loss` if it can."""
+        low, low_wall, low_loss = self.edge(-1, x.min(), loss)
+        high, high_wall, high_loss = self.edge(1, x.max(), loss)
+        if low_wall and high_wall:
+            cells = max(round((high - low) / dx), MIN_CELLS)
+            dx = (high - low) / cells
+        else:
+            anchor = low if low_wall else high if high_wall else np.log(self._sharpest_spot())
+            room = MIN_CELLS // 2 * dx
+            first = 0 if low_wall else np.floor((min(low, x.min() - room * (1 + high_wall)) - anchor) / dx)
+            last = 0 if high_wall else np.ceil((max(high, x.max() + room * (1 + low_wall)) - anchor) / dx)
+            low, cells = anchor + first * dx, int(last - first)
+        baseline = max(min(round(self.spread / 2 / dx), cells // 8), 1)
+        return Grid(float(low), float(dx), cells + 1, (low_wall, high_wall), baseline, low_loss + high_loss)
+
+    def _sharpest_spot(self) -> float:
+        """The payoff's sharpest peak, where an American price keeps a kink; else the strike."""
+        option = self.problem.option
+        if (table := option._table) and not table.is_convex:
+            kinks, changes = table.kinks
+            return float(kinks[changes.argmin()])
+        return option.strike
+
+    def clusters(self, x: Array, loss: float) -> list[Array]:
+        """The indices of log spots that are close enough to share a grid."""
+        reach = sum(min(tail.reach(loss), _FARTHEST) for tail in self._tails.values())
+        order = np.argsort(x)
+        return np.split(order, np.flatnonzero(np.diff(x[order]) > min(reach, 4.0)) + 1)

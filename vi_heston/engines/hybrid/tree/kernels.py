@@ -1,0 +1,119 @@
+"""The inner loops. Each row of an array holds the values over the log-spot grid at one node of the trees."""
+
+import numpy as np
+from numba import njit
+
+from vi_heston.arrays import Array
+
+_FAST = {"contract", "arcp"}
+
+
+@njit(cache=True, inline="always")
+def cubic_weights(f: float) -> tuple[float, float, float, float]:
+    """Lagrange's weights on the points -1, 0, 1 and 2, at f."""
+    return (
+        -f * (f - 1) * (f - 2) / 6,
+        (f + 1) * (f - 1) * (f - 2) / 2,
+        -(f + 1) * f * (f - 2) / 2,
+        (f + 1) * f * (f - 1) / 6,
+    )
+
+
+@njit(cache=True, fastmath=_FAST)
+def extend(
+    values: Array, below: int, width: int, dx: float, baseline: int, walls: tuple[bool, bool]
+) -> Array:
+    """Rows of `width` values, `below` of them under the grid.
+
+    Past an open edge a row goes on as a + b S. Past a barrier it is reflected through its value there:
+    the method of images, without which a shift would watch the barrier only once a step.
+    """
+    rows, size = values.shape
+    wide = np.empty((rows, width))
+    for row in range(rows):
+        source, target = values[row], wide[row, below:]
+        for i in range(size):
+            target[i] = source[i]
+    for side in range(2):
+        edge, outwards, count = (0, -1, below) if side == 0 else (size - 1, 1, width - below - size)
+        weights = np.empty(count)
+        for i in range(count):
+            weights[i] = np.expm1(outwards * (i + 1) * dx) / -np.expm1(-outwards * baseline * dx)
+        for row in range(rows):
+            at_edge = values[row, edge]
+            rise = at_edge - values[row, edge - outwards * baseline]
+            for i in range(count):
+                if walls[side]:
+                    ghost = 2 * at_edge - values[row, edge - outwards * min(i + 1, size - 1)]
+                else:
+                    ghost = at_edge + weights[i] * rise
+                wide[row, below + edge + outwards * (i + 1)] = ghost
+    return wide
+
+
+@njit(cache=True, fastmath=_FAST)
+def average(
+    wide: Array, margin: int, successor: Array, probability: Array, shift: Array, dx: float
+) -> tuple[Array, Array]:
+    """The sum over the branches of p u(x + shift dx), and the factor by which that multiplies e^x."""
+    rows, size = len(successor), wide.shape[1] - 2 * margin
+    mixed, growth = np.zeros((rows, size)), np.zeros(rows)
+    up = np.exp(dx)
+    for row in range(rows):
+        target = mixed[row]
+        for branch in range(successor.shape[1]):
+            p = probability[row, branch]
+            if p == 0:
+                continue
+            whole = int(np.floor(shift[row, branch]))
+            a, b, c, d = cubic_weights(shift[row, branch] - whole)
+            a, b, c, d = p * a, p * b, p * c, p * d
+            growth[row] += np.exp(whole * dx) * (a / up + b + up * (c + up * d))
+            source = wide[successor[row, branch], margin + whole - 1 :]
+            for i in range(size):
+                target[i] += a * source[i] + b * source[i + 1] + c * source[i + 2] + d * source[i + 3]
+    return mixed, growth
+
+
+@njit(cache=True, fastmath=_FAST)
+def _tridiagonal(u: Array, lower: float, upper: float, scale: float, ratios: Array) -> None:
+    """Solve (1 + lower + upper) v_i - lower v_(i-1) - upper v_(i+1) = scale u_i in place, ends given."""
+    last = len(u) - 1
+    ratio, carried, inverse, settled = 0.0, u[0], 1.0, 1
+    # The pivots of a constant matrix soon settle, and the rest of the sweep needs no division.
+    while settled < last:
+        previous, inverse = inverse, 1 / (1 + lower + upper - lower * ratio)
+        ratio = ratios[settled] = upper * inverse
+        carried = u[settled] = (scale * u[settled] + lower * carried) * inverse
+        settled += 1
+        if settled > 2 and abs(inverse - previous) <= 1e-15 * inverse:
+            break
+    rest, own, neighbour = u[settled:last], scale * inverse, lower * inverse
+    for i in range(len(rest)):
+        # The tiny constant keeps far tails clear of slow subnormal numbers.
+        carried = rest[i] = (own * rest[i] + 1e-200) + neighbour * carried
+    carried, rest = u[last], rest[::-1]
+    for i in range(len(rest)):
+        carried = rest[i] = rest[i] + ratio * carried
+    for i in range(settled - 1, 0, -1):
+        carried = u[i] = u[i] + ratios[i] * carried
+
+
+@njit(cache=True, fastmath=_FAST)
+def solve_implicit(
+    values: Array, lower: Array, upper: Array, discount: Array, edges: Array, obstacle: Array
+) -> None:
+    """Solve each row's system in place. Consecutive rows share a row of `obstacle`, which may have none."""
+    rows, size = values.shape
+    ratios = np.empty(size)
+    for row in range(rows):
+        u = values[row]
+        u[0], u[size - 1] = edges[row, 0], edges[row, 1]
+        if len(obstacle) == 0:
+            _tridiagonal(u, lower[row], upper[row], discount[row], ratios)
+            continue
+        payoff = obstacle[row * len(obstacle) // rows]
+        u[0], u[size - 1] = max(u[0], payoff[0]), max(u[size - 1], payoff[size - 1])
+        _tridiagonal(u, lower[row], upper[row], discount[row], ratios)
+        for i in range(size):
+            u[i] = payoff[i] if payoff[i] > u[i] else u[i]

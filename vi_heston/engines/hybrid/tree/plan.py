@@ -1,0 +1,146 @@
+"""The discretizations to try for one group of spots, and what each costs."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from vi_heston.arrays import Array
+from vi_heston.engines.hybrid.lattice import TAIL, correlations
+from vi_heston.engines.hybrid.tree.grid import Domain
+from vi_heston.engines.hybrid.tree.induction import Level
+from vi_heston.engines.hybrid.tree.schedule import Schedule
+from vi_heston.problem import Problem
+from vi_heston.problem.model import decay_integral
+
+FIRST_LEVELS = 4
+MAX_WORK = 2e9
+"""Grid values over all the nodes and steps of one level, beyond which refinement stops."""
+_PLAIN_STEPS = 100
+_FEWEST_STEPS = 12
+_MOST_CELLS = 4000
+"""On the coarsest level."""
+_CELL = 0.7
+"""dx as a fraction of the spot's move over one step."""
+
+
+@dataclass(frozen=True, eq=False)
+class Plan:
+    problem: Problem
+    domain: Domain
+    schedule: Schedule
+    x: Array
+    """The log spots."""
+
+    @property
+    def _loss(self) -> float:
+        return self.problem.engine._tol / 20
+
+    def _dx(self, steps: int) -> float:
+        """Errors in h and in dx^2 then shrink alike, so that one extrapolation removes both."""
+        domain = self.domain
+        (low, low_wall, _), (high, high_wall, _) = (
+            domain.edge(side, x, self._loss) for side, x in ((-1, self.x.min()), (1, self.x.max()))
+        )
+        dx = _CELL * min(domain.core, 1.0) / np.sqrt(steps)
+        dx = max(dx, (high - low) / _MOST_CELLS * np.sqrt(_FEWEST_STEPS / steps))
+        if low_wall and high_wall:
+            # 41 / 29 is all but the square root of 2, so that finer grids fit between the barriers too.
+            return (high - low) / (29 * np.ceil((high - low) / dx / 29))
+        return dx
+
+    def _level(self, counts: Array, dx: float, finer: int, loss: float) -> Level:
+        """The level `finer` doublings beyond `counts` and `dx`.
+
+        Each level reaches further than the last, so that their differences also show what is cut off.
+        """
+        model, loss = self.problem.model, loss / 2**finer
+        dx /= 2 ** (finer if self.problem.engine.scheme == "upwind" else finer / 2)
+        longest = (np.diff(self.schedule.dates) / counts).max()
+        return Level(
+            self.schedule,
+            counts * 2**finer,
+            self.domain.grid(self.x, dx, loss),
+            tail=min(loss / counts.sum() / 2**finer / 10, 1e-6),
+            jump_repeats=int(np.ceil(model._jumps.intensity * longest)) if model._jumps else 1,
+            # Otherwise zero is too rarely reached to matter, or the drift would outrun a fixed lattice.
+            from_zero=model.beta < 2 and model.kappa * self.domain.variance < 8 * model.sigma**2,
+            exact_forward=True,
+        )
+
+    def given(self, finer: int) -> Level:
+        """The user's `steps` and `dx`, refined `finer` times: the plain scheme, unless to extrapolate."""
+        engine = self.problem.engine
+        counts = self.schedule.share(engine.steps or _PLAIN_STEPS)
+        level = self._level(counts, engine.dx or self._dx(counts.sum()), finer, self._loss / 2)
+        if engine.extrapolate:
+            return level
+        return replace(level, tail=min(TAIL, level.tail), from_zero=False, exact_forward=False)
+
+    @property
+    def needed_steps(self) -> float:
+        """The fewest steps with which the trees resemble the model."""
+        model, horizon = self.problem.model, self.schedule.horizon
+        reversion = max(model.kappa, model._short_rate.kappa if model._short_rate else 0.0)
+        typical = max(float(model._mean_integrated_variance(self.domain.variance, horizon)) / horizon, 1e-30)
+        return max(
+            # With fewer, the drift forces multiple jumps at likely nodes, and they add variance.
+            4 * reversion * horizon,
+            # The lowest nodes, about sigma^2 h apart, have to resolve the typical variance.
+            model.sigma**2 * horizon / typical / 4,
+            # Where the trees carry most of the spot's noise, the rest has to blur their nodes together.
+            1 / correlations(model)[2] ** 2,
+        )
+
+    def shortfall(self, finest: Level) -> float:
+        """By what factor the last three levels fall short of resolving the model, in steps or in dx^2."""
+        in_dx = (2 * finest.grid.dx / self.domain.core) ** 2 * 4
+        return max(self.needed_steps / (finest.steps / 4), 4 / (finest.steps / 4), in_dx)
+
+    @property
+    def orders(self) -> tuple[float, ...]:
+        """The powers of h to remove. Exercise at a peak of the payoff is a barrier watched once a step."""
+        option = self.problem.option
+        has_peak = option.exercise == "american" and option._table and not option._table.is_convex
+        return (0.5, 1.0) if has_peak else (1.0,)
+
+    def _chosen(self, steps: int, finer: int) -> Level:
+        counts = self.schedule.share(steps)
+        # An early date leaves a kink that only the steps before it can smooth.
+        counts[0] = max(counts[0], round(np.sqrt(counts[0] * steps) / 2))
+        return self._level(counts, self._dx(steps), finer, self._loss * 2 ** (FIRST_LEVELS - 1))
+
+    @cached_property
+    def first_steps(self) -> int:
+        steps = int(np.clip(np.ceil(self.needed_steps), _FEWEST_STEPS, 1e5))
+        while steps > _FEWEST_STEPS and self.work(self._chosen(steps, FIRST_LEVELS - 1)) > MAX_WORK:
+            steps = max(int(steps / 1.5), _FEWEST_STEPS)
+        return steps
+
+    def chosen(self, finer: int) -> Level:
+        """The levels that the tolerance drives."""
+        return self._chosen(self.first_steps, finer)
+
+    def _nodes(self, level: Level) -> tuple[float, float]:
+        """About the most nodes that the variance tree and the rate tree keep at one time."""
+        model, horizon = self.problem.model, self.schedule.horizon
+
+        def nodes(kappa: float) -> float:
+            steps_remembered = max(level.steps * float(decay_integral(kappa, horizon)) / horizon, 1)
+            return min(np.sqrt(-2 * np.log(level.tail) * steps_remembered) + 2, level.steps + 2)
+
+        return nodes(model.kappa) if model.sigma else 1, nodes(2 * r.kappa) if (r := model._short_rate) else 1
+
+    def work(self, level: Level) -> float:
+        """Grid values to compute, weighted by their cost. A step also has a fixed cost."""
+        problem = self.problem
+        weight = 1 + 2 * bool(problem.model._jumps)
+        weight += 2 * (callable(problem.option.payoff) and problem.option.exercise == "american")
+        return level.steps * (weight * float(np.prod(self._nodes(level))) * level.grid.size * 0.6 + 5e4)
+
+    def memory(self, level: Level) -> float:
+        """Bytes, for a few copies of one time's values, the jumps' transforms and the whole trees."""
+        variances, rates = self._nodes(level)
+        return 8 * level.grid.size * (6 * variances * rates + 100) + 200 * level.steps * (
+            variances + rates + 4
+        )

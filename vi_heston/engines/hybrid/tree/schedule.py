@@ -1,0 +1,67 @@
+"""Time steps that land on every dividend and exercise date."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from vi_heston.arrays import Array
+from vi_heston.problem import Problem
+
+SAME_DATE = 1e-9
+"""Dates this close, as a fraction of the maturity, are one date."""
+
+
+@dataclass(frozen=True)
+class Event:
+    """The spot drops by `dividend`, and then a Bermudan holder may exercise."""
+
+    dividend: float = 0.0
+    exercise: bool = False
+
+
+@dataclass(frozen=True, eq=False)
+class Schedule:
+    """`dates` runs from the valuation time to the maturity, with one of `events` at each date between."""
+
+    dates: Array
+    events: tuple[Event, ...]
+
+    @classmethod
+    def of(cls, problem: Problem, start: float) -> "Schedule":
+        end = problem.option.maturity
+        listed = [(time, amount, False) for time, amount in problem.model.cash_dividends if amount]
+        listed += [(time, 0.0, True) for time in problem.option.exercise_times]
+        dates, events = [start], [Event()]
+        for time, amount, exercise in sorted(listed):
+            if not start + SAME_DATE * end < time < end - SAME_DATE * end:
+                continue
+            if time > dates[-1] + SAME_DATE * end:
+                dates.append(time)
+                events.append(Event())
+            events[-1] = Event(events[-1].dividend + amount, events[-1].exercise or exercise)
+        return cls(np.array([*dates, end]), tuple(events[1:]))
+
+    @property
+    def horizon(self) -> float:
+        return float(self.dates[-1] - self.dates[0])
+
+    def share(self, steps: int) -> Array:
+        """About `steps` steps in all, and at least one between two dates."""
+        return np.maximum(np.round(steps * np.diff(self.dates) / self.horizon + 1e-6), 1).astype(int)
+
+    def times(self, counts: Array) -> Array:
+        """Equal steps between each pair of dates."""
+        return np.interp(np.arange(counts.sum() + 1), np.append(0, np.cumsum(counts)), self.dates)
+
+    def events_by_step(self, counts: Array) -> dict[int, Event]:
+        return dict(zip(np.cumsum(counts)[:-1].tolist(), self.events, strict=True))
+
+
+def dividend_now(problem: Problem, time: float) -> float:
+    """The cash dividend at the valuation time, unless the value at maturity accounts for it."""
+    end = problem.option.maturity
+    return sum(
+        amount
+        for date, amount in problem.model.cash_dividends
+        if abs(date - time) <= SAME_DATE * end < abs(date - end)
+    )

@@ -1,0 +1,66 @@
+"""What happens at the valuation time itself: a knock-out, a dividend, and the choice to exercise."""
+
+import numpy as np
+
+from vi_heston.arrays import Array
+from vi_heston.engines.hybrid.tree.extrapolation import Holding
+from vi_heston.engines.hybrid.tree.schedule import dividend_now
+from vi_heston.problem import Problem
+from vi_heston.problem.bounds import (
+    exercise_value,
+    is_knocked_out,
+    payoff_greeks,
+    price_bounds,
+    value_at_maturity,
+)
+from vi_heston.results import Values
+
+
+class Valuation:
+    """The problem's spots at one time and variance. Arrays of rows hold price, delta and gamma."""
+
+    def __init__(self, problem: Problem, time: float, variance: float) -> None:
+        self.problem, self.time, self.variance = problem, time, variance
+        self.spot, self.dividend = np.array(problem.at.spot), dividend_now(problem, time)
+        self.dropped = self.spot - self.dividend
+        self.dropped[self.dropped <= 0] = 1e-12 * problem.option.strike
+        self.is_alive = ~is_knocked_out(problem, self.spot) & ~is_knocked_out(problem, self.dropped)
+        self.is_alive &= time < problem.option.maturity
+        self._holding, self._error = np.zeros((3, len(self.spot))), np.zeros(len(self.spot))
+
+    def record(self, indices: Array, holding: Holding) -> None:
+        """Take the values of holding on from `dropped[indices]`."""
+        (value, slope, curvature), spot = holding.jet, self.dropped[indices]
+        self._holding[:, indices] = value, slope / spot, (curvature - slope) / spot**2
+        self._error[indices] = holding.error
+
+    def _exercise(self, rows: Array, spot: Array) -> Array:
+        price, delta = exercise_value(self.problem, self.time, spot, self.variance)
+        gamma = np.zeros(len(spot))
+        if callable(self.problem.option.payoff):
+            gamma = payoff_greeks(self.problem, self.time, spot, np.full(len(spot), self.variance))[1]
+        # In the exercise region extrapolation leaves a trace of time value, of either sign.
+        is_exercised = (price > rows[0]) | ((price > self._error) & (price > rows[0] - self._error / 4))
+        self._error += np.where(is_exercised, np.maximum(rows[0] - price, 0), 0)
+        return np.where(is_exercised, [price, delta, gamma], rows)
+
+    def _rows(self) -> Array:
+        problem, option = self.problem, self.problem.option
+        if self.time == option.maturity:
+            return np.array([*value_at_maturity(problem, self.spot, self.variance), np.nan * self.spot])
+        rebate = np.array([[option.barrier.rebate if option.barrier else 0.0], [0.0], [0.0]])
+        rows = self._exercise(self._holding, self.dropped)
+        rows[0] = np.clip(rows[0], *price_bounds(problem, self.time, self.dropped, self.variance))
+        if option._table and option._table.is_convex and not (option.barrier or problem.model.cash_dividends):
+            rows[2] = np.maximum(rows[2], 0)
+        rows = np.where(self.is_alive, rows, rebate)
+        if self.dividend:
+            rows[1:, self.spot <= self.dividend] = 0
+            if option.exercise == "american":
+                rows = self._exercise(rows, self.spot)
+        return np.where(is_knocked_out(problem, self.spot), rebate, rows)
+
+    def values(self, with_error: bool) -> Values:
+        price, delta, gamma = self._rows()
+        missing = np.full(len(price), np.nan)
+        return Values(price, self._error if with_error else missing, delta, gamma, missing, missing)
