@@ -109,6 +109,18 @@ def test_an_outlier_is_solved_apart_and_its_failure_costs_no_other_row(priced, m
     ]
 
 
+def test_a_point_that_the_engine_refuses_costs_no_other_row(priced, monkeypatch):
+    def narrow(problem, comm):
+        if max(problem.at.spot) > 1.5 * problem.option.strike:
+            raise InputError("at.spot is outside the mesh.")
+        return solve(problem, comm=comm)
+
+    monkeypatch.setattr(pricing, "solve", narrow)
+    result = priced([{"strike": strike} for strike in (100, 50, 90, 110, 60, 120)])
+    assert [(failure.line, failure.status) for failure in result.failures] == [(3, "invalid"), (6, "invalid")]
+    assert result.rows[3]["price"] == pytest.approx(alone({"strike": 110}, FOURIER).price, rel=1e-9)
+
+
 def test_a_missed_tolerance_is_flagged_in_its_row(priced):
     result = priced([{}], {"engine.tol": 1e-9, "engine.max_unknowns": 2000})
     (row,) = result.rows

@@ -156,6 +156,8 @@ def test_a_mesh_is_found_beside_the_file_but_a_changed_one_is_not_moved(loaded, 
         ("engine.extrapolate=false", "engine.extrapolate", False),
         ("engine.petsc_options=-pc_type lu -x=1", "engine.petsc_options", "-pc_type lu -x=1"),
         ("engine.mesh=2#a.msh", "engine.mesh", "2#a.msh"),
+        ("engine=tree", "engine.name", "tree"),
+        ("engine={steps=8}", "engine", {"steps": 8}),
         ("model.jumps=none", "model.jumps", None),
     ],
 )

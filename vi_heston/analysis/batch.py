@@ -84,8 +84,23 @@ def _solve(group: Group) -> tuple[dict[Contract, Outcome], bool]:
         return dict.fromkeys(group.contracts, Outcome(None, status, (message,))), False
 
 
+def _price_halves(group: Group) -> tuple[dict[Contract, Outcome], int]:
+    """A refusal may be of a few points only, such as those off a user's mesh, and costs little to repeat."""
+    ordered = sorted(
+        group.contracts, key=lambda contract: (contract.spot / contract.strike, contract.variance)
+    )
+    middle = len(ordered) // 2
+    low, high = (
+        _price_group(replace(group, contracts=half)) for half in (ordered[:middle], ordered[middle:])
+    )
+    return low[0] | high[0], low[1] + high[1]
+
+
 def _price_group(group: Group) -> tuple[dict[Contract, Outcome], int]:
+    """The outcomes, and the number of solves."""
     outcomes, is_met = _solve(group)
+    if outcomes[group.contracts[0]].status == "invalid":
+        return _price_halves(group) if len(group.contracts) > 1 else (outcomes, 0)
     overlooked = [contract for contract, outcome in outcomes.items() if outcome.status == "inexact"]
     if not (is_met and overlooked):
         return outcomes, 1

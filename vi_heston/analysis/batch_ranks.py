@@ -12,6 +12,7 @@ def share[T, R](
 ) -> list[R]:
     """Each job is done on one rank, and every rank gets all outcomes. `progress` follows this rank's jobs."""
     own = jobs[comm.rank :: comm.size]
+    stage = stage if comm.size == 1 else f"{stage} on rank {comm.rank} of {comm.size}"
     outcomes: list[R] = []
     with together(comm):
         for job in own:

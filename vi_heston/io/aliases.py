@@ -94,9 +94,9 @@ def key_in(table: str, name: str) -> str:
     return key
 
 
-def dotted_key(name: str) -> str:
-    """The key that a setting's name means: model.rho, Model.Rho and rho are one."""
-    if squeezed(name) not in TABLES and (key := FLAT_NAMES.get(squeezed(name))):
+def dotted_key(name: str, value: object) -> str:
+    """The key that a setting means: model.rho, Model.Rho and rho are one; engine = WORD is its name."""
+    if (isinstance(value, str) or squeezed(name) not in TABLES) and (key := FLAT_NAMES.get(squeezed(name))):
         return key
     key = ""
     for part in name.split("."):

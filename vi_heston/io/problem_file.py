@@ -63,4 +63,5 @@ def parse_setting(setting: str) -> tuple[str, Any]:
     name, equals, text = setting.partition("=")
     if not (equals and name.strip() and text.strip()):
         raise InputError(f"the setting {setting!r} is not of the form table.key=VALUE, as in model.rho=-0.5.")
-    return dotted_key(name), None if text.strip().lower() == "none" else parse_value(text)
+    value = None if text.strip().lower() == "none" else parse_value(text)
+    return dotted_key(name, value), value

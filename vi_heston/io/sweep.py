@@ -46,7 +46,8 @@ def parse_variations(settings: Iterable[str]) -> dict[str, list[Any]]:
             raise InputError(
                 f"--vary {setting!r} is not of the form table.key=A,B,C, as in model.rho=-0.9,-0.5,0."
             )
-        key, values = dotted_key(name), [parse_setting(f"{name}={piece}")[1] for piece in pieces]
+        parsed = [parse_setting(f"{name}={piece}") for piece in pieces]
+        key, values = parsed[0][0], [value for _, value in parsed]
         if len(values) == 1 and isinstance(values[0], list) and not _is_one_value(key, values[0]):
             values = values[0]
         vary.setdefault(key, []).extend(values)
@@ -71,32 +72,34 @@ def _as_plain(value: Any) -> Any:
     return os.fspath(value)
 
 
-def _plain_values(key: str, values: Iterable[Any]) -> list[Any]:
-    """Values that JSON can hold, since they go into the table and the stored sweep."""
+def _listed(name: str, values: Iterable[Any]) -> list[Any]:
     if isinstance(values, str | bytes | Mapping) or not isinstance(values, Iterable):
-        raise invalid(f"vary[{key!r}]", values, "a list of values")
+        raise invalid(f"vary[{name!r}]", values, "a list of values")
     if not (listed := list(islice(values, MAX_CASES + 1))) or len(listed) > MAX_CASES:
-        raise InputError(f"{key} must have from 1 to {MAX_CASES:,} values to vary over.")
-    plain = []
-    for value in listed:
-        try:
-            text = json.dumps(clean_value(key, value), default=_as_plain, allow_nan=False)
-        except InputError:
-            raise
-        except (TypeError, ValueError):
-            raise invalid(key, value, "a finite number, text, a list or a table, to be varied") from None
-        plain.append(json.loads(text))
-    return plain
+        raise InputError(f"{name} must have from 1 to {MAX_CASES:,} values to vary over.")
+    return listed
+
+
+def _plain(key: str, value: Any) -> Any:
+    """A value that JSON can hold, since it goes into the table and the stored sweep."""
+    cleaned = clean_value(key, value)
+    try:
+        return json.loads(json.dumps(cleaned, default=_as_plain, allow_nan=False))
+    except (TypeError, ValueError):
+        raise invalid(key, value, "a finite number, text, a list or a table, to be varied") from None
 
 
 def _clean_vary(vary: Mapping[str, Iterable[Any]]) -> dict[str, list[Any]]:
-    keys = [dotted_key(name) for name in vary]
-    if not keys:
+    if not vary:
         raise InputError("a sweep needs a key to vary, as in --vary model.rho=-0.9,-0.5,0.")
-    if repeated := [key for key in keys if keys.count(key) > 1]:
-        raise InputError(f"{repeated[0]} is varied twice, under two names. Remove one.")
-    require_known(keys)
-    return {key: _plain_values(key, values) for key, values in zip(keys, vary.values(), strict=True)}
+    cleaned = {}
+    for name, values in vary.items():
+        listed = _listed(name, values)
+        if (key := dotted_key(name, listed[0])) in cleaned:
+            raise InputError(f"{key} is varied twice, under two names. Remove one.")
+        cleaned[key] = [_plain(key, value) for value in listed]
+    require_known(cleaned)
+    return cleaned
 
 
 def sweep(

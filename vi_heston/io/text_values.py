@@ -78,5 +78,5 @@ def clean_value(key: str, value: Any, sheet_mark: str | None = None) -> Any:
 
 def clean_changes(changes: Mapping[str, Any] | None) -> dict[str, Any]:
     """Changes by their dotted keys. Of two for one key, the later holds."""
-    keys = {name: dotted_key(name) for name in changes or {}}
+    keys = {name: dotted_key(name, value) for name, value in (changes or {}).items()}
     return {keys[name]: clean_value(keys[name], value) for name, value in (changes or {}).items()}
