@@ -122,9 +122,9 @@ def _claim(engine: str, result: Result, point: Point) -> _Claim | None:
     shortfall = _RULE_LOSS * abs(point.price) + _cost_of_dates(
         result.problem, point, result.stats["exercise_dates"]
     )
-    # At a concave kink or a jump of the payoff, the dates cost the square root of their spacing.
+    # At a concave kink, a jump of the payoff or a barrier, a missed date costs more than carry.
     is_convex = option._table is not None and option._table.is_convex
-    return _Claim(engine, point.price, margin, shortfall, not is_convex)
+    return _Claim(engine, point.price, margin, shortfall, not is_convex or option.barrier is not None)
 
 
 def _weigh(first: _Claim, second: _Claim, strike: float) -> _Finding:

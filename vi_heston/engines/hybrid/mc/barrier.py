@@ -62,7 +62,8 @@ def _watch(
                 before, after = sign * (levels[side] - start), sign * (levels[side] - end)
                 # On the way to the barrier and back, the variance moves with the spot.
                 local = mean + min(max(sign * skew * (before + max(after, 0.0)) / 4, -mean / 2), mean)
-                if chance := hit_first(before, after, high - low, local * period):
+                chance = hit_first(before, after, high - low, local * period)
+                if chance > 0:
                     when = before / (before + abs(after))
                     received += chance * paid[side, i] * (first + when * (last - first))
                     alive -= chance

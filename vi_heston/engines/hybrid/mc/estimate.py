@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from vi_heston.arrays import Array
-from vi_heston.problem import Problem
+from vi_heston.problem import Model, Problem
 from vi_heston.problem.tails import SpotTail, spread
 
 _Z_95 = 1.959964
@@ -60,13 +60,18 @@ def estimate(moments: Moments, whole_hedge: bool, rare_amount: float) -> Estimat
     return Estimate(price, error, moments.largest > outlier)
 
 
+def tail_length(model: Model, variance: float, horizon: float, upwards: bool) -> float:
+    """The distance in log spot over which the far tail's probability falls by a factor e."""
+    tail = SpotTail(model, variance, horizon, upwards)
+    return (tail.reach(1e-6) - tail.reach(1e-5)) / np.log(10)
+
+
 def rare_amount(problem: Problem, variance: float, time: float) -> float:
     """About what a path gains or loses, beyond any hedge, by reaching a far kink or a barrier."""
     model, option = problem.model, problem.option
     left = option.maturity - time
-    width = spread(model, variance, left)
-    tails = [SpotTail(model, variance, left, upwards) for upwards in (False, True)]
-    stride = min(max(width, *((tail.reach(1e-6) - tail.reach(1e-5)) / np.log(10) for tail in tails)), 1.0)
+    tails = (tail_length(model, variance, left, upwards) for upwards in (False, True))
+    stride = min(max(spread(model, variance, left), *tails), 1.0)
     if table := option._table:
         centres, amounts = table.kinks[0], [0.0]
     else:
@@ -83,5 +88,5 @@ def rare_amount(problem: Problem, variance: float, time: float) -> float:
         levels = [level for level in (barrier.lower, barrier.upper) if level]
         amounts.append(np.abs(option._payoff(option.maturity, levels, variance) - barrier.rebate).max())
     if model.cash_dividends:
-        amounts.append(stride * sum(amount for _, amount in model.cash_dividends))
+        amounts.append(stride * min(sum(amount for _, amount in model.cash_dividends), option.strike))
     return float(np.max(amounts) * max(np.exp(-model._rates.between(time, option.maturity)), 1.0))

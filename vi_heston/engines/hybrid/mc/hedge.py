@@ -8,6 +8,7 @@ import numpy as np
 from numba import njit
 
 from vi_heston.arrays import Array
+from vi_heston.engines.hybrid.mc.estimate import tail_length
 from vi_heston.engines.hybrid.mc.paths import Leg
 from vi_heston.engines.hybrid.mc.schedule import Schedule
 from vi_heston.problem import Problem
@@ -16,6 +17,8 @@ from vi_heston.problem.payoff import PiecewiseLinear
 from vi_heston.problem.tails import spread
 
 _MOST_KINKS = 12
+_HEAVY_TAIL = 1 / 4
+"""The spot's fourth moment, which the sample variance needs, is then out of a sample's reach."""
 
 
 @njit(cache=True, nogil=True, error_model="numpy")
@@ -84,9 +87,10 @@ class Hedge:
         """The spot or the discount may have tails that no sample shows, so the hedge is not rescaled."""
         if jumps := model._jumps:
             self._other_variance += jumps.intensity * jumps._mean_square * left
-            if unbounded and not (jumps._finite_moments[1] > 4 and jumps._moment(4.0) < 100):
-                # One jump can outrun any delta below the last slope, so hold that slope throughout.
-                self._calls, self._shares = self._calls[:0], float(table.slopes[-1])
+        # In a heavy tail the spot outruns any delta between two dates, so the last slope is held throughout.
+        self._is_static = unbounded and tail_length(model, variance, left[0], upwards=True) > _HEAVY_TAIL
+        if self._is_static:
+            self._shares = float(table.slopes[-1])
 
     def add_gains(self, n: int, leg: Leg, spot: Array, log_spot: Array, weight: Array, gains: Array) -> None:
         """The discounted gains from date n to the next."""
@@ -98,6 +102,8 @@ class Hedge:
         moves[2] = bond * leg.shock * ((self._memory[n] + self._memory[n + 1]) / 2)
         if self._shares or self._cash:
             gains[0] += weight * (spot * (self._shares * moves[0]) + self._cash * moves[1])
+        if self._is_static:
+            moves[:2] = 0
         deviation = np.sqrt(start.variance * self._memory[n] + (self._other_variance[n] + 1e-30))
         calls = self._calls + np.array([self._to_pay[n], 0])
         _add_calls(calls, np.log(self._kept[n] / start.bond), deviation, moves, spot, log_spot, weight, gains)

@@ -9,6 +9,7 @@ from vi_heston.engines.hybrid.mc.steps import divide
 from vi_heston.problem import Problem
 
 _HEDGES = 16
+_FEWEST_DATES, _MOST_DATES = 50, 250
 _SAME_DATE = 1e-9
 
 
@@ -46,7 +47,9 @@ def american_dates(problem: Problem, time: float) -> int:
     engine, left = problem.engine, problem.option.maturity - time
     if problem.option.exercise != "american":
         return 0
-    advised = int(np.clip(1000 * fastest_carry(problem, time) * left, 50, 250))
+    advised = int(np.clip(1000 * fastest_carry(problem, time) * left, _FEWEST_DATES, _MOST_DATES))
+    if (table := problem.option._table) and not table.is_convex:
+        advised = _MOST_DATES  # Missing a concave kink costs the square root of the dates' spacing.
     return engine.exercise_dates or min(advised, engine.steps or advised)
 
 
