@@ -8,7 +8,7 @@ from typing import Any, NamedTuple, Protocol
 from vi_heston.arrays import Array
 from vi_heston.parallel import Comm
 from vi_heston.problem import Problem
-from vi_heston.results import Point
+from vi_heston.results import Point, Surface
 
 type Progress = Callable[[str, int, int], None]
 """Called with the name of the current stage, the steps done and the steps in all."""
@@ -39,6 +39,20 @@ class Run:
     comm: Comm
     progress: Progress = silent
     checkpoints: Store | None = None
+
+
+@dataclass(frozen=True)
+class Goal:
+    """What a finite-element solve is for, if not just the prices at the problem's points."""
+
+    is_wide: bool = False
+    """Reach as far in spot as an exercise boundary can lie."""
+    times: tuple[float, ...] = ()
+    """Keep these too."""
+    spots: tuple[float, ...] = ()
+    """Gather mesh lines here."""
+    shortfall: Callable[[Surface], float] | None = None
+    """How many times too large the error is. It drives refinement together with the prices' error."""
 
 
 def judge(problem: Problem, points: Sequence[Point], advice: str) -> tuple[bool, tuple[str, ...]]:

@@ -3,8 +3,16 @@
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
+import numpy as np
+
 from vi_heston.arrays import Array
 from vi_heston.results.interpolation import lagrange
+
+
+def grid_cells(width: int, height: int) -> Array:
+    """The cells between width x height nodes that are numbered row by row, in DOLFINx's vertex order."""
+    corners = (np.arange(height - 1)[:, None] * width + np.arange(width - 1)).reshape(-1, 1)
+    return corners + np.array([0, 1, width, width + 1])
 
 
 @dataclass(frozen=True, eq=False)

@@ -1,5 +1,6 @@
 """Local polynomial interpolation and differences on graded tensor grids."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -61,3 +62,18 @@ def widen(values: Array, reach: int, axis: int) -> Array:
         np.maximum(result[shift:], values[:-shift], out=result[shift:])
         np.maximum(result[:-shift], values[shift:], out=result[:-shift])
     return np.moveaxis(result, 0, axis)
+
+
+def across_gaps(values: Array, interpolate: Callable[[Array, int], Array]) -> Array:
+    """Interpolate a table that has gaps (NaN) and open ends (0 or infinity), given a rule for each width.
+
+    It is cubic where all the nodes are ordinary, else linear, and takes on a gap or an open end from beside it.
+    """
+    is_ordinary = np.isfinite(values) & (values != 0)
+    clean = np.where(is_ordinary, values, 0.0)
+    is_whole = np.abs(interpolate(1.0 * ~is_ordinary, 4)) < 1e-9
+    result = np.where(is_whole, interpolate(clean, 4), interpolate(clean, 2))
+    for special, is_special in ((0.0, values == 0), (np.inf, np.isinf(values)), (np.nan, np.isnan(values))):
+        if is_special.any():
+            result = np.where(interpolate(1.0 * is_special, 2) > 1e-9, special, result)
+    return result

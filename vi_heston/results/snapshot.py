@@ -123,8 +123,32 @@ class Snapshot:
             theta = theta + self.fields[1]._onto(self.fine, self._change(1, "theta") / 3)
         return rough + self._smoothness * (self._nodal_derivatives(values, theta, 5) - rough)
 
+    def _wide_differences(self, spot: Array, variance: Array) -> Array:
+        """Samples of a user's mesh are not smooth within its cells, so the differences span several."""
+        fine = self.fine
+        ds, dy = 2.5 * _linear(fine, fine.cell_sizes, spot, variance)  # type: ignore[arg-type]
+        ds, dy = np.minimum(ds, np.ptp(fine.spots) / 2), np.minimum(dy, fine.variances[-1] / 2)
+        s, y = (
+            np.clip(spot, fine.spots[0] + ds, fine.spots[-1] - ds),
+            np.clip(variance, dy, fine.variances[-1] - dy),
+        )
+        below, here, above = (self.price(s + k * ds, variance) for k in (-1, 0, 1))
+        low, middle, high = (self.price(spot, y + k * dy) for k in (-1, 0, 1))
+        gamma, bend = (above - 2 * here + below) / ds**2, (high - 2 * middle + low) / dy**2
+        theta = _linear(fine, fine.theta[self.kept], spot, variance)
+        return np.array(
+            [
+                (above - below) / (2 * ds) + gamma * (spot - s),
+                gamma,
+                theta,
+                (high - low) / (2 * dy) + bend * (variance - y),
+            ]
+        )
+
     def derivatives(self, spot: Array, variance: Array) -> Array:
         """Delta, gamma, theta and the derivative in variance."""
+        if self.fine.cell_sizes is not None:
+            return self._wide_differences(spot, variance)
         linear = _linear(self.fine, self._derivatives, spot, variance)
         cubic = _polynomial(self.fine, self._derivatives, spot, variance, 4)
         return linear + _linear(self.fine, self._smoothness, spot, variance) * (cubic - linear)

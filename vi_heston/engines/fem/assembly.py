@@ -29,21 +29,21 @@ _CACHED_CELLS, _CACHED_SHAPES = 150_000, 16
 
 @dataclass(frozen=True, eq=False)
 class Patch:
-    """Nodes (S, y) in the order of their global `numbers`. The patch gives the rows of the slice `owned`."""
+    """Nodes (S, y) with their global `numbers`. The patch gives the rows of the nodes `owned`, in that order."""
 
     cell: str
     nodes: Array
     cells: Array
     weights: Array
     numbers: Array
-    owned: slice
+    owned: Array
     shape: tuple[int, ...] | None = None
     """Patches of one shape differ only in where their nodes are."""
 
 
-def form_parameters(model: Model, weight: Weight, carry: float) -> dict[str, float]:
+def form_parameters(model: Model, weight: Weight, carry: float, reaction: float = 0.0) -> dict[str, float]:
     dynamics = {name: getattr(model, name) for name in ("kappa", "theta", "sigma", "rho")}
-    return {**dynamics, **vars(weight), "carry": carry}
+    return {**dynamics, **weight.to_dict(), "carry": carry, "reaction": reaction}
 
 
 class _Assembler:
@@ -74,14 +74,15 @@ class _Assembler:
             )
         return self.forms[form]
 
-    def _allocate(self, bound: Any, owned: slice) -> None:
+    def _allocate(self, bound: Any, patch: Patch) -> None:
         """DOLFINx numbers the unknowns its own way: find where each entry of the owned rows lies."""
         self.matrix = fem.create_matrix(bound)
         size, places = len(self.node_of_dof), np.arange(len(self.matrix.data), dtype=np.int32)
-        entries = (places, self.node_of_dof[self.matrix.indices], self.matrix.indptr)
-        self.pattern = scipy.sparse.csr_array(entries, shape=(size, size))[
-            np.argsort(self.node_of_dof)[owned]
-        ]
+        # PETSc takes rows fastest with their columns in order.
+        self.node_by_rank = np.argsort(patch.numbers).astype(np.int32)
+        ranks = np.argsort(self.node_by_rank)[self.node_of_dof[self.matrix.indices]].astype(np.int32)
+        whole = scipy.sparse.csr_array((places, ranks, self.matrix.indptr), shape=(size, size))
+        self.pattern = whole[np.argsort(self.node_of_dof)[patch.owned]]
         self.pattern.sort_indices()
 
     def entries(self, patch: Patch, forms: Sequence[Form], parameters: Mapping[str, float]) -> list[Array]:
@@ -91,7 +92,7 @@ class _Assembler:
         entries = []
         for bound in map(self._bound, forms):
             if self.matrix is None:
-                self._allocate(bound, patch.owned)
+                self._allocate(bound, patch)
             self.matrix.data[:] = 0
             entries.append(fem.assemble_matrix(self.matrix, bound).data[self.pattern.data])
         return entries
@@ -125,7 +126,7 @@ def assemble(patches: Iterable[Patch], forms: Sequence[Form], parameters: Mappin
         assembler = _assembler_for(patch)
         entries.append(assembler.entries(patch, forms, parameters))
         lengths.append(np.diff(assembler.pattern.indptr))
-        columns.append(patch.numbers[assembler.pattern.indices])
+        columns.append(patch.numbers[assembler.node_by_rank][assembler.pattern.indices])
     return Rows(
         np.cumsum(np.concatenate(lengths)),
         np.concatenate(columns),

@@ -37,16 +37,19 @@ class Contract:
             ) | option.barrier._is_hit(self._spots[edge] * (1 + 1e-9))
         self.jumps, self._source = None, None
         if problem.model._jumps and isinstance(share, Strip):
-            unit = self.unit[: share.width]
-            self.jumps = JumpIntegral(problem.model._jumps, share.spot_lines, unit, on_barrier)
+            unit = share.by_line(self.unit)[0]
+            self.jumps = JumpIntegral(problem.model._jumps, share, unit, on_barrier)
             if self._rebate:
-                self._source = np.tile(
-                    self.jumps.intensity * self._rebate * self.jumps.knocked_out, len(share.rows)
+                self._source = share.from_stored(
+                    np.tile(self.jumps.intensity * self._rebate * self.jumps.knocked_out, len(share.rows))
                 )
 
     def _by_line(self, values: Array) -> Array:
         assert isinstance(self.share, Strip)
-        return (values * self.unit).reshape(-1, self.share.width)
+        return self.share.by_line(values * self.unit)
+
+    def _from_lines(self, prices: Array) -> Array:
+        return self.share.from_stored(prices) / self.unit
 
     def terminal(self) -> Array:
         """On a barrier it is the limit from inside, which is what the weak form integrates."""
@@ -63,9 +66,8 @@ class Contract:
 
         if not isinstance(self.share, Strip):
             return value(self._spots, self._variances) / self.unit
-        variances = self._variances[:: self.share.width, None]
-        spots = self._spots[: self.share.width]
-        return lines.averaged(lambda s: value(*np.broadcast_arrays(s, variances)), spots).ravel() / self.unit
+        spots, variances = self.share.by_line(self._spots)[0], self.share.by_line(self._variances)[:, :1]
+        return self._from_lines(lines.averaged(lambda s: value(*np.broadcast_arrays(s, variances)), spots))
 
     def payoff(self, step: int) -> Array:
         if not callable(self.option.payoff):
@@ -92,24 +94,23 @@ class Contract:
         drop, barrier = self.timeline.events[step].dividend, self.option.barrier
         if not drop:
             return values
-        by_line = self._by_line(values)
-        spots = self._spots[: by_line.shape[1]]
-        moved = lines.shifted(by_line, spots, drop)
+        assert isinstance(self.share, Strip)
+        spots = self.share.by_line(self._spots)[0]
+        moved = lines.shifted(self._by_line(values), spots, drop)
         if barrier and barrier.lower:
             # The dividend knocks the option out below one spot, which may lie inside a node's own stretch.
             ends = np.concatenate([spots[:1], (spots[1:] + spots[:-1]) / 2, spots[-1:]])
             out = np.clip((barrier.lower + drop - ends[:-1]) / np.diff(ends), 0, 1)
             moved += out * (self._rebate * is_price - moved)
-        return moved.ravel() / self.unit
+        return self._from_lines(moved)
 
     def before_exercise(self, step: int, values: Array) -> Array:
         if not self.timeline.events[step].exercise:
             return values
-        payoff = self.payoff(step) if callable(self.option.payoff) else self._obstacle
+        payoff = self.payoff(step)
+        if is_never_negative(self.problem):
+            payoff = np.where(payoff > 0, payoff, np.minimum(values, 0))
         if not isinstance(self.share, Strip) or self.option.exercise == "american":
             return np.maximum(values, payoff)
-        payoff = self._by_line(np.where(payoff == self.payoff(step), payoff, np.minimum(values, 0)))
-        return (
-            lines.averaged_maximum(self._by_line(values), payoff, self._spots[: self.share.width]).ravel()
-            / self.unit
-        )
+        spots = self.share.by_line(self._spots)[0]
+        return self._from_lines(lines.averaged_maximum(self._by_line(values), self._by_line(payoff), spots))

@@ -89,7 +89,7 @@ def _live_spots(problem: Problem) -> Array:
     return live if len(live) or barrier is None else np.clip(spots[:1], barrier.lower, barrier.upper)
 
 
-def choose_domain(problem: Problem) -> Domain:
+def choose_domain(problem: Problem, is_wide: bool = False) -> Domain:
     model, option, at, strike = problem.model, problem.option, problem.at, problem.option.strike
     size = (
         float(price_size(problem, np.array([strike, *at.spot])).max()) / strike if option.type is None else 1
@@ -111,6 +111,9 @@ def choose_domain(problem: Problem) -> Domain:
         1.5 * max(*at.variance, model.theta), float(variance_reach(model, max(at.variance), horizon, 2.0))
     )
     up, down = (SpotTail(model, y_high, horizon, upwards) for upwards in (True, False))
+    if is_wide:
+        reach = [min(tail.reach(1e-6), _FARTHEST / 4) for tail in (up, down)]
+        points = np.array([min(points[0], marks.min() - reach[0]), max(points[1], marks.max() + reach[1])])
     if callable(option.payoff):
         upper = _unknown_edge(problem, up, points[1] + drift.max(), 1, target)
         lower = _unknown_edge(problem, down, -points[0] - drift.min(), -1, target)

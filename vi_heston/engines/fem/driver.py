@@ -1,22 +1,18 @@
 """From a problem to a result."""
 
-from collections.abc import Callable
-from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
-from vi_heston.arrays import Array
-from vi_heston.engines.fem.domain import choose_domain
 from vi_heston.engines.fem.ladder import Ladder, solver_settings
 from vi_heston.engines.fem.linear import parse_options
-from vi_heston.engines.fem.refinement import fixed_resolution, solve_fixed, solve_to_tolerance
-from vi_heston.engines.run import Run, judge
-from vi_heston.problem import Problem
+from vi_heston.engines.fem.refinement import Solution, fixed_resolution, solve_fixed, solve_to_tolerance
+from vi_heston.engines.run import Goal, Run, judge
+from vi_heston.problem import Engine, Problem
 from vi_heston.problem.bounds import price_size
 from vi_heston.results import Point, Result, Surface
 
 _TIGHTEST = 1e-13
-_ADVICE = "Raise engine.max_unknowns or engine.tol."
 
 
 def _points(problem: Problem, surface: Surface) -> tuple[Point, ...]:
@@ -40,47 +36,52 @@ def _price_shortfall(problem: Problem, surface: Surface) -> float:
     )
 
 
-def solve(
-    problem: Problem,
-    run: Run,
-    shortfall: Callable[[Surface], float] | None = None,
-    head_start: Array | float = 1.0,
-) -> Result:
-    """`shortfall` replaces the prices' error as what drives refinement."""
+def _solver_tolerance(problem: Problem) -> float:
+    """Well below the error of the grid, or below `tol` at the largest requested price."""
     engine = problem.engine
+    if engine.tol is None and (engine.cells or engine.steps):
+        return max(min(1e-8, 0.01 / fixed_resolution(problem).x.cells ** 2), _TIGHTEST)
+    size = float(price_size(problem, np.array(problem.at.spot)).max()) / problem.option.strike
+    return max(engine._tol / 100 / size, _TIGHTEST)
+
+
+def _advice(engine: Engine) -> str:
+    if engine.cells or engine.steps or engine.mesh:
+        return "Use a finer mesh and more steps."
+    return (
+        "Lower engine.penalty, or raise engine.max_unknowns."
+        if engine.penalty
+        else "Raise engine.max_unknowns or engine.tol."
+    )
+
+
+def _solve_on_grids(problem: Problem, run: Run, goal: Goal) -> tuple[Solution, dict[str, Any]]:
+    engine = problem.engine
+    ladder = Ladder(problem, run, solver_settings(problem, _solver_tolerance(problem)), goal)
+    if engine.cells or engine.steps:
+        solution = solve_fixed(ladder, fixed_resolution(problem))
+    else:
+        other = goal.shortfall or (lambda surface: 0.0)
+        solution = solve_to_tolerance(
+            ladder, lambda surface: max(_price_shortfall(problem, surface), other(surface))
+        )
+    penalty = None if engine.method == "vi" else ladder.settings.epsilon
+    return solution, {"penalty": penalty, "weight": ladder.weight.to_dict(), "grids": ladder.history}
+
+
+def solve(problem: Problem, run: Run, goal: Goal | None = None) -> Result:
+    engine, goal = problem.engine, goal or Goal()
     parse_options(engine.petsc_options or "")
     if engine.mesh:
-        reference = replace(problem) if False else None
-    domain = choose_domain(problem)
-    size = float(price_size(problem, np.array(problem.at.spot)).max()) / problem.option.strike
-    tolerance, is_fixed = engine._tol / 100 / size, bool(engine.cells or engine.steps)
-    if is_fixed:
-        resolution = fixed_resolution(problem)
-        if engine.tol is None:
-            tolerance = min(1e-8, 0.01 / resolution.x.cells**2)
-    ladder = Ladder(problem, domain, run, solver_settings(problem, max(tolerance, _TIGHTEST)))
-    if is_fixed:
-        solution = solve_fixed(ladder, resolution)
+        from vi_heston.engines.fem.user_mesh import solve_on_mesh
+
+        solution, stats = solve_on_mesh(problem, run, lambda plain: _solve_on_grids(plain, run, goal)[0])
     else:
-        solution = solve_to_tolerance(
-            ladder, shortfall or (lambda surface: _price_shortfall(problem, surface)), head_start
-        )
+        solution, stats = _solve_on_grids(problem, run, goal)
     points = _points(problem, solution.surface)
-    met, warnings = None, ()
-    if shortfall is None and (not is_fixed or (engine.tol and points[0].error is not None)):
-        advice = (
-            "Use a finer grid."
-            if is_fixed
-            else "Lower engine.penalty, or raise engine.max_unknowns."
-            if engine.penalty
-            else _ADVICE
-        )
-        met, warnings = judge(problem, points, advice)
-    weight = ladder.weight
-    stats = {
-        **solution.finest.stats,
-        "penalty": None if engine.method == "vi" else ladder.settings.epsilon,
-        "weight": vars(weight),
-        "grids": ladder.history,
-    }
+    is_judged = not (engine.cells or engine.steps or engine.mesh) or (
+        engine.tol and points[0].error is not None
+    )
+    met, warnings = judge(problem, points, _advice(engine)) if is_judged else (None, ())
+    stats = {**solution.finest.stats, **stats}
     return Result(problem, points, stats, met, warnings, solution.surface, solution.finest.piece)

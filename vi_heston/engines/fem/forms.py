@@ -16,7 +16,7 @@ from vi_heston.engines.fem.weight import SPOT_POINTS, VARIANCE_POINTS, gauss_rul
 
 type Expression = Any
 
-PARAMETERS = ("kappa", "theta", "sigma", "rho", "carry", "beta", "gamma", "mu")
+PARAMETERS = ("kappa", "theta", "sigma", "rho", "carry", "beta", "gamma", "mu", "reaction")
 
 
 @dataclass(frozen=True, eq=False)
@@ -90,6 +90,11 @@ def v_product(s: Symbols) -> Expression:
     return s.integral(s.y * gradients + (1 + s.y) * s.u * s.v)
 
 
+def growth_product(s: Symbols) -> Expression:
+    """((1 + y) u, v)_H, of which lambda times makes a coercive."""
+    return s.integral((1 + s.y) * s.u * s.v)
+
+
 def thesis_form(s: Symbols) -> Expression:
     """a(u, v) = integral of y/2 (u_x v_x + rho sigma (u_x v_y + u_y v_x) + sigma^2 u_y v_y) + y (j u_x + k u_y) v.
 
@@ -128,8 +133,13 @@ def _variance_drift(s: Symbols) -> Expression:
 
 
 def pricing_form(s: Symbols) -> Expression:
-    """-(L u, v)_H for the generator L of (log S, Y), in a frame that does not move."""
-    return s.integral(_diffusion(s) + _spot_drift(s) + _variance_drift(s))
+    """-(L u, v)_H for the generator L of (log S, Y), in a frame that does not move.
+
+    The thesis's coercive problems add lambda ((1 + y) u, v)_H, with lambda the `reaction`.
+    """
+    return s.integral(
+        _diffusion(s) + _spot_drift(s) + _variance_drift(s) + s["reaction"] * (1 + s.y) * s.u * s.v
+    )
 
 
 def transport_form(s: Symbols) -> Expression:

@@ -1,5 +1,6 @@
 """The mesh lines for a problem."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -64,7 +65,7 @@ def _kink_peaks(problem: Problem, kink: float, narrow: float, wide: float, drift
     return peaks
 
 
-def _spot_grading(problem: Problem, domain: Domain) -> Grading:
+def _spot_grading(problem: Problem, domain: Domain, focus: Sequence[float]) -> Grading:
     """Dense at kinks and barriers, along the exercise boundary's path, and around the requested spots."""
     model, option, at = problem.model, problem.option, problem.at
     horizons = [option.maturity - time for time in at.time if time < option.maturity] or [option.maturity]
@@ -82,13 +83,18 @@ def _spot_grading(problem: Problem, domain: Domain) -> Grading:
     low, high = domain.asked.min(), domain.asked.max()
     peaks.append(((low + high) / 2, np.hypot((high - low) / 2, wide), 0.3))
     peaks += [(x, wide, 0.3) for x in break_even(problem) if low - 5 * wide < x < high + 5 * wide]
+    if len(focus):
+        chosen = np.quantile(
+            np.log(np.array(focus) / option.strike), np.linspace(0, 1, min(len(focus), 6)), method="nearest"
+        )
+        peaks += [(x, wide / 5, 1.2 / np.sqrt(len(chosen))) for x in chosen]
     edges = zip((domain.x_min, domain.x_max), domain.on_barrier, strict=True)
     peaks += [(x, narrow / 4, 0.8) for x, is_barrier in edges if is_barrier]
     centres, widths, shares = np.array(peaks).T
     return sinh_grading(centres, widths, shares, domain.x_min, domain.x_max)
 
 
-def _variance_grading(problem: Problem, domain: Domain) -> Grading:
+def _variance_grading(problem: Problem, domain: Domain, is_focused: bool) -> Grading:
     """Graded in the root of the expected integrated variance, around where the variance goes."""
     model, at = problem.model, problem.at
     horizon = problem.option.maturity - min(at.time) or problem.option.maturity
@@ -99,6 +105,15 @@ def _variance_grading(problem: Problem, domain: Domain) -> Grading:
     low, high = np.sqrt(visited.min() + offset), np.sqrt(visited.max() + offset)
     width = (high - low) / 2 + model.sigma * np.sqrt(memory) / 5 + high / 10
     centre = (low + high) / 2
+    if is_focused and len(at.variance) <= _MOST_PINNED_VARIANCES:
+        roots = np.sqrt(np.array(at.variance) + offset)
+        peaks = np.array(
+            [(centre, width, 1.0), *((root, width / 4, 0.8 / len(roots) ** 0.5) for root in roots)]
+        )
+        in_root = sinh_grading(*peaks.T, np.sqrt(offset), np.sqrt(domain.y_max + offset))
+        return Grading(
+            lambda y: in_root.stretch(np.sqrt(y + offset)), lambda s: in_root.unstretch(s) ** 2 - offset
+        )
     return Grading(
         lambda y: np.arcsinh((np.sqrt(y + offset) - centre) / width),
         lambda s: (centre + width * np.sinh(s)) ** 2 - offset,
@@ -108,9 +123,12 @@ def _variance_grading(problem: Problem, domain: Domain) -> Grading:
 class Gridder:
     """Makes the mesh lines of one problem. Spots are fractions of the strike."""
 
-    def __init__(self, problem: Problem, domain: Domain) -> None:
+    def __init__(self, problem: Problem, domain: Domain, focus: Sequence[float] = ()) -> None:
         self.problem, self.domain = problem, domain
-        self._in_x, self._in_y = _spot_grading(problem, domain), _variance_grading(problem, domain)
+        self._in_x, self._in_y = (
+            _spot_grading(problem, domain, focus),
+            _variance_grading(problem, domain, len(focus) > 0),
+        )
         kinks = domain.kinks[:_MOST_PINNED_KINKS]
         inner = kinks[(kinks > domain.x_min + 1e-9) & (kinks < domain.x_max - 1e-9)]
         self.spot_pins = np.sort([domain.x_min, *inner, domain.x_max])

@@ -5,6 +5,7 @@ import scipy.sparse
 from scipy.special import ndtr
 
 from vi_heston.arrays import Array
+from vi_heston.engines.fem.share import Strip
 from vi_heston.problem import Jumps
 
 _ROWS_AT_ONCE = 256
@@ -50,8 +51,8 @@ class JumpIntegral:
     Beyond an edge u goes on as a straight line, or is the rebate if that edge is a barrier.
     """
 
-    def __init__(self, jumps: Jumps, spots: Array, scale: Array, on_barrier: tuple[bool, bool]) -> None:
-        self.intensity, self.width = jumps.intensity, len(spots)
+    def __init__(self, jumps: Jumps, strip: Strip, scale: Array, on_barrier: tuple[bool, bool]) -> None:
+        self.intensity, self.strip, spots = jumps.intensity, strip, strip.spot_lines
         self.matrix, self.knocked_out = np.zeros((len(spots), len(spots))), np.zeros(len(spots))
         curvature = _cell_curvature(spots)
         for start in range(0, len(spots), _ROWS_AT_ONCE):
@@ -89,4 +90,5 @@ class JumpIntegral:
 
     def __call__(self, values: Array) -> Array:
         """intensity x E[u(S e^Z); not knocked out] at the nodes of a strip."""
-        return self.intensity * (values.reshape(-1, self.width) @ self.matrix.T).ravel()
+        by_spot = np.ascontiguousarray(self.strip.by_line(values).T)
+        return self.intensity * self.strip.from_stored((self.matrix @ by_spot).T)

@@ -1,5 +1,6 @@
 """One problem, solved on tensor grids of any resolution."""
 
+import zlib
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any
@@ -10,15 +11,15 @@ import numpy as np
 from petsc4py import PETSc
 
 from vi_heston.arrays import Array
-from vi_heston.engines.fem.domain import Domain
+from vi_heston.engines.fem.domain import choose_domain
 from vi_heston.engines.fem.grid import Gridder, Resolution
 from vi_heston.engines.fem.level import Frames, Task, solve_level
 from vi_heston.engines.fem.newton import SolverSettings
 from vi_heston.engines.fem.penalty import choose_epsilon
-from vi_heston.engines.fem.share import Strip, strip_rows
+from vi_heston.engines.fem.share import Strip, even_cuts
 from vi_heston.engines.fem.timeline import Calendar, Timeline
 from vi_heston.engines.fem.weight import choose_weight
-from vi_heston.engines.run import Run
+from vi_heston.engines.run import Goal, Run
 from vi_heston.errors import InputError
 from vi_heston.parallel import require_memory, together
 from vi_heston.problem import Problem
@@ -30,7 +31,7 @@ _BYTES_PER_UNKNOWN, _BYTES_PER_KEPT_VALUE = 1100, 17
 _UNKNOWNS_PER_RANK = 5_000
 # Every rank gets the whole surface, so a larger one keeps only some of its lines of variance.
 _SURFACE_NODES, _SURFACE_VALUES = 1_200_000, 12_000_000
-_EXTRA_FRAMES = 8
+_EXTRA_FRAMES, _MOST_DATES = 8, 64
 
 
 @dataclass(frozen=True, eq=False)
@@ -48,16 +49,20 @@ def solver_settings(problem: Problem, tolerance: float) -> SolverSettings:
     )
 
 
-def kept_times(problem: Problem, timeline: Timeline, refinement: int) -> Array:
-    """The requested times, and a few that every refinement of the timeline's base has anyway."""
+def kept_times(problem: Problem, timeline: Timeline, refinement: int, wanted: Sequence[float] = ()) -> Array:
+    """The requested times, some dates, and either the wanted times or a few that every refinement has anyway."""
     shared = timeline.times[::refinement][:0:-1]
-    extra = shared[:: -(-len(shared) // _EXTRA_FRAMES) or 1]
-    if dates := [timeline.times[step] for step, event in sorted(timeline.events.items()) if event.exercise]:
-        dates = dates[:: -(-len(dates) // (3 * _EXTRA_FRAMES))]
+    extra = np.array(wanted or shared[:: -(-len(shared) // _EXTRA_FRAMES) or 1])
+    if dates := [
+        timeline.times[step] for step, event in sorted(timeline.events.items())[::-1] if event.exercise
+    ]:
+        dates = dates[:: -(-len(dates) // _MOST_DATES)]
         extra = np.array(dates) if problem.option.exercise == "bermudan" else np.append(extra, dates)
-    asked = np.unique(problem.at.time)
-    is_new = np.abs(extra[:, None] - asked).min(axis=1, initial=np.inf) > 1e-9 * problem.option.maturity
-    return np.unique(np.concatenate([asked, extra[is_new]]))
+    kept, slack = list(np.unique(problem.at.time)), 1e-9 * problem.option.maturity
+    for time in extra:
+        if np.abs(np.array(kept) - time).min() > slack:
+            kept.append(time)
+    return np.sort(kept)
 
 
 def row_stride(unknowns: int, frames: int) -> int:
@@ -67,14 +72,18 @@ def row_stride(unknowns: int, frames: int) -> int:
 class Ladder:
     """Every rank gets each level's field, which is solved once."""
 
-    def __init__(self, problem: Problem, domain: Domain, run: Run, settings: SolverSettings) -> None:
+    def __init__(self, problem: Problem, run: Run, settings: SolverSettings, goal: Goal) -> None:
+        domain, self.goal = choose_domain(problem, goal.is_wide), goal
         self.problem, self.domain, self.run, self.settings = problem, domain, run, settings
         self.weight = choose_weight(problem, max(-domain.x_min, domain.x_max), domain.y_max)
-        self.gridder, self.calendar = Gridder(problem, domain), Calendar(problem)
+        self.gridder, self.calendar = Gridder(problem, domain, goal.spots), Calendar(problem, goal.times)
         self.history: list[dict[str, Any]] = []
 
     def bytes_per_rank(self, resolution: Resolution) -> float:
-        frames, width = len(self.problem.at.time) + _EXTRA_FRAMES, resolution.x.cells + 1
+        frames, width = (
+            len(self.problem.at.time) + _EXTRA_FRAMES + min(len(self.calendar.breaks), _MOST_DATES),
+            resolution.x.cells + 1,
+        )
         ranks = min(self.run.comm.size, (resolution.y.cells + 1) // 2)
         own = resolution.unknowns / ranks * (_BYTES_PER_UNKNOWN + frames * _BYTES_PER_KEPT_VALUE)
         return own + (20 * width**2 if self.problem.model._jumps else 0)
@@ -100,7 +109,13 @@ class Ladder:
         try:
             with together(whole if comm is not whole else MPI.COMM_SELF):
                 if comm != MPI.COMM_NULL:
-                    strip = Strip(spots, variances, strip_rows(len(variances), comm.rank, comm.size))
+                    strip = Strip(
+                        spots,
+                        variances,
+                        even_cuts(len(variances), comm.size),
+                        comm.rank,
+                        self.problem.model.rho < 0,
+                    )
                     solved = strip, solve_level(task, strip, replace(self.run, comm=comm))
         finally:
             if comm is not whole and comm != MPI.COMM_NULL:
@@ -120,15 +135,11 @@ class Ladder:
         steps = [timeline.step_at(time) for time in kept]
         frame_of = np.searchsorted(np.unique(steps), steps)
         name = f"{len(spots) - 1} x {len(variances) - 1} cells, {timeline.steps} steps"
+        # Another goal puts other mesh lines on a grid of the same size.
+        lines_used = np.concatenate([np.log(spots), variances, timeline.times, kept]).astype(np.float32)
+        key = f"{resolution.key}-{zlib.crc32(lines_used.tobytes()):08x}"
         task = Task(
-            problem,
-            name,
-            timeline,
-            set(steps),
-            self.weight,
-            self.domain.on_barrier,
-            self.settings,
-            resolution.key,
+            problem, name, timeline, set(steps), self.weight, self.domain.on_barrier, self.settings, key
         )
         useful = comm.size if all_ranks else max(len(spots) * len(variances) // _UNKNOWNS_PER_RANK, 1)
         solved = self._solve_on(min(comm.size, len(variances) // 2, useful), task, spots, variances)
@@ -169,7 +180,7 @@ class Ladder:
             Field(strike * spots, variances[lines], kept, values, theta, contact), piece, violation, stats
         )
 
-    def surface(self, levels: Sequence[Level], extrapolate: bool, coarseness: float = 4.0) -> Surface:
+    def surface(self, levels: Sequence[Level], extrapolate: bool) -> Surface:
         domain = self.domain
         return Surface(
             self.problem,

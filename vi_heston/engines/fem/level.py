@@ -37,7 +37,7 @@ class Task:
 
 @dataclass(eq=False)
 class Frames:
-    """This rank's nodal values, in currency, at the kept steps so far, and the totals over all ranks."""
+    """This rank's nodal values, in currency and in stored order, at the kept steps so far, and the totals over all ranks."""
 
     values: list[Array] = field(default_factory=list)
     theta: list[Array] = field(default_factory=list)
@@ -47,29 +47,30 @@ class Frames:
     linear_iterations: int = 0
 
     def keep(self, state: State, contract: Contract) -> None:
-        self.values.append(state.values * contract.unit)
-        self.theta.append(state.theta * contract.unit)
+        stored = contract.share.to_stored
+        self.values.append(stored(state.values * contract.unit))
+        self.theta.append(stored(state.theta * contract.unit))
         # Far out of the money price = payoff = 0, which is not exercise.
-        self.contact.append(state.contact & (contract.payoff(state.step) != 0))
+        self.contact.append(stored(state.contact & (contract.payoff(state.step) != 0)))
 
 
 _COUNTS = ("violation", "newton_iterations", "linear_iterations")
 _ARRAYS = ("values", "theta", "contact")
 
 
-def _pack(state: State, frames: Frames) -> Saved:
+def _pack(state: State, frames: Frames, share: Share) -> Saved:
     facts: dict[str, Any] = {"step": state.step, **{name: getattr(frames, name) for name in _COUNTS}}
-    return Saved(facts, {"history": state.history, **{name: getattr(frames, name) for name in _ARRAYS}})
+    history = [share.to_stored(values) for values in state.history]
+    return Saved(facts, {"history": history, **{name: getattr(frames, name) for name in _ARRAYS}})
 
 
-def _unpack(saved: Saved) -> tuple[State, Frames]:
-    frames = Frames(*(saved.arrays[name] for name in _ARRAYS), *(saved.facts[name] for name in _COUNTS))
-    state = State.initial(saved.arrays["history"][0])
-    state.step, state.history, state.violation = (
-        saved.facts["step"],
-        saved.arrays["history"],
-        frames.violation,
+def _unpack(saved: Saved, share: Share) -> tuple[State, Frames]:
+    frames = Frames(
+        **{name: saved.arrays[name] for name in _ARRAYS}, **{name: saved.facts[name] for name in _COUNTS}
     )
+    history = [share.from_stored(values) for values in saved.arrays["history"]]
+    state = State.initial(history[0])
+    state.step, state.history, state.violation = saved.facts["step"], history, frames.violation
     return state, frames
 
 
@@ -78,7 +79,7 @@ def solve_level(task: Task, share: Share, run: Run) -> Frames:
     saved = store._load(comm, task.key, share.numbers) if store else None
     with together(comm):
         contract = Contract(problem, comm, share, timeline, task.on_barrier)
-        state, frames = _unpack(saved) if saved else (State.initial(contract.terminal()), Frames())
+        state, frames = _unpack(saved, share) if saved else (State.initial(contract.terminal()), Frames())
     if not saved and 0 in task.kept:
         frames.keep(state, contract)
     if state.step == timeline.steps:
@@ -90,7 +91,7 @@ def solve_level(task: Task, share: Share, run: Run) -> Frames:
             comm, share, problem.model, task.weight, contract.unit / problem.option.strike, resources
         )
         solver = StepSolver(operator, task.settings, -np.diff(timeline.times), contract.jumps)
-        for _ in march(solver, contract, timeline, state):
+        for _ in march(solver, contract, timeline, state, task.kept):
             if state.step in task.kept:
                 frames.keep(state, contract)
             run.progress(task.name, state.step, timeline.steps)
@@ -101,5 +102,5 @@ def solve_level(task: Task, share: Share, run: Run) -> Frames:
                 frames.newton_iterations = earlier[0] + solver.newton_iterations
                 frames.linear_iterations = earlier[1] + solver.linear_iterations
             if store and is_due:
-                store._save(comm, task.key, share.numbers, _pack(state, frames))
+                store._save(comm, task.key, share.numbers, _pack(state, frames, share))
     return frames

@@ -35,8 +35,13 @@ def parse_options(text: str) -> dict[str, str]:
 
 def incomplete_lu(ranks: int, fill: int = 0) -> dict[str, str]:
     if ranks == 1:
-        return {"ksp_type": "bcgs", "pc_type": "ilu", "pc_factor_levels": str(fill)}
-    return {"ksp_type": "bcgs", "pc_type": "asm", "sub_pc_type": "ilu", "sub_pc_factor_levels": str(fill)}
+        return {"ksp_type": "gmres", "pc_type": "ilu", "pc_factor_levels": str(fill)}
+    return {
+        "ksp_type": "gmres",
+        "pc_type": "bjacobi",
+        "sub_pc_type": "ilu",
+        "sub_pc_factor_levels": str(fill),
+    }
 
 
 def direct(ranks: int) -> dict[str, str]:

@@ -23,42 +23,38 @@ def _every_second(count: int) -> Array:
     return np.unique(np.append(np.arange(0, count, 2), count - 1))
 
 
-def _interpolation(fine: Array, coarse: Array) -> scipy.sparse.csr_array:
-    stencil = lagrange(coarse, fine, 2)
-    rows = (stencil.weight.ravel(), stencil.index.ravel(), np.arange(0, stencil.index.size + 1, 2))
-    matrix = scipy.sparse.csr_array(rows, shape=(len(fine), len(coarse)))
+def _interpolation(fine: Strip, coarse: Strip) -> scipy.sparse.csr_array:
+    """The fine strip's rows of the bilinear interpolation from the coarse grid."""
+    in_x = lagrange(coarse.spot_lines, fine.spot_lines[:: -1 if fine.falling else 1], 2)
+    in_y = lagrange(coarse.variance_lines, fine.variance_lines[fine.rows.start : fine.rows.stop], 2)
+    weights = in_x.weight[:, None, :, None] * in_y.weight[None, :, None, :]
+    columns = coarse.number(in_y.index[None, :, None, :], in_x.index[:, None, :, None])
+    rows = (weights.ravel(), columns.ravel(), np.arange(0, weights.size + 1, 4))
+    matrix = scipy.sparse.csr_array(rows, shape=(len(fine.numbers), coarse.total))
     matrix.eliminate_zeros()
+    matrix.sort_indices()
     return matrix
 
 
 class _Coarsening:
     """The operator on the next coarser grid, and the transfers to and from it."""
 
-    def __init__(self, fine: Operator, strip: Strip, coarsen_variance: bool) -> None:
+    def __init__(self, fine: Operator, strip: Strip) -> None:
         comm, keep = fine.comm, fine.resources.keep
-        columns = _every_second(strip.width)
-        lines = len(strip.variance_lines)
-        rows = _every_second(lines) if coarsen_variance else np.arange(lines)
-        own = range(*np.searchsorted(rows, [strip.rows.start, strip.rows.stop]).tolist())
-        self.strip = Strip(strip.spot_lines[columns], strip.variance_lines[rows], own)
-        self.injection = (
-            (rows[own.start : own.stop, None] - strip.rows.start) * strip.width + columns
-        ).ravel()
+        columns, lines = _every_second(strip.width), len(strip.variance_lines)
+        rows = _every_second(lines) if lines > 8 and np.diff(strip.cuts).min() >= 2 else np.arange(lines)
+        cuts = np.searchsorted(rows, strip.cuts)
+        self.strip = Strip(
+            strip.spot_lines[columns], strip.variance_lines[rows], cuts, strip.rank, strip.falling
+        )
+        scale = self.strip.from_stored(np.tile(strip.by_line(fine.scale)[0, columns], len(self.strip.rows)))
         self.operator = Operator(
-            comm, self.strip, fine.model, fine.weight, fine.scale[self.injection], fine.resources
+            comm, self.strip, fine.model, fine.weight, scale, fine.resources, fine.reaction
         )
         self.jacobian, self.diagonal = self.operator.matrix(), self.operator.vector()
-
-        in_variance = _interpolation(strip.variance_lines, self.strip.variance_lines)[
-            strip.rows.start : strip.rows.stop
-        ]
-        both = scipy.sparse.kron(
-            in_variance, _interpolation(strip.spot_lines, self.strip.spot_lines), format="csr"
-        )
-        width = (len(self.strip.numbers), self.strip.total)
-        self.prolongation, self.restriction = (
-            keep(petsc_matrix(comm, both.indptr, both.indices, both.data, width)) for _ in range(2)
-        )
+        both, width = _interpolation(strip, self.strip), (len(self.strip.numbers), self.strip.total)
+        self.prolongation = keep(petsc_matrix(comm, both.indptr, both.indices, both.data, width))
+        self.restriction = keep(self.prolongation.duplicate(copy=True))
         on_fine, on_coarse = fine.mass.createVecLeft(), self.diagonal
         on_fine.array[:], on_coarse.array[:] = 1 / fine.scale, self.operator.scale
         self.prolongation.diagonalScale(on_fine, on_coarse)
@@ -86,8 +82,7 @@ class Multigrid:
         assert isinstance(strip, Strip)
         self.levels: list[_Coarsening] = []
         while not self.levels or (strip.total > _COARSEST and strip.width > 32):
-            coarsen_variance = len(strip.variance_lines) >= max(16, 4 * self.comm.size)
-            self.levels.append(_Coarsening(operator, strip, coarsen_variance))
+            self.levels.append(_Coarsening(operator, strip))
             operator, strip = self.levels[-1].operator, self.levels[-1].strip
 
     def options(self) -> dict[str, str]:

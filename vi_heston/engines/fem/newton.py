@@ -20,6 +20,9 @@ from vi_heston.problem.table import invalid
 
 _REASONS = PETSc.SNES.ConvergedReason
 _MAX_NEWTON_ITERATIONS = 200
+# A node that is misjudged at the free boundary leaves a local error, which the next step smooths away:
+# its effect on prices is under a hundredth of its size. So steps that are not kept may stop sooner.
+_SLACK = 30
 
 
 @dataclass(frozen=True)
@@ -42,6 +45,7 @@ class Step(NamedTuple):
     known: Array
     on_edge: Array
     obstacle: Array | None
+    is_kept: bool
 
 
 def _reason_name(reasons: Any, code: int) -> str:
@@ -62,7 +66,7 @@ class StepSolver:
     ) -> None:
         self.operator, self.settings, self.comm, self._jumps = operator, settings, operator.comm, jumps
         self.newton_iterations = self.linear_iterations = 0
-        self.active = np.zeros(len(operator.scale), dtype=bool)
+        self.active = self.penalized = np.zeros(len(operator.scale), dtype=bool)
         self._system, self._jacobian = operator.matrix(), operator.matrix()
         self._u, self._residual, self._load, self._work = (operator.vector() for _ in range(4))
         # Smooth errors add up over the steps.
@@ -135,6 +139,7 @@ class StepSolver:
         if self._penalty is not None and not self.settings.bound_constrained:
             self._work.array[:] = self._diagonal + self._penalty.strength * self.active
             self._jacobian.setDiagonal(self._work)
+            self.penalized = self.active
             if self._multigrid:
                 self._multigrid.hold(self.active, self._penalty.strength)
 
@@ -145,7 +150,11 @@ class StepSolver:
             return _REASONS.CONVERGED_FNORM_ABS
         if iteration == 0:
             return _REASONS.ITERATING
-        excess = float(np.abs(self._distance).max()) / self.settings.tolerance
+        excess = (
+            float(np.abs(self._distance).max())
+            / self.settings.tolerance
+            / (1 if self._step.is_kept else _SLACK)
+        )
         if self._jumps and self._full_jacobian is self._jacobian:
             excess = max(excess, float(np.abs(self._lag).max()) / (2 * self._step_tolerance + 1e-15))
         if (self.comm.allreduce(excess, MPI.MAX) if self.comm.size > 1 else excess) <= 1:

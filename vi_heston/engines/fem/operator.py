@@ -55,16 +55,25 @@ class Operator:
     """
 
     def __init__(
-        self, comm: Comm, share: Share, model: Model, weight: Weight, scale: Array, resources: Resources
+        self,
+        comm: Comm,
+        share: Share,
+        model: Model,
+        weight: Weight,
+        scale: Array,
+        resources: Resources,
+        reaction: float = 0.0,
     ) -> None:
         self.comm, self.share, self.scale, self.resources = comm, share, scale, resources
-        self.model, self.weight = model, weight
+        self.model, self.weight, self.reaction = model, weight, reaction
         self.carry = float(model._carry(0, 1)) - (model._jumps._compensator if model._jumps else 0.0)
         wanted = [forms.h_product, forms.pricing_form]
         if not (model._rates.is_flat and model._yields.is_flat):
             wanted.append(forms.transport_form)
         with together(comm):
-            rows = assemble(share.patches(weight), wanted, form_parameters(model, weight, self.carry))
+            rows = assemble(
+                share.patches(weight), wanted, form_parameters(model, weight, self.carry, reaction)
+            )
         self.lumped_mass = np.add.reduceat(rows.entries[0], rows.starts[:-1])
         self.matrices = []
         while rows.entries:

@@ -15,6 +15,8 @@ from vi_heston.results import Surface
 
 # Cells in spot, cells in variance and steps, of which four times as many meet a tolerance of 1e-5 if all is well.
 _BASE, _SMALLEST_BASE = np.array([20.0, 7.0, 7.0]), np.array([12, 5, 4])
+# A boundary needs a finer grid than a price.
+_HEAD_START = np.array([2.5, 2.6, 1.43])
 # The order at which the extrapolated price is expected to converge.
 _ORDER = 2.7
 _DEFAULT_MAX_UNKNOWNS = 400_000
@@ -95,7 +97,12 @@ class _Search:
 
     def level(self, resolution: Resolution) -> Level:
         if resolution not in self._levels:
-            kept = kept_times(self.problem, self.ladder.calendar.timeline(Count(resolution.t.base, 1)), 1)
+            kept = kept_times(
+                self.problem,
+                self.ladder.calendar.timeline(Count(resolution.t.base, 1)),
+                1,
+                self.ladder.goal.times,
+            )
             self._levels[resolution] = self.ladder.level(resolution, kept)
         return self._levels[resolution]
 
@@ -115,11 +122,13 @@ class _Search:
         return np.array(base) * gains / np.prod(gains) ** (1 / 3)
 
 
-def solve_to_tolerance(ladder: Ladder, shortfall: Shortfall, head_start: Array | float = 1.0) -> Solution:
-    """`head_start` scales the first grid, for a goal that is known to be harder than a price."""
+def solve_to_tolerance(ladder: Ladder, shortfall: Shortfall) -> Solution:
     search, tol = _Search(ladder, shortfall), ladder.problem.engine._tol
     shape = (
-        head_start * _BASE * min((1e-5 / tol) ** (1 / 3), 2.5) * np.array([1, 1, ladder.calendar.stretches])
+        (_HEAD_START if ladder.goal.spots else 1)
+        * _BASE
+        * min((1e-5 / tol) ** (1 / 3), 2.5)
+        * np.array([1, 1, ladder.calendar.stretches])
     )
     base = search.rounded(shape)
     solution, excess = search.solve(base, (4, 2, 3))

@@ -3,7 +3,6 @@
 from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
-from itertools import pairwise
 from typing import Protocol
 
 import numpy as np
@@ -11,12 +10,16 @@ import numpy as np
 from vi_heston.arrays import Array
 from vi_heston.engines.fem.assembly import Patch
 from vi_heston.engines.fem.weight import Weight
+from vi_heston.results.field import grid_cells
 
 _CELLS_IN_A_PATCH = 40_000
 
 
 class Share(Protocol):
-    """The rank owns the nodes with the global `numbers`. Spots are fractions of the strike."""
+    """The rank owns the nodes with the global `numbers`. Spots are fractions of the strike.
+
+    Arrays are in the solver's order. The stored order does not depend on the number of ranks.
+    """
 
     @property
     def numbers(self) -> range: ...
@@ -31,27 +34,33 @@ class Share(Protocol):
         """The places, among the owned nodes, of those on the lowest or the highest spot."""
 
     def patches(self, weight: Weight) -> Iterator[Patch]: ...
+    def to_stored(self, values: Array) -> Array: ...
+    def from_stored(self, values: Array) -> Array: ...
     def drawing(self) -> tuple[Array, Array, Array]:
-        """Nodes, their global numbers, and cells: each cell of the mesh is drawn by one rank."""
+        """Nodes, their places in the stored order, and cells: each cell of the mesh is drawn by one rank."""
 
 
-def grid_cells(width: int, height: int) -> Array:
-    """The cells between width x height nodes that are numbered row by row, in DOLFINx's vertex order."""
-    corners = (np.arange(height - 1)[:, None] * width + np.arange(width - 1)).reshape(-1, 1)
-    return corners + np.array([0, 1, width, width + 1])
-
-
-def strip_rows(rows: int, rank: int, size: int) -> range:
-    return range(rows * rank // size, rows * (rank + 1) // size)
+def even_cuts(count: int, ranks: int) -> Array:
+    return count * np.arange(ranks + 1) // ranks
 
 
 @dataclass(frozen=True, eq=False)
 class Strip:
-    """Whole mesh lines of constant variance, so that cuts cross the weaker coupling and jumps stay local."""
+    """The mesh lines of constant variance between two `cuts`, so that jumps and dividends stay on one rank.
+
+    The solver's order runs through the variances first, and through the spots in the direction of the
+    correlation. Incomplete LU then drops far less, and needs up to ten times fewer iterations.
+    """
 
     spot_lines: Array
     variance_lines: Array
-    rows: range
+    cuts: Array
+    rank: int
+    falling: bool
+
+    @property
+    def rows(self) -> range:
+        return range(self.cuts[self.rank], self.cuts[self.rank + 1])
 
     @property
     def width(self) -> int:
@@ -65,36 +74,60 @@ class Strip:
     def total(self) -> int:
         return self.width * len(self.variance_lines)
 
+    def by_line(self, values: Array) -> Array:
+        """A view indexed [line, spot]."""
+        return values.reshape(self.width, -1)[:: -1 if self.falling else 1].T
+
+    def from_stored(self, values: Array) -> Array:
+        return values.reshape(len(self.rows), self.width).T[:: -1 if self.falling else 1].flatten()
+
+    def to_stored(self, values: Array) -> Array:
+        return self.by_line(values).flatten()
+
+    def number(self, rows: Array, columns: Array) -> Array:
+        """The solver's global numbers for these nodes, whichever rank owns them."""
+        owner = np.searchsorted(self.cuts, rows, side="right") - 1
+        first, along = self.cuts[owner], self.width - 1 - columns if self.falling else columns
+        return first * self.width + along * (self.cuts[owner + 1] - first) + rows - first
+
     @property
     def spots(self) -> Array:
-        return np.tile(self.spot_lines, len(self.rows))
+        return np.repeat(self.spot_lines[:: -1 if self.falling else 1], len(self.rows))
 
     @property
     def variances(self) -> Array:
-        return np.repeat(self.variance_lines[self.rows.start : self.rows.stop], self.width)
+        return np.tile(self.variance_lines[self.rows.start : self.rows.stop], self.width)
 
     @cached_property
     def on_edge(self) -> Array:
-        return (np.arange(len(self.rows))[:, None] * self.width + np.array([0, self.width - 1])).ravel()
+        return np.add.outer([0, (self.width - 1) * len(self.rows)], np.arange(len(self.rows))).ravel()
 
-    def _block(self, first: int, last: int) -> tuple[Array, Array, Array]:
-        nodes = np.empty((last - first, self.width, 2))
-        nodes[..., 0], nodes[..., 1] = self.spot_lines, self.variance_lines[first:last, None]
-        numbers = np.arange(
-            first * self.width, last * self.width, dtype=np.int32 if self.total < 2**31 else int
-        )
-        return nodes.reshape(-1, 2), numbers, grid_cells(self.width, last - first)
+    def _block(self, rows: Array, columns: Array) -> tuple[Array, Array]:
+        nodes = np.empty((len(rows), len(columns), 2))
+        nodes[..., 0], nodes[..., 1] = self.spot_lines[columns], self.variance_lines[rows, None]
+        return nodes.reshape(-1, 2), grid_cells(len(columns), len(rows))
 
     def patches(self, weight: Weight) -> Iterator[Patch]:
-        in_x, in_y = weight.in_spot(self.spot_lines), weight.in_variance(self.variance_lines)
-        cuts = [*self.rows[:: max(_CELLS_IN_A_PATCH // self.width, 8)], self.rows.stop]
-        for start, stop in pairwise(cuts):
-            first, last = max(start - 1, 0), min(stop + 1, len(self.variance_lines))
-            nodes, numbers, cells = self._block(first, last)
-            weights = (in_y[first : last - 1, None, :, None] * in_x[None, :, None, :]).reshape(len(cells), -1)
-            owned = slice((start - first) * self.width, (stop - first) * self.width)
-            shape = (self.width, last - first, owned.start, owned.stop)
+        own = np.arange(self.rows.start, self.rows.stop)
+        rows = np.arange(max(own[0] - 1, 0), min(own[-1] + 2, len(self.variance_lines)))
+        in_x, in_y = weight.in_spot(self.spot_lines), weight.in_variance(self.variance_lines[rows])
+        in_order, length = (
+            np.arange(self.width)[:: -1 if self.falling else 1],
+            max(_CELLS_IN_A_PATCH // len(rows), 8),
+        )
+        for start in range(0, self.width, length):
+            chunk = in_order[start : start + length]
+            columns = np.arange(max(chunk.min() - 1, 0), min(chunk.max() + 2, self.width))
+            nodes, cells = self._block(rows, columns)
+            weights = (in_y[:, None, :, None] * in_x[None, columns[:-1], None, :]).reshape(len(cells), -1)
+            numbers = (
+                self.number(rows[:, None], columns).ravel().astype(np.int32 if self.total < 2**31 else int)
+            )
+            owned = np.add.outer(chunk - columns[0], (own - rows[0]) * len(columns)).ravel()
+            shape = (len(rows), len(columns), len(owned), int(owned[0]), int(owned[-1]), self.falling)
             yield Patch("quadrilateral", nodes, cells, weights, numbers, owned, shape)
 
     def drawing(self) -> tuple[Array, Array, Array]:
-        return self._block(self.rows.start, min(self.rows.stop + 1, len(self.variance_lines)))
+        rows = np.arange(self.rows.start, min(self.rows.stop + 1, len(self.variance_lines)))
+        nodes, cells = self._block(rows, np.arange(self.width))
+        return nodes, self.numbers.start + np.arange(len(nodes)), cells

@@ -1,6 +1,6 @@
 """Second-order backward differences (BDF2), from the maturity back in time."""
 
-from collections.abc import Iterator
+from collections.abc import Container, Iterator
 from dataclasses import dataclass
 from typing import Protocol
 
@@ -73,7 +73,9 @@ def _weighted(coefficients: tuple[float, ...], levels: list[float], step: int) -
     return sum(c * levels[step - k] for k, c in enumerate(coefficients))
 
 
-def march(solver: StepSolver, data: Data, timeline: Timeline, state: State) -> Iterator[State]:
+def march(
+    solver: StepSolver, data: Data, timeline: Timeline, state: State, kept: Container[int]
+) -> Iterator[State]:
     """Advance `state` through the timeline, and yield it after each step."""
     operator, model, edge = solver.operator, solver.operator.model, solver.operator.share.on_edge
     times = timeline.times.tolist()
@@ -101,11 +103,13 @@ def march(solver: StepSolver, data: Data, timeline: Timeline, state: State) -> I
         guess[edge] = on_edge
         known = -past if source is None else dt * source - past
         extra_carry = _weighted(c, carries, step) - dt * fixed_carry
-        values = solver.solve(Step(times[step], dt, shift, extra_carry, known, on_edge, obstacle), guess)
+        values = solver.solve(
+            Step(times[step], dt, shift, extra_carry, known, on_edge, obstacle, step in kept), guess
+        )
         state.step, state.history, state.theta = step, [values, *history[:2]], (c[0] * values + past) / -dt
         if obstacle is not None:
             state.contact = solver.active
-            state.violation = max(state.violation, float((obstacle - values).max()))
+            state.violation = float((obstacle - values)[solver.penalized].max(initial=state.violation))
         if step in timeline.events:
             state.history = [data.before_dividend(step, values)]
             state.theta = data.before_dividend(step, state.theta, is_price=False)

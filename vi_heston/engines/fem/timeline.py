@@ -48,7 +48,7 @@ def _distinct(times: Sequence[float], maturity: float) -> Array:
 class Calendar:
     """Makes the timelines of one problem."""
 
-    def __init__(self, problem: Problem) -> None:
+    def __init__(self, problem: Problem, more_times: Sequence[float] = ()) -> None:
         option = self.option = problem.option
         start, end = min(problem.at.time), option.maturity
         self.dividends = dividends_due(problem)
@@ -58,7 +58,9 @@ class Calendar:
         # The forward rate jumps at a curve's knots.
         curves = [curve for curve in (problem.model._rates, problem.model._yields) if not curve.is_flat]
         knots = {t for curve in curves for t in curve.times if start < t < end}
-        self.pins = _distinct([*problem.at.time, *(knots if len(knots) <= _MOST_CURVE_PINS else ())], end)
+        self.pins = _distinct(
+            [*problem.at.time, *more_times, *(knots if len(knots) <= _MOST_CURVE_PINS else ())], end
+        )
 
     @property
     def fewest_steps(self) -> int:

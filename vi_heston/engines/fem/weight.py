@@ -13,7 +13,7 @@ from vi_heston.problem.table import invalid
 
 # Points in spot and in variance: enough for the forms' integrands, of degree 2 and 3.
 SPOT_POINTS, VARIANCE_POINTS = 3, 4
-_MOMENT_POINTS = 16
+_MOMENT_POINTS, _LARGEST_UNSCALED = 16, 30
 # A steeper weight than this varies too much within a coarse cell, and gains nothing.
 _LARGEST_POWER, _DEFAULT_DECAY = 2.0, 10.0
 # The largest fall of the weight's logarithm over the domain that a user may ask for.
@@ -52,6 +52,16 @@ class Weight:
     gamma: float
     mu: float
 
+    def to_dict(self) -> dict[str, float]:
+        return {"beta": self.beta, "gamma": self.gamma, "mu": self.mu}
+
+    def density(self, y: Array) -> Array:
+        """y^(beta - 1) exp(-mu y). Past beta = 30 that leaves floating point, and is scaled to 1 at its peak."""
+        if self.beta <= _LARGEST_UNSCALED or self.mu == 0:
+            return y ** (self.beta - 1) * np.exp(-self.mu * y)
+        distance = y * self.mu / (self.beta - 1) - 1
+        return np.exp((self.beta - 1) * (np.log1p(distance) - distance))
+
     def in_spot(self, spots: Array) -> Array:
         """exp(-gamma |x|) dx/dS, fitted on each cell: [cell, quadrature point]."""
         s, weights = gauss_rule(_MOMENT_POINTS)
@@ -64,13 +74,11 @@ class Weight:
         """y^(beta - 1) exp(-mu y), fitted on each cell. Gauss-Jacobi takes the singularity at y = 0."""
         s, weights = (np.tile(part, (len(variances) - 1, 1)) for part in gauss_rule(_MOMENT_POINTS))
         heights = np.diff(variances)[:, None]
-        powers = (variances[:-1, None] + heights * s) ** (self.beta - 1)
-        if variances[0] == 0:
-            s[0], weights[0] = gauss_rule(_MOMENT_POINTS, self.beta - 1)
-            powers[0] = heights[0] ** (self.beta - 1)
-        return _fit(
-            VARIANCE_POINTS, s, weights * powers * np.exp(-self.mu * (variances[:-1, None] + heights * s))
-        )
+        masses = weights * self.density(variances[:-1, None] + heights * s)
+        if variances[0] == 0 and self.beta <= _LARGEST_UNSCALED:
+            s[0], singular = gauss_rule(_MOMENT_POINTS, self.beta - 1)
+            masses[0] = singular * heights[0] ** (self.beta - 1) * np.exp(-self.mu * heights[0] * s[0])
+        return _fit(VARIANCE_POINTS, s, masses)
 
 
 def choose_weight(problem: Problem, x_reach: float, y_max: float) -> Weight:
@@ -85,7 +93,9 @@ def choose_weight(problem: Problem, x_reach: float, y_max: float) -> Weight:
     if engine.mu is not None:
         # The weight peaks near beta / mu, which has to stay near theta for the form to be stable.
         return Weight(
-            min(model.beta, max(_LARGEST_POWER, engine.mu * model.theta)), engine.gamma or 0.0, engine.mu
+            min(model.beta, max(_LARGEST_POWER, engine.mu * model.theta), _LARGEST_UNSCALED),
+            engine.gamma or 0.0,
+            engine.mu,
         )
     beta = min(model.beta, _LARGEST_POWER)
     return Weight(beta, engine.gamma or 0.0, min(beta / model.theta, _DEFAULT_DECAY / y_max))

@@ -1,0 +1,130 @@
+"""The exercise region over time and variance."""
+
+from dataclasses import dataclass, field
+from typing import Any, Literal
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from vi_heston.arrays import Array
+from vi_heston.errors import InputError
+from vi_heston.problem import Problem
+from vi_heston.results.interpolation import across_gaps, at_points, lagrange
+from vi_heston.results.result import Result, document
+
+type Edge = Literal["lower", "upper"]
+
+
+@dataclass(frozen=True)
+class ExerciseInterval:
+    """Exercise when lower <= spot <= upper. `upper` is None for no limit; `error` covers both ends."""
+
+    time: float
+    variance: float
+    lower: float
+    upper: float | None
+    error: float | None
+
+
+@dataclass(frozen=True)
+class SmoothFit:
+    """How the price leaves the payoff at one edge, seen from the continuation side.
+
+    A gap is the largest size that the jump in a derivative can have, wherever in its cell the boundary lies.
+    With smooth fit it is no more than its `resolution`, and shrinks with the mesh.
+    `gamma_jump` is the left side of the gamma-jump identity over its right side, so 1 in theory.
+    """
+
+    time: float
+    variance: float
+    spot: float
+    spot_gap: float
+    spot_resolution: float
+    variance_gap: float | None
+    variance_resolution: float | None
+    gamma: float
+    gamma_jump: float | None
+
+
+@dataclass(frozen=True, eq=False)
+class Region:
+    """One connected exercise region, indexed [time, variance]. NaN where it is empty; `upper` may be infinite."""
+
+    lower: Array
+    upper: Array
+    error: Array
+
+
+@dataclass(frozen=True, eq=False)
+class Boundary:
+    """Call it as b(time, variance). `regions` run from low spots to high; a call or a put has one at most."""
+
+    problem: Problem
+    intervals: tuple[ExerciseInterval, ...]
+    smooth_fit: tuple[SmoothFit, ...]
+    times: Array = field(repr=False)
+    variances: Array = field(repr=False)
+    regions: tuple[Region, ...] = field(repr=False)
+    result: Result = field(repr=False)
+    tolerance_met: bool | None = None
+    warnings: tuple[str, ...] = ()
+
+    def _edge(self, edge: Edge | None, region: int) -> Array:
+        if not self.regions:
+            return np.full((len(self.times), len(self.variances)), np.nan)
+        chosen = self.regions[region]
+        if edge is None:
+            is_call = self.problem.option.type == "call"
+            edge = "lower" if is_call or not np.isfinite(chosen.upper).any() else "upper"
+        return getattr(chosen, edge)
+
+    @property
+    def spots(self) -> Array:
+        """The edge that faces the strike, indexed [time, variance]."""
+        return self._edge(None, 0)
+
+    def _require_inside(self, times: Array, variances: Array) -> None:
+        for name, values, known in (("time", times, self.times), ("variance", variances, self.variances)):
+            outside = values[~((values >= known[0] - 1e-12) & (values <= known[-1] + 1e-12))]
+            if outside.size:
+                raise InputError(
+                    f"{name} = {outside[0]:g} is outside the solved boundary, {known[0]:g} to {known[-1]:g}. "
+                    f"Add it to at.{name}."
+                )
+
+    def __call__(
+        self, time: ArrayLike, variance: ArrayLike, edge: Edge | None = None, region: int = 0
+    ) -> Any:
+        """The spot at an edge, by default the one that faces the strike. NaN where exercise never pays.
+
+        Between the solved times it is interpolated, if nothing happens on a date in between.
+        """
+        times, variances = np.broadcast_arrays(np.asarray(time, float), np.asarray(variance, float))
+        self._require_inside(times, variances)
+        option, values = self.problem.option, self._edge(edge, region)
+        if option.exercise != "american" or self.problem.model.cash_dividends:
+            misses = np.abs(np.unique(times)[:, None] - self.times).min(axis=1) > 1e-9 * option.maturity
+            if misses.any():
+                raise InputError(
+                    f"time = {np.unique(times)[misses][0]:g} was not solved for, and with exercise dates or "
+                    "dividends the boundary cannot be interpolated in time. Add it to at.time."
+                )
+        # The boundary moves with the root of the time to maturity.
+        roots, wanted = (-np.sqrt(np.maximum(option.maturity - t, 0)) for t in (self.times, times.ravel()))
+
+        def interpolate(table: Array, width: int) -> Array:
+            return at_points(
+                table, lagrange(self.variances, variances.ravel(), width), lagrange(roots, wanted, width)
+            )
+
+        return across_gaps(values, interpolate).reshape(times.shape)[()]
+
+    def to_dict(self) -> dict[str, Any]:
+        return document(
+            self.problem,
+            boundary=[vars(interval).copy() for interval in self.intervals],
+            smooth_fit=[vars(fit).copy() for fit in self.smooth_fit],
+            stats=dict(self.result.stats),
+            tolerance_met=self.tolerance_met,
+            warnings=list(self.warnings),
+        )
