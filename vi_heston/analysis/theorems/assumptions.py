@@ -1,0 +1,62 @@
+"""The theorems' assumptions. Each says what a problem lacks, or None."""
+
+import numpy as np
+
+from vi_heston.problem import Problem
+
+
+def vol_of_vol(problem: Problem) -> str | None:
+    return None if problem.model.beta < 1e12 else "sigma > 0"
+
+
+def heston(problem: Problem) -> str | None:
+    model = problem.model
+    if model._jumps or model.cash_dividends or problem.option.barrier:
+        return "Heston's model, without jumps, cash dividends or barriers"
+    return None
+
+
+def flat_rates(problem: Problem) -> str | None:
+    return (
+        None
+        if problem.model._rates.is_flat and problem.model._yields.is_flat
+        else "a constant rate and yield"
+    )
+
+
+def american(problem: Problem) -> str | None:
+    return None if problem.option.exercise == "american" else "American exercise"
+
+
+def call_or_put(problem: Problem) -> str | None:
+    return None if problem.option.type else "a call or a put"
+
+
+def not_bermudan(problem: Problem) -> str | None:
+    return "American or European exercise" if problem.option.exercise == "bermudan" else None
+
+
+def early_exercise(problem: Problem) -> str | None:
+    """The thesis's put has r > 0 and q >= 0. A call is its mirror image."""
+    times = np.linspace(0, problem.option.maturity, 33)
+    rate, dividend = (curve.forward(times).min() for curve in (problem.model._rates, problem.model._yields))
+    if problem.option.type == "call":
+        return None if dividend > 0 and rate >= 0 else "dividend > 0 and rate >= 0"
+    return None if rate > 0 and dividend >= 0 else "rate > 0 and dividend >= 0"
+
+
+def feller(problem: Problem) -> str | None:
+    return (
+        None
+        if problem.model.beta >= 1 - 1e-12
+        else "the Feller condition; `boundary` reports the gap without it"
+    )
+
+
+def mirror_image(problem: Problem) -> str | None:
+    model = problem.model
+    return (
+        None
+        if model.kappa - model.rho * model.sigma > model.kappa * model.theta / 100
+        else "kappa > rho sigma"
+    )

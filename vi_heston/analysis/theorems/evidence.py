@@ -1,0 +1,117 @@
+"""The solves that the checks share, each made when it is first needed."""
+
+from collections.abc import Iterator, Sequence
+from functools import cached_property
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import numpy as np
+
+from vi_heston.arrays import Array
+from vi_heston.engines import load_engine, solve
+from vi_heston.parallel import alone
+from vi_heston.problem import Problem
+from vi_heston.problem.bounds import price_size
+from vi_heston.problem.tails import spread
+from vi_heston.results import Field, Result, Surface
+from vi_heston.results.boundary import Boundary
+from vi_heston.results.interpolation import widen
+
+if TYPE_CHECKING:
+    from vi_heston.engines.fem.laboratory import Laboratory
+    from vi_heston.engines.fem.space import WeightedSpace
+
+# The extra solves need not be as fine as the main one: their own error bars set their thresholds.
+_LOOSEST_TOL, _MOST_UNKNOWNS = 1e-5, 40_000
+
+
+class Raw(NamedTuple):
+    """The solver's unaltered values at one time, on its finest grid and on a coarser one."""
+
+    fine: Field
+    coarse: Field
+    frame: int
+    inside: Array
+    """The fine nodes that are judged."""
+    noise: Array
+    """What the penalty, the iterations and the edges may add to a fine value."""
+
+    def values(self, field: Field) -> Array:
+        return field.values[self.frame]
+
+    def error(self, on_fine: Array, on_coarse: Array) -> Array:
+        """The discretization error of a quantity: its change between the grids, here or close by."""
+        change = np.abs(on_fine - self.coarse._onto(self.fine, on_coarse, 2))
+        return widen(widen(change, 3, axis=1), 2, axis=0)
+
+    @property
+    def value_error(self) -> Array:
+        change = np.abs(self.fine._onto(self.coarse, self.values(self.fine)) - self.values(self.coarse))
+        return self.coarse._onto(self.fine, widen(widen(change, 2, axis=1), 1, axis=0), 2) + self.noise
+
+
+class Evidence:
+    def __init__(self, problem: Problem, boundary: Boundary) -> None:
+        self.problem, self.boundary, self.result = problem, boundary, boundary.result
+
+    @property
+    def surface(self) -> Surface:
+        assert self.result.surface is not None
+        return self.result.surface
+
+    def raw(self) -> Iterator[Raw]:
+        """Around the requested points, at each kept time that the mesh was built to resolve."""
+        problem, surface, option = self.problem, self.surface, self.problem.option
+        fine, others = (
+            surface.fields[0],
+            surface._reference.fields if surface._reference else surface.fields[1:],
+        )
+        reach = np.exp(3 * spread(problem.model, max(problem.at.variance), option.maturity))
+        low, high = min(option.strike / reach, *problem.at.spot), max(option.strike * reach, *problem.at.spot)
+        spots, variances = np.meshgrid(fine.spots, fine.variances)
+        inside = (spots >= max(low, surface.spot_range[0])) & (spots <= min(high, surface.spot_range[1]))
+        inside &= variances <= min(
+            2 * max(problem.model.theta, *problem.at.variance), surface.variance_range[1]
+        )
+        inside &= variances >= min(problem.model.theta, *problem.at.variance) / 4
+        noise = surface._fixed_error(spots, variances) + 1e-12 * price_size(problem, spots)
+        late = max(*problem.at.time, 0.9 * option.maturity)
+        for frame in np.flatnonzero((fine.times <= late) & (fine.times < option.maturity)) if others else ():
+            yield Raw(fine, others[0], int(frame), inside, noise)
+
+    def price(self, problem: Problem, **settings: Any) -> Result:
+        """A finite-element solve of a related problem, on this rank."""
+        engine = {
+            "tol": max(self.problem.engine._tol, _LOOSEST_TOL),
+            "max_unknowns": _MOST_UNKNOWNS,
+            **settings,
+        }
+        return solve(problem._with_engine("fem", **engine), comm=alone())
+
+    @property
+    def sampled(self) -> Problem:
+        """The problem at its first time, with no more than two variances and five spots."""
+        at = self.problem.at
+        return self.problem.replace(
+            {"at.time": min(at.time), "at.variance": _few(at.variance, 2), "at.spot": _few(at.spot, 5)}
+        )
+
+    def space(self, cells: tuple[int, int]) -> "WeightedSpace":
+        """The thesis needs gamma > 0, so that its term in the form is put to the test too."""
+        problem = self.problem.replace({"engine.gamma": self.problem.engine.gamma or 2.0})
+        return load_engine("fem.space").thesis_space(problem, None, None, cells)
+
+    @cached_property
+    def laboratories(self) -> tuple["Laboratory", "Laboratory"]:
+        """A fine one, and one whose nodes are every second one of it."""
+        laboratory = load_engine("fem.laboratory").Laboratory
+        return laboratory(self.sampled, (40, 14, 14), 2), laboratory(self.sampled, (40, 14, 14), 1)
+
+
+def _few(values: Sequence[float], count: int) -> list[float]:
+    return sorted({sorted(values)[round(i)] for i in np.linspace(0, len(values) - 1, count)})
+
+
+def prices_and_errors(result: Result) -> Array:
+    return np.array(
+        [(point.price, np.nan if point.error is None else point.error) for point in result.points]
+    ).T

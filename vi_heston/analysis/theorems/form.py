@@ -1,0 +1,146 @@
+"""Chapter 1: the bilinear form."""
+
+from typing import TYPE_CHECKING
+
+import numpy as np
+import scipy.linalg
+
+from vi_heston.analysis.theorems.check import Finding, below_limit, within_error
+from vi_heston.analysis.theorems.evidence import Evidence, prices_and_errors
+from vi_heston.arrays import Array
+from vi_heston.engines import load_engine
+from vi_heston.engines.fourier.characteristic import exponent
+from vi_heston.problem import Model
+from vi_heston.problem.model import decay_integral
+from vi_heston.problem.tails import spread
+
+if TYPE_CHECKING:
+    from vi_heston.engines.fem.space import WeightedSpace
+
+# Small enough for dense eigenvalues. The inequalities hold on every subspace, so no mesh error enters.
+_CELLS, _ROUNDING = (24, 16), 1e-6
+
+
+def _identity_residual(space: "WeightedSpace", model: Model) -> tuple[float, float]:
+    """a(u, v) + (L u, v)_H for a wave u and a bump v that vanishes on the cut edges, and the terms' size."""
+    kappa, theta, sigma, rho = model.kappa, model.theta, model.sigma, model.rho
+    reach, y = np.log(space.spots[-1] / space.spots[0]) / 2, space.variances[:, None]
+    x = np.log(space.spots / space.spots[0]) - reach
+    k, w = 2j / reach, -3 / (y[-1] - y[0])
+    wave = np.exp(k * x + w * (y - y[0]) + 0.7j)
+    symbol = (
+        y / 2 * (k * k + 2 * rho * sigma * k * w + sigma**2 * w * w)
+        + (rho * kappa * theta / sigma - y / 2) * k
+        + kappa * (theta - y) * w
+    )
+    bump = (
+        (1 - (x / reach) ** 2) ** 2
+        * (1 + x / reach / 2)
+        * (y[-1] - y)
+        / (y[-1] - y[0])
+        * (1 + 6 * (y - y[0]) / (y[-1] - y[0]))
+    )
+    generator = (symbol * wave).real
+    return space.a(wave.real, bump) + space.h_product(generator, bump), space.h_product(
+        np.abs(generator), bump
+    )
+
+
+def integration_by_parts(evidence: Evidence) -> Finding:
+    """(L u, v)_H = -a(u, v), with no term from y = 0."""
+    (fine, size), (coarse, _) = (
+        _identity_residual(evidence.space(cells), evidence.problem.model) for cells in ((256, 128), (128, 64))
+    )
+    return within_error(
+        abs(fine) / size, abs(coarse - fine) / size + _ROUNDING, "relative to the terms' size"
+    )
+
+
+def _matrices(space: "WeightedSpace") -> tuple[Array, Array]:
+    """a and ((1 + y) u, v)_H, in a basis that is orthonormal in V."""
+    forms = load_engine("fem.forms")
+    a, growth, v = (
+        space._matrix(form).toarray() for form in (forms.thesis_form, forms.growth_product, forms.v_product)
+    )
+    scale = np.diag(v) ** -0.5
+    basis = scale[:, None] * np.linalg.inv(np.linalg.cholesky(scale[:, None] * v * scale)).T
+    return basis.T @ a @ basis, basis.T @ growth @ basis
+
+
+def continuity(evidence: Evidence) -> Finding:
+    """|a(u, v)| <= C1 |u|_V |v|_V."""
+    space = evidence.space(_CELLS)
+    limit = space.constants.continuity
+    return below_limit(
+        float(np.linalg.norm(_matrices(space)[0], 2)),
+        limit,
+        _ROUNDING * limit,
+        "the least C1 on the mesh, against the thesis's",
+    )
+
+
+def garding(evidence: Evidence) -> Finding:
+    """a(u, u) >= C2 |u|_V^2 - C3 |sqrt(1 + y) u|_H^2."""
+    space = evidence.space(_CELLS)
+    (a, growth), (_, coercivity, shift) = _matrices(space), space.constants
+    least = scipy.linalg.eigvalsh(coercivity * np.eye(len(a)) - (a + a.T) / 2, growth)[-1]
+    return below_limit(least, shift, _ROUNDING * shift, "the least C3 on the mesh, against the thesis's")
+
+
+def coercivity(evidence: Evidence) -> Finding:
+    """a_lambda(u, u) >= delta1 / 2 |u|_V^2, with the thesis's lambda."""
+    space = evidence.space(_CELLS)
+    (a, growth), (_, constant, shift) = _matrices(space), space.constants
+    lowest = np.linalg.eigvalsh((a + a.T) / 2 + shift * growth)[0]
+    detail = f"minus the least ratio on the mesh; lambda = {shift:.3g}"
+    return below_limit(-lowest, -constant, _ROUNDING * constant + 1e-15 * shift, detail)
+
+
+def weight_independence(evidence: Evidence) -> Finding:
+    """The price does not depend on the weight's gamma and mu."""
+    problem, weight = evidence.sampled, evidence.result.stats["weight"]
+    gamma, mu = 0.0 if weight["gamma"] else 0.5, weight["mu"] / 2 or 0.1 / problem.model.theta
+    other, error = prices_and_errors(evidence.price(problem, gamma=gamma, mu=mu))
+    own = evidence.surface.evaluate(
+        problem.at.spot, np.array(problem.at.variance)[:, None], problem.at.time[0]
+    )
+    return within_error(
+        np.abs(other - own.price.ravel()),
+        error + own.error.ravel(),
+        f"against gamma = {gamma:g}, mu = {mu:.3g}",
+    )
+
+
+def semigroup(evidence: Evidence) -> Finding:
+    """The form's semigroup is the transition semigroup: it reproduces the characteristic functions."""
+    problem = evidence.sampled
+    model, strike, start, end = (
+        problem.model,
+        problem.option.strike,
+        problem.at.time[0],
+        problem.option.maturity,
+    )
+    if start == end:
+        return Finding("inconclusive", detail="no time passes")
+    u, w = (
+        0.7 / spread(model, max(problem.at.variance), end - start),
+        0.7 / max(model.theta, *problem.at.variance),
+    )
+
+    def wave(time: float, spot: Array, variance: Array) -> Array:
+        return strike / 4 * (np.cos(u * np.log(spot / strike) + 1) + np.exp(-w * variance))
+
+    option = {"payoff": wave, "exercise": "european", "strike": strike, "maturity": end}
+    result = evidence.price(problem.replace({"option": option, "model.cash_dividends": None}), tol=1e-4)
+    memory, exact = float(decay_integral(model.kappa, end - start)), []
+    spreading = max(w * model.sigma**2 * memory / 2, 1e-300)
+    for point in result.points:
+        in_spot = exponent(model, np.array(1j * u), point.variance, end - start).value
+        phase = u * (np.log(point.spot / strike) + model._carry(start, end)) + 1
+        in_variance = model.kappa * model.theta * memory * np.log1p(spreading) / spreading
+        in_variance += point.variance * np.exp(-model.kappa * (end - start)) / (1 + spreading)
+        exact.append(np.exp(in_spot + 1j * phase).real + np.exp(-w * in_variance))
+    prices, errors = prices_and_errors(result)
+    return within_error(
+        np.abs(prices - strike / 4 * np.exp(-model._rates.between(start, end)) * np.array(exact)), errors
+    )

@@ -1,0 +1,185 @@
+"""Chapter 1: the variational inequality and its penalization."""
+
+from collections.abc import Callable
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from vi_heston.analysis.theorems.check import Finding, below_limit, within_error
+from vi_heston.analysis.theorems.evidence import Evidence, Raw
+from vi_heston.arrays import Array
+from vi_heston.engines import load_engine
+from vi_heston.problem import Problem
+from vi_heston.problem.tails import spread
+from vi_heston.results import Field
+from vi_heston.results.interpolation import differences, widen
+
+if TYPE_CHECKING:
+    from vi_heston.engines.fem.laboratory import Laboratory
+
+
+def over_raw(evidence: Evidence, measure: Callable[[Raw], tuple[Array, Array]], detail: str = "") -> Finding:
+    """A violation and its error at every trusted node and kept time."""
+    parts = [np.array(np.broadcast_arrays(*measure(raw)))[:, raw.inside] for raw in evidence.raw()]
+    violations, errors = np.hstack([np.empty((2, 0)), *parts])
+    return within_error(violations, errors, detail)
+
+
+def _residual(problem: Problem, field: Field, frame: int) -> tuple[Array, Array]:
+    """-u_t - L u + r u by finite differences, which owe nothing to the solver's matrices; and their gain on noise."""
+    model, time, u = problem.model, field.times[frame], field.values[frame]
+    s, y, rate = field.spots, field.variances[:, None], model._rates.forward(time)
+    (d_s, d_ss), (d_y, d_yy) = differences(field.spots, 3), differences(field.variances, 3)
+    u_s = d_s.along_spots(u)
+    diffusion = (
+        s**2 * d_ss.along_spots(u)
+        + 2 * model.rho * model.sigma * s * d_y.along_variances(u_s)
+        + model.sigma**2 * d_yy.along_variances(u)
+    )
+    drift = (rate - model._yields.forward(time)) * s * u_s + model.kappa * (
+        model.theta - y
+    ) * d_y.along_variances(u)
+    gain = y * ((s / np.gradient(s)) ** 2 + (model.sigma / np.gradient(y, axis=0)) ** 2)
+    return rate * u - field.theta[frame] - y / 2 * diffusion - drift, gain
+
+
+def complementarity(evidence: Evidence) -> Finding:
+    """min(-u_t - L u + r u, u - psi) = 0."""
+    problem = evidence.problem
+
+    def measure(raw: Raw) -> tuple[Array, Array]:
+        time, contact = raw.fine.times[raw.frame], raw.fine.contact[raw.frame]
+        horizon, (residual, gain) = problem.option.maturity - time, _residual(problem, raw.fine, raw.frame)
+        gap = raw.values(raw.fine) - problem.option._payoff(time, raw.fine.spots, raw.fine.variances[:, None])
+        error = horizon * (
+            raw.error(residual, _residual(problem, raw.coarse, raw.frame)[0]) + gain * raw.noise / 10
+        )
+        # Differences mean nothing across the jump in gamma.
+        is_rough = widen(widen(contact, 2, axis=0), 2, axis=1) & widen(widen(~contact, 2, axis=0), 2, axis=1)
+        is_gap = is_rough | (gap < horizon * residual)
+        violation = np.where(is_rough, -gap, np.abs(np.minimum(horizon * residual, gap)))
+        return violation, np.where(is_gap & contact, 0, error) + raw.value_error
+
+    return over_raw(evidence, measure, "the residual is multiplied by the time to maturity")
+
+
+def _supersolution(problem: Problem, time: Array | float, spots: Array) -> Array:
+    """Phi: the strike for a put, the spot for a call, grown where the rate or the yield is negative."""
+    option = problem.option
+    curve = problem.model._yields if option.type == "call" else problem.model._rates
+    growth = np.exp(
+        max(-curve.forward(np.linspace(0, option.maturity, 33)).min(), 0) * (option.maturity - time)
+    )
+    return growth * (spots if option.type == "call" else np.full(spots.shape, option.strike))
+
+
+def bounds(evidence: Evidence) -> Finding:
+    """0 <= u <= Phi, where Phi is the strike for a put and the spot for a call."""
+
+    def measure(raw: Raw) -> tuple[Array, Array]:
+        u = raw.values(raw.fine)
+        return np.maximum(
+            -u, u - _supersolution(evidence.problem, raw.fine.times[raw.frame], raw.fine.spots)
+        ), raw.value_error
+
+    return over_raw(evidence, measure)
+
+
+def _solve(laboratory: "Laboratory", **changes: Any) -> Array:
+    return laboratory.solve(load_engine("fem.laboratory").Variation(**changes))
+
+
+def _in_laboratories(
+    evidence: Evidence, measure: Callable[["Laboratory"], Array], detail: str = ""
+) -> Finding:
+    """A quantity [..., step, variance, spot] that should not be positive; its error is its change between grids."""
+    fine, coarse = evidence.laboratories
+    on_fine = measure(fine)[..., ::2, ::2, ::2]
+    error = np.abs(on_fine - measure(coarse))
+    for axis in (-1, -2, -3):
+        error = widen(error, 2, axis)
+    low, high = evidence.surface.spot_range
+    inside = (
+        (coarse.variances <= evidence.surface.variance_range[1])[:, None]
+        & (coarse.spots >= low)
+        & (coarse.spots <= high)
+    )
+    return within_error(on_fine[..., inside], (error + 1e-7 * coarse.size)[..., inside], detail)
+
+
+def penalty_bound(evidence: Evidence) -> Finding:
+    """|(psi - u_epsilon)+| in L^2(H) is at most a constant times sqrt(epsilon)."""
+    epsilons, norms = evidence.problem.option.maturity * np.array([1e-2, 1e-3, 1e-4, 1e-5]), []
+    for laboratory in evidence.laboratories:
+        # Where the payoff is zero the scheme's ripples are penalized too, which is no part of the theorem.
+        violations = [
+            np.maximum(laboratory.payoff - _solve(laboratory, epsilon=e), 0) * (laboratory.payoff != 0)
+            for e in epsilons
+        ]
+        squares = [[laboratory.space.h_norm(level / laboratory.size) ** 2 for level in v] for v in violations]
+        norms.append(
+            np.sqrt(-np.trapezoid(squares, laboratory.times) / np.ptp(laboratory.times))
+            / laboratory.space.h_norm(1.0)
+        )
+    fine = norms[0]
+    if fine[0] < 1e-9:
+        return below_limit(float(fine.max()), 0.0, 1e-9, "the obstacle is never reached")
+    ratios = [norm[1:] / np.maximum(norm[0], 1e-300) * np.sqrt(epsilons[0] / epsilons[1:]) for norm in norms]
+    rate = np.polyfit(np.log(epsilons[:3]), np.log(fine[:3] + 1e-300), 1)[0]
+    detail = (
+        f"violation over sqrt(epsilon), relative to the largest epsilon's; the observed rate is {rate:.2f}"
+    )
+    return below_limit(
+        ratios[0].max(), 1.0, min(np.abs(ratios[0] - ratios[1]).max(), 1) + 1e-9 / fine[0], detail
+    )
+
+
+def _bump(evidence: Evidence, laboratory: "Laboratory") -> Array:
+    """A smooth rise of one percent of the strike, in the money."""
+    problem = evidence.problem
+    width = spread(problem.model, max(problem.at.variance), problem.option.maturity)
+    distance = np.log(laboratory.spots / problem.option.strike) / width - (
+        1 if problem.option.type == "call" else -1
+    )
+    return 0.01 * problem.option.strike * np.exp(-(distance**2))
+
+
+def comparison_in_obstacle(evidence: Evidence) -> Finding:
+    """A higher obstacle gives a higher solution, by no more than the obstacle rose."""
+    model, option = evidence.problem.model, evidence.problem.option
+    growth = np.exp(
+        max(-model._rates.forward(np.linspace(0, option.maturity, 33)).min(), 0) * option.maturity
+    )
+
+    def measure(laboratory: "Laboratory") -> Array:
+        rise = _solve(laboratory, raised=_bump(evidence, laboratory)) - _solve(laboratory)
+        return np.array([-rise, rise - 0.01 * option.strike * growth])
+
+    return _in_laboratories(evidence, measure)
+
+
+def comparison_in_source(evidence: Evidence) -> Finding:
+    """A larger source term gives a higher solution."""
+    maturity = evidence.problem.option.maturity
+    return _in_laboratories(
+        evidence, lambda lab: _solve(lab) - _solve(lab, source=_bump(evidence, lab) / maturity)
+    )
+
+
+def decreasing_iteration(evidence: Evidence) -> Finding:
+    """From u_0 = Phi, the coercive problems with source lambda (1 + y) u_(n-1) decrease to u."""
+    problem, (fine, _) = evidence.problem, evidence.laboratories
+    # The thesis's lambda can be so large that the iteration would take millions of rounds.
+    thesis, rounds = fine.space.constants.shift if problem.model.beta < 1e12 else np.inf, 14
+    shift = min(thesis, 2 / problem.option.maturity / (1 + max(problem.model.theta, *problem.at.variance)))
+
+    def measure(laboratory: "Laboratory") -> Array:
+        limit, growth = _solve(laboratory), shift * (1 + laboratory.variances[:, None])
+        iterates = [_supersolution(problem, laboratory.times[:, None, None], laboratory.spots) + 0 * limit]
+        for _ in range(rounds):
+            iterates.append(_solve(laboratory, reaction=shift, source=growth * iterates[-1]))
+        # What is left to go is less than the last change, once the changes shrink fast.
+        last = np.abs(iterates[-1] - limit) - np.abs(iterates[-1] - iterates[-3])
+        return np.array([*np.diff(iterates, axis=0), limit - iterates[-1], last])
+
+    return _in_laboratories(evidence, measure, f"{rounds} rounds at lambda = {shift:.3g}")

@@ -1,0 +1,139 @@
+"""The price against simulated paths that are exercised at the extracted boundary."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import lru_cache
+
+import numpy as np
+
+from vi_heston.analysis.theorems.check import Finding, within_error
+from vi_heston.analysis.theorems.evidence import Evidence
+from vi_heston.arrays import Array
+from vi_heston.engines import load_engine
+from vi_heston.engines.fourier import european
+from vi_heston.problem import Problem
+from vi_heston.results import Values
+from vi_heston.results.boundary import Boundary
+
+_PATHS, _STEPS, _SEED = 40_000, 160, 1
+_STANDARD_ERRORS = 3.5
+
+
+def _region(boundary: Boundary, time: float, variance: Array) -> tuple[Array, ...]:
+    """Lower end, upper end and error. Beyond the solved variances the last ones stand in."""
+    if not boundary.regions:
+        return tuple(np.full((3, len(variance)), np.nan))
+    lines, time = boundary.variances, min(time, boundary.times[-1])
+    cells = np.clip(np.searchsorted(lines, variance) - 1, 0, len(lines) - 2)
+    share = np.clip((variance - lines[cells]) / np.diff(lines)[cells], 0, 1)
+    frames = np.abs(boundary.times - time).argsort()[:2]
+    tables = (np.minimum(boundary(time, lines, edge), 1e300) for edge in ("lower", "upper"))
+    errors = np.nan_to_num(boundary.regions[0].error[frames]).max(axis=0)
+    return tuple(table[cells] * (1 - share) + table[cells + 1] * share for table in (*tables, errors))
+
+
+@dataclass(frozen=True, eq=False)
+class _Simulation:
+    """Means over paths, by spot, each with the half-width that noise, time steps and the boundary's error give."""
+
+    solved: Values
+    stopped: tuple[Array, Array]
+    premium: tuple[Array, Array]
+
+
+def _with_controls(samples: Array, controls: list[Array]) -> tuple[Array, Array]:
+    """Means and standard errors by spot, after regression on controls whose means are zero."""
+    residuals = []
+    for index, sample in enumerate(samples):
+        basis = np.column_stack([control[index] for control in controls])
+        residuals.append(
+            sample
+            - basis @ np.linalg.lstsq(basis - basis.mean(axis=0), sample - sample.mean(), rcond=1e-10)[0]
+        )
+    return np.mean(residuals, axis=1), np.std(residuals, axis=1) / np.sqrt(samples.shape[1])
+
+
+def _simulate(
+    problem: Problem, boundary: Boundary, variance: float
+) -> tuple[tuple[Array, Array], tuple[Array, Array]]:
+    model, option, start = problem.model, problem.option, problem.at.time[0]
+    spots, sign = np.array(problem.at.spot)[:, None], 1 if option.type == "put" else -1
+    # The premium's integrand is steep at both ends.
+    times = start + (option.maturity - start) * np.sin(np.linspace(0, np.pi / 2, _STEPS + 1)) ** 2
+    shape = (len(spots), _PATHS)
+    alive, paid, martingale = np.ones((2, *shape), dtype=bool), np.zeros((2, *shape)), np.zeros(shape)
+    premium, rates, doubts = np.zeros(shape), [], []
+    paths = load_engine("hybrid.mc.paths").simulate(model, variance, times, _PATHS, _SEED)
+    for step, (time, span, (growth, y)) in enumerate(zip(times, np.gradient(times), paths, strict=True)):
+        spot, discount, (lower, upper, error) = (
+            spots * growth,
+            np.exp(-model._rates.between(start, time)),
+            _region(boundary, time, y),
+        )
+        inside = (spot >= lower) & (spot <= upper)
+        cost = (
+            sign
+            * discount
+            * (model._rates.forward(time) * option.strike - model._yields.forward(time) * spot)
+        )
+        premium += span / (2 if step in (0, _STEPS) else 1) * cost * inside
+        rates.append((cost * inside).mean(axis=1))
+        doubts.append(
+            (np.abs(cost) * ((np.abs(spot - lower) < error) | (np.abs(spot - upper) < error))).mean(axis=1)
+            / 2
+        )
+        np.copyto(martingale, growth * np.exp(-model._carry(start, time)) - 1, where=alive[0])
+        # A second holder looks only every fourth step, which shows what discrete looking costs.
+        for holder in range(2 if step % 4 == 0 else 1):
+            stops = alive[holder] & (inside | (step == _STEPS))
+            paid[holder][stops] = discount * option._payoff(time, spot[stops], 0.0)
+            alive[holder] &= ~stops
+    plain = european(problem.replace({"option.exercise": "european"}), spots[:, 0], variance, start).price
+    final = discount * option._payoff(time, spot, 0.0) - plain[:, None]
+    doubt = np.trapezoid(doubts, times, axis=0)
+    value, noise = _with_controls(paid[0], [martingale, final])
+    looking = np.abs((paid[0] - paid[1]).mean(axis=1)) / 2
+    extra, extra_noise = _with_controls(premium, [martingale, final])
+    quadrature = np.abs(np.trapezoid(rates, times, axis=0) - np.trapezoid(rates[::2], times[::2], axis=0))
+    # A rare region that no path reached could still be worth this.
+    unseen = 3 / _PATHS * np.maximum(spots[:, 0], option.strike)
+    return (
+        (value, _STANDARD_ERRORS * noise + looking + doubt + unseen * (noise < unseen)),
+        (
+            plain + extra,
+            _STANDARD_ERRORS * extra_noise
+            + quadrature
+            + doubt
+            + unseen * np.abs(cost).mean(axis=1) * np.ptp(times) / option.strike,
+        ),
+    )
+
+
+def _each_variance(evidence: Evidence) -> Iterator[_Simulation]:
+    problem = evidence.sampled
+    for variance in problem.at.variance if problem.at.time[0] < problem.option.maturity else ():
+        solved = evidence.surface.evaluate(problem.at.spot, variance, problem.at.time[0])
+        yield _Simulation(solved, *_simulate(problem, evidence.boundary, variance))
+
+
+@lru_cache(maxsize=1)
+def _simulations(evidence: Evidence) -> list[_Simulation]:
+    return list(_each_variance(evidence))
+
+
+def _against(evidence: Evidence, name: str) -> Finding:
+    runs = [(run.solved, *getattr(run, name)) for run in _simulations(evidence)]
+    gaps = [np.abs(solved.price - value) for solved, value, _ in runs]
+    return within_error(
+        gaps, [solved.error + error for solved, _, error in runs], f"{_PATHS:,} paths of {_STEPS} steps"
+    )
+
+
+def optimal_stopping(evidence: Evidence) -> Finding:
+    """Exercising simulated paths at the boundary earns the price."""
+    return _against(evidence, "stopped")
+
+
+def early_exercise_premium(evidence: Evidence) -> Finding:
+    """Price = Fourier's European price + the integral of e^(-rs) E[|r K - q S_s|; S_s in the exercise region]."""
+    return _against(evidence, "premium")
