@@ -5,9 +5,12 @@ from typing import Annotated
 import typer
 
 from vi_heston import __version__
+from vi_heston.cli.batch import batch
 from vi_heston.cli.cases import cases
 from vi_heston.cli.doctor import doctor
 from vi_heston.cli.price import price
+from vi_heston.cli.research import boundary, compare, converge, report, verify
+from vi_heston.cli.sweep import sweep
 
 app = typer.Typer(
     add_completion=False,
@@ -36,5 +39,5 @@ def _main(
     """
 
 
-for command in (price, cases, doctor):
+for command in (price, boundary, verify, compare, converge, sweep, batch, report, cases, doctor):
     app.command()(command)

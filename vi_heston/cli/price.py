@@ -2,21 +2,7 @@
 
 from vi_heston.cli import common, storage
 from vi_heston.engines import solve
-from vi_heston.io.formats import price_table, title
-from vi_heston.results import Result
-
-
-def footer(result: Result) -> str:
-    stats, engine = result.stats, result.problem.engine
-    parts = [engine.name]
-    if "cells" in stats:
-        parts.append(" x ".join(map(str, stats["cells"])) + " cells")
-    parts += [f"{stats[name]:,} {name}" for name in ("steps", "paths") if isinstance(stats.get(name), int)]
-    if result.tolerance_met is not None:
-        parts.append(f"tol {engine._tol:g} {'met' if result.tolerance_met else 'NOT met'}")
-    return (
-        ", ".join(parts) + f", {stats['seconds']:.2f} s on {stats['ranks']} rank{'s' * (stats['ranks'] > 1)}"
-    )
+from vi_heston.io.formats import footer, price_table, title
 
 
 def price(

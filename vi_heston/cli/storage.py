@@ -33,6 +33,7 @@ class Storage:
         resume: bool = False,
         checkpoint: Path | None = None,
         seconds: float | None = None,
+        command: str = "price",
     ) -> None:
         self.out, self.overwrite, self.comm = out, overwrite, world()
         if out is not None:
@@ -54,7 +55,7 @@ class Storage:
         if directory is None and not self.comm.bcast(os.access(".", os.W_OK)):
             return
         # The default directory is named after the problem, so that going on from it is always right.
-        own = Path(f"vi-heston-checkpoint-{fingerprint(problem)}")
+        own = Path(f"vi-heston-checkpoint-{command}-{fingerprint(problem)}")
         self.checkpoints = Checkpoints(directory or own, resume=resume or directory is None, seconds=seconds)
         if overwrite and not resume:
             on_first_rank(self.comm, self.checkpoints.discard)

@@ -1,0 +1,135 @@
+"""`vi-heston boundary`, `verify`, `compare`, `converge` and `report`."""
+
+from collections import Counter
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+import vi_heston
+from vi_heston.cli import common, storage
+from vi_heston.io import formats
+from vi_heston.parallel import on_first_rank, world
+from vi_heston.results.result import FORMAT
+
+
+def boundary(
+    problem: common.ProblemArgument,
+    engine: common.EngineOption = None,
+    settings: common.SetOption = None,
+    as_json: common.JsonOption = False,
+    out: common.OutOption = None,
+    overwrite: common.OverwriteOption = False,
+    resume: storage.ResumeOption = False,
+    checkpoint: storage.CheckpointOption = None,
+    checkpoint_every: storage.IntervalOption = 30.0,
+) -> None:
+    """The exercise region, and smooth fit along its edge."""
+    loaded = common.read_problem(problem, engine, settings)
+    store = storage.Storage(loaded, out, overwrite, resume, checkpoint, checkpoint_every, "boundary")
+    with common.progress_bar() as progress:
+        found = vi_heston.boundary(loaded, progress=progress, checkpoints=store.checkpoints)
+    if as_json:
+        common.print_json(found.to_dict())
+    else:
+        print(formats.title(loaded))
+        if found.intervals:
+            common.print_table(*formats.boundary_table(found))
+            print("Exercise when lower <= spot <= upper. Smooth fit makes the gaps 0 and the gamma jump 1.")
+        else:
+            print(formats.NO_EXERCISE)
+        print(formats.footer(found.result))
+    common.warn(found.warnings)
+    store.finish(found)
+
+
+def verify(
+    problem: common.ProblemArgument,
+    engine: common.EngineOption = None,
+    settings: common.SetOption = None,
+    as_json: common.JsonOption = False,
+    out: common.OutOption = None,
+    overwrite: common.OverwriteOption = False,
+) -> None:
+    """The thesis's theorems, checked on this problem."""
+    loaded = common.read_problem(problem, engine, settings)
+    store = storage.Storage(loaded, out, overwrite)
+    with common.progress_bar() as progress:
+        verification = vi_heston.verify(loaded, progress=progress)
+    if as_json:
+        common.print_json(verification.to_dict())
+    else:
+        print(formats.title(loaded))
+        common.print_table(*formats.check_table(verification.checks), left=(0, 1, 4))
+        print(
+            ", ".join(
+                f"{status}: {count}"
+                for status, count in Counter(c.status for c in verification.checks).items()
+            )
+        )
+    common.warn(verification.warnings)
+    store.finish(verification)
+    if verification.failures:
+        raise typer.Exit(1)
+
+
+def compare(
+    problem: common.ProblemArgument,
+    engine: common.EngineOption = None,
+    settings: common.SetOption = None,
+    as_json: common.JsonOption = False,
+    out: common.OutOption = None,
+    overwrite: common.OverwriteOption = False,
+) -> None:
+    """Every engine that applies, side by side, with a verdict."""
+    loaded = common.read_problem(problem, engine, settings)
+    store = storage.Storage(loaded, out, overwrite)
+    with common.progress_bar() as progress:
+        comparison = vi_heston.compare(loaded, progress=progress)
+    if as_json:
+        common.print_json(comparison.to_dict())
+    else:
+        print(formats.title(loaded))
+        common.print_table(*formats.comparison_table(comparison))
+        for name, reason in comparison.skipped.items():
+            print(f"{name}: {reason}")
+        print(f"verdict: {comparison.verdict}")
+    common.warn(comparison.warnings)
+    store.finish(comparison)
+    if comparison.verdict == "disagree":
+        raise typer.Exit(1)
+
+
+def converge(
+    problem: common.ProblemArgument,
+    levels: Annotated[int, typer.Option(metavar="N", help="Grids in each study, from 3 to 10.")] = 4,
+    engine: common.EngineOption = None,
+    settings: common.SetOption = None,
+    as_json: common.JsonOption = False,
+    out: common.OutOption = None,
+    overwrite: common.OverwriteOption = False,
+) -> None:
+    """Observed orders under refinement."""
+    loaded = common.read_problem(problem, engine, settings)
+    store = storage.Storage(loaded, out, overwrite)
+    with common.progress_bar() as progress:
+        study = vi_heston.converge(loaded, levels=levels, progress=progress)
+    if as_json:
+        common.print_json(study.to_dict())
+    else:
+        print(formats.title(loaded))
+        common.print_table(*formats.convergence_table(study), left=(0, 1, 2))
+    common.warn(study.warnings)
+    store.finish(study)
+
+
+def report(
+    directory: Annotated[Path, typer.Argument(metavar="DIR", help="A directory that --out wrote.")],
+    as_json: common.JsonOption = False,
+) -> None:
+    """One self-contained HTML page from a saved run, and its figures as PDF."""
+    page = on_first_rank(world(), lambda: vi_heston.report(directory))
+    if as_json:
+        common.print_json({"format": FORMAT, "report": str(page)})
+    else:
+        print(page)

@@ -1,0 +1,87 @@
+"""Surfaces and boundaries as NumPy archives. The names of the arrays are part of a saved run's format."""
+
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import numpy as np
+from scipy.interpolate import RegularGridInterpolator
+
+from vi_heston.arrays import Array
+from vi_heston.problem import Problem
+from vi_heston.results import Field, Surface
+from vi_heston.results.boundary import Boundary, Region
+from vi_heston.results.surface import Truncation
+
+_FIELD = ("spots", "variances", "times", "values", "theta", "contact")
+_TRUNCATION = ("spots", "spot_error", "variances", "variance_error")
+
+
+def surface_arrays(surface: Surface, prefix: str = "") -> dict[str, Any]:
+    arrays: dict[str, Any] = {
+        "spot_range": surface.spot_range,
+        "variance_range": surface.variance_range,
+        "extrapolate": surface._extrapolate,
+        "solver_error": surface._solver_error,
+        **{f"truncation_{name}": getattr(surface._truncation, name) for name in _TRUNCATION},
+    }
+    for level, field in enumerate(surface.fields):
+        arrays |= {f"grid{level}_{name}": getattr(field, name) for name in _FIELD}
+    fine, option = surface.fields[0], surface._problem.option
+    if fine.cell_sizes is not None:
+        arrays["grid0_cell_sizes"] = fine.cell_sizes
+    if surface._reference:
+        arrays |= surface_arrays(surface._reference, "reference_")
+    if callable(option.payoff):
+        arrays["payoff_times"] = np.unique([*fine.times, option.maturity])
+        arrays["payoff"] = [
+            option._payoff(time, fine.spots, fine.variances[:, None]) for time in arrays["payoff_times"]
+        ]
+    return {prefix + name: value for name, value in arrays.items()}
+
+
+def read_surface(problem: Problem, arrays: Mapping[str, Array], prefix: str = "") -> Surface:
+    grids = [f"{prefix}grid{level}_" for level in range(3) if f"{prefix}grid{level}_values" in arrays]
+    return Surface(
+        problem,
+        tuple(
+            Field(
+                **{name: arrays[grid + name] for name in _FIELD}, cell_sizes=arrays.get(f"{grid}cell_sizes")
+            )
+            for grid in grids
+        ),
+        tuple(arrays[f"{prefix}spot_range"].tolist()),
+        tuple(arrays[f"{prefix}variance_range"].tolist()),
+        bool(arrays[f"{prefix}extrapolate"]),
+        Truncation(*(arrays[f"{prefix}truncation_{name}"] for name in _TRUNCATION)),
+        float(arrays[f"{prefix}solver_error"]),
+        read_surface(problem, arrays, "reference_") if f"{prefix}reference_spot_range" in arrays else None,
+    )
+
+
+def stored_payoff(name: str, arrays: Mapping[str, Array]) -> Callable[..., Array]:
+    """Code is never stored. A payoff function comes back as its values on the mesh, interpolated."""
+
+    def payoff(time: float, spot: Array, variance: Array) -> Array:
+        if "payoff" not in arrays:
+            raise ValueError("a saved run does not hold the function itself; pass it again as option.payoff")
+        axes = (arrays["payoff_times"], arrays["grid0_variances"], arrays["grid0_spots"])
+        table = RegularGridInterpolator(axes, arrays["payoff"], bounds_error=False, fill_value=None)
+        return table(np.stack(np.broadcast_arrays(time, variance, spot), axis=-1)).reshape(np.shape(spot))
+
+    payoff.__name__ = name
+    return payoff
+
+
+def boundary_arrays(boundary: Boundary) -> dict[str, Any]:
+    shape = (-1, len(boundary.times), len(boundary.variances))
+    tables = {
+        name: np.reshape([getattr(r, name) for r in boundary.regions], shape)
+        for name in ("lower", "upper", "error")
+    }
+    return {"times": boundary.times, "variances": boundary.variances, **tables}
+
+
+def read_regions(arrays: Mapping[str, Array]) -> tuple[Region, ...]:
+    return tuple(
+        Region(*tables) for tables in zip(arrays["lower"], arrays["upper"], arrays["error"], strict=True)
+    )

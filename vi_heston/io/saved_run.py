@@ -1,0 +1,233 @@
+"""Saved runs: written by `--out` and `save`, and read back without solving."""
+
+import json
+import os
+import shutil
+import zipfile
+import zlib
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from vi_heston.analysis.boundary import extract_boundary
+from vi_heston.analysis.compare import ComparedPoint, Comparison
+from vi_heston.analysis.convergence import Convergence, Series
+from vi_heston.analysis.doctor import versions
+from vi_heston.analysis.theorems import Check, Verification
+from vi_heston.arrays import Array
+from vi_heston.errors import InputError
+from vi_heston.io import arrays_file, run_directory
+from vi_heston.io.atomic import atomic_write, write_text
+from vi_heston.io.tables import write_csv
+from vi_heston.parallel import Comm, on_first_rank, world
+from vi_heston.problem import Problem
+from vi_heston.results import Point, Result
+from vi_heston.results.boundary import Boundary, ExerciseInterval, SmoothFit
+
+_FUNCTION = "Python function "
+
+
+@dataclass(frozen=True, eq=False)
+class SavedRun:
+    """The parts that the saving command did not compute are None."""
+
+    problem: Problem
+    versions: dict[str, str]
+    result: Result | None = None
+    boundary: Boundary | None = None
+    verification: Verification | None = None
+    convergence: Convergence | None = None
+    comparison: Comparison | None = None
+
+
+type Outcome = Result | Boundary | Verification | Convergence | Comparison
+
+
+def _as_run(outcome: Outcome) -> SavedRun:
+    problem = outcome.problem
+    match outcome:
+        case Verification(boundary=boundary):
+            return SavedRun(problem, versions(), boundary.result, boundary, outcome)
+        case Boundary():
+            return SavedRun(problem, versions(), outcome.result, outcome)
+        case Convergence():
+            return SavedRun(problem, versions(), convergence=outcome)
+        case Comparison():
+            return SavedRun(problem, versions(), comparison=outcome)
+    has_boundary = outcome.surface is not None and problem.option.exercise != "european"
+    return SavedRun(problem, versions(), outcome, extract_boundary(outcome) if has_boundary else None)
+
+
+def _write_arrays(path: Path, arrays: dict[str, Any]) -> None:
+    with atomic_write(path) as partial:
+        np.savez(partial, allow_pickle=False, **arrays)
+
+
+def _write_tables(run: SavedRun, directory: Path) -> None:
+    if run.result:
+        write_csv(directory / "prices.csv", [point.to_dict() for point in run.result.points])
+    if run.boundary:
+        write_csv(
+            directory / "boundary.csv",
+            map(vars, run.boundary.intervals),
+            list(ExerciseInterval.__annotations__),
+        )
+        write_csv(
+            directory / "smooth_fit.csv", map(vars, run.boundary.smooth_fit), list(SmoothFit.__annotations__)
+        )
+    if run.verification:
+        write_csv(directory / "checks.csv", map(vars, run.verification.checks))
+    if run.convergence:
+        rows = [
+            {
+                "engine": s.engine,
+                "refined": s.refined,
+                "quantity": s.quantity,
+                "size": size,
+                "change": change,
+                "order": order,
+            }
+            for s in run.convergence.series
+            for size, change, order in zip(s.sizes[1:], s.changes, (None, *s.orders), strict=True)
+        ]
+        write_csv(directory / "convergence.csv", rows)
+    if run.comparison:
+        rows = [
+            {"engine": engine, **own.to_dict(), "verdict": point.verdict}
+            for point in run.comparison.points
+            for engine, own in point.engines.items()
+        ]
+        write_csv(directory / "comparison.csv", rows)
+
+
+def _write(run: SavedRun, directory: Path) -> None:
+    manifest: dict[str, Any] = {
+        "format": run_directory.FORMAT,
+        "problem": run.problem.to_dict(),
+        "versions": run.versions,
+    }
+    for name in ("result", "boundary", "verification", "convergence", "comparison"):
+        if part := getattr(run, name):
+            manifest[name] = part.to_dict()
+    if run.comparison:
+        manifest["comparison"]["results"] = {
+            name: result.to_dict() for name, result in run.comparison.results.items()
+        }
+    if run.result and run.result.surface:
+        manifest["surface"] = "surface.npz"
+        _write_arrays(directory / "surface.npz", arrays_file.surface_arrays(run.result.surface))
+    if run.boundary:
+        _write_arrays(directory / "boundary.npz", arrays_file.boundary_arrays(run.boundary))
+    _write_tables(run, directory)
+    write_text(directory / run_directory.MANIFEST, json.dumps(manifest, allow_nan=False, indent=1))
+
+
+def save(
+    outcome: Outcome, directory: str | os.PathLike[str], *, overwrite: bool = False, comm: Comm | None = None
+) -> None:
+    """Store what a command's function returned. Every rank of `comm` must call this."""
+    target, ranks = Path(directory), world() if comm is None else comm
+    on_first_rank(ranks, lambda: run_directory.require_room(target, overwrite))
+    staging = on_first_rank(ranks, lambda: run_directory.stage(target))
+    try:
+        solved = outcome.boundary if isinstance(outcome, Verification) else outcome
+        result = solved.result if isinstance(solved, Boundary) else solved
+        if isinstance(result, Result) and result.surface:
+            from vi_heston.io.paraview import write_series
+
+            write_series(result, staging / "paraview", ranks)
+        on_first_rank(ranks, lambda: _write(_as_run(outcome), staging))
+        on_first_rank(ranks, lambda: run_directory.commit(staging, overwrite))
+    except OSError as error:
+        raise InputError(f"{target} cannot be written: {error.strerror or error}.") from None
+    finally:
+        if not (staging / "replaced").exists():
+            shutil.rmtree(staging, ignore_errors=True)
+
+
+def _read_arrays(path: Path) -> dict[str, Array]:
+    try:
+        with path.open("rb") as file:
+            return dict(np.load(file))
+    except (OSError, ValueError, EOFError, zipfile.BadZipFile, zlib.error) as error:
+        raise InputError(f"{path} is missing or damaged ({error}).") from None
+
+
+def _read_problem(tables: dict[str, Any], arrays: dict[str, Array]) -> Problem:
+    if isinstance(payoff := tables["option"].get("payoff"), str):
+        function = arrays_file.stored_payoff(payoff.removeprefix(_FUNCTION), arrays)
+        tables = {**tables, "option": {**tables["option"], "payoff": function}}
+    return Problem.from_dict(tables)
+
+
+def _read_result(stored: dict[str, Any], arrays: dict[str, Array]) -> Result:
+    problem, points = (
+        _read_problem(stored["problem"], arrays),
+        tuple(Point(**point) for point in stored["points"]),
+    )
+    surface = arrays_file.read_surface(problem, arrays) if arrays else None
+    return Result(
+        problem, points, stored["stats"], stored["tolerance_met"], tuple(stored["warnings"]), surface
+    )
+
+
+def _read_comparison(problem: Problem, stored: dict[str, Any]) -> Comparison:
+    results = {name: _read_result(result, {}) for name, result in stored["results"].items()}
+    points = tuple(
+        ComparedPoint(
+            **point
+            | {
+                "engines": {n: results[n].points[i] for n in point["engines"]},
+                "pair": point["pair"] and tuple(point["pair"]),
+            }
+        )
+        for i, point in enumerate(stored["points"])
+    )
+    return Comparison(
+        problem, results, stored["skipped"], points, stored["verdict"], tuple(stored["warnings"])
+    )
+
+
+def _read(directory: Path, manifest: dict[str, Any]) -> SavedRun:
+    arrays = _read_arrays(directory / "surface.npz") if "surface" in manifest else {}
+    problem = _read_problem(manifest["problem"], arrays)
+    parts: dict[str, Any] = (
+        {"result": _read_result(manifest["result"], arrays)} if "result" in manifest else {}
+    )
+    if stored := manifest.get("boundary"):
+        tables = _read_arrays(directory / "boundary.npz")
+        parts["boundary"] = Boundary(
+            _read_problem(stored["problem"], arrays),
+            tuple(ExerciseInterval(**interval) for interval in stored["boundary"]),
+            tuple(SmoothFit(**fit) for fit in stored["smooth_fit"]),
+            tables["times"],
+            tables["variances"],
+            arrays_file.read_regions(tables),
+            parts["result"],
+            stored["tolerance_met"],
+            tuple(stored["warnings"]),
+        )
+    if stored := manifest.get("verification"):
+        checks = tuple(Check(**check) for check in stored["checks"])
+        parts["verification"] = Verification(problem, checks, parts["boundary"], tuple(stored["warnings"]))
+    if stored := manifest.get("convergence"):
+        series = tuple(
+            Series(**s | {k: tuple(s[k]) for k in ("sizes", "changes", "orders")})
+            for s in stored["convergence"]
+        )
+        parts["convergence"] = Convergence(problem, series, tuple(stored["warnings"]))
+    if stored := manifest.get("comparison"):
+        parts["comparison"] = _read_comparison(problem, stored)
+    return SavedRun(problem, manifest["versions"], **parts)
+
+
+def load_run(directory: str | os.PathLike[str]) -> SavedRun:
+    """Read a saved run. It needs neither DOLFINx nor MPI."""
+    source = Path(directory)
+    manifest = run_directory.read_manifest(source)
+    try:
+        return _read(source, manifest)
+    except (KeyError, TypeError, AttributeError, IndexError) as error:
+        raise InputError(f"the run in {source} is damaged: {type(error).__name__}: {error}.") from None

@@ -1,0 +1,52 @@
+"""New axes, and the ranges and colours that the figures share."""
+
+from typing import Any
+
+import matplotlib as mpl
+import numpy as np
+from matplotlib.figure import Figure
+
+from vi_heston.arrays import Array
+from vi_heston.errors import InputError
+from vi_heston.problem.tails import spread
+from vi_heston.results import Result, Surface
+
+type Axes = Any
+
+
+def new_axes(rows: int = 1, columns: int = 1, size: tuple[float, float] = (6.4, 4.0), **subplot: Any) -> Axes:
+    """On a figure of its own, which pyplot neither shows nor keeps."""
+    return Figure(figsize=size, layout="constrained").subplots(rows, columns, subplot_kw=subplot)
+
+
+def label(axes: Axes, x: str, y: str) -> None:
+    axes.set(xlabel=x, ylabel=y)
+    axes.spines[["top", "right"]].set_visible(False)
+    axes.grid(alpha=0.25, linewidth=0.5)
+
+
+def shades(count: int) -> Array:
+    return mpl.colormaps["viridis"](np.linspace(0.05, 0.85, count))
+
+
+def surface_of(result: Result) -> Surface:
+    if result.surface is None:
+        raise InputError(f'engine "{result.problem.engine.name}" gives no surface to draw. Use engine "fem".')
+    return result.surface
+
+
+def spot_window(result: Result, widths: float) -> tuple[float, float]:
+    """The requested spots, and so many standard deviations around the strike."""
+    problem = result.problem
+    reach = np.exp(widths * spread(problem.model, max(problem.at.variance), problem.option.maturity))
+    strike = problem.option.strike
+    low, high = np.clip(
+        [min(strike / reach, *problem.at.spot), max(strike * reach, *problem.at.spot)],
+        *surface_of(result).spot_range,
+    )
+    return float(low), float(high)
+
+
+def top_variance(result: Result) -> float:
+    problem = result.problem
+    return min(2.5 * max(problem.model.theta, *problem.at.variance), surface_of(result).variance_range[1])

@@ -1,0 +1,46 @@
+"""Every figure that a run has the data for."""
+
+from collections.abc import Iterator
+
+from matplotlib.figure import Figure
+
+from vi_heston import plots
+from vi_heston.analysis.convergence import Convergence
+from vi_heston.results import Result
+from vi_heston.results.boundary import Boundary
+
+
+def gallery(
+    result: Result | None, boundary: Boundary | None, study: Convergence | None
+) -> Iterator[tuple[str, str, Figure]]:
+    """A name, a caption and a figure at a time."""
+    if result and result.surface:
+        yield (
+            "greeks",
+            f"Price, Greeks and error bar at time {min(result.problem.at.time):g}.",
+            plots.greeks(result).flat[0].figure,
+        )
+        yield (
+            "mesh",
+            "The mesh near the requested points (red). Nodes in the exercise region are shaded.",
+            plots.mesh(result).figure,
+        )
+    if boundary and boundary.regions:
+        yield (
+            "boundary-surface",
+            "The exercise boundary over time and variance.",
+            plots.boundary_surface(boundary).figure,
+        )
+        yield (
+            "boundary-curves",
+            "The exercise boundary over time. Dots mark the solved times.",
+            plots.boundary_curves(boundary).figure,
+        )
+    if boundary and boundary.smooth_fit:
+        yield (
+            "smooth-fit",
+            "Raw nodal values at the boundary. With smooth fit the slope has no jump.",
+            plots.smooth_fit(boundary)[0].figure,
+        )
+    if study:
+        yield "convergence", "The change that each refinement makes.", plots.convergence(study).flat[0].figure

@@ -1,0 +1,85 @@
+"""Prices, Greeks, the mesh and convergence."""
+
+import numpy as np
+
+from vi_heston.analysis.convergence import Convergence
+from vi_heston.plots.canvas import Axes, label, new_axes, shades, spot_window, surface_of, top_variance
+from vi_heston.results import Result
+
+_REFINED = {"cells": "cells in spot", "steps": "time steps", "penalty": r"$\varepsilon$", "dx": "$dx$"}
+_MOST_LINES = 260
+
+
+def greeks(result: Result, axes: Axes = None) -> Axes:
+    """Price, delta, gamma, theta, vega and the error bar against the spot, on six axes."""
+    axes = new_axes(2, 3, (8.4, 5.0)) if axes is None else axes
+    problem, spots, panels = result.problem, np.linspace(*spot_window(result, 2.2), 402)[1:-1], np.ravel(axes)
+    variances, names = np.unique(problem.at.variance), ("price", "delta", "gamma", "theta", "vega", "error")
+    variances = variances[:: -(-len(variances) // 5)]
+    payoff = problem.option._payoff(min(problem.at.time), spots, variances[0])
+    panels[0].plot(spots, payoff, color="0.5", linestyle="--", linewidth=0.9, label="payoff")
+    for variance, colour in zip(variances, shades(len(variances)), strict=True):
+        values = surface_of(result).evaluate(spots, variance)
+        for panel, name in zip(panels, names, strict=True):
+            panel.plot(spots, getattr(values, name), color=colour, linewidth=1.3, label=f"$y$ = {variance:g}")
+            label(panel, "spot", "error bar" if name == "error" else name)
+    if (values.error > 0).any():
+        panels[-1].set_yscale("log")
+    panels[0].legend(frameon=False, fontsize="small")
+    return axes
+
+
+def mesh(result: Result, axes: Axes = None) -> Axes:
+    """The mesh around the requested points, which are marked, and its nodes in contact at the first time."""
+    axes = new_axes() if axes is None else axes
+    field, (low, high), top = surface_of(result).fields[0], spot_window(result, 3), top_variance(result)
+    if field.cell_sizes is None:
+        stride = -(-max(len(field.spots), len(field.variances)) // _MOST_LINES)
+        axes.vlines(field.spots[::stride], 0, top, color="0.3", linewidth=0.25)
+        axes.hlines(field.variances[::stride], low, high, color="0.3", linewidth=0.25)
+        axes.set_title(f"one mesh line in {stride}" if stride > 1 else "", fontsize="small")
+    else:
+        sizes = np.log10(field.cell_sizes[0] / field.spots)
+        axes.figure.colorbar(
+            axes.pcolormesh(field.spots, field.variances, sizes, cmap="Greys_r", rasterized=True),
+            label=r"$\log_{10}$ of the cell's width in log spot",
+        )
+    if field.contact[0].any():
+        axes.contourf(
+            field.spots, field.variances, field.contact[0], levels=[0.5, 1.5], colors=["C0"], alpha=0.3
+        )
+    axes.plot(
+        *np.meshgrid(result.problem.at.spot[:50], result.problem.at.variance[:20]),
+        "o",
+        color="C3",
+        markersize=3.5,
+    )
+    axes.set(xlim=(low, high), ylim=(0, top), xlabel="spot", ylabel="variance $y$")
+    return axes
+
+
+def convergence(study: Convergence, axes: Axes = None) -> Axes:
+    """The change from each refinement, on one axes for each setting that was refined."""
+    groups = list(dict.fromkeys((series.engine, series.refined) for series in study.series))
+    rows, columns = -(-len(groups) // 3), min(len(groups), 3)
+    axes = new_axes(rows, columns, (2.9 * columns, 2.9 * rows)) if axes is None else axes
+    for panel, (engine, refined) in zip(np.ravel(axes), groups, strict=False):
+        for series in (s for s in study.series if (s.engine, s.refined) == (engine, refined)):
+            name = series.quantity + ("" if series.order is None else f": order {series.order:.1f}")
+            panel.loglog(
+                series.sizes[1:],
+                np.maximum(series.changes, 1e-16),
+                "o-",
+                markersize=3.5,
+                linewidth=1.1,
+                label=name,
+            )
+            panel.set_xticks(
+                series.sizes[1:], [f"{size:.3g}" if size < 100 else f"{size:g}" for size in series.sizes[1:]]
+            )
+        panel.set_xticks([], minor=True)
+        label(panel, f"{engine}: {_REFINED[refined]}", "change over the strike")
+        panel.legend(frameon=False, fontsize="x-small")
+    for unused in np.ravel(axes)[len(groups) :]:
+        unused.set_visible(False)
+    return axes
