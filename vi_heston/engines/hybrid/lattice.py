@@ -8,7 +8,6 @@ The two chains are independent, and both start at node 0. Over a step h the log 
 (r - q - Y/2) h + rho_1 variances.noise + rho_2 sqrt(Y) rates.noise + rho_3 sqrt(Y) dW, and by its jumps.
 """
 
-from dataclasses import dataclass
 from itertools import pairwise
 
 import numpy as np
@@ -35,57 +34,6 @@ def _pull(kappa: float, times: Array) -> Array:
     return np.minimum(kappa * np.diff(times), 1.0)
 
 
-@dataclass(frozen=True)
-class _SquareRoot:
-    """y = (sqrt(centre) + sigma w / 2)_+^2, held as (y - centre) / sigma, which survives sigma -> 0."""
-
-    sigma: float
-    centre: Array
-    pull: Array
-    level: Array
-    """The state that each step reverts to."""
-
-    def floor(self, n: int) -> float:
-        return -2 * self.centre[n] ** 0.5 / self.sigma
-
-    def state(self, n: int, w: Array) -> Array:
-        w = np.maximum(w, self.floor(n))
-        return w * (self.centre[n] ** 0.5 + self.sigma * w / 4)
-
-    def position(self, n: int, state: Array) -> Array:
-        return 2 * state / (np.sqrt(self.value(n, state)) + self.centre[n] ** 0.5 + 1e-300)
-
-    def value(self, n: int, state: Array) -> Array:
-        return np.maximum(self.centre[n] + self.sigma * state, 0)
-
-    def mean(self, n: int, state: Array) -> Array:
-        return state + self.pull[n] * (self.level[n] - state)
-
-    def variance_rate(self, n: int, state: Array) -> Array:
-        return (self.value(n, state) + self.value(n + 1, self.mean(n, state))) / 2
-
-
-@dataclass(frozen=True)
-class _OrnsteinUhlenbeck:
-    """dR = -kappa R dt + dW, on the lattice R = w."""
-
-    pull: Array
-
-    def floor(self, n: int) -> float:
-        return -np.inf
-
-    def state(self, n: int, w: Array) -> Array:
-        return w
-
-    position = value = state
-
-    def mean(self, n: int, state: Array) -> Array:
-        return state * (1 - self.pull[n])
-
-    def variance_rate(self, n: int, state: Array) -> Array:
-        return np.ones_like(state)
-
-
 def variance_lattice(
     model: Model, variance: float, times: Array, *, tail: float = TAIL, from_zero: bool = False
 ) -> Lattice:
@@ -101,10 +49,11 @@ def variance_lattice(
     mean_path = variance + (model.theta - variance) * gone
     if model.sigma <= _NEGLIGIBLE_SIGMA:
         return single_path(mean_path)
-    if from_zero:
-        level = np.full(len(pull), model.theta / model.sigma)
-        return grow(_SquareRoot(model.sigma, 0 * gone, pull, level), variance / model.sigma, times, tail)
-    return grow(_SquareRoot(model.sigma, mean_path, pull, 0 * pull), 0.0, times, tail)
+    sigma, centre = model.sigma, np.zeros(len(times)) if from_zero else mean_path
+    root, level = (variance / sigma, model.theta / sigma) if from_zero else (0.0, 0.0)
+    lattice = grow(sigma, centre, root, level, pull, times, tail)
+    y = np.repeat(centre, np.diff(lattice.first)) + sigma * lattice.value
+    return lattice._replace(value=np.maximum(y, 0))
 
 
 def rate_lattice(model: Model, times: Array, *, tail: float = TAIL) -> Lattice:
@@ -119,7 +68,7 @@ def rate_lattice(model: Model, times: Array, *, tail: float = TAIL) -> Lattice:
     # Discounting moves the weight towards low rates by up to this many standard deviations.
     tilt = np.sqrt(hull_white._integrated_variance(times[-1] - times[0]))
     tail = max(np.exp(-((np.sqrt(-2 * np.log(tail)) + tilt) ** 2) / 2), 1e-290)
-    lattice = grow(_OrnsteinUhlenbeck(_pull(hull_white.kappa, times)), 0.0, times, tail)
+    lattice = grow(0.0, np.ones(len(times)), 0.0, 0.0, _pull(hull_white.kappa, times), times, tail)
     rate = hull_white.sigma * lattice.value
     state_prices = np.ones(1)
     for n, (now, then) in enumerate(pairwise(map(lattice.nodes, range(len(times))))):

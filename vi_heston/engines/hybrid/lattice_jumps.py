@@ -1,11 +1,12 @@
 """The up and down jumps of a recombining tree, and their probabilities.
 
-The nodes of a time sit at w = j sqrt(h), with j = 2k - n, and a process maps w to its own state.
+The nodes of time n sit at w = j sqrt(h) with j = 2k - n, and a `Layer` maps w to the state.
 """
 
-from typing import NamedTuple, Protocol
+from typing import NamedTuple
 
 import numpy as np
+from numba import njit
 
 from vi_heston.arrays import Array
 
@@ -37,23 +38,6 @@ class Lattice(NamedTuple):
         return np.bincount(self.successor[now].ravel() - start, moved.ravel(), end - start)
 
 
-class Process(Protocol):
-    def floor(self, n: int) -> float:
-        """The w at and below which the nodes of time n coincide."""
-
-    def state(self, n: int, w: Array) -> Array: ...
-
-    def position(self, n: int, state: Array) -> Array:
-        """The inverse of `state`."""
-
-    def value(self, n: int, state: Array) -> Array: ...
-
-    def mean(self, n: int, state: Array) -> Array:
-        """The mean state one step later."""
-
-    def variance_rate(self, n: int, state: Array) -> Array: ...
-
-
 def single_path(values: Array) -> Lattice:
     steps = len(values) - 1
     successor = np.repeat(np.arange(1, steps + 1), 3).reshape(steps, 3)
@@ -61,55 +45,128 @@ def single_path(values: Array) -> Lattice:
     return Lattice(np.arange(steps + 2), values, successor, probability, 0 * probability, np.zeros(steps))
 
 
-def _round_down(j: Array | float, n: int) -> Array:
-    """The highest index of time n that is at most j."""
-    return 2 * np.floor((j - n) / 2) + n
+class Layer(NamedTuple):
+    """The nodes y = (sqrt(centre) + sigma w / 2)_+^2 of one time.
+
+    The state is (y - centre) / sigma, whose variance grows at the rate y. It survives sigma = 0, where with
+    centre = 1 it is w itself: the rate's tree.
+    """
+
+    root_centre: float
+    sigma: float
+    root_h: float
+    parity: int
 
 
-def _multiple_jumps(process: Process, n: int, j: Array, mean: Array, root_h: float) -> tuple[Array, Array]:
+@njit(cache=True)
+def _round_down(layer: Layer, j: float) -> float:
+    """The highest index of the layer that is at most j."""
+    return 2 * np.floor((j - layer.parity) / 2) + layer.parity
+
+
+@njit(cache=True)
+def _zero(layer: Layer) -> float:
+    """The j at and below which the nodes are all y = 0."""
+    return -2 * layer.root_centre / max(layer.sigma * layer.root_h, 1e-100)
+
+
+@njit(cache=True)
+def _state(layer: Layer, j: float) -> float:
+    w = max(j, _zero(layer)) * layer.root_h
+    return w * (layer.root_centre + layer.sigma * w / 4)
+
+
+@njit(cache=True)
+def _index(layer: Layer, state: float) -> float:
+    """The inverse of `_state`."""
+    root_y = np.sqrt(max(layer.root_centre**2 + layer.sigma * state, 0.0))
+    return 2 * state / (root_y + layer.root_centre + 1e-300) / layer.root_h
+
+
+@njit(cache=True)
+def _multiple_jumps(layer: Layer, j: float, mean: float) -> tuple[tuple[float, ...], tuple[float, ...]]:
     """k_d <= k and k_u >= k + 1 are the nearest nodes around the mean, and p_u matches the mean."""
-    aim = process.position(n + 1, mean) / root_h
-    down, up = np.minimum(j - 1, _round_down(aim, n + 1)), np.maximum(j + 1, -_round_down(-aim, n + 1))
-    low, high = process.state(n + 1, down * root_h), process.state(n + 1, up * root_h)
-    p_up = np.clip((mean - low) / np.maximum(high - low, 1e-300), 0, 1)
-    return np.array([down, up, up]).T, np.array([1 - p_up, p_up, 0 * p_up]).T
+    aim = _index(layer, mean)
+    down, up = min(j - 1, _round_down(layer, aim)), max(j + 1, -_round_down(layer, -aim))
+    low, high = _state(layer, down), _state(layer, up)
+    p_up = min(max((mean - low) / max(high - low, 1e-300), 0.0), 1.0)
+    return (down, up, up), (1 - p_up, p_up, 0.0)
 
 
-def _bridge(process: Process, n: int, state: Array, mean: Array, root_h: float) -> tuple[Array, Array]:
+@njit(cache=True)
+def _bridge(layer: Layer, mean: float, variance: float) -> tuple[tuple[float, ...], tuple[float, ...]]:
     """Onto a lattice of another spacing, two jumps would miss the variance; three match it too."""
-    nearest = _round_down(process.position(n + 1, mean) / root_h + 1, n + 1)
-    middle = np.maximum(nearest, _round_down(process.floor(n + 1) / root_h, n + 1) + 2)
-    targets = middle[:, None] + np.array([-2, 0, 2])
-    a, b, c = process.state(n + 1, targets * root_h).T - mean
-    variance = np.clip(process.variance_rate(n, state) * root_h**2, np.maximum(-b * c, -a * b), -a * c)
-    p_a = (variance + b * c) / np.maximum((b - a) * (c - a), 1e-300)
+    j = max(_round_down(layer, _index(layer, mean) + 1), _round_down(layer, _zero(layer)) + 2)
+    a, b, c = _state(layer, j - 2) - mean, _state(layer, j) - mean, _state(layer, j + 2) - mean
+    variance = min(max(variance, -b * c, -a * b), -a * c)
+    p_a = (variance + b * c) / max((b - a) * (c - a), 1e-300)
     p_c = (variance + a * b) / ((c - a) * (c - b))
-    return targets, np.clip(np.array([p_a, 1 - p_a - p_c, p_c]).T, 0, 1)
+    return (j - 2, j, j + 2), (max(p_a, 0.0), max(1 - p_a - p_c, 0.0), max(p_c, 0.0))
 
 
-def grow(process: Process, root: float, times: Array, tail: float) -> Lattice:
-    """The tree from the state `root`. A jump to a node less likely than `tail` ends at the next one kept."""
-    steps = np.diff(times)
-    j, state, mass = np.zeros(1), np.array([root]), np.ones(1)
-    first, values, moves = [0, 1], [process.value(0, state)], []
-    for n, root_h in enumerate(np.sqrt(steps).tolist()):
-        mean = process.mean(n, state)
-        if abs(steps[n] / steps[n - 1] - 1) < 1e-6 if n else root == 0:
-            targets, probability = _multiple_jumps(process, n, j, mean, root_h)
+@njit(cache=True)
+def _branches(
+    layer: Layer, j: Array, state: Array, mean: Array, centre: float, is_regular: bool
+) -> tuple[Array, Array, Array, Array]:
+    """Targets, probabilities, noise and drift, from nodes around `centre` onto `layer`."""
+    targets, probability, noise = np.empty((len(j), 3)), np.empty((len(j), 3)), np.empty((len(j), 3))
+    drift, lowest = np.zeros(len(j)), _round_down(layer, _zero(layer))
+    for node in range(len(j)):
+        if is_regular:
+            ends, chances = _multiple_jumps(layer, j[node], mean[node])
         else:
-            targets, probability = _bridge(process, n, state, mean, root_h)
-        targets = np.maximum(targets, _round_down(process.floor(n + 1) / root_h, n + 1))
-        move = process.state(n + 1, targets * root_h) - state[:, None]
-        drift = (probability * move).sum(axis=1)
+            y = (centre + layer.root_centre**2 + layer.sigma * (state[node] + mean[node])) / 2
+            ends, chances = _bridge(layer, mean[node], y * layer.root_h**2)
+        for b in range(3):
+            targets[node, b], probability[node, b] = max(ends[b], lowest), chances[b]
+            noise[node, b] = _state(layer, ends[b]) - state[node]
+            drift[node] += chances[b] * noise[node, b]
+        for b in range(3):
+            noise[node, b] -= drift[node]
+    return targets, probability, noise, drift
 
-        moved = (probability * mass[:, None]).ravel()
-        reached, which = np.unique(targets.ravel(), return_inverse=True)
-        j = reached[np.bincount(which, moved) >= tail]
-        successor = np.minimum(np.searchsorted(j, targets), len(j) - 1)
-        mass, state = np.bincount(successor.ravel(), moved), process.state(n + 1, j * root_h)
 
-        moves.append((successor + first[-1], probability, move - drift[:, None], drift))
-        values.append(process.value(n + 1, state))
+@njit(cache=True)
+def _prune(
+    layer: Layer, targets: Array, probability: Array, mass: Array, tail: float
+) -> tuple[Array, Array, Array, Array]:
+    """Successors, and the index, state and mass of the nodes kept. A rarer node joins the next one kept."""
+    lowest, highest = np.inf, -np.inf
+    for node in range(len(mass)):
+        lowest, highest = min(lowest, targets[node, 0]), max(highest, targets[node, 2])
+    reached = np.zeros(int(highest - lowest) // 2 + 1)
+    for node in range(len(mass)):
+        for b in range(3):
+            reached[int(targets[node, b] - lowest) // 2] += mass[node] * probability[node, b]
+    j, number, count = np.empty(3 * len(mass)), np.empty(len(reached)), 0
+    for i in range(len(reached)):
+        number[i] = count
+        if reached[i] >= tail:
+            j[count], count = lowest + 2 * i, count + 1
+    successor, state, kept_mass = np.empty(targets.shape, np.int64), np.empty(count), np.zeros(count)
+    for node in range(len(mass)):
+        for b in range(3):
+            successor[node, b] = min(number[int(targets[node, b] - lowest) // 2], count - 1)
+            kept_mass[successor[node, b]] += mass[node] * probability[node, b]
+    for node in range(count):
+        state[node] = _state(layer, j[node])
+    return successor, j[:count], state, kept_mass
+
+
+def grow(
+    sigma: float, centre: Array, root: float, level: float, pull: Array, times: Array, tail: float
+) -> Lattice:
+    """The tree of states from `root`, whose mean goes the fraction `pull` of the way to `level` a step."""
+    steps = np.diff(times).tolist()
+    j, state, mass = np.zeros(1), np.array([root]), np.ones(1)
+    first, states, moves = [0, 1], [state], []
+    for n, h in enumerate(steps):
+        layer = Layer(float(centre[n + 1]) ** 0.5, float(sigma), h**0.5, (n + 1) % 2)
+        is_regular = abs(h / steps[n - 1] - 1) < 1e-6 if n else bool(root == 0)
+        mean = state + pull[n] * (level - state)
+        targets, probability, noise, drift = _branches(layer, j, state, mean, centre[n], is_regular)
+        successor, j, state, mass = _prune(layer, targets, probability, mass, tail)
+        moves.append((successor + first[-1], probability, noise, drift))
+        states.append(state)
         first.append(first[-1] + len(j))
-    columns = (np.ascontiguousarray(np.concatenate(column)) for column in zip(*moves, strict=True))
-    return Lattice(np.array(first), np.concatenate(values), *columns)
+    return Lattice(np.array(first), np.concatenate(states), *map(np.concatenate, zip(*moves, strict=True)))

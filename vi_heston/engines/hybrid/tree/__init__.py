@@ -43,6 +43,17 @@ def _refine(plan: Plan, run: Run) -> tuple[Holding, dict[str, Any]]:
     return holding, {"steps": finest.steps, "dx": finest.grid.dx, "grid_points": finest.grid.size}
 
 
+def _coarseness(plans: list[Plan]) -> tuple[str, ...]:
+    """Without an error estimate, nothing else would tell a useless grid from a good one."""
+    if all(plan.resolves(plan.given(0)) for plan in plans):
+        return ()
+    steps, dx = max(plan.needed_steps for plan in plans), min(plan.domain.core for plan in plans) / 2
+    return (
+        f"this grid is too coarse for the model, which needs engine.steps above {steps:.0f} and engine.dx "
+        f"below {dx:.2g}. Set engine.estimate_error = true to see how far off the prices are.",
+    )
+
+
 def solve(problem: Problem, run: Run) -> Result:
     """Each time, variance and group of spots is a solve of its own, and the ranks share them."""
     at, engine, comm = problem.at, problem.engine, run.comm
@@ -60,7 +71,9 @@ def solve(problem: Problem, run: Run) -> Result:
     values = {key: valuation.values(wants_error(engine)) for key, valuation in valuations.items()}
     points = requested_points(problem, lambda *key: values[key])
     stats = {"solves": len(jobs), **max((stats for _, stats in done), key=lambda s: s["steps"], default={})}
-    if not wants_error(engine) or (is_fixed(engine) and engine.tol is None):
+    if not wants_error(engine):
+        return Result(problem, points, stats, None, _coarseness([plan for _, _, plan in jobs]))
+    if is_fixed(engine) and engine.tol is None:
         return Result(problem, points, stats)
     advice = "Raise engine.steps and lower engine.dx."
     if not is_fixed(engine):

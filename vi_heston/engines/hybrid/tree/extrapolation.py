@@ -1,6 +1,6 @@
 """Richardson's extrapolation over levels whose steps halve, and the estimate of what it leaves."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -8,9 +8,6 @@ from scipy.interpolate import BSpline
 from scipy.ndimage import maximum_filter1d
 
 from vi_heston.arrays import Array
-
-_NEIGHBOURHOOD = 0.35
-"""How far to look around a spot, in widths of the log spot's density."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,26 +35,30 @@ def eliminate(values: Array, orders: Sequence[float]) -> Array:
 
 
 def extrapolate(
-    curves: Sequence[BSpline], x: Array, width: float, orders: Sequence[float], shortfall: float
+    curves: Sequence[BSpline],
+    x: Array,
+    orders: Sequence[float],
+    reach: float,
+    floor: Callable[[Array], Array],
+    shortfall: float,
 ) -> Holding:
-    """The best value at the log spots x. `width` is that of the log spot's density.
+    """The best value at the log spots x. Below `floor` the holder exercises, and changes do not count.
 
-    `shortfall` above 1 says by what factor the levels have too few steps for the error to follow its orders.
-    Two levels can agree at one spot by accident, so each change is the largest in a neighbourhood.
+    Two levels can agree at one spot by accident, so each change is the largest within `reach` of the spot.
+    `shortfall` above 1 says by what factor the levels are too coarse for the error to follow its orders.
     """
-    reach = _NEIGHBOURHOOD * width
     low = max(x.min() - reach, *(curve.t[0] for curve in curves))
     high = min(x.max() + reach, *(curve.t[-1] for curve in curves))
-    spacing = max(np.median(np.diff(np.unique(curves[-1].t))) / 2, (high - low) / 1e6)
+    spacing = np.median(np.diff(np.unique(curves[-1].t))) / 2
     probes = np.linspace(low, high, int((high - low) / spacing) + 2)
 
     def changes(values: Array) -> Array:
         nearby = maximum_filter1d(np.abs(np.diff(values, axis=0)), 2 * int(reach / spacing) + 3, axis=1)
         return np.array([np.interp(x, probes, row) for row in nearby])
 
-    plain = np.array([curve(probes) for curve in curves])
     orders = orders[2 - len(curves) :]
-    before, after = changes(plain), changes(eliminate(plain, orders))
+    plain, lowest = np.array([curve(probes) for curve in curves]), floor(probes)
+    before, after = (changes(np.maximum(values, lowest)) for values in (plain, eliminate(plain, orders)))
     last, previous = after[-1], after[-2] if len(after) > 1 else after[-1]
     # The rest of a geometric series at the observed rate. Where the variance lingers near zero a term in
     # h^(1 + beta) is left, and the rest is about the last change itself; hence no less than twice that.

@@ -58,7 +58,7 @@ class Domain:
         self._dividends = [
             cash for date, cash in model.cash_dividends if cash and time < date < end * 1.000001
         ]
-        self._distances = np.geomspace(min(self.spread, 1.0), _FARTHEST, 400)
+        self._distances = np.geomspace(min(self.spread, 1.0), _FARTHEST, 200)
         self._chances = {side: self._chance(self._tails, side, self._distances) for side in (-1, 1)}
 
     def _chance(self, tails: dict[int, SpotTail], side: int, distance: Array) -> Array:
@@ -115,7 +115,9 @@ class Domain:
             first = 0 if low_wall else np.floor((min(low, x.min() - room * (1 + high_wall)) - anchor) / dx)
             last = 0 if high_wall else np.ceil((max(high, x.max() + room * (1 + low_wall)) - anchor) / dx)
             low, cells = anchor + first * dx, int(last - first)
-        baseline = max(min(round(self.spread / 2 / dx), cells // 8), 1)
+        # An edge moves explicitly along its line, which is stable only over more than one step's drift.
+        length = max(self.spread / 2, max(self._drift.values()) / 8)
+        baseline = max(min(round(length / dx), cells // 8), 1)
         return Grid(float(low), float(dx), cells + 1, (low_wall, high_wall), baseline, low_loss + high_loss)
 
     def _sharpest_spot(self) -> float:

@@ -52,31 +52,20 @@ def extend(
 
 
 @njit(cache=True, fastmath=_FAST)
-def average(
-    wide: Array, margin: int, successor: Array, probability: Array, shift: Array, dx: float
-) -> tuple[Array, Array]:
-    """The sum over the branches of p u(x + shift dx), and the factor by which that multiplies e^x."""
-    rows, size = len(successor), wide.shape[1] - 2 * margin
-    mixed, growth = np.zeros((rows, size)), np.zeros(rows)
+def add_shifted(target: Array, source: Array, margin: int, shift: float, p: float, dx: float) -> float:
+    """Add p u(x + shift dx), from a row extended by `margin`. Returns what that makes of e^x at x = 0."""
+    whole = int(np.floor(shift))
+    a, b, c, d = cubic_weights(shift - whole)
+    a, b, c, d = p * a, p * b, p * c, p * d
+    source = source[margin + whole - 1 :]
+    for i in range(len(target)):
+        target[i] += a * source[i] + b * source[i + 1] + c * source[i + 2] + d * source[i + 3]
     up = np.exp(dx)
-    for row in range(rows):
-        target = mixed[row]
-        for branch in range(successor.shape[1]):
-            p = probability[row, branch]
-            if p == 0:
-                continue
-            whole = int(np.floor(shift[row, branch]))
-            a, b, c, d = cubic_weights(shift[row, branch] - whole)
-            a, b, c, d = p * a, p * b, p * c, p * d
-            growth[row] += np.exp(whole * dx) * (a / up + b + up * (c + up * d))
-            source = wide[successor[row, branch], margin + whole - 1 :]
-            for i in range(size):
-                target[i] += a * source[i] + b * source[i + 1] + c * source[i + 2] + d * source[i + 3]
-    return mixed, growth
+    return np.exp(whole * dx) * (a / up + b + up * (c + up * d))
 
 
 @njit(cache=True, fastmath=_FAST)
-def _tridiagonal(u: Array, lower: float, upper: float, scale: float, ratios: Array) -> None:
+def solve_tridiagonal(u: Array, lower: float, upper: float, scale: float, ratios: Array) -> None:
     """Solve (1 + lower + upper) v_i - lower v_(i-1) - upper v_(i+1) = scale u_i in place, ends given."""
     last = len(u) - 1
     ratio, carried, inverse, settled = 0.0, u[0], 1.0, 1
@@ -97,23 +86,3 @@ def _tridiagonal(u: Array, lower: float, upper: float, scale: float, ratios: Arr
         carried = rest[i] = rest[i] + ratio * carried
     for i in range(settled - 1, 0, -1):
         carried = u[i] = u[i] + ratios[i] * carried
-
-
-@njit(cache=True, fastmath=_FAST)
-def solve_implicit(
-    values: Array, lower: Array, upper: Array, discount: Array, edges: Array, obstacle: Array
-) -> None:
-    """Solve each row's system in place. Consecutive rows share a row of `obstacle`, which may have none."""
-    rows, size = values.shape
-    ratios = np.empty(size)
-    for row in range(rows):
-        u = values[row]
-        u[0], u[size - 1] = edges[row, 0], edges[row, 1]
-        if len(obstacle) == 0:
-            _tridiagonal(u, lower[row], upper[row], discount[row], ratios)
-            continue
-        payoff = obstacle[row * len(obstacle) // rows]
-        u[0], u[size - 1] = max(u[0], payoff[0]), max(u[size - 1], payoff[size - 1])
-        _tridiagonal(u, lower[row], upper[row], discount[row], ratios)
-        for i in range(size):
-            u[i] = payoff[i] if payoff[i] > u[i] else u[i]

@@ -36,17 +36,21 @@ class Plan:
     def _loss(self) -> float:
         return self.problem.engine._tol / 20
 
+    @cached_property
+    def _span(self) -> tuple[float, bool]:
+        """The grid's width, and whether barriers fix both its ends."""
+        low, low_wall, _ = self.domain.edge(-1, self.x.min(), self._loss)
+        high, high_wall, _ = self.domain.edge(1, self.x.max(), self._loss)
+        return high - low, low_wall and high_wall
+
     def _dx(self, steps: int) -> float:
         """Errors in h and in dx^2 then shrink alike, so that one extrapolation removes both."""
-        domain = self.domain
-        (low, low_wall, _), (high, high_wall, _) = (
-            domain.edge(side, x, self._loss) for side, x in ((-1, self.x.min()), (1, self.x.max()))
-        )
-        dx = _CELL * min(domain.core, 1.0) / np.sqrt(steps)
-        dx = max(dx, (high - low) / _MOST_CELLS * np.sqrt(_FEWEST_STEPS / steps))
-        if low_wall and high_wall:
+        width, is_walled = self._span
+        dx = _CELL * min(self.domain.core, 1.0) / np.sqrt(steps)
+        dx = max(dx, width / _MOST_CELLS * np.sqrt(_FEWEST_STEPS / steps))
+        if is_walled:
             # 41 / 29 is all but the square root of 2, so that finer grids fit between the barriers too.
-            return (high - low) / (29 * np.ceil((high - low) / dx / 29))
+            return width / (29 * np.ceil(width / dx / 29))
         return dx
 
     def _level(self, counts: Array, dx: float, finer: int, loss: float) -> Level:
@@ -97,6 +101,18 @@ class Plan:
         in_dx = (2 * finest.grid.dx / self.domain.core) ** 2 * 4
         return max(self.needed_steps / (finest.steps / 4), 4 / (finest.steps / 4), in_dx)
 
+    def resolves(self, level: Level) -> bool:
+        return level.steps >= self.needed_steps and level.grid.dx <= self.domain.core / 2
+
+    def neighbourhood(self, finest: Level) -> float:
+        """How far around a spot to look for error.
+
+        A layer one step wide lines an exercise boundary or a barrier. It should count only at spots near it.
+        """
+        option = self.problem.option
+        has_layers = option.exercise == "american" or option.barrier
+        return self.domain.core * min(3.5 / np.sqrt(finest.steps) if has_layers else 1, 0.35)
+
     @property
     def orders(self) -> tuple[float, ...]:
         """The powers of h to remove. Exercise at a peak of the payoff is a barrier watched once a step."""
@@ -121,26 +137,30 @@ class Plan:
         """The levels that the tolerance drives."""
         return self._chosen(self.first_steps, finer)
 
-    def _nodes(self, level: Level) -> tuple[float, float]:
-        """About the most nodes that the variance tree and the rate tree keep at one time."""
+    def _nodes(self, level: Level) -> list[Array]:
+        """For the variance tree and the rate tree, about the most nodes kept between each pair of dates."""
         model, horizon = self.problem.model, self.schedule.horizon
+        steps = np.diff(self.schedule.dates) / level.counts
 
-        def nodes(kappa: float) -> float:
-            steps_remembered = max(level.steps * float(decay_integral(kappa, horizon)) / horizon, 1)
-            return min(np.sqrt(-2 * np.log(level.tail) * steps_remembered) + 2, level.steps + 2)
+        def nodes(kappa: float) -> Array:
+            width = np.sqrt(-2 * np.log(level.tail) * decay_integral(kappa, horizon))
+            dense = np.minimum(
+                width / np.sqrt(steps) + 2, 3 + width / np.sqrt(steps.max()) * (3 + level.counts)
+            )
+            return np.append(min(dense[0], level.counts[0] + 2), dense[1:])
 
-        return nodes(model.kappa) if model.sigma else 1, nodes(2 * r.kappa) if (r := model._short_rate) else 1
+        one, rate = np.ones(len(steps)), model._short_rate
+        return [nodes(model.kappa) if model.sigma else one, nodes(2 * rate.kappa) if rate else one]
 
     def work(self, level: Level) -> float:
         """Grid values to compute, weighted by their cost. A step also has a fixed cost."""
-        problem = self.problem
+        problem, (variances, rates) = self.problem, self._nodes(level)
         weight = 1 + 2 * bool(problem.model._jumps)
         weight += 2 * (callable(problem.option.payoff) and problem.option.exercise == "american")
-        return level.steps * (weight * float(np.prod(self._nodes(level))) * level.grid.size * 0.6 + 5e4)
+        return float(level.counts @ (0.6 * weight * variances * rates * level.grid.size + 1e4))
 
     def memory(self, level: Level) -> float:
         """Bytes, for a few copies of one time's values, the jumps' transforms and the whole trees."""
         variances, rates = self._nodes(level)
-        return 8 * level.grid.size * (6 * variances * rates + 100) + 200 * level.steps * (
-            variances + rates + 4
-        )
+        values = 8 * level.grid.size * (6 * (variances * rates).max() + 100)
+        return float(values + 200 * level.counts @ (variances + rates + 4))

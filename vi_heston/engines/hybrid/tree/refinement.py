@@ -7,12 +7,13 @@ from functools import partial
 import numpy as np
 from scipy.interpolate import BSpline, make_interp_spline
 
+from vi_heston.arrays import Array
 from vi_heston.engines.hybrid.tree.extrapolation import Holding, extrapolate, jet
-from vi_heston.engines.hybrid.tree.induction import Induction, Level
+from vi_heston.engines.hybrid.tree.induction import Level, holding_value
 from vi_heston.engines.hybrid.tree.plan import FIRST_LEVELS, MAX_WORK, Plan
 from vi_heston.engines.run import Progress
 from vi_heston.problem import Engine
-from vi_heston.problem.bounds import price_size
+from vi_heston.problem.bounds import exercise_value, price_size
 
 _GIVEN_LEVELS = 3
 
@@ -22,9 +23,12 @@ def is_fixed(engine: Engine) -> bool:
 
 
 def wants_error(engine: Engine) -> bool:
+    """Refinement to a tolerance always has an estimate. A fixed grid has one on request."""
+    if not is_fixed(engine):
+        return True
     if engine.estimate_error is not None:
         return engine.estimate_error
-    return not is_fixed(engine) or bool(engine.extrapolate) or engine.tol is not None
+    return bool(engine.extrapolate) or engine.tol is not None
 
 
 def largest_certain_levels(plan: Plan) -> list[Level]:
@@ -32,7 +36,7 @@ def largest_certain_levels(plan: Plan) -> list[Level]:
     engine, levels = plan.problem.engine, []
     if is_fixed(engine):
         levels.append(plan.given(_GIVEN_LEVELS - 1 if engine.extrapolate else 0))
-    if not is_fixed(engine) or (wants_error(engine) and not engine.extrapolate):
+    if wants_error(engine) and not (is_fixed(engine) and engine.extrapolate):
         levels.append(plan.chosen(FIRST_LEVELS - 1))
     return levels
 
@@ -45,12 +49,18 @@ class Refinement:
     def _solve(self, level: Level) -> BSpline:
         plan = self.plan
         report = partial(self.progress, f"tree: {level.steps} steps, {level.grid.size} spots")
-        values = Induction(plan.problem, plan.domain.variance, level).run(report)
+        values = holding_value(plan.problem, plan.domain.variance, level, report)
         return make_interp_spline(level.grid.x, values, k=5)
+
+    def _exercise_value(self, x: Array) -> Array:
+        plan = self.plan
+        return exercise_value(plan.problem, plan.schedule.dates[0], np.exp(x), plan.domain.variance).price
 
     def _best(self, curves: list[BSpline], finest: Level) -> Holding:
         plan, shortfall = self.plan, self.plan.shortfall(finest)
-        best = extrapolate(curves, plan.x, plan.domain.core, plan.orders, shortfall)
+        best = extrapolate(
+            curves, plan.x, plan.orders, plan.neighbourhood(finest), self._exercise_value, shortfall
+        )
         size = price_size(plan.problem, np.exp(plan.x))
         error = best.error + finest.grid.loss * plan.problem.option.strike + 1e-14 * finest.steps * size
         if shortfall > 4:

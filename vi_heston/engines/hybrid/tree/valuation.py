@@ -50,7 +50,8 @@ class Valuation:
             return np.array([*value_at_maturity(problem, self.spot, self.variance), np.nan * self.spot])
         rebate = np.array([[option.barrier.rebate if option.barrier else 0.0], [0.0], [0.0]])
         rows = self._exercise(self._holding, self.dropped)
-        rows[0] = np.clip(rows[0], *price_bounds(problem, self.time, self.dropped, self.variance))
+        lowest, highest = price_bounds(problem, self.time, self.dropped, self.variance)
+        rows[0], self._error = np.clip(rows[0], lowest, highest), np.minimum(self._error, highest - lowest)
         if option._table and option._table.is_convex and not (option.barrier or problem.model.cash_dividends):
             rows[2] = np.maximum(rows[2], 0)
         rows = np.where(self.is_alive, rows, rebate)
