@@ -58,17 +58,18 @@ class Contract:
                     values[..., edge] = np.maximum(self._payoff(time, variances)[:, None, edge], self.rebate)
         return values
 
-    def _cell_means(self, x: Array, variance: float, samples: int) -> Array:
-        within = self.grid.dx * ((np.arange(samples) + 0.5) / samples - 0.5)
+    def _cell_means(self, x: Array, variance: float, pieces: int) -> Array:
+        gauss = 0.5 + np.array([-0.5, 0.5]) / np.sqrt(3)
+        within = self.grid.dx * (np.add.outer(np.arange(pieces), gauss).ravel() / pieces - 0.5)
         return value_at_maturity(self.problem, np.exp(x[:, None] + within), variance).price.mean(axis=1)
 
     def _smoothed(self, variance: float) -> Array:
         """Cell means hide where in a cell a kink falls. Their second difference undoes the blur elsewhere."""
         x = self.grid.x
-        means = self._cell_means(x, variance, 8)
+        means = self._cell_means(x, variance, 4)
         roughness = np.abs(np.diff(means, 2)) / np.maximum(self.grid.spots[1:-1], self.option.strike)
         rough = 1 + np.argsort(roughness)[-_ROUGH_CELLS:]
-        means[rough] = self._cell_means(x[rough], variance, 512)
+        means[rough] = self._cell_means(x[rough], variance, 256)
         return means - np.pad(np.diff(means[1:-1], 2), 2, mode="edge") / 24
 
     def at_maturity(self, variances: Array, rate_nodes: int) -> Array:
