@@ -125,7 +125,7 @@ def test_settings_are_used_and_too_few_steps_are_flagged():
         BASE.replace({"option.exercise": "american", **settings}), progress=lambda *a: calls.append(a)
     )
     assert [result.stats[key.removeprefix("engine.")] for key in settings] == list(settings.values())
-    assert "20 time steps may leave a bias" in result.warnings[0]
+    assert "engine.steps = 20 may leave a bias" in result.warnings[0]
     assert ("fitting the exercise rule", 3, 3) in calls and calls[-1] == ("simulating paths", 9000, 9000)
     assert solve(BASE).warnings == () and solve(BASE).points[0].bound is None
 
@@ -135,6 +135,11 @@ def test_a_price_depends_on_the_seed_and_not_on_the_other_points():
     many = american.replace({"at.spot": list(range(83, 102)), "engine.exercise_dates": 5})
     alone = many.replace({"at.spot": 100})
     assert arrays(many)[0][17] == arrays(alone)[0][0] != arrays(alone.replace({"engine.seed": 1}))[0][0]
+
+
+def test_a_time_within_rounding_of_the_maturity_gives_the_payoff():
+    price, error = arrays(BASE.replace({"option.maturity": 0.1 + 0.2, "at.time": 0.3}))
+    assert price.tolist() == [0, 0, 20] and error.max() < 1e-6
 
 
 def test_a_simulation_that_would_never_finish_is_refused():

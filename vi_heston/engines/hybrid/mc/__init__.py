@@ -15,6 +15,7 @@ from vi_heston.engines.run import Run
 from vi_heston.parallel import together
 from vi_heston.problem import Problem
 from vi_heston.problem.bounds import value_at_maturity
+from vi_heston.problem.tails import spread
 from vi_heston.results import Point, Result, Values
 
 _NOTABLE_BIAS = 0.5
@@ -32,15 +33,21 @@ class _Line(NamedTuple):
     is_erratic: bool = False
 
 
+def _has_matured(problem: Problem, time: float) -> bool:
+    """What is left is within rounding, and cannot be cut into steps."""
+    return time >= problem.option.maturity * (1 - 1e-11)
+
+
 def _price_line(valuation: Valuation, variance: float, time: float) -> _Line:
     problem, plan, spots = valuation.problem, valuation.plan, np.array(valuation.problem.at.spot)
 
     def points(price: Array, error: Array) -> list[Point]:
         return replace(Values._blank(len(spots)), price=price, error=error)._points(spots, variance, time)
 
-    if time == problem.option.maturity:
+    if _has_matured(problem, time):
         with together(valuation.run.comm):
-            return _Line(points(value_at_maturity(problem, spots, variance).price, np.zeros(len(spots))))
+            price = value_at_maturity(problem, spots, variance).price
+        return _Line(points(price, spots * spread(problem.model, variance, problem.option.maturity - time)))
     schedule = plan.schedule(problem, variance, time)
     (price, error, is_erratic), simulated = valuation.prices(variance, schedule)
     bound = "lower" if problem.option.exercise == "american" or schedule.decisions else None
@@ -63,8 +70,8 @@ def _warnings(lines: list[_Line], scheme: str) -> tuple[str, ...]:
     warnings = []
     if (worst := max(lines, key=lambda line: line.step_bias)).step_bias > _NOTABLE_BIAS:
         warnings.append(
-            f"{worst.steps} time steps may leave a bias that the error does not include. With scheme "
-            f'"{scheme}", engine.steps = {worst.advised_steps} would make it small beside the error.'
+            f"engine.steps = {worst.steps} may leave a bias that the error does not include. With scheme "
+            f'"{scheme}", about {worst.advised_steps} steps make it small beside the error.'
         )
     if any(line.is_erratic for line in lines):
         warnings.append(
@@ -78,7 +85,7 @@ def solve(problem: Problem, run: Run) -> Result:
     plan, at = Plan.of(problem), problem.at
     # A user's function need not be safe to call from several threads.
     threads = 1 if callable(problem.option.payoff) else thread_count(run.comm)
-    if min(at.time) < problem.option.maturity:
+    if not _has_matured(problem, min(at.time)):
         plan.require_room(problem, run.comm, threads)
     valuation = Valuation(problem, plan, run, threads)
     lines = [_price_line(valuation, variance, time) for time in at.time for variance in at.variance]

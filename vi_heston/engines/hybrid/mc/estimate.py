@@ -89,4 +89,4 @@ def rare_amount(problem: Problem, variance: float, time: float) -> float:
         amounts.append(np.abs(option._payoff(option.maturity, levels, variance) - barrier.rebate).max())
     if model.cash_dividends:
         amounts.append(stride * min(sum(amount for _, amount in model.cash_dividends), option.strike))
-    return float(np.max(amounts) * max(np.exp(-model._rates.between(time, option.maturity)), 1.0))
+    return float(np.max(amounts) * np.exp(np.maximum(-model._rates.between(time, option.maturity), 0)))
