@@ -9,12 +9,11 @@ import resource
 import subprocess
 import sys
 import time
-from collections.abc import Callable
-from functools import cache
+from collections.abc import Callable, Sequence
+from functools import cache, partial
 
 os.environ["OPENBLAS_NUM_THREADS"] = "1"
 
-import numpy as np
 import QuantLib as ql
 
 import vi_heston
@@ -27,7 +26,7 @@ PLAIN_RUNS = {"bates": (0.0025, 1.77), "bates-hull-white": (0.01, 48.65)}
 """The dx at 100 steps, and the seconds that the thesis reports on its own machine."""
 
 
-def case(name: str, **engine: object) -> Problem:
+def case(name: str, /, **engine: object) -> Problem:
     return vi_heston.load(name).replace({"engine": engine})
 
 
@@ -104,25 +103,27 @@ def quantlib_error(spot: float, grid: tuple[int, ...]) -> float:
     return abs(quantlib_price(spot, grid) - CONVERGED[spot])
 
 
-def best_quantlib() -> tuple[int, ...]:
-    """The cheapest grid that meets the target, if refining any one axis by a notch or two meets it too."""
+def best_quantlib() -> dict[str, tuple[int, ...]]:
+    """The cheapest grid that meets the target, and the cheapest that does not owe that to luck."""
     spots = list(CONVERGED)
 
-    def sizes(notches: tuple[int, ...]) -> tuple[int, ...]:
-        return tuple(round(base * 2 ** (n / 2)) for base, n in zip((25, 70, 7), notches, strict=True))
+    def sizes(notches: Sequence[int]) -> tuple[int, ...]:
+        return tuple(round(least * 2 ** (n / 2)) for least, n in zip((25, 50, 7), notches, strict=True))
 
-    def passes(notches: tuple[int, ...]) -> bool:
+    def passes(notches: Sequence[int]) -> bool:
         failed = next((spot for spot in spots if quantlib_error(spot, sizes(notches)) > TARGET), None)
         # The spot that failed last is the likeliest to fail next.
         spots.sort(key=lambda spot: spot != failed)
         return failed is None
 
-    finer = [step * axis for step in (1, 2) for axis in np.eye(3, dtype=int)]
-    return next(
-        sizes(notches)
-        for notches in sorted(itertools.product(range(8), repeat=3), key=sum)
-        if passes(notches) and all(passes(tuple((notches + step).tolist())) for step in finer)
-    )
+    def stays(notches: Sequence[int]) -> bool:
+        return all(passes([n + (i == axis) for i, n in enumerate(notches)]) for axis in (None, 0, 1, 2))
+
+    grids = sorted(itertools.product(range(8), repeat=3), key=sum)
+    return {
+        "any grid": sizes(next(filter(passes, grids))),
+        "the next finer grids pass too": sizes(next(filter(stays, grids))),
+    }
 
 
 def report_plain() -> None:
@@ -134,21 +135,24 @@ def report_plain() -> None:
 
 
 def report_equal_error() -> None:
-    grid, tree = best_quantlib(), best_tree()
-    theirs = fastest(lambda: quantlib_price(100, grid))
-    error = max(quantlib_error(spot, grid) for spot in CONVERGED)
-    print(f"\n| `bates` within {TARGET} | settings | largest error | seconds | times as fast |")
+    print(f"\n| `bates` within {TARGET} | settings | largest error | seconds | QuantLib's time over ours |")
     print("| --- | --- | --- | --- | --- |")
-    settings = "{} steps on {} x {}".format(*grid)
-    print(f"| `FdBatesVanillaEngine`, one price | {settings} | {error:.1e} | {theirs:.3f} | 1 |")
-    tol = TARGET / tree.option.strike
-    for settings, problem in (
-        (f"`steps = {tree.engine.steps}`, `extrapolate = true`", tree),
-        (f"`tol = {tol:g}`", case("bates", name="tree", tol=tol)),
+    theirs = []
+    for rule, grid in best_quantlib().items():
+        theirs.append(fastest(partial(quantlib_price, 100, grid)))
+        error = max(quantlib_error(spot, grid) for spot in CONVERGED)
+        settings = "{} steps on {} x {}".format(*grid)
+        print(
+            f"| `FdBatesVanillaEngine`, one price, {rule} | {settings} | {error:.1e} | {theirs[-1]:.3f} | |"
+        )
+    tree, tol = best_tree(), TARGET / bates().option.strike
+    for rule, settings, problem in (
+        ("finer grids pass too", f"`steps = {tree.engine.steps}`, extrapolated", tree),
+        ("with error bars", f"`tol = {tol:g}`", case("bates", name="tree", tol=tol)),
     ):
-        ours = fastest(lambda problem=problem: vi_heston.solve(problem))
-        error = tree_error(problem)
-        print(f"| tree, five prices | {settings} | {error:.1e} | {ours:.3f} | {theirs / ours:.1f} |")
+        ours, error = fastest(partial(vi_heston.solve, problem)), tree_error(problem)
+        ratios = " and ".join(f"{seconds / ours:.1f}" for seconds in theirs)
+        print(f"| tree, five prices, {rule} | {settings} | {error:.1e} | {ours:.3f} | {ratios} |")
 
 
 def report_paths() -> None:

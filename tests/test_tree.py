@@ -162,6 +162,12 @@ def test_an_error_estimate_leaves_the_plain_price_alone():
     assert judged.tolerance_met is False and "engine.steps" in judged.warnings[0]
 
 
+def test_extrapolation_gives_the_same_price_without_its_error():
+    result = tree(PUT, steps=24, extrapolate=True, estimate_error=False)
+    assert list(column(result)) == list(column(tree(PUT, steps=24, extrapolate=True)))
+    assert result.points[0].error is None
+
+
 def test_an_unreachable_tolerance_is_reported(monkeypatch):
     monkeypatch.setattr("vi_heston.engines.hybrid.tree.refinement.MAX_WORK", 1e7)
     result = tree(PUT, tol=1e-10)

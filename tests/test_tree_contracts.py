@@ -196,7 +196,7 @@ def test_payoff_functions():
     "changes",
     [
         {"option.barrier": {"lower": 75, "upper": 140, "rebate": 1}},
-        {"option.barrier": {"lower": 80}, "model.jumps": {"intensity": 2, "mean": -0.1, "std": 0.1}},
+        {"option.barrier": {"upper": 125}, "model.jumps": {"intensity": 2, "mean": 0.05, "std": 0.1}},
         {"option.barrier": {"lower": 80, "rebate": 2}, "model.cash_dividends": [[0.2, 3], [0.7, 3]]},
     ],
     ids=str,
@@ -204,5 +204,6 @@ def test_payoff_functions():
 @pytest.mark.parametrize("exercise", ["european", "american"])
 def test_combinations_against_finite_elements(changes, exercise):
     problem = HESTON.replace({**changes, "option.type": "put", "option.exercise": exercise})
-    elements = solve(problem._with_engine("fem", tol=1e-4)).points
+    elements = solve(problem._with_engine("fem", tol=1e-4, max_unknowns=6000)).points
+    assert max(point.error for point in elements) < 0.02
     assert_covers(problem, [point.price for point in elements], np.array([point.error for point in elements]))

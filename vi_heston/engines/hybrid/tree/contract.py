@@ -65,12 +65,19 @@ class Contract:
 
     def _smoothed(self, variance: float) -> Array:
         """Cell means hide where in a cell a kink falls. Their second difference undoes the blur elsewhere."""
-        x = self.grid.x
+        grid = self.grid
+        x = grid.start + grid.dx * np.arange(-1, grid.size + 1)
         means = self._cell_means(x, variance, 4)
-        roughness = np.abs(np.diff(means, 2)) / np.maximum(self.grid.spots[1:-1], self.option.strike)
+        roughness = np.abs(np.diff(means, 2)) / np.maximum(grid.spots, self.option.strike)
         rough = 1 + np.argsort(roughness)[-_ROUGH_CELLS:]
         means[rough] = self._cell_means(x[rough], variance, 256)
-        return means - np.pad(np.diff(means[1:-1], 2), 2, mode="edge") / 24
+        blur = np.diff(means, 2) / 24
+        # A barrier's own cell is half knocked out, so the blur beside it is read further in.
+        if grid.walls[0]:
+            blur[1] = blur[2]
+        if grid.walls[1]:
+            blur[-2] = blur[-3]
+        return means[1:-1] - blur
 
     def at_maturity(self, variances: Array, rate_nodes: int) -> Array:
         distinct = variances if self._fixed is None else variances[:1]

@@ -8,7 +8,7 @@ import numpy as np
 from scipy.interpolate import BSpline, make_interp_spline
 
 from vi_heston.arrays import Array
-from vi_heston.engines.hybrid.tree.extrapolation import Holding, extrapolate, jet
+from vi_heston.engines.hybrid.tree.extrapolation import Holding, eliminate, extrapolate, jet
 from vi_heston.engines.hybrid.tree.induction import Level, holding_value
 from vi_heston.engines.hybrid.tree.plan import FIRST_LEVELS, MAX_WORK, Plan
 from vi_heston.engines.run import Progress
@@ -94,8 +94,14 @@ class Refinement:
         return reported(best, finest), level
 
     def _extrapolated(self) -> tuple[Holding, Level]:
-        levels = [self.plan.given(finer) for finer in range(_GIVEN_LEVELS)]
-        return self._best([self._solve(level) for level in levels], levels[-1]), levels[-1]
+        plan = self.plan
+        if wants_error(plan.problem.engine):
+            levels = [plan.given(finer) for finer in range(_GIVEN_LEVELS)]
+            return self._best([self._solve(level) for level in levels], levels[-1]), levels[-1]
+        # The coarsest level only serves the error.
+        levels = [plan.given(finer) for finer in range(1, _GIVEN_LEVELS)]
+        jets = np.array([jet(self._solve(level), plan.x) for level in levels])
+        return Holding(eliminate(jets, (1,))[0], np.zeros(len(plan.x))), levels[-1]
 
     def _plain(self) -> tuple[Holding, Level]:
         plan, level = self.plan, self.plan.given(0)
