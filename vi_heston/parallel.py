@@ -30,6 +30,9 @@ class _OneRank:
 @cache
 def world() -> Comm:
     """All ranks of this run. Refuses to go on as one of several unconnected copies."""
+    if int(os.environ.get("MPI_LOCALNRANKS", 1)) > (os.cpu_count() or 1):
+        # With more ranks than cores, MPICH's busy waiting would starve the rank that has work.
+        os.environ.setdefault("MPIR_CVAR_ENABLE_HEAVY_YIELD", "1")
     try:
         from mpi4py import MPI
 
@@ -86,7 +89,7 @@ def on_first_rank[T](comm: Comm, action: Callable[[], T]) -> T:
 
 def ranks_on_this_host(comm: Comm) -> int:
     host = os.uname().nodename
-    return comm.allgather(host).count(host)
+    return comm.allgather(host).count(host) if comm.size > 1 else 1
 
 
 @cache

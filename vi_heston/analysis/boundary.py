@@ -18,7 +18,7 @@ from vi_heston.results.boundary import Boundary, ExerciseInterval, Region, Smoot
 from vi_heston.results.interpolation import across_gaps, lagrange, widen
 
 # A price's error shows in the boundary many times over: the boundary's tolerance is this multiple of `tol`.
-TOLERANCE_FACTOR = 20
+TOLERANCE_FACTOR = 50
 _DEFAULT_TIMES = 10
 
 
@@ -231,7 +231,7 @@ def boundary(
     progress: Progress | None = None,
     checkpoints: Store | None = None,
 ) -> Boundary:
-    """Solve on a mesh that follows the exercise boundary, until it is within 20 `tol` at the problem's points."""
+    """Solve on a mesh that follows the exercise boundary, until it is within 50 `tol` at the problem's points."""
     engine, option, run = problem.engine, problem.option, make_run(comm, progress, checkpoints)
     if engine.name != "fem":
         raise InputError(f'engine.name = "{engine.name}" gives no exercise boundary: it must be "fem".')

@@ -11,6 +11,9 @@ from vi_heston.problem import Problem
 from vi_heston.results import Field
 
 _WIDENING = 0.05
+# The contact set moves the fit by about a thirtieth of a cell, often alike on nested grids, whose changes
+# then do not show it.
+_CELL_DOUBT = 0.1
 
 type Label = tuple[int, int]
 
@@ -47,7 +50,9 @@ def _tangent_point(start: Window, noise: float) -> tuple[Window, Array]:
             & window.has_room
         )
         window = replace(window, origin=np.where(is_tangent, spot, start.origin))
-    doubt = 0.01 * cell + window.unit * (np.abs(offset) + noise / (30 * np.where(is_tangent, bend, 1.0)))
+    doubt = _CELL_DOUBT * cell + window.unit * (
+        np.abs(offset) + noise / (30 * np.where(is_tangent, bend, 1.0))
+    )
     return window, np.where(is_tangent, doubt, 1.5 * cell)
 
 

@@ -68,7 +68,7 @@ def is_knocked_out(problem: Problem, spot: Array) -> Array:
 
 
 def value_at_maturity(problem: Problem, spot: Array, variance: Array | float) -> ExerciseValue:
-    """A cash dividend that falls on the maturity is paid first; only an American holder can forestall it."""
+    """A cash dividend on the maturity is paid first, unless the holder has a right to exercise just before it."""
     option = problem.option
     end = option.maturity
     amount = sum(amount for time, amount in problem.model.cash_dividends if abs(time - end) <= 1e-9 * end)
@@ -77,7 +77,8 @@ def value_at_maturity(problem: Problem, spot: Array, variance: Array | float) ->
     rebate = option.barrier.rebate if option.barrier else 0.0
     out = is_knocked_out(problem, dropped)
     price, delta = np.where(out, rebate, price), np.where(out | (spot <= amount), 0.0, delta)
-    if amount and option.exercise == "american":
+    is_listed = any(abs(time - end) <= 1e-9 * end for time in option.exercise_times)
+    if amount and (option.exercise == "american" or is_listed):
         before = exercise_value(problem, end, spot, variance)
         price, delta = np.maximum(price, before.price), np.where(before.price > price, before.delta, delta)
     out = is_knocked_out(problem, spot)

@@ -11,9 +11,9 @@ from vi_heston.results.interpolation import at_points, differences, lagrange, wi
 
 # Nodes between the exercise region and the start and end of the hand-over to high-order Greeks.
 _ROUGH_NODES, _SMOOTH_NODES = 3, 8
-# The share of the change between two extrapolations that counts as the later one's error, when the
-# grids converge at second order and when they do not. At order p the true share is 1 / (2^p - 1).
-E = dict(rx=2, ry=0.25, p=2.5, i0=0.4, i1=1.0, s=0.5, r=1.5)
+# What is left after extrapolation is taken to fall at order 2.5 if the grids converge regularly, and at
+# order 1 if not. The constants here come from the study in scripts/error_coverage.py.
+_ORDERS, _IRREGULARITIES = (2.5, 1.0), (0.4, 1.0)
 
 
 def _linear(field: Field, values: Array, spot: Array, variance: Array) -> Array:
@@ -24,8 +24,14 @@ def _polynomial(field: Field, values: Array, spot: Array, variance: Array, width
     return at_points(values, lagrange(field.spots, spot, width), lagrange(field.variances, variance, width))
 
 
+def _nearby(values: Array) -> Array:
+    """One node may sit where the error changes sign, so its neighbours have a say."""
+    along = widen(np.abs(values), 2, axis=1)
+    return np.maximum(along, widen(along, 1, axis=0) / 4)
+
+
 class Snapshot:
-    """`fields` is one grid, or three with the finest first, each twice as coarse as the one before."""
+    """`fields` are the finest grid, then one half as fine for extrapolation, then a third for the error."""
 
     def __init__(self, fields: Sequence[Field], kept: int, extrapolate: bool) -> None:
         self.fields, self.kept, self.extrapolate = fields, kept, extrapolate
@@ -72,19 +78,17 @@ class Snapshot:
         first = self._last_change / 3
         second = third._onto(half, self._change(2), 4) / (coarseness**2 - 1)
 
-        # One node may sit where the error changes sign, so its neighbours have a say.
-        def nearby(values: Array) -> Array:
-            along = widen(np.abs(values), E["rx"], axis=1)
-            return np.maximum(along, widen(along, 1, axis=0) * E["ry"])
-
         def left_at(order: float, ratio: float) -> float:
             return 1 - (ratio**order - 1) / (ratio**2 - 1)
 
-        regular, slow = (abs(left_at(p, 2) / (left_at(p, 2) - left_at(p, coarseness))) for p in (E["p"], 1))
-        # The correction is at least a third of the true error if the grids converge at all.
-        gap = nearby(first - second)
-        irregularity = regular * gap / (nearby(first) + 1e-300)
-        return gap * np.interp(irregularity, [E["i0"], E["i1"]], [regular, slow])
+        factors = [abs(left_at(p, 2) / (left_at(p, 2) - left_at(p, coarseness))) for p in _ORDERS]
+        gap, correction = _nearby(first - second), _nearby(first)
+        estimate = gap * np.interp(factors[0] * gap / (correction + 1e-300), _IRREGULARITIES, factors)
+        if fine.contact.any():
+            # A free boundary adds an erratic part, which two extrapolations can share by chance.
+            estimate += 0.03 * correction + widen(widen(gap, 6, axis=1), 1, axis=0) / 4
+        # Noise swells the gap, but grids that converge at all leave no more than a few corrections.
+        return np.minimum(estimate, 1.5 * np.maximum(correction, _nearby(second)))
 
     def discretization_error(self, spot: Array, variance: Array) -> Array:
         """The error of `price` that comes from the mesh, the time step and interpolation."""
@@ -92,11 +96,17 @@ class Snapshot:
             return np.full(spot.shape, np.nan)
         error = _linear(self.fields[1], self._extrapolation_error, spot, variance)
         quintic, quartic, cubic = (_polynomial(self.fine, self.raw, spot, variance, n) for n in (6, 5, 4))
-        rough = 1 - _linear(self.fine, self._smoothness, spot, variance)
-        error += (E["s"] + E["r"] * rough) * np.maximum(np.abs(quintic - quartic), np.abs(quintic - cubic))
+        error += (0.5 + self.roughness(spot, variance)) * np.maximum(
+            np.abs(quintic - quartic), np.abs(quintic - cubic)
+        )
         if not self.extrapolate:
             error += 1.1 * np.abs(_polynomial(self.fine, self._correction, spot, variance, 4))
-        return np.where(self.is_exercised(spot, variance) & self.is_exercised(spot, variance, 1), 0.0, error)
+        return np.where(_linear(self.fine, self._well_inside, spot, variance) > 1 - 1e-9, 0.0, error)
+
+    @cached_property
+    def _well_inside(self) -> Array:
+        """The nodes in contact that are too far from the continuation region to belong to it."""
+        return ~widen(widen(~self.fine.contact[self.kept], 1, axis=0), 1, axis=1)
 
     @cached_property
     def _smoothness(self) -> Array:
@@ -107,6 +117,14 @@ class Snapshot:
             total += ~near
             near = widen(near, 1, axis=1)
         return total / (_SMOOTH_NODES - _ROUGH_NODES)
+
+    def is_beside_boundary(self, spot: Array, variance: Array) -> Array:
+        contact = self.fine.contact[self.kept]
+        both = widen(widen(contact, 1, axis=0), 1, axis=1) & ~self._well_inside
+        return _linear(self.fine, both, spot, variance) > 0.5
+
+    def roughness(self, spot: Array, variance: Array) -> Array:
+        return 1 - _linear(self.fine, self._smoothness, spot, variance)
 
     def _nodal_derivatives(self, values: Array, theta: Array, width: int) -> Array:
         first, second = differences(self.fine.spots, width)
@@ -151,4 +169,4 @@ class Snapshot:
             return self._wide_differences(spot, variance)
         linear = _linear(self.fine, self._derivatives, spot, variance)
         cubic = _polynomial(self.fine, self._derivatives, spot, variance, 4)
-        return linear + _linear(self.fine, self._smoothness, spot, variance) * (cubic - linear)
+        return cubic + self.roughness(spot, variance) * (linear - cubic)

@@ -14,6 +14,7 @@ from vi_heston.problem.bounds import (
     is_knocked_out,
     may_exercise,
     payoff_greeks,
+    payoff_slope,
     price_bounds,
     price_size,
     value_at_maturity,
@@ -103,11 +104,11 @@ class Surface:
         """The part of the error that a finer grid does not lower."""
         return self._truncation.error(spot, variance) + self._solver_error * price_size(self._problem, spot)
 
-    def _error(self, snapshot: Snapshot, spot: Array, variance: Array, price: Array) -> Array:
+    def _error(self, snapshot: Snapshot, spot: Array, variance: Array) -> Array:
         time = float(self.times[snapshot.kept])
         if self._reference is not None:
             reference = self._reference._evaluate(self._reference._snapshot(time), spot, variance)
-            return np.abs(price - reference.price) + reference.error
+            return np.abs(self._price(snapshot, spot, variance)[0] - reference.price) + reference.error
         error = snapshot.discretization_error(spot, variance)
         if len(self.fields) > 1 and may_exercise(self._problem, time):
             # Where holding on is worth less than the payoff even with its error, the price is the payoff.
@@ -128,37 +129,56 @@ class Surface:
     def _raw_prices(self) -> Array:
         return np.concatenate([[0], *(snapshot.price(s, y) for snapshot, s, y in self._requested())])
 
+    def _rough_spots(self) -> Array:
+        """The requested spots close to the exercise boundary; if errors are known, those that miss the tolerance."""
+        allowed, found = self._problem.engine._tol * self._problem.option.strike, [np.empty(0)]
+        for snapshot, spot, variance in self._requested():
+            if len(self.fields) < 3:
+                found.append(spot[snapshot.is_beside_boundary(spot, variance)])
+            else:
+                found.append(
+                    spot[
+                        (snapshot.roughness(spot, variance) > 0)
+                        & (self._error(snapshot, spot, variance) > allowed)
+                    ]
+                )
+        return np.unique(np.concatenate(found))
+
     def _requested_errors(self) -> Array:
         """The whole error and its fixed part, at the problem's points."""
         parts = [
-            (self._error(snapshot, s, y, s), self._fixed_error(s, y)) for snapshot, s, y in self._requested()
+            (self._error(snapshot, s, y), self._fixed_error(s, y)) for snapshot, s, y in self._requested()
         ]
         return np.hstack([np.zeros((2, 1)), *parts])
+
+    def _price(self, snapshot: Snapshot, spot: Array, variance: Array) -> tuple[Array, Array]:
+        """The price, and where it is the payoff. Moving it onto a bound that the truth obeys brings it closer."""
+        problem, time, price = self._problem, float(self.times[snapshot.kept]), snapshot.price(spot, variance)
+        payoff = exercise_value(problem, time, spot, variance).price
+        exercised = snapshot.is_exercised(spot, variance) | (price <= payoff) & (payoff != 0)
+        return np.where(
+            exercised, payoff, np.clip(price, *price_bounds(problem, time, spot, variance))
+        ), exercised
 
     def _evaluate(self, snapshot: Snapshot, spot: Array, variance: Array) -> Values:
         problem, option, time = self._problem, self._problem.option, float(self.times[snapshot.kept])
         if option.maturity - time <= 1e-9 * option.maturity:
             price, delta = value_at_maturity(problem, spot, variance)
             return Values(price, np.zeros(spot.shape), delta, *np.full((3, spot.size), np.nan))
-        exercise, price = exercise_value(problem, time, spot, variance), snapshot.price(spot, variance)
+        price, exercised = self._price(snapshot, spot, variance)
         delta, gamma, theta, in_variance = snapshot.derivatives(spot, variance)
         vega = 2 * np.sqrt(variance) * in_variance
-        # Moving a value onto a bound that the true one obeys can only bring it closer.
-        exercised = snapshot.is_exercised(spot, variance) | (price <= exercise.price) & (exercise.price != 0)
-        price = np.where(
-            exercised, exercise.price, np.clip(price, *price_bounds(problem, time, spot, variance))
-        )
         if _is_convex(problem):
             gamma, vega = np.maximum(gamma, 0), np.maximum(vega, 0)
         if option._is_plain:
             delta = np.maximum(delta, 0) if option.type == "call" else np.minimum(delta, 0)
         if not callable(option.payoff):
-            delta = np.where(exercised, exercise.delta, delta)
+            delta = np.where(exercised, payoff_slope(problem, time, spot, variance), delta)
             gamma, theta, vega = (np.where(exercised, 0.0, greek) for greek in (gamma, theta, vega))
         elif exercised.any():
             greeks = payoff_greeks(problem, time, spot, variance)
             delta, gamma, theta, vega = np.where(exercised, greeks, [delta, gamma, theta, vega])
-        return Values(price, self._error(snapshot, spot, variance, price), delta, gamma, theta, vega)
+        return Values(price, self._error(snapshot, spot, variance), delta, gamma, theta, vega)
 
 
 def _is_convex(problem: Problem) -> bool:

@@ -65,7 +65,7 @@ def _kink_peaks(problem: Problem, kink: float, narrow: float, wide: float, drift
     return peaks
 
 
-def _spot_grading(problem: Problem, domain: Domain, focus: Sequence[float]) -> Grading:
+def _spot_grading(problem: Problem, domain: Domain, focus: Sequence[float], width: float) -> Grading:
     """Dense at kinks and barriers, along the exercise boundary's path, and around the requested spots."""
     model, option, at = problem.model, problem.option, problem.at
     horizons = [option.maturity - time for time in at.time if time < option.maturity] or [option.maturity]
@@ -76,9 +76,9 @@ def _spot_grading(problem: Problem, domain: Domain, focus: Sequence[float]) -> G
         drift -= jumps._compensator * min(max(horizons), 1 / jumps.intensity)
     kinks = domain.kinks[:_MOST_PINNED_KINKS]
     peaks = [
-        (centre, width, share / len(kinks))
+        (centre, extent, share / len(kinks))
         for kink in kinks
-        for centre, width, share in _kink_peaks(problem, kink, narrow, wide, drift)
+        for centre, extent, share in _kink_peaks(problem, kink, narrow, wide, drift)
     ]
     low, high = domain.asked.min(), domain.asked.max()
     peaks.append(((low + high) / 2, np.hypot((high - low) / 2, wide), 0.3))
@@ -87,48 +87,44 @@ def _spot_grading(problem: Problem, domain: Domain, focus: Sequence[float]) -> G
         chosen = np.quantile(
             np.log(np.array(focus) / option.strike), np.linspace(0, 1, min(len(focus), 6)), method="nearest"
         )
-        peaks += [(x, wide / 5, 1.2 / np.sqrt(len(chosen))) for x in chosen]
+        peaks += [(x, wide * width, 1.2 / np.sqrt(len(chosen))) for x in chosen]
     edges = zip((domain.x_min, domain.x_max), domain.on_barrier, strict=True)
     peaks += [(x, narrow / 4, 0.8) for x, is_barrier in edges if is_barrier]
     centres, widths, shares = np.array(peaks).T
     return sinh_grading(centres, widths, shares, domain.x_min, domain.x_max)
 
 
-def _variance_grading(problem: Problem, domain: Domain, is_focused: bool) -> Grading:
+def _variance_grading(problem: Problem, domain: Domain, focus_width: float) -> Grading:
     """Graded in the root of the expected integrated variance, around where the variance goes."""
     model, at = problem.model, problem.at
     horizon = problem.option.maturity - min(at.time) or problem.option.maturity
     memory = float(decay_integral(model.kappa, horizon))
-    offset = 0.3 * core_spread(model, 0.0, horizon) ** 2 / memory
+    # Where the variance lingers at zero, the price is least smooth there, and the grading must be steeper.
+    offset = 0.3 * np.clip(model.beta / 2, 0.2, 1) ** 3 * core_spread(model, 0.0, horizon) ** 2 / memory
     asked = np.array([min(at.variance), max(at.variance)])
     visited = np.concatenate([asked, model._mean_variance(asked, horizon)])
     low, high = np.sqrt(visited.min() + offset), np.sqrt(visited.max() + offset)
     width = (high - low) / 2 + model.sigma * np.sqrt(memory) / 5 + high / 10
     centre = (low + high) / 2
-    if is_focused and len(at.variance) <= _MOST_PINNED_VARIANCES:
+    peaks = [(centre, width, 1.0)]
+    if focus_width and len(at.variance) <= _MOST_PINNED_VARIANCES:
         roots = np.sqrt(np.array(at.variance) + offset)
-        peaks = np.array(
-            [(centre, width, 1.0), *((root, width / 4, 0.8 / len(roots) ** 0.5) for root in roots)]
-        )
-        in_root = sinh_grading(*peaks.T, np.sqrt(offset), np.sqrt(domain.y_max + offset))
-        return Grading(
-            lambda y: in_root.stretch(np.sqrt(y + offset)), lambda s: in_root.unstretch(s) ** 2 - offset
-        )
+        peaks += [(root, 1.25 * width * focus_width, 0.8 / len(roots) ** 0.5) for root in roots]
+    centres, widths, shares = np.array(peaks).T
+    in_root = sinh_grading(centres, widths, shares, np.sqrt(offset), np.sqrt(domain.y_max + offset))
     return Grading(
-        lambda y: np.arcsinh((np.sqrt(y + offset) - centre) / width),
-        lambda s: (centre + width * np.sinh(s)) ** 2 - offset,
+        lambda y: in_root.stretch(np.sqrt(y + offset)), lambda s: in_root.unstretch(s) ** 2 - offset
     )
 
 
 class Gridder:
     """Makes the mesh lines of one problem. Spots are fractions of the strike."""
 
-    def __init__(self, problem: Problem, domain: Domain, focus: Sequence[float] = ()) -> None:
+    def __init__(self, problem: Problem, domain: Domain, focus: Sequence[float], width: float) -> None:
+        """Lines gather at the spots in `focus` and at the requested variances, within `width` standard deviations."""
         self.problem, self.domain = problem, domain
-        self._in_x, self._in_y = (
-            _spot_grading(problem, domain, focus),
-            _variance_grading(problem, domain, len(focus) > 0),
-        )
+        self._in_x = _spot_grading(problem, domain, focus, width)
+        self._in_y = _variance_grading(problem, domain, width if len(focus) else 0.0)
         kinks = domain.kinks[:_MOST_PINNED_KINKS]
         inner = kinks[(kinks > domain.x_min + 1e-9) & (kinks < domain.x_max - 1e-9)]
         self.spot_pins = np.sort([domain.x_min, *inner, domain.x_max])

@@ -31,6 +31,7 @@ _BYTES_PER_UNKNOWN, _BYTES_PER_KEPT_VALUE = 1100, 17
 _UNKNOWNS_PER_RANK = 5_000
 # Every rank gets the whole surface, so a larger one keeps only some of its lines of variance.
 _SURFACE_NODES, _SURFACE_VALUES = 1_200_000, 12_000_000
+_BOUNDARY_FOCUS, _POINT_FOCUS = 0.2, 0.07
 _EXTRA_FRAMES, _MOST_DATES = 8, 64
 
 
@@ -76,8 +77,16 @@ class Ladder:
         domain, self.goal = choose_domain(problem, goal.is_wide), goal
         self.problem, self.domain, self.run, self.settings = problem, domain, run, settings
         self.weight = choose_weight(problem, max(-domain.x_min, domain.x_max), domain.y_max)
-        self.gridder, self.calendar = Gridder(problem, domain, goal.spots), Calendar(problem, goal.times)
+        self.gridder, self.calendar = (
+            Gridder(problem, domain, goal.spots, _BOUNDARY_FOCUS),
+            Calendar(problem, goal.times),
+        )
         self.history: list[dict[str, Any]] = []
+
+    def focus(self, spots: Sequence[float]) -> None:
+        """Gather lines at requested points near the exercise boundary, where extrapolation does not help."""
+        width = _BOUNDARY_FOCUS if self.goal.spots else _POINT_FOCUS
+        self.gridder = Gridder(self.problem, self.domain, (*self.goal.spots, *spots), width)
 
     def bytes_per_rank(self, resolution: Resolution) -> float:
         frames, width = (

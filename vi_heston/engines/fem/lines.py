@@ -44,3 +44,21 @@ def shifted(values: Array, spots: Array, drop: float) -> Array:
     inside = lagrange(spots, np.maximum(targets, spots[0]), 4).along_spots(values)
     slope = (values[:, 1] - values[:, 0]) / (spots[1] - spots[0])
     return inside + slope[:, None] * np.minimum(targets - spots[0], 0)
+
+
+def _ahead_of_ends(before: Array, now: Array) -> Array:
+    """In flat arrays: the nodes that the upper end of each run gives up if it retreats as it just did."""
+    ends_before, ends = (np.flatnonzero(mask[:-1] & ~mask[1:]) for mask in (before, now))
+    ends = ends[before[ends]]
+    # Newton frees one more node by itself.
+    counts = np.maximum(ends_before[np.searchsorted(ends_before, ends)] - ends - 1, 0)
+    return np.repeat(ends + np.cumsum(counts) - counts, counts) - np.arange(counts.sum())
+
+
+def retreat(before: Array, now: Array) -> Array:
+    """The nodes that the contact set is about to leave. Unaided, Newton frees one node a line in each iteration."""
+    before, now = (np.pad(mask, ((0, 0), (1, 1))) for mask in (before, now))
+    leaving = np.zeros(now.size, dtype=bool)
+    leaving[_ahead_of_ends(before.ravel(), now.ravel())] = True
+    leaving[::-1][_ahead_of_ends(before.ravel()[::-1], now.ravel()[::-1])] = True
+    return leaving.reshape(now.shape)[:, 1:-1]

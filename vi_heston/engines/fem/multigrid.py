@@ -1,6 +1,5 @@
 """Geometric multigrid for large tensor grids. Each coarser grid keeps every second mesh line."""
 
-import os
 from collections.abc import Sequence
 from typing import Any
 
@@ -11,12 +10,12 @@ import scipy.sparse
 from petsc4py import PETSc
 
 from vi_heston.arrays import Array
+from vi_heston.engines.fem.linear import incomplete_lu
 from vi_heston.engines.fem.operator import Mat, Operator, combine, petsc_matrix
 from vi_heston.engines.fem.share import Strip
 from vi_heston.results.interpolation import lagrange
 
-_SMALLEST = int(os.environ.get("MGMIN", 30_000))
-_COARSEST = int(os.environ.get("MGC", 5_000))
+_SMALLEST, _COARSEST = 8_000, 2_000
 
 
 def _every_second(count: int) -> Array:
@@ -67,15 +66,12 @@ class _Coarsening:
 
 
 class Multigrid:
-    """V-cycles with incomplete LU smoothing, on operators that DOLFINx assembles on each grid."""
+    """Coarse to fine, with one incomplete LU sweep on each grid. DOLFINx assembles every grid's operator."""
 
     @staticmethod
-    def suits(operator: Operator, steps: Array) -> bool:
-        return (
-            isinstance(operator.share, Strip)
-            and operator.share.total >= _SMALLEST
-            and operator.share.width > 64
-        )
+    def suits(operator: Operator) -> bool:
+        share = operator.share
+        return isinstance(share, Strip) and share.total >= _SMALLEST and share.width > 64
 
     def __init__(self, operator: Operator) -> None:
         strip, self.comm = operator.share, operator.comm
@@ -86,15 +82,11 @@ class Multigrid:
             operator, strip = self.levels[-1].operator, self.levels[-1].strip
 
     def options(self) -> dict[str, str]:
-        smoother = {"pc_type": "ilu"} if self.comm.size == 1 else {"pc_type": "bjacobi", "sub_pc_type": "ilu"}
-        options = {"ksp_type": "gmres", "ksp_gmres_restart": "12"}
-        options |= {
-            f"mg_levels_{k}": v for k, v in {"ksp_type": "richardson", "ksp_max_it": "1", **smoother}.items()
-        }
-        options |= {
-            f"mg_coarse_{k}": v for k, v in {"ksp_type": "richardson", "ksp_max_it": "2", **smoother}.items()
-        }
-        return options
+        # Without fill the sweep is unstable at a strong correlation.
+        sweep = {**incomplete_lu(self.comm.size, fill=1), "ksp_type": "richardson", "ksp_max_it": "1"}
+        options = {"ksp_type": "gmres", "ksp_gmres_restart": "10", "pc_mg_type": "kaskade"}
+        options |= {f"mg_levels_{name}": value for name, value in sweep.items()}
+        return options | {f"mg_coarse_{name}": value for name, value in {**sweep, "ksp_max_it": "2"}.items()}
 
     def attach(self, pc: Any, finest: Mat) -> None:
         pc.setType(PETSc.PC.Type.MG)

@@ -11,18 +11,25 @@ import numpy as np
 from petsc4py import PETSc
 
 from vi_heston.arrays import Array
-from vi_heston.engines.fem import linear
+from vi_heston.engines.fem import linear, lines
 from vi_heston.engines.fem.multigrid import Multigrid
 from vi_heston.engines.fem.operator import SAME_PATTERN, Mat, Operator, Vec, combine
 from vi_heston.engines.fem.penalty import Penalty
+from vi_heston.engines.fem.share import Strip
 from vi_heston.errors import SolveError
 from vi_heston.problem.table import invalid
 
 _REASONS = PETSc.SNES.ConvergedReason
-_MAX_NEWTON_ITERATIONS = 200
+_MAX_NEWTON_ITERATIONS, _MANY_ITERATIONS = 200, 9
 # A node that is misjudged at the free boundary leaves a local error, which the next step smooths away:
 # its effect on prices is under a hundredth of its size. So steps that are not kept may stop sooner.
 _SLACK = 30
+# On fewer nodes the boundary seldom passes more than one in a step.
+_WIDTH_FOR_PREDICTION = 140
+
+
+class StepFailure(SolveError):
+    """A failure that shorter time steps may cure."""
 
 
 @dataclass(frozen=True)
@@ -45,6 +52,7 @@ class Step(NamedTuple):
     known: Array
     on_edge: Array
     obstacle: Array | None
+    is_first: bool
     is_kept: bool
 
 
@@ -66,7 +74,7 @@ class StepSolver:
     ) -> None:
         self.operator, self.settings, self.comm, self._jumps = operator, settings, operator.comm, jumps
         self.newton_iterations = self.linear_iterations = 0
-        self.active = self.penalized = np.zeros(len(operator.scale), dtype=bool)
+        self.active = self.penalized = self._active_before = np.zeros(len(operator.scale), dtype=bool)
         self._system, self._jacobian = operator.matrix(), operator.matrix()
         self._u, self._residual, self._load, self._work = (operator.vector() for _ in range(4))
         # Smooth errors add up over the steps.
@@ -83,9 +91,20 @@ class StepSolver:
             self._full_jacobian = operator.resources.keep(shell)
         ranks, is_own_choice = self.comm.size, "pc_type" not in self._user_options
         self._fallbacks = [linear.incomplete_lu(ranks, 3), linear.direct(ranks)] if is_own_choice else []
-        suits = is_own_choice and not settings.bound_constrained and Multigrid.suits(operator, steps)
-        self._multigrid = Multigrid(operator) if suits else None
-        self._configure(self._multigrid.options() if self._multigrid else linear.incomplete_lu(ranks))
+        self._may_upgrade = is_own_choice and self._full_jacobian is self._jacobian
+        self._multigrid: Multigrid | None = None
+        self._snes: Any = None
+        self._configure(linear.incomplete_lu(ranks))
+
+    def _upgrade(self) -> None:
+        """Incomplete LU is cheapest until long steps on a fine mesh make its iterations many."""
+        self._may_upgrade = False
+        self._snes.destroy()
+        if Multigrid.suits(self.operator) and not self.settings.bound_constrained:
+            self._multigrid = Multigrid(self.operator)
+        self._configure(
+            self._multigrid.options() if self._multigrid else linear.incomplete_lu(self.comm.size, 2)
+        )
 
     def _configure(self, linear_options: dict[str, str]) -> None:
         options = {
@@ -95,6 +114,7 @@ class StepSolver:
             "ksp_atol": f"{self._step_tolerance * np.sqrt(self.operator.share.total) / 4:.3e}",
             "ksp_rtol": "1e-10",
             "ksp_max_it": "400",
+            "ksp_min_it": "1",  # Or one node that is just out of tolerance could stall Newton.
             **linear_options,
             **self._user_options,
         }
@@ -133,7 +153,8 @@ class StepSolver:
             self._distance = values / self._diagonal
         else:
             penalized = values.copy() if self.settings.bound_constrained else values
-            self.active, self._distance = self._penalty.apply(current, penalized)
+            self.active, self._distance = self._penalty.apply(current, penalized, self._freed)
+            self._freed = None
 
     def _linearize(self, snes: Any, u: Vec, jacobian: Mat, preconditioner: Mat) -> None:
         if self._penalty is not None and not self.settings.bound_constrained:
@@ -200,16 +221,37 @@ class StepSolver:
             None if step.obstacle is None else Penalty(step.obstacle, strength, np.abs(self._diagonal))
         )
 
+    def _about_to_be_freed(self) -> Array | None:
+        strip = self.operator.share
+        if self._penalty is None or not isinstance(strip, Strip) or strip.width < _WIDTH_FOR_PREDICTION:
+            return None
+        freed = strip.from_stored(
+            lines.retreat(strip.by_line(self._active_before), strip.by_line(self.active))
+        )
+        freed[strip.on_edge] = False
+        return freed
+
     def solve(self, step: Step, guess: Array) -> Array:
         if step.shift <= 0:
-            raise SolveError(
+            raise StepFailure(
                 f"the time step to t = {step.time:.6g} is too long for the negative rate. Raise engine.steps."
             )
+        if (
+            self._may_upgrade
+            and self._snes.getLinearSolveIterations() > _MANY_ITERATIONS * self._snes.getIterationNumber()
+        ):
+            self._upgrade()
         self._prepare(step)
+        if step.is_first and step.obstacle is not None:
+            # The boundary leaps from the payoff's kink. A step without the obstacle finds it nearly at once.
+            self._freed, self._active_before = np.ones_like(self.active), guess <= step.obstacle
+        else:
+            self._freed, self._active_before = self._about_to_be_freed(), self.active
         while not self._attempt(guess):
             if not self._fallbacks:
-                raise SolveError(self._explain_failure(step.time))
-            self._multigrid = None
+                raise StepFailure(self._explain_failure(step.time))
+            self._multigrid, self._may_upgrade = None, False
+            self._snes.destroy()
             self._configure(self._fallbacks.pop(0))
         return self._u.array_r.copy()
 

@@ -23,11 +23,11 @@ class Penalty:
     def __init__(self, obstacle: Array, strength: float, diagonal: Array) -> None:
         self.obstacle, self.strength, self.diagonal = obstacle, strength, diagonal
 
-    def apply(self, u: Array, residual: Array) -> tuple[Array, Array]:
+    def apply(self, u: Array, residual: Array, freed: Array | None = None) -> tuple[Array, Array]:
         """Add the penalty to G(u) in place. Returns the active nodes and each node's distance from its root."""
         gap = u - self.obstacle
         distance = residual / self.diagonal
-        active = gap < distance
+        active = gap < distance if freed is None else (gap < distance) & ~freed
         held = np.flatnonzero(active)
         residual[held] += self.strength * gap[held]
         distance[held] = residual[held] / (self.diagonal[held] + self.strength)

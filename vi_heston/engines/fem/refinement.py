@@ -1,6 +1,7 @@
 """Which grids to solve on: those that the user fixed, or finer and finer ones until `tol` is met."""
 
 from collections.abc import Callable, Iterator
+from contextlib import suppress
 from dataclasses import dataclass
 
 import numpy as np
@@ -9,6 +10,7 @@ from vi_heston.arrays import Array
 from vi_heston.engines.fem.axis import Count
 from vi_heston.engines.fem.grid import Resolution
 from vi_heston.engines.fem.ladder import Ladder, Level, kept_times, row_stride
+from vi_heston.engines.fem.newton import StepFailure
 from vi_heston.parallel import host_memory, ranks_on_this_host
 from vi_heston.problem import Problem
 from vi_heston.results import Surface
@@ -17,8 +19,9 @@ from vi_heston.results import Surface
 _BASE, _SMALLEST_BASE = np.array([20.0, 7.0, 7.0]), np.array([12, 5, 4])
 # A boundary needs a finer grid than a price.
 _HEAD_START = np.array([2.5, 2.6, 1.43])
-# The order at which the extrapolated price is expected to converge.
-_ORDER = 2.7
+# The order at which the extrapolated price is expected to converge, and the excess over `tol` that one more
+# grid of the same shape is unlikely to remove.
+_ORDER, _FAR_OFF = 2.7, 3.5
 _DEFAULT_MAX_UNKNOWNS = 400_000
 
 type Shortfall = Callable[[Surface], float]
@@ -76,6 +79,7 @@ class _Search:
             ladder.run.comm.allgather(0.7 * host_memory() / ranks_on_this_host(ladder.run.comm))
         )
         self._levels: dict[Resolution, Level] = {}
+        self._focus: list[float] = []
 
     def is_affordable(self, base: tuple[int, ...], refinement: int) -> bool:
         """Many steps count against the limit too, or a contract with many dates could take days."""
@@ -94,6 +98,15 @@ class _Search:
             if self.is_affordable(base, 4) or (shape <= floor).all():
                 return base
             shape = shape * 0.97
+
+    @property
+    def is_focused(self) -> bool:
+        return bool(self._focus or self.ladder.goal.spots)
+
+    def focus(self, spots: list[float]) -> None:
+        self._levels.clear()
+        self._focus = sorted({*self._focus, *spots})
+        self.ladder.focus(self._focus)
 
     def level(self, resolution: Resolution) -> Level:
         if resolution not in self._levels:
@@ -122,21 +135,37 @@ class _Search:
         return np.array(base) * gains / np.prod(gains) ** (1 / 3)
 
 
-def solve_to_tolerance(ladder: Ladder, shortfall: Shortfall) -> Solution:
-    search, tol = _Search(ladder, shortfall), ladder.problem.engine._tol
+def _first_shape(ladder: Ladder) -> Array:
+    problem = ladder.problem
     shape = (
-        (_HEAD_START if ladder.goal.spots else 1)
-        * _BASE
-        * min((1e-5 / tol) ** (1 / 3), 2.5)
-        * np.array([1, 1, ladder.calendar.stretches])
+        (_HEAD_START if ladder.goal.spots else 1) * _BASE * min((1e-5 / problem.engine._tol) ** (1 / 3), 2.5)
     )
+    shape[2] *= ladder.calendar.stretches
+    if problem.option.exercise == "american" and problem.model.beta > 4:
+        # A tempered weight leaves the drift in the form, which is coercive only for steps below about 1 / kappa.
+        shape[2] = max(shape[2], min(problem.model.kappa * problem.option.maturity / 2, 100))
+    return shape
+
+
+def _refine(search: _Search, shape: Array) -> Solution:
     base = search.rounded(shape)
+    scout = search.ladder.surface([search.level(Resolution.of(base, 2))], False)
+    if not search.ladder.goal.spots and len(rough := scout._rough_spots()):
+        base = search.rounded(shape * [1.25, 1.3, 1.15])
+        search.focus(rough.tolist())
     solution, excess = search.solve(base, (4, 2, 3))
-    if excess > 2**_ORDER:
-        # Far off: start again on a better shape, short of the size predicted, which may be too large.
+    if excess > _FAR_OFF:
+        # Start again on a better mesh, short of the size predicted, which may be too large.
+        rough = solution.surface._rough_spots()
         growth = np.clip(excess ** (1 / _ORDER) / 1.4, 1.3, 3)
-        if np.prod(larger := search.rounded(search.balanced(base) * growth)) > np.prod(base):
+        better = (
+            np.array(base) * [1.3, 1.4, 1.3] * min(growth, 1.5) / 1.3
+            if len(rough) and not search.is_focused
+            else search.balanced(base) * growth
+        )
+        if np.prod(larger := search.rounded(np.maximum(better, base))) > np.prod(base):
             base = larger
+            search.focus(rough.tolist())
     for triple in _refinements():
         if excess <= 1:
             break
@@ -148,3 +177,14 @@ def solve_to_tolerance(ladder: Ladder, shortfall: Shortfall) -> Solution:
             break
         solution, excess = search.solve(base, triple)
     return solution
+
+
+def solve_to_tolerance(ladder: Ladder, shortfall: Shortfall) -> Solution:
+    """The steps are the engine's choice, so when one does not converge the engine shortens them."""
+    shape = _first_shape(ladder)
+    for stretch in (1, 3) if not ladder.problem.engine.petsc_options else ():
+        with suppress(StepFailure):
+            return _refine(_Search(ladder, shortfall), shape * [1, 1, stretch])
+    return _refine(
+        _Search(ladder, shortfall), shape * [1, 1, 1 if ladder.problem.engine.petsc_options else 10]
+    )

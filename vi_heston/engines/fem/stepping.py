@@ -104,7 +104,18 @@ def march(
         known = -past if source is None else dt * source - past
         extra_carry = _weighted(c, carries, step) - dt * fixed_carry
         values = solver.solve(
-            Step(times[step], dt, shift, extra_carry, known, on_edge, obstacle, step in kept), guess
+            Step(
+                times[step],
+                dt,
+                shift,
+                extra_carry,
+                known,
+                on_edge,
+                obstacle,
+                step == origin + 1,
+                step in kept,
+            ),
+            guess,
         )
         state.step, state.history, state.theta = step, [values, *history[:2]], (c[0] * values + past) / -dt
         if obstacle is not None:
