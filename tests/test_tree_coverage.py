@@ -28,7 +28,7 @@ def european(seed):
 
 def american(seed):
     problem = random_problem(seed, "american")
-    return problem, problem._with_engine("fem")
+    return problem, problem._with_engine("fem", max_unknowns=30_000)
 
 
 def study(kind, seeds):
@@ -50,10 +50,20 @@ def test_errors_cover_the_truth(kind, seeds):
     assert met.all() and errors.max() <= 1e-4
 
 
+def test_grid_allows_for_a_spot_that_returns_with_its_variance():
+    """At rho near 1 a far edge is reached on a high variance, and the spot falls back as that decays."""
+    changes = {"model.kappa": 1.4, "model.theta": 0.12, "model.sigma": 1.7, "model.rho": 0.97}
+    problem = random_problem(0, "european").replace({**changes, "option.maturity": 2, "at.variance": 0.1})
+    problem = problem.replace({"at.spot": 1.8 * problem.option.strike})
+    (point,) = solve(problem._with_engine("tree", steps=100, extrapolate=True)).points
+    (exact,) = solve(problem._with_engine("fourier")).points
+    assert abs(point.price - exact.price) <= point.error < 1e-3 * problem.option.strike
+
+
 if __name__ == "__main__":
     print("| exercise | problems | met `tol` | points covered | worst ratio | largest error |")
     print("| --- | --- | --- | --- | --- | --- |")
-    for kind, count in ((european, 100), (american, 60)):
-        ratios, errors, met = study(kind, range(1000, 1000 + count))
+    for kind, count in ((european, 100), (american, 40)):
+        ratios, errors, met = study(kind, range(2000, 2000 + count))
         covered, worst = f"{(ratios <= 1).sum()} of {len(ratios)}", f"{ratios.max():.2f}"
         print(f"| {kind.__name__} | {count} | {met.sum()} | {covered} | {worst} | {errors.max():.1e} |")

@@ -11,8 +11,6 @@ from vi_heston.problem.tails import SpotTail, core_spread, spread, variance_reac
 
 MIN_CELLS = 12
 _FARTHEST = 40.0
-_PREMIUM = 0.01
-"""The time value, over the strike, that early exercise or a dividend may leave far from any kink."""
 
 
 @dataclass(frozen=True)
@@ -48,8 +46,8 @@ class Domain:
         self.spread = spread(model, variance, horizon)
         self.core = min(core_spread(model, variance, horizon), self.spread)
         self._tails = {side: SpotTail(model, variance, horizon, side > 0) for side in (-1, 1)}
-        # A spot that has gone far has most likely done so on a high variance, which also helps it back.
-        high = float(variance_reach(model, variance, horizon, 3.0))
+        # A spot that has gone far may have done so on a variance just as rare, which then carries it back.
+        high = float(variance_reach(model, variance, horizon, -np.log(problem.engine._tol / 20)))
         self._returns = {side: SpotTail(model, high, horizon, side > 0) for side in (-1, 1)}
         carry = model._carry(time, np.linspace(time, end, 33))
         self._drift = {
@@ -58,6 +56,12 @@ class Domain:
         self._dividends = [
             cash for date, cash in model.cash_dividends if cash and time < date < end * 1.000001
         ]
+        # Far from any kink, exercise or a dividend still bends the price by about the carry at stake.
+        self._premium = sum(self._dividends) / problem.option.strike
+        if problem.option.exercise != "european":
+            self._premium += 0.01 + sum(
+                abs(float(c.between(time, end))) for c in (model._rates, model._yields)
+            )
         self._distances = np.geomspace(min(self.spread, 1.0), _FARTHEST, 200)
         self._chances = {side: self._chance(self._tails, side, self._distances) for side in (-1, 1)}
 
@@ -73,8 +77,7 @@ class Domain:
                 option._payoff(option.maturity, spot * f, self.variance) for f in (0.5, 1, 2)
             )
             return np.maximum(np.abs(2 * low - 3 * middle + high) / option.strike, 1)
-        is_european = option.exercise == "european" and not self._dividends
-        bend = np.minimum(spot / option.strike, 1) * (0.0 if is_european else _PREMIUM)
+        bend = np.minimum(spot / option.strike, 1) * min(self._premium, 1)
         kinks, changes = table.kinks
         if len(kinks):
             nearest = kinks[-1] + sum(self._dividends) if side > 0 else kinks[0]
