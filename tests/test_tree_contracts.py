@@ -132,6 +132,11 @@ def test_barrier_with_rebate(kind, sign, side, level):
     assert_covers(problem, knock_out(lambda s: max(sign * (s - 100), 0), level) + 3 * paid_at_the_hit(level))
 
 
+def test_grid_allows_for_a_barrier_where_the_payoff_is_straight():
+    problem = CONSTANT.replace({"option.strike": 10, "option.barrier": {"lower": 85}, "engine.tol": 1e-3})
+    assert_covers(problem, knock_out(lambda s: s - 10, 85))
+
+
 def test_american_holder_exercises_just_before_the_hit():
     problem = CONSTANT.replace({"option.exercise": "american", "option.barrier": {"upper": 130, "rebate": 3}})
     assert_covers(problem, knock_out(lambda s: max(s - 100, 0), 130) + 30 * paid_at_the_hit(130))

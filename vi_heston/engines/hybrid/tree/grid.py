@@ -83,11 +83,23 @@ class Domain:
             nearest = kinks[-1] + sum(self._dividends) if side > 0 else kinks[0]
             size = np.minimum(spot, kinks[-1]) * np.abs(changes).sum() / option.strike
             bend += size * self._chance(self._returns, -side, side * (x - np.log(nearest)))
+        if level := self._barrier(-side):
+            gap = side * (x - np.log(level + (side > 0) * sum(self._dividends)))
+            bend += self._at_stake(level) * self._chance(self._returns, -side, gap)
         return bend
+
+    def _barrier(self, side: int) -> float | None:
+        barrier = self.problem.option.barrier
+        return (barrier.upper if side > 0 else barrier.lower) if barrier else None
+
+    def _at_stake(self, level: float) -> float:
+        """What a knock-out at this level can change, over the strike."""
+        option = self.problem.option
+        payoff = float(np.abs(option._payoff(option.maturity, level, self.variance)))
+        return 1 + (payoff + (option.barrier.rebate if option.barrier else 0)) / option.strike
 
     def edge(self, side: int, x: float, loss: float) -> tuple[float, bool, float]:
         """The edge on one side of the log spot x, whether it is a barrier, and the error it may cause."""
-        option = self.problem.option
         chance = self._chances[side]
         edges = x + side * self._distances
         if side < 0 and self._dividends:
@@ -98,10 +110,9 @@ class Domain:
         # Even where nothing bends, the shifts need room.
         losses = np.maximum(losses, chance * loss * 100 * (self._distances < 4 * self.spread))
         index = min(int(np.count_nonzero(losses > loss)), len(edges) - 1)
-        if (barrier := option.barrier) and (level := barrier.upper if side > 0 else barrier.lower):
+        if level := self._barrier(side):
             inside = int(np.count_nonzero(side * (edges - np.log(level)) < 0))
-            paid = float(np.abs(option._payoff(option.maturity, level, self.variance))) + barrier.rebate
-            if inside <= index or chance[inside - 1] * (1 + paid / option.strike) > loss:
+            if inside <= index or chance[inside - 1] * self._at_stake(level) > loss:
                 return float(np.log(level)), True, 0.0
         return float(edges[index]), False, float(losses[index])
 
