@@ -77,8 +77,7 @@ def value_at_maturity(problem: Problem, spot: Array, variance: Array | float) ->
     rebate = option.barrier.rebate if option.barrier else 0.0
     out = is_knocked_out(problem, dropped)
     price, delta = np.where(out, rebate, price), np.where(out | (spot <= amount), 0.0, delta)
-    is_listed = any(abs(time - end) <= 1e-9 * end for time in option.exercise_times)
-    if amount and (option.exercise == "american" or is_listed):
+    if amount and (option.exercise == "american" or option._is_exercise_date(end)):
         before = exercise_value(problem, end, spot, variance)
         price, delta = np.maximum(price, before.price), np.where(before.price > price, before.delta, delta)
     out = is_knocked_out(problem, spot)

@@ -19,7 +19,7 @@ SETTINGS = {
     "fourier": {"tol"},
 }
 
-_SCHEMES = {"tree": ("centred", "upwind"), "mc": ("hybrid", "alfonsi")}
+_SCHEMES: dict[str, tuple[str, ...]] = {"tree": ("centred", "upwind"), "mc": ("hybrid", "alfonsi")}
 _DEFAULT_TOL = {"fem": 1e-5, "tree": 1e-4, "mc": 1e-3, "fourier": 1e-9}
 
 
@@ -63,7 +63,7 @@ class Engine(Table):
 
     @model_validator(mode="after")
     def _has_a_scheme_of_its_own(self) -> Self:
-        if self.scheme and self.scheme not in (own := _SCHEMES.get(self.name, (self.scheme,))):
+        if self.scheme and self.scheme not in (own := _SCHEMES.get(self.name, ())) and own:
             raise invalid("engine.scheme", self.scheme, f'"{own[0]}" or "{own[1]}" for engine "{self.name}"')
         return self
 

@@ -95,6 +95,9 @@ class Option(Table):
         k = self.strike
         return PiecewiseLinear((0.0, k, 2 * k), (0.0, 0.0, k) if self.type == "call" else (k, 0.0, 0.0))
 
+    def _is_exercise_date(self, time: float) -> bool:
+        return any(abs(time - date) <= 1e-9 * self.maturity for date in self.exercise_times)
+
     def _payoff(self, time: float, spot: ArrayLike, variance: ArrayLike) -> Array:
         """What exercise pays, barriers aside."""
         spot, variance = np.broadcast_arrays(spot, variance)

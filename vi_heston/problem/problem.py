@@ -47,7 +47,7 @@ class Problem(Table):
     model: Model
     option: Option
     at: At
-    engine: Engine = Field(default_factory=Engine)
+    engine: Engine = Field(default_factory=lambda: Engine.model_validate({}))
 
     @model_validator(mode="after")
     def _points_fit_the_option(self) -> Self:

@@ -35,17 +35,20 @@ class Settlement(NamedTuple):
 
 
 def settle(problem: Problem, schedule: Schedule, n: int, spot: Array, variance: Array | float) -> Settlement:
-    """Date n: an American holder may exercise, the dividend is paid, then any holder with the right may."""
+    """Date n: a holder with the right may exercise, and the dividend is paid.
+
+    After it only an American holder may still exercise, or any holder at the maturity.
+    """
     option, time, dividend = problem.option, schedule.times[schedule.stops[n]], schedule.dividends[n]
     dropped = np.maximum(spot - dividend, 1e-30 * option.strike) if dividend else spot
-    offer = (
-        option._payoff(time, dropped, variance) if schedule.may_exercise[n] else np.full(spot.shape, -np.inf)
-    )
+    is_american, is_last = option.exercise == "american", n == len(schedule.stops) - 1
+    may_follow = schedule.may_exercise[n] and (is_american or is_last or not dividend)
+    offer = option._payoff(time, dropped, variance) if may_follow else np.full(spot.shape, -np.inf)
     ended = np.zeros(spot.shape, dtype=bool)
     if dividend and option.barrier:
         ended = is_knocked_out(problem, dropped)
         offer = np.where(ended, option.barrier.rebate, offer)
-    if dividend and option.exercise == "american":
+    if dividend and (is_american or option._is_exercise_date(time)):
         offer = np.maximum(offer, option._payoff(time, spot, variance))
     return Settlement(dropped, offer, ended)
 

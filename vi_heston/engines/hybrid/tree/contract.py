@@ -101,17 +101,14 @@ class Contract:
     def before(self, event: Event, values: Array, time: float, variances: Array) -> Array:
         """The values just before an event, from those just after it."""
         payoff = self._payoff(time, variances)[:, None]
-        if event.exercise:
-            values = self._set_walls(_exercise(values, payoff), time, variances)
-        if not event.dividend:
-            return values
-        is_american = self.option.exercise == "american"
-        values = self._after_drop(values, event.dividend)
-        if is_american:
+        may_exercise = event.exercise or self.option.exercise == "american"
+        if event.dividend:
+            values = self._after_drop(values, event.dividend)
+        if may_exercise:
             values = _exercise(values, payoff)
-        if self.grid.walls[0]:
+        if event.dividend and self.grid.walls[0]:
             # The part of each cell from which the drop knocks the option out.
             limit = np.log(self.grid.spots[0] + event.dividend)
             out = np.clip((limit - self.grid.x) / self.grid.dx + 0.5, 0, 1)
-            values += out * ((np.maximum(payoff, self.rebate) if is_american else self.rebate) - values)
+            values += out * ((np.maximum(payoff, self.rebate) if may_exercise else self.rebate) - values)
         return self._set_walls(values, time, variances)

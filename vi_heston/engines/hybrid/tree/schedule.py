@@ -13,7 +13,7 @@ SAME_DATE = 1e-9
 
 @dataclass(frozen=True)
 class Event:
-    """The spot drops by `dividend`, and then a Bermudan holder may exercise."""
+    """A Bermudan holder may exercise, and then the spot drops by `dividend`."""
 
     dividend: float = 0.0
     exercise: bool = False

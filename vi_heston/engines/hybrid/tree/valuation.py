@@ -49,15 +49,19 @@ class Valuation:
         if self.time == option.maturity:
             return np.array([*value_at_maturity(problem, self.spot, self.variance), np.nan * self.spot])
         rebate = np.array([[option.barrier.rebate if option.barrier else 0.0], [0.0], [0.0]])
-        rows = self._exercise(self._holding, self.dropped)
-        lowest, highest = price_bounds(problem, self.time, self.dropped, self.variance)
+        # A Bermudan holder's right comes before the dividend, and is gone after it.
+        if self.dividend and option.exercise == "bermudan":
+            rows, lowest, highest = self._holding.copy(), np.array(-np.inf), np.array(np.inf)
+        else:
+            rows = self._exercise(self._holding, self.dropped)
+            lowest, highest = price_bounds(problem, self.time, self.dropped, self.variance)
         rows[0], self._error = np.clip(rows[0], lowest, highest), np.minimum(self._error, highest - lowest)
         if option._table and option._table.is_convex and not (option.barrier or problem.model.cash_dividends):
             rows[2] = np.maximum(rows[2], 0)
         rows = np.where(self.is_alive, rows, rebate)
         if self.dividend:
             rows[1:, self.spot <= self.dividend] = 0
-            if option.exercise == "american":
+            if option.exercise != "european":
                 rows = self._exercise(rows, self.spot)
         return np.where(is_knocked_out(problem, self.spot), rebate, rows)
 
