@@ -2,6 +2,7 @@
 
 from dataclasses import replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
@@ -123,14 +124,14 @@ class Slice:
                         float(self.fine.times[self.frame]),
                         float(y),
                         **{n: _finite(v[i]) for n, v in at.items()},
-                    )  # type: ignore[arg-type]
+                    )
                     for i, y in enumerate(variances)
                     if np.isfinite(at["spot"][i])
                 ]
         return sorted(fits, key=lambda fit: (fit.variance, fit.spot))
 
 
-def _finite(value: float) -> float | None:
+def _finite(value: float) -> Any:
     return float(value) if np.isfinite(value) else None
 
 

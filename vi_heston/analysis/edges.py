@@ -53,7 +53,9 @@ def _tangent_point(start: Window, noise: float) -> tuple[Window, Array]:
     doubt = _CELL_DOUBT * cell + window.unit * (
         np.abs(offset) + noise / (30 * np.where(is_tangent, bend, 1.0))
     )
-    return window, np.where(is_tangent, doubt, 1.5 * cell)
+    # A window that spans much of the layer in which gamma changes is biased, on coarser grids alike.
+    doubt += cell * np.minimum((11 * cell / window.layer) ** 3, 1.5)
+    return window, np.where(is_tangent, doubt, 2 * cell)
 
 
 def _crossing_point(window: Window) -> tuple[Array, Array]:

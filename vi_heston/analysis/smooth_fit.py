@@ -52,8 +52,9 @@ def measure(located: Window) -> dict[str, Array]:
     resolution, jump = 2 * np.abs(gamma) * located.cell(), np.full(len(b), np.nan)
     if problem.option._table and not model._jumps:
         diffusion = y / 2 * gamma * (b**2 - 2 * model.rho * model.sigma * b * b_y + model.sigma**2 * b_y**2)
+        is_resolved = 12 * located.cell() < located.layer
         cost = waiting_cost(problem, field.times[located.frame], b)
-        jump = diffusion / np.where((cost > 0) & (y > 0), cost, np.nan)
+        jump = diffusion / np.where((cost > 0) & (y > 0) & is_resolved, cost, np.nan)
     spot_gap = _largest_in_cell(raw, raw.fit(), 1) / raw.unit
     values = (b, spot_gap, resolution, variance_gap, resolution * np.abs(b_y) + truncation, gamma, jump)
     return {

@@ -63,13 +63,19 @@ class Window:
         in_spot, in_variance = cell_sizes(self.field, self.lines, self.origin)
         return np.hypot(in_spot, in_variance * along_boundary(self.field, self.lines, self.origin))
 
+    @property
+    def layer(self) -> Array:
+        """The spot's standard deviation up to the maturity: the scale on which the price bends."""
+        horizon = self.problem.option.maturity - self.field.times[self.frame]
+        return self.origin * np.sqrt(
+            self.problem.model._mean_integrated_variance(self.field.variances[self.lines], horizon) + 1e-30
+        )
+
     def at(self, origin: Array, widening: float) -> "Window":
-        """On a fine mesh the window spans more cells, or the noise in the fit would shrink no faster than they."""
-        model, field, moved = self.problem.model, self.field, replace(self, origin=origin)
-        horizon = self.problem.option.maturity - field.times[self.frame]
-        layer = origin * np.sqrt(model._mean_integrated_variance(field.variances[self.lines], horizon))
+        """On a fine mesh the window spans more cells, or the fit's noise would shrink no faster than they."""
+        moved = replace(self, origin=origin)
         cell = moved.cell()
-        return replace(moved, unit=np.maximum(cell, np.sqrt(widening * layer * cell)))
+        return replace(moved, unit=np.maximum(cell, np.sqrt(widening * moved.layer * cell)))
 
     def excess(self, offsets: Array, lines: Array) -> Array:
         """Price less payoff. The payoff's straight piece is carried on past its kinks."""

@@ -40,12 +40,13 @@ def title(problem: Problem) -> str:
     name = ("Bates" if model._jumps else "Heston") + ("-Hull-White" if model._short_rate else "")
     kind = ("knock-out " if option.barrier else "") + (option.type or "option")
     beta = f"{model.beta:.3g}" if math.isfinite(model.beta) else "infinite"
-    return f"{option.exercise.title()} {kind}, strike {option.strike:g}, maturity {option.maturity:g}; {name}, beta {beta}"
+    terms = f"strike {option.strike:g}, maturity {option.maturity:g}"
+    return f"{option.exercise.title()} {kind}, {terms}; {name}, beta {beta}"
 
 
 def footer(result: Result) -> str:
     stats, engine = result.stats, result.problem.engine
-    parts = [engine.name]
+    parts: list[str] = [engine.name]
     if "cells" in stats:
         parts.append(" x ".join(map(str, stats["cells"])) + " cells")
     parts += [f"{stats[name]:,} {name}" for name in ("steps", "paths") if isinstance(stats.get(name), int)]

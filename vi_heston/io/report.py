@@ -14,15 +14,17 @@ from vi_heston.io.tables import toml_value
 
 _MOST_ROWS = 500
 _STYLE = """
-body { font: 15px/1.5 system-ui, sans-serif; color: #1c2430; max-width: 62rem; margin: 2rem auto; padding: 0 1rem }
+body { font: 15px/1.5 system-ui, sans-serif; color: #1c2430 }
+body { max-width: 62rem; margin: 2rem auto; padding: 0 1rem }
 h1 { font-size: 1.5rem } h2 { font-size: 1.15rem; margin-top: 2.2rem; border-bottom: 1px solid #d5dae1 }
 .table { overflow-x: auto } table { border-collapse: collapse; font-variant-numeric: tabular-nums }
 th, td { padding: .15rem .7rem; text-align: right; border-bottom: 1px solid #e8ebef; white-space: nowrap }
 .text { text-align: left } td.text:last-child { white-space: normal }
 .holds, .agree { color: #11632d } .fails, .disagree { color: #b3261e; font-weight: bold }
-.inconclusive { color: #8a5a00 } .not-applicable, .note { color: #5c6673 }
-.warning { background: #fff4d6; padding: .5rem .8rem } pre { background: #f4f6f8; padding: .8rem; white-space: pre-wrap }
-figure { margin: 1.2rem 0 } img { max-width: 100%; width: 44rem } figcaption { color: #5c6673; font-size: .9rem }
+.inconclusive { color: #8a5a00 } .not-applicable, .note, figcaption { color: #5c6673 }
+.warning { background: #fff4d6; padding: .5rem .8rem }
+pre { background: #f4f6f8; padding: .8rem; white-space: pre-wrap }
+figure { margin: 1.2rem 0 } img { max-width: 100%; width: 44rem } figcaption { font-size: .9rem }
 """
 _VERDICTS = ("holds", "fails", "inconclusive", "not-applicable", "agree", "disagree")
 
@@ -54,9 +56,8 @@ def _figures(run: SavedRun, directory: Path) -> dict[str, str]:
             figure.savefig(partial)
         figure.savefig(image := io.BytesIO(), format="png", dpi=170)
         source = "data:image/png;base64," + base64.b64encode(image.getvalue()).decode()
-        html[name] = (
-            f'<figure><img alt="{escape(caption)}" src="{source}"><figcaption>{escape(caption)}</figcaption></figure>'
-        )
+        picture = f'<img alt="{escape(caption)}" src="{source}">'
+        html[name] = f"<figure>{picture}<figcaption>{escape(caption)}</figcaption></figure>"
     return html
 
 
@@ -100,7 +101,8 @@ def _sections(run: SavedRun, figures: dict[str, str]) -> Iterator[str]:
         for name, table in tables
     )
     yield f"<h2>Problem</h2><pre>{escape(toml)}</pre>"
-    yield f'<p class="note">{escape(", ".join(f"{name} {version}" for name, version in run.versions.items()))}</p>'
+    versions = ", ".join(f"{name} {version}" for name, version in run.versions.items())
+    yield f'<p class="note">{escape(versions)}</p>'
 
 
 def report(directory: str | os.PathLike[str]) -> Path:
@@ -111,8 +113,6 @@ def report(directory: str | os.PathLike[str]) -> Path:
         "\n".join(_sections(run, _figures(run, Path(directory)))),
     )
     head = f'<meta charset="utf-8"><meta name="viewport" content="width=device-width"><title>{title}</title>'
-    write_text(
-        page,
-        f'<!doctype html>\n<html lang="en"><head>{head}<style>{_STYLE}</style></head>\n<body><h1>{title}</h1>\n{body}\n</body></html>\n',
-    )
+    content = f"<head>{head}<style>{_STYLE}</style></head>\n<body><h1>{title}</h1>\n{body}\n</body>"
+    write_text(page, f'<!doctype html>\n<html lang="en">{content}</html>\n')
     return page

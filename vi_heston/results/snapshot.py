@@ -33,7 +33,8 @@ def _nearby(values: Array) -> Array:
 class Snapshot:
     """`fields` are the finest grid, then one half as fine for extrapolation, then a third for the error."""
 
-    def __init__(self, fields: Sequence[Field], kept: int, extrapolate: bool) -> None:
+    def __init__(self, fields: Sequence[Field], kept: int, extrapolate: bool, is_erratic: bool) -> None:
+        self.is_erratic = is_erratic
         self.fields, self.kept, self.extrapolate = fields, kept, extrapolate
         self.fine = fields[0]
         self.raw = self.fine.values[kept]
@@ -61,10 +62,23 @@ class Snapshot:
             price += _polynomial(self.fine, self._correction, spot, variance, 4)
         return price
 
-    def is_exercised(self, spot: Array, variance: Array, level: int = 0) -> Array:
-        """Whether every node of the cell around each point is in contact with the obstacle."""
-        field = self.fields[level]
-        return _linear(field, field.contact[self.kept], spot, variance) > 1 - 1e-9
+    def _interpolation_error(self, spot: Array, variance: Array) -> Array:
+        quintic, quartic, cubic = (_polynomial(self.fine, self.raw, spot, variance, n) for n in (6, 5, 4))
+        return np.maximum(np.abs(quintic - quartic), np.abs(quintic - cubic))
+
+    def is_exercised(self, spot: Array, variance: Array, excess: Array) -> Array:
+        """Whether the whole cell is in contact, or part of it is and the excess over the payoff is only ringing."""
+        share = _linear(self.fine, self.fine.contact[self.kept], spot, variance)
+        exercised, partly = share > 1 - 1e-9, (share > 1e-9) & (share <= 1 - 1e-9)
+        if partly.any():
+            ringing = self._interpolation_error(spot[partly], variance[partly])
+            correction = (
+                _polynomial(self.fine, self._correction, spot[partly], variance[partly], 4)
+                if self.extrapolate
+                else 0
+            )
+            exercised[partly] = excess[partly] < ringing + np.abs(correction)
+        return exercised
 
     @cached_property
     def _extrapolation_error(self) -> Array:
@@ -84,8 +98,8 @@ class Snapshot:
         factors = [abs(left_at(p, 2) / (left_at(p, 2) - left_at(p, coarseness))) for p in _ORDERS]
         gap, correction = _nearby(first - second), _nearby(first)
         estimate = gap * np.interp(factors[0] * gap / (correction + 1e-300), _IRREGULARITIES, factors)
-        if fine.contact.any():
-            # A free boundary adds an erratic part, which two extrapolations can share by chance.
+        if self.is_erratic:
+            # A free boundary, a barrier or a date adds an error that two extrapolations can share by chance.
             estimate += 0.03 * correction + widen(widen(gap, 6, axis=1), 1, axis=0) / 4
         # Noise swells the gap, but grids that converge at all leave no more than a few corrections.
         return np.minimum(estimate, 1.5 * np.maximum(correction, _nearby(second)))
@@ -95,10 +109,7 @@ class Snapshot:
         if len(self.fields) < 3:
             return np.full(spot.shape, np.nan)
         error = _linear(self.fields[1], self._extrapolation_error, spot, variance)
-        quintic, quartic, cubic = (_polynomial(self.fine, self.raw, spot, variance, n) for n in (6, 5, 4))
-        error += (0.5 + self.roughness(spot, variance)) * np.maximum(
-            np.abs(quintic - quartic), np.abs(quintic - cubic)
-        )
+        error += (0.5 + self.roughness(spot, variance)) * self._interpolation_error(spot, variance)
         if not self.extrapolate:
             error += 1.1 * np.abs(_polynomial(self.fine, self._correction, spot, variance, 4))
         return np.where(_linear(self.fine, self._well_inside, spot, variance) > 1 - 1e-9, 0.0, error)
@@ -139,7 +150,21 @@ class Snapshot:
         if self.extrapolate:
             values = values + self._correction
             theta = theta + self.fields[1]._onto(self.fine, self._change(1, "theta") / 3)
-        return rough + self._smoothness * (self._nodal_derivatives(values, theta, 5) - rough)
+        blended = rough + self._smoothness * (self._nodal_derivatives(values, theta, 5) - rough)
+        if self.fine.contact[self.kept].any():
+            blended[1] = self._carried_to_boundary(blended[1])
+        return blended
+
+    def _carried_to_boundary(self, gamma: Array) -> Array:
+        """The contact set is a staircase, beside which gamma rings. There it is taken from the nearest clear node."""
+        blurred = widen(widen(self.fine.contact[self.kept], 2, axis=0), 1, axis=1)
+        nodes = np.arange(gamma.shape[1])
+        left = np.maximum.accumulate(np.where(blurred, -len(nodes), nodes), axis=1)
+        right = np.minimum.accumulate(np.where(blurred, 2 * len(nodes), nodes)[:, ::-1], axis=1)[:, ::-1]
+        nearest = np.where(nodes - left <= right - nodes, left, right)
+        return np.take_along_axis(
+            gamma, np.where((nearest < 0) | (nearest >= len(nodes)), nodes, nearest), axis=1
+        )
 
     def _wide_differences(self, spot: Array, variance: Array) -> Array:
         """Samples of a user's mesh are not smooth within its cells, so the differences span several."""

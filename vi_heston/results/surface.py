@@ -68,7 +68,11 @@ class Surface:
             raise InputError(f"time = {time:g} was not kept: the kept times are {listed}. Add it to at.time.")
         if kept not in self._snapshots:
             self._snapshots.clear()
-            self._snapshots[kept] = Snapshot(self.fields, kept, self._extrapolate)
+            option = self._problem.option
+            is_smooth = (
+                option.exercise == "european" and option._is_plain and not self._problem.model.cash_dividends
+            )
+            self._snapshots[kept] = Snapshot(self.fields, kept, self._extrapolate, not is_smooth)
         return self._snapshots[kept]
 
     def _require_inside(self, spot: Array, variance: Array) -> None:
@@ -155,7 +159,7 @@ class Surface:
         """The price, and where it is the payoff. Moving it onto a bound that the truth obeys brings it closer."""
         problem, time, price = self._problem, float(self.times[snapshot.kept]), snapshot.price(spot, variance)
         payoff = exercise_value(problem, time, spot, variance).price
-        exercised = snapshot.is_exercised(spot, variance) | (price <= payoff) & (payoff != 0)
+        exercised = snapshot.is_exercised(spot, variance, price - payoff) | (price <= payoff) & (payoff != 0)
         return np.where(
             exercised, payoff, np.clip(price, *price_bounds(problem, time, spot, variance))
         ), exercised

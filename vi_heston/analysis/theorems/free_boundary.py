@@ -3,7 +3,7 @@
 import numpy as np
 
 from vi_heston.analysis.boundary import Slice
-from vi_heston.analysis.theorems.check import Finding, within_error
+from vi_heston.analysis.theorems.check import Finding, Status, within_error
 from vi_heston.analysis.theorems.evidence import Evidence
 from vi_heston.arrays import Array
 from vi_heston.results.boundary import SmoothFit
@@ -36,15 +36,15 @@ def boundary_inside(evidence: Evidence) -> Finding:
         )
     margin = np.minimum(depth, 1 - depth)
     worst = np.unravel_index(np.argmin(margin - np.nan_to_num(error)), depth.shape)
-    status = (
+    status: Status = (
         "holds"
         if margin[worst] >= error[worst]
         else "fails"
         if margin[worst] <= -3 * error[worst]
         else "inconclusive"
     )
-    detail = f"minus the margin, which has to clear its error; b over K, or K over b, is {depth.min():.3g} to {depth.max():.3g}"
-    return Finding(status, float(-margin[worst]), float(-error[worst]), detail)  # type: ignore[arg-type]
+    detail = "minus the margin, which has to clear its error"
+    return Finding(status, float(-margin[worst]), float(-error[worst]), detail)
 
 
 def _monotone(depth: Array, error: Array) -> Finding:
@@ -85,7 +85,7 @@ def smooth_fit_in_variance(evidence: Evidence) -> Finding:
     gaps = np.array(
         [(fit.variance_gap, fit.variance_resolution) for fit in _fits(evidence)], dtype=float
     ).reshape(-1, 2)
-    return within_error(*gaps.T, "the gap in du/dy")
+    return within_error(gaps[:, 0], gaps[:, 1], "the gap in du/dy")
 
 
 def gamma_jump(evidence: Evidence) -> Finding:

@@ -1,10 +1,12 @@
 """Chapter 2: the shape of the price."""
 
 from collections.abc import Callable
+from functools import partial
+from itertools import islice
 
 import numpy as np
 
-from vi_heston.analysis.theorems.check import Finding, within_error
+from vi_heston.analysis.theorems.check import Finding, Status, within_error
 from vi_heston.analysis.theorems.evidence import Evidence, Raw, prices_and_errors
 from vi_heston.analysis.theorems.inequality import over_raw
 from vi_heston.arrays import Array
@@ -28,9 +30,13 @@ def _gamma(raw: Raw, field: Field) -> tuple[Array, Array]:
 
 
 def _with_error(raw: Raw, derivative: Callable[[Field], tuple[Array, Array]]) -> tuple[Array, Array]:
-    """A derivative and its error. A change between grids cannot show a wiggle in one, so it is capped by a
-    multiple of how much the coarse grid's derivative itself varies nearby."""
+    """A derivative and its error: its change between the grids, but no more than the coarse one varies.
+
+    Without that cap, a wiggle in the fine grid would excuse itself.
+    """
     (fine, gain), (coarse, _) = derivative(raw.fine), derivative(raw.coarse)
+    if raw.fine.cell_sizes is not None:  # Here `coarse` is the accurate one, and bounds nothing.
+        return fine, raw.error(fine, coarse) + gain * raw.noise
     spread = sum(widen(coarse, 3, axis) + widen(-coarse, 3, axis) for axis in (0, 1))
     return fine, np.minimum(
         raw.error(fine, coarse), raw.coarse._onto(raw.fine, np.asarray(spread), 2)
@@ -88,8 +94,8 @@ def strictly_convex(evidence: Evidence) -> Finding:
     It is measured at the requested variances, where the option's time value is large enough to resolve.
     """
     option, found = evidence.problem.option, []
-    for raw in list(evidence.raw())[:1]:
-        gamma, error = _with_error(raw, lambda field, raw=raw: _gamma(raw, field))  # type: ignore[misc]
+    for raw in islice(evidence.raw(), 1):
+        gamma, error = _with_error(raw, partial(_gamma, raw))
         for variance in set(evidence.problem.at.variance) - {0.0}:
             line = np.argmin(np.abs(raw.fine.variances - variance))
             is_clear = (
@@ -106,10 +112,12 @@ def strictly_convex(evidence: Evidence) -> Finding:
     # A stretch is straight if gamma and its error together are nothing beside gamma's peak.
     is_refuted = gamma + 3 * error < 1e-3 * peak * (gamma <= error)
     worst = np.argmax(is_refuted) if is_refuted.any() else np.argmin(gamma / error)
-    status = "fails" if is_refuted.any() else "holds" if gamma[worst] >= error[worst] else "inconclusive"
+    status: Status = (
+        "fails" if is_refuted.any() else "holds" if gamma[worst] >= error[worst] else "inconclusive"
+    )
     return Finding(
         status, float(-gamma[worst]), float(-error[worst]), "minus gamma, which has to clear its error"
-    )  # type: ignore[arg-type]
+    )
 
 
 def _growth(evidence: Evidence, raw: Raw) -> Array:

@@ -105,7 +105,8 @@ def _assembler_for(patch: Patch) -> _Assembler:
     """Building a mesh costs more than a small solve, so the most recent ones are kept and their nodes moved."""
     if patch.shape is None:
         return _Assembler(patch)
-    assembler = _assemblers[patch.shape] = _assemblers.pop(patch.shape, None) or _Assembler(patch)
+    assembler = _assemblers[patch.shape] = _assemblers.get(patch.shape) or _Assembler(patch)
+    _assemblers.move_to_end(patch.shape)
     while len(_assemblers) > _CACHED_SHAPES or sum(a.size for a in _assemblers.values()) > _CACHED_CELLS:
         _assemblers.popitem(last=False)
     return assembler

@@ -37,7 +37,7 @@ class Task:
 
 @dataclass(eq=False)
 class Frames:
-    """This rank's nodal values, in currency and in stored order, at the kept steps so far, and the totals over all ranks."""
+    """This rank's values at the kept steps so far, in currency and stored order; and totals over all ranks."""
 
     values: list[Array] = field(default_factory=list)
     theta: list[Array] = field(default_factory=list)
@@ -50,8 +50,15 @@ class Frames:
         stored = contract.share.to_stored
         self.values.append(stored(state.values * contract.unit))
         self.theta.append(stored(state.theta * contract.unit))
+        payoff, contact, edge = contract.payoff(state.step), state.contact.copy(), contract.share.on_edge
+        if (
+            contract.option.exercise == "american"
+            and state.step
+            and state.step not in contract.timeline.events
+        ):
+            contact[edge] = state.values[edge] <= payoff[edge] + 1e-11
         # Far out of the money price = payoff = 0, which is not exercise.
-        self.contact.append(stored(state.contact & (contract.payoff(state.step) != 0)))
+        self.contact.append(stored(contact & (payoff != 0)))
 
 
 _COUNTS = ("violation", "newton_iterations", "linear_iterations")
@@ -65,9 +72,8 @@ def _pack(state: State, frames: Frames, share: Share) -> Saved:
 
 
 def _unpack(saved: Saved, share: Share) -> tuple[State, Frames]:
-    frames = Frames(
-        **{name: saved.arrays[name] for name in _ARRAYS}, **{name: saved.facts[name] for name in _COUNTS}
-    )
+    entries = {**saved.facts, **saved.arrays}
+    frames = Frames(**{name: entries[name] for name in (*_ARRAYS, *_COUNTS)})
     history = [share.from_stored(values) for values in saved.arrays["history"]]
     state = State.initial(history[0])
     state.step, state.history, state.violation = saved.facts["step"], history, frames.violation

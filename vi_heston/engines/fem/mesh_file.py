@@ -126,7 +126,8 @@ def read_mesh(path: str) -> Mesh:
     if not (high > low).all() or max(-low[0], high[0]) > 50:
         raise refusal(
             path,
-            f"spans x = {low[0]:g} to {high[0]:g} and y = {low[1]:g} to {high[1]:g}: x must be log(spot / strike), and y the variance",
+            f"spans x = {low[0]:g} to {high[0]:g} and y = {low[1]:g} to {high[1]:g}: "
+            "x must be log(spot / strike), and y the variance",
         )
     if abs(low[1]) > 1e-9 * high[1]:
         raise refusal(path, f"starts at variance {low[1]:g}: it must start at 0")

@@ -45,7 +45,8 @@ class Sampler:
         points = np.stack(np.meshgrid(self.spots, self.variances), axis=-1)
         low, high = self.nodes.min(axis=0), self.nodes.max(axis=0)
         inside = np.clip(points, low + 1e-12 * np.array([low[0], high[1]]), high * (1 - 1e-12))
-        cell = Triangulation(*self.nodes.T, self.triangles).get_trifinder()(inside[..., 0], inside[..., 1])
+        finder = Triangulation(self.nodes[:, 0], self.nodes[:, 1], self.triangles).get_trifinder()
+        cell = np.asarray(finder(inside[..., 0], inside[..., 1]))
         self.vertices, self.arms = self.triangles[cell], points[..., None, :] - corners[cell]
         far = np.einsum("...d,...dk->...k", self.arms[..., 0, :], self.inverses[cell])
         self.shares = np.concatenate([1 - far.sum(axis=-1, keepdims=True), far], axis=-1)

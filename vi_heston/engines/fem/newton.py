@@ -75,6 +75,8 @@ class StepSolver:
         self.operator, self.settings, self.comm, self._jumps = operator, settings, operator.comm, jumps
         self.newton_iterations = self.linear_iterations = 0
         self.active = self.penalized = self._active_before = np.zeros(len(operator.scale), dtype=bool)
+        self._freed: Array | None = None
+        self._last_term: Array = np.zeros(1)
         self._system, self._jacobian = operator.matrix(), operator.matrix()
         self._u, self._residual, self._load, self._work = (operator.vector() for _ in range(4))
         # Smooth errors add up over the steps.

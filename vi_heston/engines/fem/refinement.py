@@ -22,7 +22,7 @@ _HEAD_START = np.array([2.5, 2.6, 1.43])
 # The order at which the extrapolated price is expected to converge, and the excess over `tol` that one more
 # grid of the same shape is unlikely to remove.
 _ORDER, _FAR_OFF = 2.7, 3.5
-_DEFAULT_MAX_UNKNOWNS = 400_000
+_DEFAULT_MAX_UNKNOWNS = 250_000
 
 type Shortfall = Callable[[Surface], float]
 """How many times too large the error is. 1 or less: accurate enough."""

@@ -117,7 +117,7 @@ class Strip:
         )
         for start in range(0, self.width, length):
             chunk = in_order[start : start + length]
-            columns = np.arange(max(chunk.min() - 1, 0), min(chunk.max() + 2, self.width))
+            columns = np.arange(max(int(chunk.min()) - 1, 0), min(int(chunk.max()) + 2, self.width))
             nodes, cells = self._block(rows, columns)
             weights = (in_y[:, None, :, None] * in_x[None, columns[:-1], None, :]).reshape(len(cells), -1)
             numbers = (

@@ -77,7 +77,7 @@ def march(
     solver: StepSolver, data: Data, timeline: Timeline, state: State, kept: Container[int]
 ) -> Iterator[State]:
     """Advance `state` through the timeline, and yield it after each step."""
-    operator, model, edge = solver.operator, solver.operator.model, solver.operator.share.on_edge
+    model, edge = solver.operator.model, solver.operator.share.on_edge
     times = timeline.times.tolist()
     # Rates enter as the scheme's own difference of their integrals, which stays accurate across a curve's knots.
     discounts, carries = (-model._rates.integral(times)).tolist(), (-model._carry(0, times)).tolist()

@@ -79,7 +79,8 @@ class Calendar:
 
     def timeline(self, count: Count, more_pins: Sequence[float] = ()) -> Timeline:
         """At least one base step lies between any two events or requested times, whatever the count."""
-        times, events = [self.breaks[:1]], {}
+        times = [self.breaks[:1]]
+        events: dict[int, Event] = {}
         pins = _distinct([*self.pins, *more_pins], self.option.maturity) if len(more_pins) else self.pins
         if len(self.breaks) > 1:
             shares = apportion(np.sqrt(-np.diff(self.breaks)), count.base)

@@ -40,7 +40,8 @@ def _fitting_mesh(problem: Problem, path: str, ranks: int) -> Mesh:
         if level and abs((x := np.log(level / option.strike)) - edge) > 1e-9:
             raise refusal(
                 path,
-                f"must have its {'upper' if side > 0 else 'lower'} side on the barrier, x = {x:.12g}, not at {edge:.12g}",
+                f"must have its {'upper' if side > 0 else 'lower'} side on the barrier, "
+                f"x = {x:.12g}, not at {edge:.12g}",
             )
     spots = np.array(at.spot)
     asked = np.log(spots[~is_knocked_out(problem, spots)] / option.strike)
