@@ -40,3 +40,45 @@ def random_problem(seed: int, exercise: str) -> Problem:
         },
         at={"spot": strike * np.exp(width * np.sort(rng.uniform(-1.5, 1.5, 5))), "variance": variances},
     )
+
+
+def random_contract(seed: int) -> Problem:
+    """A random problem of up to three years, with some of: dates, jumps, dividends, a curve, barriers, a table."""
+    rng, problem = np.random.default_rng([seed, 1]), random_problem(seed, "european")
+    model, strike, maturity = problem.model, problem.option.strike, min(problem.option.maturity, 3)
+    width = np.sqrt((model.theta + problem.at.variance[0]) / 2 * maturity)
+    exercise = str(rng.choice(["european", "american", "american", "bermudan"]))
+    changes = {"option.exercise": exercise, "option.maturity": maturity}
+
+    def dates(most: int) -> list[float]:
+        return np.sort(rng.uniform(0, maturity, rng.integers(1, most + 1))).tolist()
+
+    if exercise == "bermudan":
+        changes["option.exercise_times"] = dates(8)
+    if rng.random() < 0.3:
+        merton = {"mean": rng.uniform(-0.2, 0.1), "std": rng.uniform(0, 0.2)}
+        kou = {
+            "law": "kou",
+            "p_up": rng.random(),
+            "decay_up": rng.uniform(5, 30),
+            "decay_down": rng.uniform(4, 30),
+        }
+        changes["model.jumps"] = {
+            "intensity": log_uniform(rng, 0.1, 20),
+            **(merton if rng.random() < 0.5 else kou),
+        }
+    if rng.random() < 0.35:
+        changes["model.cash_dividends"] = [[time, strike * rng.uniform(0, 0.05)] for time in dates(3)]
+    if rng.random() < 0.25:
+        changes["model.rate"] = [[time, rng.uniform(-0.01, 0.08)] for time in dates(6)]
+    if rng.random() < 0.4:
+        sides = [[-1], [1], [-1, 1]][rng.integers(3)]
+        barrier = {
+            "upper" if s > 0 else "lower": strike * np.exp(s * width * rng.uniform(0.5, 2)) for s in sides
+        }
+        changes["option.barrier"] = {**barrier, "rebate": strike * width * max(rng.uniform(-1, 1), 0)}
+    if rng.random() < 0.25:
+        straddle, spread = [[0, 1], [1, 0], [2, 1]], [[0, 0], [1, 0], [1 + width, width], [3 + width, width]]
+        table = np.array(straddle if rng.random() < 0.5 else spread)
+        changes |= {"option.type": None, "option.payoff": strike * table}
+    return problem.replace(changes)

@@ -1,0 +1,22 @@
+# Not tested: see docs/install.md. After `conda env create`, run `pip install --no-deps .` in the checkout.
+name: vi-heston
+channels:
+  - conda-forge
+dependencies:
+  - python>=3.12
+  - fenics-dolfinx=0.11
+  - petsc=*=*real*
+  - petsc4py
+  - mpich
+  - mpi4py
+  - c-compiler
+  - matplotlib-base>=3.8
+  - meshio>=5.3
+  - numba>=0.60
+  - numpy>=2.2
+  - pydantic>=2.8
+  - rich>=13.7
+  - scipy>=1.13
+  - threadpoolctl>=3.5
+  - typer>=0.15
+  - pip
