@@ -1,0 +1,135 @@
+"""Real kills, and what is refused."""
+
+import json
+import os
+import shutil
+import signal
+import subprocess
+import time
+from contextlib import suppress
+from functools import cache
+from pathlib import Path
+
+import numpy as np
+import psutil
+import pytest
+from launch import command, command_json, python_line
+
+import vi_heston
+
+SETTINGS = {
+    "engine.cells": [128, 48],
+    "engine.steps": 96,
+    "engine.estimate_error": False,
+    "at.time": [0, 0.9],
+}
+PRICE = [
+    "price",
+    "dividends",
+    *(word for k, v in SETTINGS.items() for word in ("--set", f"{k}={json.dumps(v)}")),
+]
+
+
+@cache
+def uninterrupted():
+    return np.array([point.price for point in vi_heston.solve(vi_heston.load("dividends", SETTINGS)).points])
+
+
+def stored_step(directory):
+    with suppress(StopIteration, OSError):
+        return json.loads(next(directory.glob("grid-*.json")).read_text())["facts"]["step"]
+    return 0
+
+
+def stop(out, number, ranks, is_ready):
+    line = python_line("-m", "vi_heston", *PRICE, "--out", out, "--checkpoint-every", 0, ranks=ranks)
+    process = subprocess.Popen(
+        line, stdin=subprocess.DEVNULL, stdout=subprocess.PIPE, stderr=subprocess.PIPE, text=True
+    )
+    deadline = time.monotonic() + 120
+    while not is_ready(out / "checkpoint"):
+        assert process.poll() is None, process.stderr.read()
+        assert time.monotonic() < deadline
+        time.sleep(0.0005)
+    for child in psutil.Process(process.pid).children(recursive=True) if number == signal.SIGKILL else ():
+        with suppress(psutil.NoSuchProcess):
+            child.kill()
+    process.send_signal(number)
+    return process.communicate(timeout=120)[1], process.returncode
+
+
+def assert_resumes(out, ranks):
+    assert stored_step(out / "checkpoint") > 0
+    done = command(*PRICE, "--out", out, "--resume", "--json", ranks=ranks)
+    assert "Resuming" in done.stderr, done.stderr
+    assert [point["price"] for point in json.loads(done.stdout)["points"]] == pytest.approx(
+        uninterrupted(), abs=1e-5
+    )
+    assert not (out / "checkpoint").exists()
+
+
+@pytest.mark.parametrize(("before", "after", "step"), [(1, 2, 5), (2, 1, 40), (2, 3, 60)])
+def test_kill_during_a_write_and_resume_on_other_ranks(tmp_path, before, after, step):
+    stop(tmp_path, signal.SIGKILL, before, lambda d: stored_step(d) >= step and any(d.glob(".partial-*")))
+    assert_resumes(tmp_path, after)
+
+
+@pytest.mark.parametrize(("number", "ranks"), [(signal.SIGINT, 1), (signal.SIGTERM, 2)])
+def test_a_signal_checkpoints_and_exits(tmp_path, number, ranks):
+    message, status = stop(tmp_path, number, ranks, lambda d: stored_step(d) >= 10)
+    assert status != 0
+    assert f"stopped by {number.name}" in message
+    assert_resumes(tmp_path, 1)
+
+
+def test_resume_before_any_checkpoint_and_after_the_end(tmp_path):
+    for _ in range(2):
+        points = command_json(*PRICE, "--out", tmp_path, "--resume")["points"]
+        assert [point["price"] for point in points] == pytest.approx(uninterrupted(), abs=1e-9)
+
+
+def interrupt(problem, directory, at_step):
+    def progress(stage, done, total):
+        if done == at_step:
+            os.kill(os.getpid(), signal.SIGTERM)
+
+    with pytest.raises(vi_heston.SolveError, match="stopped by SIGTERM"):
+        vi_heston.solve(problem, progress=progress, checkpoints=vi_heston.Checkpoints(directory))
+
+
+def resume(problem, directory):
+    seen = []
+    checkpoints = vi_heston.Checkpoints(directory, resume=True)
+    return vi_heston.solve(problem, progress=lambda *step: seen.append(step), checkpoints=checkpoints), seen
+
+
+def test_a_solve_to_tolerance_resumes_where_it_stopped(tmp_path):
+    problem = vi_heston.load("feller-violated")
+    interrupt(problem, tmp_path, 25)
+    result, seen = resume(problem, tmp_path)
+    assert [done for _, done, total in seen if total == 28] == [25, 26, 27, 28]
+    assert result.points[1].price == pytest.approx(vi_heston.solve(problem).points[1].price, abs=1e-6)
+
+
+def test_foreign_and_damaged_checkpoints_are_refused_by_name(tmp_path):
+    problem = vi_heston.load("feller-violated")
+    interrupt(problem, tmp_path, 3)
+    with pytest.raises(vi_heston.InputError, match="holds a checkpoint"):
+        vi_heston.solve(problem, checkpoints=vi_heston.Checkpoints(tmp_path))
+    with pytest.raises(vi_heston.InputError, match=r"another problem: model.rho is -0.64 there and 0.1 here"):
+        resume(problem.replace({"model.rho": 0.1}), tmp_path)
+    shard, manifest = next(tmp_path.glob("shard-*")), next(tmp_path.glob("grid-*"))
+    shard.write_bytes(shard.read_bytes()[:-1])
+    with pytest.raises(vi_heston.InputError, match=f"{shard.name} is damaged"):
+        resume(problem, tmp_path)
+    manifest.write_text(manifest.read_text().replace('"step": 3', '"step": 4'))
+    with pytest.raises(vi_heston.InputError, match=f"{manifest.name} is damaged"):
+        resume(problem, tmp_path)
+
+
+def test_a_checkpoint_of_format_1_still_resumes(tmp_path):
+    shutil.copytree(Path(__file__).parent / "stored" / "checkpoint-1", tmp_path / "copy")
+    problem = vi_heston.load("feller-violated", {"cells": [16, 8], "steps": 8, "estimate_error": False})
+    result, seen = resume(problem, tmp_path / "copy")
+    assert seen[0][1] == 3
+    assert result.points[1].price == pytest.approx(vi_heston.solve(problem).points[1].price, abs=1e-6)

@@ -1,0 +1,185 @@
+"""No theorem fails on a sound solution, and each one fails on a solution or an operator that is corrupted."""
+
+from dataclasses import replace
+from functools import cache
+
+import numpy as np
+import pytest
+from references import entries, problem_of
+
+import vi_heston
+from vi_heston.analysis.boundary import extract_boundary
+from vi_heston.analysis.theorems import THEOREMS, stopping
+from vi_heston.analysis.theorems.evidence import Evidence
+from vi_heston.engines.fem import forms
+from vi_heston.engines.fem.laboratory import Laboratory
+from vi_heston.engines.fem.penalty import Penalty
+from vi_heston.engines.fem.space import WeightedSpace
+
+BY_NAME = {theorem.name: theorem for theorem in THEOREMS}
+
+
+@pytest.fixture(autouse=True)
+def fewer_paths(monkeypatch):
+    monkeypatch.setattr(stopping, "_PATHS", 8000)
+
+
+@pytest.mark.parametrize("name", entries("heston_american"))
+def test_no_check_fails(name):
+    verification = vi_heston.verify(problem_of(entries("heston_american")[name], tol=1e-4, max_unknowns=8000))
+    statuses = {check.name: check.status for check in verification.checks}
+    assert verification.failures == ()
+    assert list(statuses.values()).count("holds") >= 17
+    assert (statuses["smooth-fit-in-variance"] == "not-applicable") == (
+        verification.problem.model.beta < 1 or name == "two-boundaries"
+    )
+
+
+@cache
+def sound():
+    return vi_heston.boundary(
+        vi_heston.load("ikonen-toivanen", {"at.variance": 0.16, "at.spot": [9, 10, 11]})
+    )
+
+
+def with_values(change):
+    """The same change to the values on every grid, so that comparing grids cannot show it."""
+
+    def corrupt(monkeypatch):
+        result = sound().result
+        fields = tuple(
+            replace(f, values=change(f.values, f.spots, f.variances[:, None], f.times[:, None, None]))
+            for f in result.surface.fields
+        )
+        return extract_boundary(replace(result, surface=replace(result.surface, fields=fields)))
+
+    return corrupt
+
+
+def with_boundary(change):
+    def corrupt(monkeypatch):
+        boundary = sound()
+        upper = change(boundary.regions[0].upper, boundary.variances, boundary.times[:, None])
+        return replace(boundary, regions=(replace(boundary.regions[0], upper=upper),))
+
+    return corrupt
+
+
+def with_form(factor):
+    def corrupt(monkeypatch):
+        assemble = WeightedSpace._assemble
+        monkeypatch.setattr(
+            WeightedSpace,
+            "_assemble",
+            lambda self, form: assemble(self, form) * (factor if form is forms.thesis_form else 1),
+        )
+        return sound()
+
+    return corrupt
+
+
+def with_variation(**changes):
+    def corrupt(monkeypatch):
+        solve = Laboratory.solve
+
+        def wrong(self, variation):
+            return solve(
+                self, replace(variation, **{k: f(getattr(variation, k)) for k, f in changes.items()})
+            )
+
+        monkeypatch.setattr(Laboratory, "solve", wrong)
+        return sound()
+
+    return corrupt
+
+
+def with_operator(name, change):
+    """The solver's matrices are assembled with a wrong parameter from here on."""
+
+    def corrupt(monkeypatch):
+        from vi_heston.engines.fem import operator
+
+        boundary, parameters = sound(), operator.form_parameters
+        monkeypatch.setattr(
+            operator,
+            "form_parameters",
+            lambda *given: parameters(*given) | {name: change(parameters(*given)[name])},
+        )
+        return boundary
+
+    return corrupt
+
+
+def with_weak_penalty(monkeypatch):
+    boundary, start = sound(), Penalty.__init__
+    monkeypatch.setattr(
+        Penalty, "__init__", lambda self, psi, strength, diagonal: start(self, psi, strength**0.1, diagonal)
+    )
+    return boundary
+
+
+def bump(spots, centre, width):
+    return np.exp(-(((spots - centre) / width) ** 2))
+
+
+def excess(values, spots):
+    return np.maximum(values - (10 - spots), 0)
+
+
+KINKED = with_values(lambda u, s, y, t: u + 0.15 * np.sqrt(excess(u, s)) * (s < 9.5))
+CORRUPTIONS = {
+    "integration-by-parts": with_form(1.02),
+    "continuity": with_form(4),
+    "garding": with_form(0.3),
+    "coercivity": with_form(0.3),
+    "complementarity": with_values(lambda u, s, y, t: u + 0.01 * bump(s, 11, 1)),
+    "bounds": with_values(lambda u, s, y, t: u - 0.01),
+    "penalty-bound": with_weak_penalty,
+    "comparison-in-obstacle": with_variation(raised=lambda rise: 2 * rise),
+    "comparison-in-source": with_variation(source=lambda source: -source),
+    "decreasing-iteration": with_variation(source=lambda source: 1.2 * source),
+    "weight-independence": with_operator("gamma", lambda gamma: -gamma),
+    "semigroup": with_operator("rho", lambda rho: -rho),
+    "optimal-stopping": with_boundary(lambda b, y, t: b * 1.15),
+    "monotone-in-time": with_values(lambda u, s, y, t: u + 0.1 * t),
+    "monotone-in-variance": with_values(lambda u, s, y, t: u - 0.2 * y),
+    "monotone-in-spot": with_values(lambda u, s, y, t: u + 0.02 * s),
+    "convex": with_values(lambda u, s, y, t: u + 0.05 * bump(s, 12, 0.7)),
+    "strictly-convex": with_values(
+        lambda u, s, y, t: np.where((s > 10) & (s < 12), 0.7 - 0.25 * (s - 10), u)
+    ),
+    "lipschitz-in-log-spot": with_values(lambda u, s, y, t: 1.6 * u),
+    "holder-in-variance": with_values(lambda u, s, y, t: u + 10 * np.tanh((y - 0.16) / 0.03)),
+    "boundary-inside": with_boundary(lambda b, y, t: b * 1.3),
+    "boundary-monotone-in-time": with_boundary(lambda b, y, t: b - 8 * t),
+    "boundary-monotone-in-variance": with_boundary(lambda b, y, t: b + 10 * y),
+    "early-exercise-premium": with_boundary(lambda b, y, t: b * 0.95),
+    "smooth-fit-in-spot": KINKED,
+    "smooth-fit-in-variance": KINKED,
+    "gamma-jump": with_values(lambda u, s, y, t: u + excess(u, s)),
+    "put-call-symmetry": with_operator("kappa", lambda kappa: kappa * 1.02),
+}
+
+
+@cache
+def sound_evidence():
+    return Evidence(sound().problem, sound())
+
+
+@pytest.mark.parametrize("name", BY_NAME)
+def test_each_check_holds_until_it_is_corrupted(name, monkeypatch):
+    before = BY_NAME[name].check(sound_evidence())
+    assert (before.status, before.measured <= before.threshold) == ("holds", True), before
+    after = BY_NAME[name].check(Evidence(sound().problem, CORRUPTIONS[name](monkeypatch)))
+    assert (after.status, after.measured > after.threshold) == ("fails", True), after
+
+
+def test_theorems_do_not_apply_beyond_their_assumptions():
+    problem = vi_heston.load("bates", {"engine.tol": 1e-3, "model.sigma": 0})
+    checks = {check.name: check for check in vi_heston.verify(problem).checks}
+    assert {name for name, check in checks.items() if check.status == "holds"} == {
+        "weight-independence",
+        "semigroup",
+    }
+    assert "jumps" in checks["convex"].detail
+    assert checks["garding"].measured is None
