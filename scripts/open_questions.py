@@ -59,7 +59,7 @@ def under_refinement(solved: dict, measure) -> str:
 
 
 def at_zero_variance(solved: dict) -> str:
-    rows, ranges = [], ((1e-3, 1e-2), (1e-4, 1e-3), (1e-5, 1e-4))
+    rows, ranges = [], ((3e-3, 1e-2), (1e-3, 3e-3), (3e-4, 1e-3))
     for beta, runs in solved.items():
         for place, spots in (("101", [101.0] * 2), ("b(0, 0)", [float(run(0, 0)) for run in runs[1:]])):
             cells = [
@@ -82,7 +82,9 @@ def main() -> None:
     page = DOCS / "open-questions.md"
     page.write_text(re.sub(r"(?m)(^\|.*\n)+", lambda _: next(tables) + "\n", page.read_text()))
     axes = plots.boundary_surface(vi_heston.boundary(vi_heston.load("ikonen-toivanen")))
-    axes.figure.savefig(DOCS / "figures" / "exercise-surface.png", dpi=120)
+    axes.figure.savefig(
+        DOCS / "figures" / "exercise-surface.png", dpi=120, bbox_inches="tight", pad_inches=0.35
+    )
 
 
 if __name__ == "__main__":

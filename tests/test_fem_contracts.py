@@ -179,3 +179,12 @@ def test_a_digital_payoff_is_minus_the_slope_of_calls_in_the_strike():
 def test_a_payoff_function_that_fails_is_named():
     with pytest.raises(vi_heston.InputError, match=r"option\.payoff is nan"):
         priced(PUT, {"option.type": None, "option.payoff": lambda t, s, y: np.where(s > 150, np.nan, 1)})
+
+
+def test_a_dividend_that_can_knock_out_an_american_put_converges_at_second_order():
+    problem = PUT.replace(
+        {"option.barrier": {"lower": 88}, "model.cash_dividends": [[0.1, 4]], "at.spot": 96}
+    )
+    price, error = priced(problem, {"engine.max_unknowns": 6000})
+    finer = priced(problem, {"engine": {"cells": [300, 48], "steps": 72, "extrapolate": True}})[0]
+    assert abs(price - finer) <= error <= 5e-3

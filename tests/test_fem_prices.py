@@ -164,3 +164,14 @@ def test_a_grid_with_odd_counts_is_used_as_given_and_has_an_error_bar():
     price, error = columns(result, "price", "error")
     assert (result.stats["unknowns"], result.stats["steps"]) == (102 * 36, 31)
     assert (np.abs(price - [point["price"] for point in case["points"]]) <= error).all()
+
+
+def test_the_domain_allows_for_a_variance_that_rises_with_the_spot_and_falls_back():
+    problem = vi_heston.Problem(
+        model={"rate": 0.045, "dividend": 0.03, "kappa": 2.7, "theta": 0.013, "sigma": 1.25, "rho": 0.99},
+        option={"type": "put", "exercise": "european", "strike": 1, "maturity": 4.4},
+        at={"spot": 0.66, "variance": 0.025},
+    )
+    (exact,) = vi_heston.solve(problem.replace({"engine.name": "fourier"})).points
+    (point,) = vi_heston.solve(problem.replace({"engine.tol": 2e-6, "engine.max_unknowns": 30000})).points
+    assert abs(point.price - exact.price) <= min(point.error, 1.5e-6)

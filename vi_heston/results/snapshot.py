@@ -33,8 +33,7 @@ def _nearby(values: Array) -> Array:
 class Snapshot:
     """`fields` are the finest grid, then one half as fine for extrapolation, then a third for the error."""
 
-    def __init__(self, fields: Sequence[Field], kept: int, extrapolate: bool, is_erratic: bool) -> None:
-        self.is_erratic = is_erratic
+    def __init__(self, fields: Sequence[Field], kept: int, extrapolate: bool) -> None:
         self.fields, self.kept, self.extrapolate = fields, kept, extrapolate
         self.fine = fields[0]
         self.raw = self.fine.values[kept]
@@ -98,9 +97,8 @@ class Snapshot:
         factors = [abs(left_at(p, 2) / (left_at(p, 2) - left_at(p, coarseness))) for p in _ORDERS]
         gap, correction = _nearby(first - second), _nearby(first)
         estimate = gap * np.interp(factors[0] * gap / (correction + 1e-300), _IRREGULARITIES, factors)
-        if self.is_erratic:
-            # A free boundary, a barrier or a date adds an error that two extrapolations can share by chance.
-            estimate += 0.03 * correction + widen(widen(gap, 6, axis=1), 1, axis=0) / 4
+        # Two extrapolations can share an error by chance, above all one from a free boundary or a date.
+        estimate += 0.04 * widen(correction, 1, axis=0) + widen(widen(gap, 6, axis=1), 2, axis=0) / 4
         # Noise swells the gap, but grids that converge at all leave no more than a few corrections.
         return np.minimum(estimate, 1.5 * np.maximum(correction, _nearby(second)))
 

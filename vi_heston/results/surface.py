@@ -68,11 +68,7 @@ class Surface:
             raise InputError(f"time = {time:g} was not kept: the kept times are {listed}. Add it to at.time.")
         if kept not in self._snapshots:
             self._snapshots.clear()
-            option = self._problem.option
-            is_smooth = (
-                option.exercise == "european" and option._is_plain and not self._problem.model.cash_dividends
-            )
-            self._snapshots[kept] = Snapshot(self.fields, kept, self._extrapolate, not is_smooth)
+            self._snapshots[kept] = Snapshot(self.fields, kept, self._extrapolate)
         return self._snapshots[kept]
 
     def _require_inside(self, spot: Array, variance: Array) -> None:

@@ -101,7 +101,12 @@ class Contract:
             # The dividend knocks the option out below one spot, which may lie inside a node's own stretch.
             ends = np.concatenate([spots[:1], (spots[1:] + spots[:-1]) / 2, spots[-1:]])
             out = np.clip((barrier.lower + drop - ends[:-1]) / np.diff(ends), 0, 1)
-            moved += out * (self._rebate * is_price - moved)
+            ended = np.full(moved.shape, self._rebate * is_price)
+            if is_price and self.timeline.events[step].exercise:
+                # The holder chooses on each side of that spot, before the two sides are averaged.
+                payoff = np.where((out > 0) & (out < 1), self._by_line(self.payoff(step)), -np.inf)
+                moved, ended = np.maximum(moved, payoff), np.maximum(ended, payoff)
+            moved += out * (ended - moved)
         return self._from_lines(moved)
 
     def before_exercise(self, step: int, values: Array) -> Array:

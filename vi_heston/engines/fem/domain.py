@@ -119,8 +119,21 @@ def choose_domain(problem: Problem, is_wide: bool = False) -> Domain:
         lower = _unknown_edge(problem, down, -points[0] - drift.min(), -1, target)
     else:
         highest = np.log(np.exp(marks.max()) + cash)
-        upper = _edge(up, down, points[1] + drift.max(), highest - drift.min(), target)
-        lower = _edge(down, up, -points[0] - drift.min(), drift.max() - marks.min(), target)
+        ends = {
+            1: (points[1] + drift.max(), highest - drift.min()),
+            -1: (-points[0] - drift.min(), drift.max() - marks.min()),
+        }
+        upper, lower = _edge(up, down, *ends[1], target), _edge(down, up, *ends[-1], target)
+        # On the side that the correlation points to, the variance rises with the spot's move, and undoes it
+        # when it falls back.
+        if model.rho * model.sigma != 0:
+            side, outward, edge = (1, up, upper) if model.rho > 0 else (-1, down, lower)
+            for _ in range(2):
+                y_edge = min(
+                    y_high + abs(model.rho) * model.sigma * (edge.position + ends[-side][0]) / 2, y_max
+                )
+                edge = _edge(outward, SpotTail(model, y_edge, horizon, side < 0), *ends[side], target)
+            upper, lower = (edge, lower) if side > 0 else (upper, edge)
     x_min, x_max = -lower.position, upper.position
     if cash:
         # Dividends can take the spot to zero. An edge that close to zero is wrong by no more than its spot.

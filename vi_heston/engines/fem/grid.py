@@ -45,6 +45,12 @@ class Resolution:
         return (self.x.cells + 1) * (self.y.cells + 1)
 
 
+def _dividend_steps(problem: Problem, domain: Domain) -> Array:
+    """A dividend leaves a step in the price, at the spot that it drops onto the lower barrier."""
+    drops = [amount for _, amount in dividends_due(problem)][:4] if domain.on_barrier[0] else []
+    return np.log(np.exp(domain.x_min) + np.unique(drops) / problem.option.strike)
+
+
 def _kink_peaks(problem: Problem, kink: float, narrow: float, wide: float, drift: float) -> list[Peak]:
     """A kink starts sharp, and then spreads, drifts and is moved by dividends."""
     model, option = problem.model, problem.option
@@ -90,6 +96,8 @@ def _spot_grading(problem: Problem, domain: Domain, focus: Sequence[float], widt
         peaks += [(x, wide * width, 1.2 / np.sqrt(len(chosen))) for x in chosen]
     edges = zip((domain.x_min, domain.x_max), domain.on_barrier, strict=True)
     peaks += [(x, narrow / 4, 0.8) for x, is_barrier in edges if is_barrier]
+    steps = _dividend_steps(problem, domain)
+    peaks += [(x, narrow / 6, 0.5 / np.sqrt(len(steps))) for x in steps]
     centres, widths, shares = np.array(peaks).T
     return sinh_grading(centres, widths, shares, domain.x_min, domain.x_max)
 
@@ -125,9 +133,11 @@ class Gridder:
         self.problem, self.domain = problem, domain
         self._in_x = _spot_grading(problem, domain, focus, width)
         self._in_y = _variance_grading(problem, domain, width if len(focus) else 0.0)
-        kinks = domain.kinks[:_MOST_PINNED_KINKS]
-        inner = kinks[(kinks > domain.x_min + 1e-9) & (kinks < domain.x_max - 1e-9)]
-        self.spot_pins = np.sort([domain.x_min, *inner, domain.x_max])
+        pins = [domain.x_min, domain.x_max]
+        for x in (*domain.kinks[:_MOST_PINNED_KINKS], *_dividend_steps(problem, domain)):
+            if domain.x_min < x < domain.x_max and np.abs(np.array(pins) - x).min() > 1e-7:
+                pins.append(x)
+        self.spot_pins = np.sort(pins)
 
     def spots(self, count: Count) -> Array:
         return np.exp(graded_nodes(self._in_x, self.spot_pins, *count))

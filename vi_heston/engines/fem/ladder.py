@@ -31,6 +31,8 @@ _BYTES_PER_UNKNOWN, _BYTES_PER_KEPT_VALUE = 1100, 17
 _UNKNOWNS_PER_RANK = 5_000
 # Every rank gets the whole surface, so a larger one keeps only some of its lines of variance.
 _SURFACE_NODES, _SURFACE_VALUES = 1_200_000, 12_000_000
+# The iterations stop on residuals, which can understate their error.
+_SOLVER_MARGIN = 5
 _BOUNDARY_FOCUS, _POINT_FOCUS = 0.2, 0.07
 _EXTRA_FRAMES, _MOST_DATES = 8, 64
 
@@ -198,5 +200,5 @@ class Ladder:
             domain.variance_range,
             extrapolate,
             domain.truncation,
-            self.settings.tolerance + 2 * levels[0].violation,
+            _SOLVER_MARGIN * self.settings.tolerance + 2 * levels[0].violation,
         )
