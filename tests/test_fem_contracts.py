@@ -188,3 +188,53 @@ def test_a_dividend_that_can_knock_out_an_american_put_converges_at_second_order
     price, error = priced(problem, {"engine.max_unknowns": 6000})
     finer = priced(problem, {"engine": {"cells": [300, 48], "steps": 72, "extrapolate": True}})[0]
     assert abs(price - finer) <= error <= 5e-3
+
+
+def test_a_dividend_due_now_that_knocks_out_leaves_the_payoff_or_the_rebate():
+    due = {
+        "option.barrier": {"lower": 90, "rebate": 8},
+        "model.cash_dividends": [[0, 3]],
+        "at.spot": [91, 93],
+    }
+    assert priced(PUT, {**due, "engine.cells": [48, 12]}).tolist() == [[9, 8], [0, 0]]
+
+
+@pytest.mark.parametrize("end", [0.4, 1.0])
+def test_a_payoff_that_ends_at_a_time_is_an_option_of_that_maturity(end):
+    def put(time, spot, variance):
+        return np.maximum(100 - spot, 0) * (time < end)
+
+    price, error = priced(PUT, {"option.type": None, "option.payoff": put, "engine.tol": 1e-4})
+    assert (np.abs(price - priced(PUT, {"option.maturity": end})[0]) <= error + 1e-3).all()
+    assert error.max() <= 1e-2
+
+
+@pytest.mark.parametrize(
+    "changes",
+    [
+        {"model.rate": [[day / 365, 0.03 + 0.015 * (day % 3)] for day in (1, 8, 15, 31, 62, 93, 181, 272)]},
+        {"at.time": [0, 0.66, 0.6601], "engine.tol": 1e-4},
+        {"at.time": [0, 0.997], "at.spot": 100, "engine.max_unknowns": 8000},
+    ],
+    ids=["short-knots", "close-times", "last-day"],
+)
+def test_short_intervals_leave_price_and_theta_right(changes):
+    problem = PUT.replace({"option.exercise": "european", **changes})
+    ours, exact = (vi_heston.solve(problem.replace({"engine.name": e})).points for e in ("fem", "fourier"))
+    for point, true in zip(ours, exact, strict=True):
+        assert abs(point.price - true.price) <= point.error
+        assert point.theta == pytest.approx(true.theta, abs=0.05, rel=0.02)
+
+
+def test_an_american_digital_is_a_rebate_at_a_barrier():
+    touch = {
+        "option.type": None,
+        "option.payoff": lambda t, s, y: 10.0 * (s > 120),
+        "engine.max_unknowns": 6000,
+    }
+    rebate = {
+        "option.type": None,
+        "option.payoff": [[0, 0], [1, 0]],
+        "option.barrier": {"upper": 120, "rebate": 10},
+    }
+    assert priced(PUT, touch)[0] == pytest.approx(priced(PUT, rebate)[0], abs=5e-3)

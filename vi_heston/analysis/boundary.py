@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from vi_heston.analysis import smooth_fit
+from vi_heston.analysis.contact import is_event
 from vi_heston.analysis.edges import Ends, Label, locate_regions
 from vi_heston.arrays import Array
 from vi_heston.engines import make_run, run_engine
@@ -139,16 +140,19 @@ def _frames(surface: Surface, times: tuple[float, ...]) -> list[int]:
     return sorted({int(np.argmin(np.abs(surface.times - time))) for time in times})
 
 
-def _asked_times(problem: Problem) -> tuple[float, ...]:
-    """Those at which the tolerance is enforced. A Bermudan option has no boundary between its dates."""
-    dates = problem.option.exercise_times
-    return dates[:1] if dates and problem.at.time == (0.0,) else problem.at.time
-
-
 def _requested_intervals(surface: Surface) -> list[ExerciseInterval]:
-    problem = surface._problem
-    frames = _frames(surface, _asked_times(problem))
-    return [i for frame in frames for i in Slice(surface, frame).intervals(np.array(problem.at.variance))]
+    """Those at which the tolerance is enforced. If exercise never pays at time 0, the first at which it does."""
+    problem, variances = surface._problem, np.array(surface._problem.at.variance)
+    if problem.at.time != (0.0,):
+        return [
+            i
+            for frame in _frames(surface, problem.at.time)
+            for i in Slice(surface, frame).intervals(variances)
+        ]
+    frames = (
+        f for f, t in enumerate(surface.times) if t <= 0.8 * problem.option.maturity or is_event(problem, t)
+    )
+    return next(filter(None, (Slice(surface, frame).intervals(variances) for frame in frames)), [])
 
 
 def _shortfall(surface: Surface) -> float:

@@ -48,6 +48,7 @@ def _tangent_point(start: Window, noise: float) -> tuple[Window, Array]:
             (np.abs(spot - start.origin) < 1.5 * cell)
             & (np.abs(evaluate(fit, offset)) < bend)
             & window.has_room
+            & (spot > window.field.spots[0])
         )
         window = replace(window, origin=np.where(is_tangent, spot, start.origin))
     doubt = _CELL_DOUBT * cell + window.unit * (

@@ -29,7 +29,9 @@ def main() -> None:
     except SolveError as error:
         _fail(error, 1)
     except Exception as error:
-        if isinstance(error, MemoryError):
+        if isinstance(error.__cause__, KeyboardInterrupt):  # numba wraps a Ctrl-C that comes during a kernel.
+            print("error: stopped by SIGINT.", file=sys.stderr)
+        elif isinstance(error, MemoryError):
             print("error: out of memory. Use a smaller grid, or more hosts.", file=sys.__stderr__)
         else:
             traceback.print_exc(file=sys.__stderr__)

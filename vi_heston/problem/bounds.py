@@ -67,11 +67,16 @@ def is_knocked_out(problem: Problem, spot: Array) -> Array:
     return barrier._is_hit(spot) if barrier else np.zeros(np.shape(spot), dtype=bool)
 
 
+def dividend_at(problem: Problem, time: float) -> float:
+    slack = 1e-9 * problem.option.maturity
+    return sum(amount for date, amount in problem.model.cash_dividends if abs(date - time) <= slack)
+
+
 def value_at_maturity(problem: Problem, spot: Array, variance: Array | float) -> ExerciseValue:
     """A cash dividend on the maturity is paid first, unless the holder has a right to exercise just before it."""
     option = problem.option
     end = option.maturity
-    amount = sum(amount for time, amount in problem.model.cash_dividends if abs(time - end) <= 1e-9 * end)
+    amount = dividend_at(problem, end)
     dropped = np.maximum(spot - amount, 1e-30 * option.strike)
     price, delta = exercise_value(problem, end, dropped, variance)
     rebate = option.barrier.rebate if option.barrier else 0.0

@@ -10,6 +10,7 @@ from vi_heston.arrays import Array
 from vi_heston.errors import InputError
 from vi_heston.problem import Problem
 from vi_heston.problem.bounds import (
+    dividend_at,
     exercise_value,
     is_knocked_out,
     may_exercise,
@@ -178,7 +179,16 @@ class Surface:
         elif exercised.any():
             greeks = payoff_greeks(problem, time, spot, variance)
             delta, gamma, theta, vega = np.where(exercised, greeks, [delta, gamma, theta, vega])
-        return Values(price, self._error(snapshot, spot, variance), delta, gamma, theta, vega)
+        values = Values(price, self._error(snapshot, spot, variance), delta, gamma, theta, vega)
+        if option.barrier and (drop := dividend_at(problem, time)):
+            # Where this moment's dividend knocks the option out, only exercise or the rebate is left.
+            out, rebate = is_knocked_out(problem, spot - drop), option.barrier.rebate
+            payoff, slope = exercise_value(problem, time, spot, variance)
+            exact = {"price": np.maximum(payoff, rebate), "delta": np.where(payoff > rebate, slope, 0.0)}
+            values = Values(
+                **{name: np.where(out, exact.get(name, 0.0), v) for name, v in vars(values).items()}
+            )
+        return values
 
 
 def _is_convex(problem: Problem) -> bool:

@@ -13,6 +13,7 @@ from vi_heston.engines.run import Progress
 from vi_heston.errors import InputError
 from vi_heston.parallel import Comm, together
 from vi_heston.problem import Problem
+from vi_heston.problem.table import invalid
 from vi_heston.results.boundary import Boundary
 from vi_heston.results.result import document
 
@@ -75,6 +76,8 @@ def verify(problem: Problem, *, comm: Comm | None = None, progress: Progress | N
     """Solve the problem by finite elements, and put each theorem to the raw solution. Ranks share the checks."""
     if problem.engine.name != "fem":
         raise InputError(f'engine.name = "{problem.engine.name}" cannot be verified: it must be "fem".')
+    if min(problem.at.time) >= problem.option.maturity * (1 - 1e-9):
+        raise invalid("at.time", problem.at.time, "before the maturity for there to be anything to verify")
     run, checks = make_run(comm, progress), {}
     solved = boundary(problem.replace({"engine.estimate_error": None}), comm=run.comm, progress=run.progress)
     evidence = Evidence(problem, solved)

@@ -120,8 +120,6 @@ def semigroup(evidence: Evidence) -> Finding:
         problem.at.time[0],
         problem.option.maturity,
     )
-    if start == end:
-        return Finding("inconclusive", detail="no time passes")
     u, w = (
         0.7 / spread(model, max(problem.at.variance), end - start),
         0.7 / max(model.theta, *problem.at.variance),

@@ -66,10 +66,10 @@ def boundary_in_variance(evidence: Evidence) -> Finding:
 
 
 def _fits(evidence: Evidence) -> list[SmoothFit]:
-    """In the first half of the option's life, which the mesh resolves."""
+    """In the first half of the option's life, where the mesh is fine enough to give a gamma jump."""
     problem = evidence.problem
     middle = (min(problem.at.time) + problem.option.maturity) / 2
-    return [fit for fit in evidence.boundary.smooth_fit if fit.time <= middle and fit.variance > 0]
+    return [fit for fit in evidence.boundary.smooth_fit if fit.time <= middle and fit.gamma_jump is not None]
 
 
 def smooth_fit_in_spot(evidence: Evidence) -> Finding:
@@ -95,9 +95,7 @@ def gamma_jump(evidence: Evidence) -> Finding:
     """
     ratios, errors, part = [], [], Slice(evidence.surface, 0)
     lines = part.fine.variances
-    for fit in (
-        fit for fit in _fits(evidence) if fit.time == part.fine.times[0] and fit.gamma_jump is not None
-    ):
+    for fit in (fit for fit in _fits(evidence) if fit.time == part.fine.times[0]):
         line = int(np.searchsorted(lines, fit.variance))
         nearby = [
             other.gamma_jump

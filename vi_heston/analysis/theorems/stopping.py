@@ -111,7 +111,7 @@ def _simulate(
 
 def _each_variance(evidence: Evidence) -> Iterator[_Simulation]:
     problem = evidence.sampled
-    for variance in problem.at.variance if problem.at.time[0] < problem.option.maturity else ():
+    for variance in problem.at.variance:
         solved = evidence.surface.evaluate(problem.at.spot, variance, problem.at.time[0])
         yield _Simulation(solved, *_simulate(problem, evidence.boundary, variance))
 

@@ -10,7 +10,7 @@ from vi_heston.engines.fem.share import Share, Strip
 from vi_heston.engines.fem.timeline import Timeline
 from vi_heston.parallel import Comm, together
 from vi_heston.problem import Problem
-from vi_heston.problem.bounds import is_never_negative, price_size, value_at_maturity
+from vi_heston.problem.bounds import dividend_at, is_never_negative, price_size, value_at_maturity
 
 
 class Contract:
@@ -54,31 +54,40 @@ class Contract:
     def terminal(self) -> Array:
         """On a barrier it is the limit from inside, which is what the weak form integrates."""
         barrier, end = self.option.barrier, self.option.maturity
-        is_paid_last = any(abs(time - end) <= 1e-9 * end for time, _ in self.problem.model.cash_dividends)
-        if self.option.type is not None and not is_paid_last:
+        if self.option.type is not None and not dividend_at(self.problem, end):
             return self._payoff
         low, high = (barrier.lower or 0, barrier.upper or np.inf) if barrier else (0, np.inf)
 
         def value(spots: Array, variances: Array) -> Array:
-            return value_at_maturity(
-                self.problem, np.clip(spots, low * (1 + 1e-12), high * (1 - 1e-12)), variances
-            ).price
+            inside = np.clip(spots, low * (1 + 1e-12), high * (1 - 1e-12))
+            final = value_at_maturity(self.problem, inside, variances).price
+            if self.option.exercise == "american" and callable(self.option.payoff):
+                return np.maximum(final, self.option._payoff(end * (1 - 2e-9), inside, variances))
+            return final
 
         if not isinstance(self.share, Strip):
             return value(self._spots, self._variances) / self.unit
         spots, variances = self.share.by_line(self._spots)[0], self.share.by_line(self._variances)[:, :1]
         return self._from_lines(lines.averaged(lambda s: value(*np.broadcast_arrays(s, variances)), spots))
 
-    def payoff(self, step: int) -> Array:
+    def payoff(self, step: int, side: int = 0) -> Array:
+        """With `side` -1 or 1, the limit from before or after this step's time, at which a function may jump."""
         if not callable(self.option.payoff):
             return self._payoff
+        time = np.clip(
+            self.timeline.times[step] + side * 2e-9 * self.option.maturity, 0, self.option.maturity
+        )
         with together(self.comm):
-            return self.option._payoff(self.timeline.times[step], self._spots, self._variances) / self.unit
+            return self.option._payoff(time, self._spots, self._variances) / self.unit
 
     def obstacle(self, step: int) -> Array | None:
         if self.option.exercise != "american":
             return None
-        return self.payoff(step) if callable(self.option.payoff) else self._obstacle
+        return (
+            self.payoff(step, int(step in self.timeline.events))
+            if callable(self.option.payoff)
+            else self._obstacle
+        )
 
     def edge_values(self, step: int) -> Array:
         values = self._far_field.values(step)
@@ -112,7 +121,7 @@ class Contract:
     def before_exercise(self, step: int, values: Array) -> Array:
         if not self.timeline.events[step].exercise:
             return values
-        payoff = self.payoff(step)
+        payoff = self.payoff(step, -1 if self.option.exercise == "american" else 0)
         if is_never_negative(self.problem):
             payoff = np.where(payoff > 0, payoff, np.minimum(values, 0))
         if not isinstance(self.share, Strip) or self.option.exercise == "american":

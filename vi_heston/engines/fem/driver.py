@@ -12,7 +12,7 @@ from vi_heston.problem import Engine, Problem
 from vi_heston.problem.bounds import price_size
 from vi_heston.results import Point, Result, Surface
 
-_TIGHTEST = 1e-13
+_TIGHTEST = 1e-12
 
 
 def _points(problem: Problem, surface: Surface) -> tuple[Point, ...]:

@@ -1,4 +1,4 @@
-"""The spots, in log-moneyness, at which the contract is not smooth. The mesh and the domain follow them."""
+"""The spots, in log-moneyness, and the times at which the contract is not smooth. The grids follow them."""
 
 import numpy as np
 from scipy.ndimage import maximum_filter1d, median_filter
@@ -29,6 +29,9 @@ def _kinks_of_function(problem: Problem) -> Array:
         while radius > 1e-12 * centre:
             window = np.linspace(centre - radius, centre + radius, 41)
             centre, radius = window[np.argmax(bends(window)) + 1], radius / 10
+        # At a step the node belongs on the higher side, where an American holder would take it.
+        sides = centre * np.array([1 - 1e-10, 1 + 1e-10])
+        centre = sides[np.argmax(option._payoff(option.maturity, sides, variance))]
         if all(abs(centre / other - 1) > 1e-6 for other in found):
             found.append(centre)
     return np.array(found)
@@ -45,6 +48,33 @@ def payoff_kinks(problem: Problem) -> Array:
     else:
         spots = _kinks_of_function(problem)
     return np.log(spots / option.strike)
+
+
+def payoff_breaks(problem: Problem) -> list[float]:
+    """The times at which an American payoff function jumps. Stepping across one would overshoot by half the jump."""
+    option, at = problem.option, problem.at
+    if not callable(option.payoff) or option.exercise != "american":
+        return []
+    reach = np.exp(min(4 * spread(problem.model, max(at.variance), option.maturity), 10))
+    spots = np.geomspace(min(at.spot) / reach, max(at.spot) * reach, 33)
+    variances = np.array([min(at.variance), 2 * max(problem.model.theta, *at.variance)])[:, None]
+
+    def payoff(time: float) -> Array:
+        return option._payoff(time, spots, variances).ravel()
+
+    times, breaks = np.linspace(min(at.time), option.maturity, 1001), []
+    changes = np.abs(np.diff([payoff(time) for time in times], axis=0))
+    spikes = changes - 10 * median_filter(changes, (7, 1), mode="mirror")
+    for index in np.flatnonzero(spikes.max(axis=1) > 1e-8 * option.strike):
+        early, late, sample = times[index], times[index + 1], np.argmax(spikes[index])
+        before, after = payoff(early)[sample], payoff(late)[sample]
+        while late - early > 1e-13 * option.maturity:
+            middle = (early + late) / 2
+            value = payoff(middle)[sample]
+            early, late = (middle, late) if abs(value - before) < abs(value - after) else (early, middle)
+        if abs(payoff(late)[sample] - payoff(early)[sample]) > 1e-8 * option.strike:
+            breaks.append(float(early))
+    return breaks
 
 
 def dividends_due(problem: Problem) -> list[tuple[float, float]]:

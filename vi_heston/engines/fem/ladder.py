@@ -56,11 +56,12 @@ def kept_times(problem: Problem, timeline: Timeline, refinement: int, wanted: Se
     """The requested times, some dates, and either the wanted times or a few that every refinement has anyway."""
     shared = timeline.times[::refinement][:0:-1]
     extra = np.array(wanted or shared[:: -(-len(shared) // _EXTRA_FRAMES) or 1])
+    events, is_bermudan = sorted(timeline.events.items(), reverse=True), problem.option.exercise == "bermudan"
     if dates := [
-        timeline.times[step] for step, event in sorted(timeline.events.items())[::-1] if event.exercise
+        timeline.times[step] for step, event in events if event.exercise and (is_bermudan or event.dividend)
     ]:
         dates = dates[:: -(-len(dates) // _MOST_DATES)]
-        extra = np.array(dates) if problem.option.exercise == "bermudan" else np.append(extra, dates)
+        extra = np.array(dates) if is_bermudan else np.append(extra, dates)
     kept, slack = list(np.unique(problem.at.time)), 1e-9 * problem.option.maturity
     for time in extra:
         if np.abs(np.array(kept) - time).min() > slack:

@@ -140,7 +140,9 @@ def _first_shape(ladder: Ladder) -> Array:
     shape = (
         (_HEAD_START if ladder.goal.spots else 1) * _BASE * min((1e-5 / problem.engine._tol) ** (1 / 3), 2.5)
     )
-    shape[2] *= ladder.calendar.stretches
+    # A short interval between two requested times or knots takes a step away from the long ones.
+    pinned = 0 if ladder.goal.times else len(ladder.calendar.pins) - 1
+    shape[2] = shape[2] * ladder.calendar.stretches + pinned
     if problem.option.exercise == "american" and problem.model.beta > 4:
         # A tempered weight leaves the drift in the form, which is coercive only for steps below about 1 / kappa.
         shape[2] = max(shape[2], min(problem.model.kappa * problem.option.maturity / 2, 100))

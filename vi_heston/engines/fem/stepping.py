@@ -8,6 +8,7 @@ import numpy as np
 
 from vi_heston.arrays import Array
 from vi_heston.engines.fem.newton import Step, StepSolver
+from vi_heston.engines.fem.operator import Operator
 from vi_heston.engines.fem.timeline import Timeline
 
 
@@ -73,11 +74,25 @@ def _weighted(coefficients: tuple[float, ...], levels: list[float], step: int) -
     return sum(c * levels[step - k] for k, c in enumerate(coefficients))
 
 
+def _curve_correction(operator: Operator, values: Array, time: float, rate: float, carry: float) -> Array:
+    """What theta gains from the forward rates just after `time`, over the step's own `rate` and `carry`."""
+    forward, given, transport = operator.model._rates.forward(time), *operator.mass.createVecs()
+    given.array[:] = values
+    operator.matrices[2].mult(given, transport)
+    correction = (forward - rate) * values + (
+        forward - operator.model._yields.forward(time) - carry
+    ) * transport.array_r
+    given.destroy()
+    transport.destroy()
+    return correction
+
+
 def march(
     solver: StepSolver, data: Data, timeline: Timeline, state: State, kept: Container[int]
 ) -> Iterator[State]:
     """Advance `state` through the timeline, and yield it after each step."""
-    model, edge = solver.operator.model, solver.operator.share.on_edge
+    operator = solver.operator
+    model, edge = operator.model, operator.share.on_edge
     times = timeline.times.tolist()
     # Rates enter as the scheme's own difference of their integrals, which stays accurate across a curve's knots.
     discounts, carries = (-model._rates.integral(times)).tolist(), (-model._carry(0, times)).tolist()
@@ -118,6 +133,9 @@ def march(
             guess,
         )
         state.step, state.history, state.theta = step, [values, *history[:2]], (c[0] * values + past) / -dt
+        if step in kept and len(operator.matrices) > 2:
+            rate, carry = _weighted(c, discounts, step) / dt, _weighted(c, carries, step) / dt
+            state.theta += _curve_correction(operator, values, times[step], rate, carry) * ~solver.active
         if obstacle is not None:
             state.contact = solver.active
             state.violation = float((obstacle - values)[solver.penalized].max(initial=state.violation))

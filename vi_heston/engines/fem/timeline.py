@@ -9,12 +9,12 @@ import numpy as np
 
 from vi_heston.arrays import Array
 from vi_heston.engines.fem.axis import Count, Grading, apportion, graded_nodes
-from vi_heston.engines.fem.kinks import dividends_due
+from vi_heston.engines.fem.kinks import dividends_due, payoff_breaks
 from vi_heston.problem import Problem
 
 # After a kink the solution changes with the root of the time since, so the steps start short.
 _GRADING_POWER = 1.75
-_MOST_CURVE_PINS = 4
+_MOST_CURVE_PINS = 32
 
 
 class Event(NamedTuple):
@@ -52,9 +52,17 @@ class Calendar:
         option = self.option = problem.option
         start, end = min(problem.at.time), option.maturity
         self.dividends = dividends_due(problem)
-        self.exercise_times = [t for t in option.exercise_times if t >= start - 1e-9 * end]
+        self.exercise_times = [t for t in option.exercise_times if t >= start - 1e-9 * end] + payoff_breaks(
+            problem
+        )
         dates = np.clip([*self.exercise_times, *(t for t, _ in self.dividends)], start, end)
         self.breaks = _distinct([end, start, *dates], end)
+        # A requested time close to the maturity needs its share of the steps, so the first ones are graded harder.
+        first = end - self.breaks[min(1, len(self.breaks) - 1)]
+        soonest = min((end - t for t in problem.at.time if end - t > 1e-9 * end), default=first)
+        self._first_power = float(
+            np.clip(np.log(max(first / soonest, 1) if first else 1) / np.log(3), _GRADING_POWER, 5)
+        )
         # The forward rate jumps at a curve's knots.
         curves = [curve for curve in (problem.model._rates, problem.model._yields) if not curve.is_flat]
         knots = {t for curve in curves for t in curve.times if start < t < end}
@@ -68,14 +76,21 @@ class Calendar:
 
     @property
     def stretches(self) -> float:
-        """How many times more steps than a contract without events needs, roughly."""
-        return float(np.sqrt(max(len(self.breaks) - 1, 1)))
+        """How many times more steps than one time and no events need, roughly."""
+        return float(np.sqrt(max(len(self.breaks) - 1, 1)) * self._first_power / _GRADING_POWER)
 
     def _segment(self, late: float, early: float, pins: Array, count: Count) -> Array:
-        grading = Grading(lambda t: (late - t) ** (1 / _GRADING_POWER), lambda s: late - s**_GRADING_POWER)
+        power = self._first_power if late == self.option.maturity else _GRADING_POWER
+        grading = Grading(lambda t: (late - t) ** (1 / power), lambda s: late - s**power)
         slack = 1e-9 * self.option.maturity
         inner = pins[(pins < late - slack) & (pins > early + slack)]
-        return graded_nodes(grading, np.array([late, *inner, early]), *count)[1:]
+        times = graded_nodes(grading, np.array([late, *inner, early]), *count)[1:]
+        # Hard grading of many steps could make the first ones vanish in rounding.
+        return (
+            np.minimum(times, late - 1e-13 * late * np.arange(1, len(times) + 1))
+            if power > _GRADING_POWER
+            else times
+        )
 
     def timeline(self, count: Count, more_pins: Sequence[float] = ()) -> Timeline:
         """At least one base step lies between any two events or requested times, whatever the count."""
