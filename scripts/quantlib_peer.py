@@ -8,7 +8,6 @@ import QuantLib as ql
 
 from vi_heston import Problem
 
-TODAY = ql.Date(1, 1, 2030)
 DAY_COUNT = ql.Actual360()
 # Cells in spot, cells in variance and steps: where each axis is probed, and its order of convergence.
 _PROBE_BASE, _PROBE_REACH, _ORDERS = (100, 25, 50), (800, 200, 800), (2, 2, 1)
@@ -19,12 +18,12 @@ def date(years: float) -> ql.Date:
     days = round(360 * years)
     if abs(days - 360 * years) > 1e-6:
         raise ValueError(f"{years} years is not a whole number of days")
-    return TODAY + days
+    return ql.Settings.instance().evaluationDate + days
 
 
 def _curve(rate: float | tuple[tuple[float, float], ...]) -> ql.YieldTermStructureHandle:
     if not isinstance(rate, tuple):
-        return ql.YieldTermStructureHandle(ql.FlatForward(TODAY, rate, DAY_COUNT))
+        return ql.YieldTermStructureHandle(ql.FlatForward(date(0), rate, DAY_COUNT))
     knots = [(0, rate[0][1]), *rate, (100, rate[-1][1])]
     return ql.YieldTermStructureHandle(
         ql.ZeroCurve([date(t) for t, _ in knots], [r for _, r in knots], DAY_COUNT)
@@ -34,12 +33,13 @@ def _curve(rate: float | tuple[tuple[float, float], ...]) -> ql.YieldTermStructu
 def price(problem: Problem, spot: float, variance: float, grid: tuple[int, ...]) -> tuple[float, float]:
     """One price on `grid` = (cells in spot, cells in variance, steps), and the seconds that it took."""
     model, option = problem.model, problem.option
-    ql.Settings.instance().evaluationDate = TODAY
     quote = ql.QuoteHandle(ql.SimpleQuote(spot))
     dynamics = (variance, model.kappa, model.theta, model.sigma, model.rho)
     heston = ql.HestonModel(ql.HestonProcess(_curve(model.rate), _curve(model.dividend), quote, *dynamics))
     end = date(option.maturity)
-    exercise = ql.AmericanExercise(TODAY, end) if option.exercise == "american" else ql.EuropeanExercise(end)
+    exercise = (
+        ql.AmericanExercise(date(0), end) if option.exercise == "american" else ql.EuropeanExercise(end)
+    )
     kind = ql.Option.Call if option.type == "call" else ql.Option.Put
     contract = ql.VanillaOption(ql.PlainVanillaPayoff(kind, option.strike), exercise)
     cash = model.cash_dividends

@@ -123,3 +123,9 @@ def test_a_region_ends_at_its_barrier_or_at_the_cap_of_a_spread():
     spread = {**COARSE, "option.payoff": [[0, 0], [95, 0], [110, 15], [200, 15]]}
     interval = vi_heston.boundary(vi_heston.load("straddle", spread)).intervals[0]
     assert (interval.lower, interval.upper) == (pytest.approx(110), None)
+
+
+def test_the_tolerance_holds_where_exercise_first_pays_after_a_dividend():
+    problem = vi_heston.load("feller-violated", {"model.cash_dividends": [[0.1, 3]], "engine.tol": 1e-4})
+    first = vi_heston.boundary(problem).intervals[0]
+    assert (first.time > 0.1, first.error <= 0.5) == (True, True)

@@ -131,13 +131,13 @@ def test_a_dividend_larger_than_the_spot_leaves_it_at_zero():
     assert_near(american, 100 * np.exp(-0.025))
 
 
-def test_a_bermudan_holder_exercises_after_a_dividend_on_the_same_date():
+def test_a_bermudan_holder_exercises_before_a_dividend_on_the_same_date():
     changes = {
         "option.exercise": "bermudan",
         "option.exercise_times": [0.5],
         "model.cash_dividends": [[0.5, 1e4]],
     }
-    assert_near(price(changes), 100 * np.exp(-0.025))
+    assert_near(price(changes), 100 * np.exp(-0.05))
 
 
 @pytest.mark.parametrize(

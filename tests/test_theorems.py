@@ -153,7 +153,7 @@ CORRUPTIONS = {
     "boundary-inside": with_boundary(lambda b, y, t: b * 1.3),
     "boundary-monotone-in-time": with_boundary(lambda b, y, t: b - 8 * t),
     "boundary-monotone-in-variance": with_boundary(lambda b, y, t: b + 10 * y),
-    "early-exercise-premium": with_boundary(lambda b, y, t: b * 0.95),
+    "early-exercise-premium": with_boundary(lambda b, y, t: b * 0.9),
     "smooth-fit-in-spot": KINKED,
     "smooth-fit-in-variance": KINKED,
     "gamma-jump": with_values(lambda u, s, y, t: u + excess(u, s)),

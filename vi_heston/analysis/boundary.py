@@ -238,6 +238,10 @@ def boundary(
 ) -> Boundary:
     """Solve on a mesh that follows the exercise boundary, until it is within 50 `tol` at the problem's points."""
     engine, option, run = problem.engine, problem.option, make_run(comm, progress, checkpoints)
+    if problem.model._short_rate:
+        raise InputError(
+            "model.short_rate is not allowed here: no engine gives a boundary under a Hull-White rate."
+        )
     if engine.name != "fem":
         raise InputError(f'engine.name = "{engine.name}" gives no exercise boundary: it must be "fem".')
     goal, is_driven = Goal(is_wide=True), not (engine.cells or engine.steps)

@@ -40,7 +40,7 @@ class Storage:
             from vi_heston.io.run_directory import holds_run_of, require_room
 
             # A kill may have come after the run was saved.
-            self.overwrite |= resume and on_first_rank(self.comm, lambda: holds_run_of(out, problem))
+            self.overwrite |= resume and on_first_rank(self.comm, lambda: holds_run_of(out, problem, command))
             on_first_rank(self.comm, lambda: require_room(out, self.overwrite))
         self.checkpoints: Checkpoints | None = None
         if seconds is None or problem.engine.name != "fem":
@@ -54,6 +54,8 @@ class Storage:
         directory = checkpoint or (out / "checkpoint" if out else None)
         if directory is None and not self.comm.bcast(os.access(".", os.W_OK)):
             return
+        if checkpoint and checkpoint.exists() and not checkpoint.is_dir():
+            raise InputError(f"--checkpoint {checkpoint} is not allowed: it must be a directory.")
         # The default directory is named after the problem, so that going on from it is always right.
         own = Path(f"vi-heston-checkpoint-{command}-{fingerprint(problem)}")
         self.checkpoints = Checkpoints(directory or own, resume=resume or directory is None, seconds=seconds)

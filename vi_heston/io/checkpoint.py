@@ -8,6 +8,7 @@ moment leaves the last whole checkpoint.
 import hashlib
 import json
 import os
+import re
 import signal
 import threading
 import time
@@ -28,7 +29,7 @@ from vi_heston.problem import Problem
 from vi_heston.problem.table import shown
 
 FORMAT = 1
-_PATTERNS = ("shard-*.npz", "grid-*.json", ".partial-*")
+_OUR_FILES = re.compile(r"(grid|shard)-(mesh|(\d+x\d+-){3}\w{8})\.(json|\w{12}\.npz)|\.partial-\w{32}\..*")
 
 
 def _checksum(path: Path) -> str:
@@ -76,8 +77,9 @@ class Checkpoints:
 
     def discard(self) -> None:
         """Delete the checkpoint. Call it on one rank, once the result is safe."""
-        for pattern in ("grid-*.json", *_PATTERNS):
-            for path in self.directory.glob(pattern):
+        # Manifests go before their shards.
+        for path in sorted(self.directory.glob("*")):
+            if _OUR_FILES.fullmatch(path.name):
                 path.unlink(missing_ok=True)
         with suppress(OSError):
             self.directory.rmdir()

@@ -2,6 +2,7 @@
 
 import json
 import os
+import re
 import shutil
 import uuid
 from contextlib import suppress
@@ -17,6 +18,9 @@ MANIFEST = "run.json"
 ENTRIES = (
     *("surface.npz", "boundary.npz", "paraview", "figures", "report.html"),
     *("prices.csv", "boundary.csv", "smooth_fit.csv", "checks.csv", "convergence.csv", "comparison.csv"),
+)
+_OUR_FILES = re.compile(
+    r"(greeks|mesh|boundary-(surface|curves)|smooth-fit|convergence)\.pdf|solution\.pvd|time\d+(_rank\d+\.vtu|\.pvtu)"
 )
 _STAGING = ".saving-"
 
@@ -39,12 +43,13 @@ def read_manifest(directory: Path) -> dict[str, Any]:
     return dict(manifest)
 
 
-def holds_run_of(directory: Path, problem: Problem) -> bool:
-    """Whether it holds this problem's run, or what a kill left of saving one."""
+def holds_run_of(directory: Path, problem: Problem, kind: str) -> bool:
+    """Whether it holds this command's run of this problem, or what a kill left of saving one."""
     if not (directory / MANIFEST).exists():
         return any(directory.glob(f"{_STAGING}*"))
     with suppress(InputError):
-        return bool(read_manifest(directory).get("problem") == problem.to_dict())
+        manifest = read_manifest(directory)
+        return bool((manifest.get("problem"), manifest.get("command")) == (problem.to_dict(), kind))
     return False
 
 
@@ -81,5 +86,9 @@ def commit(staging: Path, overwrite: bool) -> None:
     for name in (*ENTRIES, MANIFEST):
         if (staging / name).exists():
             (staging / name).rename(directory / name)
+    for path in (*old.glob("figures/*"), *old.glob("paraview/*")):
+        if not _OUR_FILES.fullmatch(path.name):
+            (directory / path.parent.name).mkdir(exist_ok=True)
+            path.rename(directory / path.parent.name / path.name)
     for leftover in directory.glob(f"{_STAGING}*") if overwrite else [staging]:
         shutil.rmtree(leftover, ignore_errors=True)

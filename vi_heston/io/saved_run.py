@@ -26,6 +26,13 @@ from vi_heston.problem import Problem
 from vi_heston.results import Point, Result
 from vi_heston.results.boundary import Boundary, ExerciseInterval, SmoothFit
 
+_COMMANDS = {
+    Result: "price",
+    Boundary: "boundary",
+    Verification: "verify",
+    Convergence: "converge",
+    Comparison: "compare",
+}
 _FUNCTION = "Python function "
 
 
@@ -102,9 +109,11 @@ def _write_tables(run: SavedRun, directory: Path) -> None:
         write_csv(directory / "comparison.csv", rows)
 
 
-def _write(run: SavedRun, directory: Path) -> None:
+def _write(outcome: Outcome, directory: Path) -> None:
+    run = _as_run(outcome)
     manifest: dict[str, Any] = {
         "format": run_directory.FORMAT,
+        "command": _COMMANDS[type(outcome)],
         "problem": run.problem.to_dict(),
         "versions": run.versions,
     }
@@ -138,7 +147,7 @@ def save(
             from vi_heston.io.paraview import write_series
 
             write_series(result, staging / "paraview", ranks)
-        on_first_rank(ranks, lambda: _write(_as_run(outcome), staging))
+        on_first_rank(ranks, lambda: _write(outcome, staging))
         on_first_rank(ranks, lambda: run_directory.commit(staging, overwrite))
     except OSError as error:
         raise InputError(f"{target} cannot be written: {error.strerror or error}.") from None

@@ -83,5 +83,7 @@ def solve(problem: Problem, run: Run, goal: Goal | None = None) -> Result:
         engine.tol and points[0].error is not None
     )
     met, warnings = judge(problem, points, _advice(engine)) if is_judged else (None, ())
+    if points[0].error is None and engine.estimate_error is not False:
+        warnings = ("the grid is too coarse for an error estimate, which needs 16 x 8 cells and 4 steps.",)
     stats = {**solution.finest.stats, **stats}
     return Result(problem, points, stats, met, warnings, solution.surface, solution.finest.piece)

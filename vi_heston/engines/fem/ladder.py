@@ -23,6 +23,7 @@ from vi_heston.engines.run import Goal, Run
 from vi_heston.errors import InputError
 from vi_heston.parallel import require_memory, together
 from vi_heston.problem import Problem
+from vi_heston.problem.bounds import dividend_at
 from vi_heston.results import Field, Surface
 from vi_heston.results.field import Piece
 
@@ -62,6 +63,9 @@ def kept_times(problem: Problem, timeline: Timeline, refinement: int, wanted: Se
     ]:
         dates = dates[:: -(-len(dates) // _MOST_DATES)]
         extra = np.array(dates) if is_bermudan else np.append(extra, dates)
+    option = problem.option
+    if option.type == "call" and option.exercise == "american" and dividend_at(problem, option.maturity):
+        extra = np.append(extra, option.maturity)
     kept, slack = list(np.unique(problem.at.time)), 1e-9 * problem.option.maturity
     for time in extra:
         if np.abs(np.array(kept) - time).min() > slack:

@@ -11,6 +11,9 @@ from vi_heston.engines.fem.newton import Step, StepSolver
 from vi_heston.engines.fem.operator import Operator
 from vi_heston.engines.fem.timeline import Timeline
 
+# After a far shorter step, BDF2 would amplify the solver's rounding, and Euler's scheme takes one step.
+_LARGEST_RATIO = 1e4
+
 
 class Data(Protocol):
     """What a parabolic obstacle problem adds to its operator. Arrays hold scaled values at owned nodes."""
@@ -76,7 +79,8 @@ def _weighted(coefficients: tuple[float, ...], levels: list[float], step: int) -
 
 def _curve_correction(operator: Operator, values: Array, time: float, rate: float, carry: float) -> Array:
     """What theta gains from the forward rates just after `time`, over the step's own `rate` and `carry`."""
-    forward, given, transport = operator.model._rates.forward(time), *operator.mass.createVecs()
+    forward = operator.model._rates.forward(time)
+    given, transport = operator.mass.createVecs()
     given.array[:] = values
     operator.matrices[2].mult(given, transport)
     correction = (forward - rate) * values + (
@@ -102,8 +106,7 @@ def march(
         if step - 1 in timeline.events:
             origin, state.history = step - 1, [data.before_exercise(step - 1, state.values)]
         dt, history = times[step - 1] - times[step], state.history
-        # BDF2 amplifies errors when a step is much longer than the one before.
-        is_gradual = len(history) > 1 and dt < 8 * (times[step - 2] - times[step - 1])
+        is_gradual = len(history) > 1 and dt < _LARGEST_RATIO * (times[step - 2] - times[step - 1])
         c = bdf_coefficients(_newest_first(times, step, 3 if is_gradual else 2))
         past = c[1] * history[0] + c[2] * history[1] if is_gradual else -history[0]
         shift = c[0] + _weighted(c, discounts, step) + dt * intensity
@@ -112,6 +115,8 @@ def march(
         guess = _predict(
             [(times[origin] - t) ** 0.5 for t in _newest_first(times, step, len(history) + 1)], history
         )
+        if len(history) > 1 and dt > 20 * (times[step - len(history)] - times[step - len(history) + 1]):
+            guess = history[0].copy()
         if obstacle is not None:
             np.maximum(guess, np.minimum(obstacle, history[0]), out=guess)
             on_edge = np.maximum(on_edge, obstacle[edge])
