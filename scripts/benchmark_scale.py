@@ -62,8 +62,8 @@ def growth() -> None:
 def memory() -> None:
     # A short life keeps the steps as short as those of a full run, without the wait for hundreds of them.
     with tempfile.TemporaryDirectory() as directory:
-        short = ("--set", "option.maturity=0.02", "--out", directory, "--checkpoint-every", "20")
-        stats = price("ikonen-toivanen", (4096, 1024, 32), *short, ranks=2)
+        short = ("--set", "option.maturity=0.01", "--out", directory, "--checkpoint-every", "20")
+        stats = price("ikonen-toivanen", (4096, 1024, 16), *short, ranks=2)
     print(
         f"4096 x 1024 on 2 ranks: {stats['bytes'] / stats['unknowns']:.0f} bytes per unknown, {stats['wall']:.0f} s."
     )

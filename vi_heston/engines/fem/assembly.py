@@ -24,7 +24,7 @@ from vi_heston.problem import Model
 
 type Form = Callable[[Symbols], Expression]
 
-_CACHED_CELLS, _CACHED_SHAPES = 150_000, 16
+_CACHED_CELLS, _CACHED_SHAPES = 90_000, 16
 
 
 @dataclass(frozen=True, eq=False)

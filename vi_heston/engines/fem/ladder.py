@@ -27,7 +27,7 @@ from vi_heston.problem.bounds import dividend_at
 from vi_heston.results import Field, Surface
 from vi_heston.results.field import Piece
 
-_BYTES_PER_UNKNOWN, _BYTES_PER_KEPT_VALUE = 1100, 17
+_BYTES_PER_UNKNOWN, _BYTES_PER_KEPT_VALUE = 1300, 17
 # Below this many unknowns a rank spends longer on messages than it saves.
 _UNKNOWNS_PER_RANK = 5_000
 # Every rank gets the whole surface, so a larger one keeps only some of its lines of variance.
@@ -53,10 +53,16 @@ def solver_settings(problem: Problem, tolerance: float) -> SolverSettings:
     )
 
 
-def kept_times(problem: Problem, timeline: Timeline, refinement: int, wanted: Sequence[float] = ()) -> Array:
+def kept_times(
+    problem: Problem,
+    timeline: Timeline,
+    refinement: int,
+    wanted: Sequence[float] = (),
+    is_large: bool = False,
+) -> Array:
     """The requested times, some dates, and either the wanted times or a few that every refinement has anyway."""
     shared = timeline.times[::refinement][:0:-1]
-    extra = np.array(wanted or shared[:: -(-len(shared) // _EXTRA_FRAMES) or 1])
+    extra = np.array(wanted or shared[:: -(-len(shared) // (3 if is_large else _EXTRA_FRAMES)) or 1])
     events, is_bermudan = sorted(timeline.events.items(), reverse=True), problem.option.exercise == "bermudan"
     if dates := [
         timeline.times[step] for step, event in events if event.exercise and (is_bermudan or event.dividend)
@@ -172,7 +178,7 @@ class Ladder:
                 for series in (frames.values, frames.theta, frames.contact)
             ]
             part = arrays, frames.violation, frames.newton_iterations, frames.linear_iterations
-            if len(lines) < len(variances):
+            if all_ranks and len(lines) < len(variances):
                 piece = Piece(
                     strip.numbers,
                     [frames.values[i] for i in frame_of],

@@ -13,7 +13,7 @@ from petsc4py import PETSc
 from vi_heston.arrays import Array
 from vi_heston.engines.fem import linear, lines
 from vi_heston.engines.fem.multigrid import Multigrid
-from vi_heston.engines.fem.operator import SAME_PATTERN, Mat, Operator, Vec, combine
+from vi_heston.engines.fem.operator import Mat, Operator, Vec, combine
 from vi_heston.engines.fem.penalty import Penalty
 from vi_heston.engines.fem.share import Strip
 from vi_heston.errors import SolveError
@@ -24,6 +24,8 @@ _MAX_NEWTON_ITERATIONS, _MANY_ITERATIONS = 200, 9
 # A node that is misjudged at the free boundary leaves a local error, which the next step smooths away:
 # its effect on prices is under a hundredth of its size. So steps that are not kept may stop sooner.
 _SLACK = 30
+# From here on the Krylov basis is kept short, for memory.
+_LARGE = 2_000_000
 # On fewer nodes the boundary seldom passes more than one in a step.
 _WIDTH_FOR_PREDICTION = 140
 
@@ -75,9 +77,10 @@ class StepSolver:
         self.operator, self.settings, self.comm, self._jumps = operator, settings, operator.comm, jumps
         self.newton_iterations = self.linear_iterations = 0
         self.active = self.penalized = self._active_before = np.zeros(len(operator.scale), dtype=bool)
+        self._factors = (0.0, 0.0)
         self._freed: Array | None = None
         self._last_term: Array = np.zeros(1)
-        self._system, self._jacobian = operator.matrix(), operator.matrix()
+        self._jacobian = operator.matrix()
         self._u, self._residual, self._load, self._work = (operator.vector() for _ in range(4))
         # Smooth errors add up over the steps.
         self._step_tolerance = settings.tolerance / len(steps)
@@ -118,6 +121,7 @@ class StepSolver:
             "ksp_max_it": "400",
             "ksp_min_it": "1",  # Or one node that is just out of tolerance could stall Newton.
             **linear_options,
+            **({"ksp_gmres_restart": "7"} if self.operator.share.total > _LARGE else {}),
             **self._user_options,
         }
         resources = self.operator.resources
@@ -145,7 +149,11 @@ class StepSolver:
         return term
 
     def _evaluate(self, snes: Any, u: Vec, residual: Vec) -> None:
-        self._system.multAdd(u, self._load, residual)
+        # The Jacobian holds the penalty, whose size would drown the rest in rounding.
+        self.operator.mass.multAdd(u, self._load, residual)
+        for matrix, factor in zip(self.operator.matrices[1:], self._factors, strict=False):
+            matrix.mult(u, self._work)
+            residual.axpy(factor, self._work)
         values, current = residual.array, u.array_r
         if self._jumps:
             term = self._jump_term(current)
@@ -209,11 +217,11 @@ class StepSolver:
 
     def _prepare(self, step: Step) -> None:
         self._step, factors = step, (step.dt / step.shift, step.carry / step.shift)
-        combine(self._system, self.operator.matrices, factors)
-        self._system.copy(self._jacobian, SAME_PATTERN)
+        combine(self._jacobian, self.operator.matrices, factors)
+        self._factors = factors
         if self._multigrid:
             self._multigrid.combine(factors)
-        self._system.getDiagonal(self._work)
+        self._jacobian.getDiagonal(self._work)
         self._diagonal = self._work.array_r.copy()
         self._work.array[:] = step.known / -step.shift
         self.operator.mass.mult(self._work, self._load)

@@ -97,4 +97,4 @@ class Operator:
         return self.resources.keep(self.mass.createVecLeft())
 
     def matrix(self) -> Mat:
-        return self.resources.keep(self.mass.duplicate(copy=True))
+        return self.resources.keep(self.mass.duplicate(PETSc.Mat.DuplicateOption.SHARE_NONZERO_PATTERN))

@@ -53,7 +53,7 @@ def solve_fixed(ladder: Ladder, resolution: Resolution) -> Solution:
     resolutions = [resolution, resolution.halved(), resolution.halved().halved()][:count]
     timeline = ladder.calendar.timeline(resolution.t)
     kept = (
-        kept_times(problem, timeline, 4)
+        kept_times(problem, timeline, 4, is_large=resolution.unknowns > 2_000_000)
         if resolution.t.refinement >= 2 ** (count - 1)
         else np.unique(problem.at.time)
     )

@@ -12,7 +12,7 @@ from vi_heston.engines.fem.assembly import Patch
 from vi_heston.engines.fem.weight import Weight
 from vi_heston.results.field import grid_cells
 
-_CELLS_IN_A_PATCH = 40_000
+_CELLS_IN_A_PATCH = 20_000
 
 
 class Share(Protocol):
