@@ -79,7 +79,7 @@ def convergence(study: Convergence, axes: Axes = None) -> Axes:
             )
         panel.set_xticks([], minor=True)
         label(panel, f"{engine}: {_REFINED[refined]}", "change over the strike")
-        panel.legend(frameon=False, fontsize="x-small")
+        panel.legend(frameon=False, fontsize="x-small", ncols=2, loc="lower center", bbox_to_anchor=(0.4, 1))
     for unused in np.ravel(axes)[len(groups) :]:
         unused.set_visible(False)
     return axes
