@@ -59,7 +59,7 @@ def price_size(problem: Problem, spot: Array) -> Array:
 
 def is_never_negative(problem: Problem) -> bool:
     table = problem.option._table
-    return table is not None and bool(min(table(0.0), *table.values, table.slopes[-1]) >= 0)
+    return table is not None and bool(np.min([table(0.0), *table.values, table.slopes[-1]]) >= 0)
 
 
 def is_knocked_out(problem: Problem, spot: Array) -> Array:

@@ -92,7 +92,7 @@ class Contract:
         position = np.maximum(np.log(np.maximum(dropped, grid.spots[0])) - grid.start, 0) / grid.dx
         cell = np.clip(position.astype(int), 1, grid.size - 3)
         weights = cubic_weights.py_func(position - cell)
-        result = sum(weight * values[..., cell + i] for i, weight in enumerate(weights, -1))
+        result = np.sum([weight * values[..., cell + i] for i, weight in enumerate(weights, -1)], axis=0)
         if grid.walls[0]:
             return result
         below = np.minimum(dropped - grid.spots[0], 0) / (grid.spots[grid.baseline] - grid.spots[0])
