@@ -142,6 +142,7 @@ def _frames(surface: Surface, times: tuple[float, ...]) -> list[int]:
 
 def _requested_intervals(surface: Surface) -> list[ExerciseInterval]:
     """Those at which the tolerance is enforced. If exercise never pays at time 0, the first at which it does."""
+    surface = surface._live
     problem, variances = surface._problem, np.array(surface._problem.at.variance)
     if problem.at.time != (0.0,):
         return [
@@ -149,9 +150,9 @@ def _requested_intervals(surface: Surface) -> list[ExerciseInterval]:
             for frame in _frames(surface, problem.at.time)
             for i in Slice(surface, frame).intervals(variances)
         ]
-    frames = (
-        f for f, t in enumerate(surface.times) if t <= 0.8 * problem.option.maturity or is_event(problem, t)
-    )
+    start = problem.option.exercise_start or 0
+    late = start + 0.8 * (problem.option.maturity - start)
+    frames = (f for f, t in enumerate(surface.times) if t <= late or is_event(problem, t))
     return next(filter(None, (Slice(surface, frame).intervals(variances) for frame in frames)), [])
 
 
@@ -166,7 +167,7 @@ def _shortfall(surface: Surface) -> float:
 def _limit_at_maturity(problem: Problem, last: Region) -> Region | None:
     """The region just before the maturity: in the money, and where waiting costs."""
     model, option = problem.model, problem.option
-    if not option._is_plain or option.exercise != "american" or model._jumps or model.cash_dividends:
+    if not option._is_plain or option.exercise != "american" or model._jumps or problem._dividends:
         return None
     rate, dividend = (
         float(curve.forward(option.maturity * (1 - 1e-9))) for curve in (model._rates, model._yields)
@@ -181,9 +182,9 @@ def _limit_at_maturity(problem: Problem, last: Region) -> Region | None:
 
 
 def extract_boundary(result: Result) -> Boundary:
-    """The boundary at every kept time of a finite-element result."""
-    problem, surface = result.problem, result.surface
-    assert surface is not None
+    """The boundary at every kept time of a finite-element result. A knock-in's is the live option's."""
+    assert result.surface is not None
+    problem, surface = result.problem, result.surface._live
     slices = [Slice(surface, frame) for frame in range(len(surface.times))]
     asked, lines, times = np.array(problem.at.variance), surface.fields[0].variances, surface.times
     reported = (
@@ -202,7 +203,7 @@ def extract_boundary(result: Result) -> Boundary:
     if (
         len(rows) == 1
         and times[-1] < problem.option.maturity
-        and (limit := _limit_at_maturity(problem, rows[0][-1]))
+        and (limit := _limit_at_maturity(surface._problem, rows[0][-1]))
     ):
         rows, times = [[*rows[0], limit]], np.append(times, problem.option.maturity)
     return Boundary(
@@ -246,7 +247,8 @@ def boundary(
         raise InputError(f'engine.name = "{engine.name}" gives no exercise boundary: it must be "fem".')
     goal, is_driven = Goal(is_wide=True), not (engine.cells or engine.steps)
     if is_driven and option.exercise != "european":
-        ladder = option.maturity * (1 - (np.arange(1, _DEFAULT_TIMES) / _DEFAULT_TIMES) ** 2)
+        window = option.maturity - (option.exercise_start or 0)
+        ladder = option.maturity - window * (np.arange(1, _DEFAULT_TIMES) / _DEFAULT_TIMES) ** 2
         times = tuple(
             float(f"{t:.12g}") for t in ladder if t > min(problem.at.time) and option.exercise == "american"
         )
@@ -263,4 +265,8 @@ def boundary(
             )
     if option.exercise == "european":
         warnings.append("a European option has no early exercise, and so no boundary.")
+    elif option._knock_in:
+        warnings.append(
+            "a knock-in option can be exercised only once it is knocked in: this is its boundary then."
+        )
     return replace(found, tolerance_met=met, warnings=(*found.warnings, *warnings))

@@ -34,10 +34,10 @@ def waiting_cost(problem: Problem, time: float, spots: Array) -> Array:
 
 
 def at_concave_kink(problem: Problem, spots: Array) -> Array:
+    """Or at a step of the payoff."""
     if (table := problem.option._table) is None:
         return np.zeros(spots.shape, dtype=bool)
-    kinks, changes = table.kinks
-    return (np.abs(spots[..., None] / kinks[changes < 0] - 1) < 1e-9).any(axis=-1)
+    return (np.abs(spots[..., None] / table.peaks - 1) < 1e-9).any(axis=-1)
 
 
 def exercised_nodes(problem: Problem, field: Field, frame: int, noise: float) -> Array:

@@ -41,7 +41,7 @@ def with_implied_volatilities(problem: Problem, points: Sequence[Point]) -> tupl
     A price without an error estimate is taken to be good to the engine's tolerance.
     """
     model, option = problem.model, problem.option
-    if option.exercise != "european" or not option._is_plain or model.cash_dividends:
+    if option.exercise != "european" or not option._is_plain or problem._dividends:
         return tuple(points)
     assumed = problem.engine._tol * option.strike
     rows = [(p.spot, p.time, p.price, assumed if p.error is None else p.error) for p in points]

@@ -17,12 +17,14 @@ _LACKS = {
 
 def _features(problem: Problem) -> list[str]:
     model, option = problem.model, problem.option
+    if min(problem.at.time) == option.maturity:
+        return []  # Only the payoff is asked for.
     present = {
         "American exercise": option.exercise == "american",
         "Bermudan exercise": option.exercise == "bermudan",
         "option.barrier": option.barrier,
         "a payoff function": callable(option.payoff),
-        "model.cash_dividends": model.cash_dividends,
+        "model.cash_dividends": problem._dividends,
         "model.short_rate": model._short_rate,
         "a short rate correlated with the spot": model._short_rate and model._short_rate.rho,
         # The price then depends on the rate at that time, which a point does not give.

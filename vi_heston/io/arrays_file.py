@@ -31,7 +31,9 @@ def surface_arrays(surface: Surface, prefix: str = "") -> dict[str, Any]:
         arrays["grid0_cell_sizes"] = fine.cell_sizes
     if surface._reference:
         arrays |= surface_arrays(surface._reference, "reference_")
-    if callable(option.payoff):
+    if surface._knocked_in:
+        arrays |= surface_arrays(surface._knocked_in, "knocked_in_")
+    if callable(option.payoff) and not surface._knocked_in:
         arrays["payoff_times"] = np.unique([*fine.times, option.maturity])
         arrays["payoff"] = [
             option._payoff(time, fine.spots, fine.variances[:, None]) for time in arrays["payoff_times"]
@@ -55,17 +57,20 @@ def read_surface(problem: Problem, arrays: Mapping[str, Array], prefix: str = ""
         Truncation(*(arrays[f"{prefix}truncation_{name}"] for name in _TRUNCATION)),
         float(arrays[f"{prefix}solver_error"]),
         read_surface(problem, arrays, "reference_") if f"{prefix}reference_spot_range" in arrays else None,
+        read_surface(problem._knocked_in, arrays, "knocked_in_") if problem.option._knock_in else None,
     )
 
 
 def stored_payoff(name: str, arrays: Mapping[str, Array]) -> Callable[..., Array]:
     """Code is never stored. A payoff function comes back as its values on the mesh, interpolated."""
 
+    prefix = "knocked_in_" if "knocked_in_payoff" in arrays else ""
+
     def payoff(time: float, spot: Array, variance: Array) -> Array:
-        if "payoff" not in arrays:
+        if f"{prefix}payoff" not in arrays:
             raise ValueError("a saved run does not hold the function itself; pass it again as option.payoff")
-        axes = (arrays["payoff_times"], arrays["grid0_variances"], arrays["grid0_spots"])
-        table = RegularGridInterpolator(axes, arrays["payoff"], bounds_error=False, fill_value=None)
+        axes = [arrays[prefix + axis] for axis in ("payoff_times", "grid0_variances", "grid0_spots")]
+        table = RegularGridInterpolator(axes, arrays[f"{prefix}payoff"], bounds_error=False, fill_value=None)
         return table(np.stack(np.broadcast_arrays(time, variance, spot), axis=-1)).reshape(np.shape(spot))
 
     payoff.__name__ = name

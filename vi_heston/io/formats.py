@@ -38,9 +38,11 @@ def decimals(problem: Problem, errors: Sequence[float | None]) -> int:
 def title(problem: Problem) -> str:
     model, option = problem.model, problem.option
     name = ("Bates" if model._jumps else "Heston") + ("-Hull-White" if model._short_rate else "")
-    kind = ("knock-out " if option.barrier else "") + (option.type or "option")
+    kind = (f"knock-{option.barrier.knock} " if option.barrier else "") + (option.type or "option")
     beta = f"{model.beta:.3g}" if math.isfinite(model.beta) else "infinite"
     terms = f"strike {option.strike:g}, maturity {option.maturity:g}"
+    if option.exercise_start:
+        terms += f", exercise from {option.exercise_start:g}"
     return f"{option.exercise.title()} {kind}, {terms}; {name}, beta {beta}"
 
 

@@ -49,4 +49,6 @@ def spot_window(result: Result, widths: float) -> tuple[float, float]:
 
 def top_variance(result: Result) -> float:
     problem = result.problem
-    return min(2.5 * max(problem.model.theta, *problem.at.variance), surface_of(result).variance_range[1])
+    return min(
+        2.5 * max(problem.model.theta, *problem.at.variance) or np.inf, surface_of(result).variance_range[1]
+    )

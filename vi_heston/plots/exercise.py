@@ -20,9 +20,7 @@ def _edges(boundary: Boundary, times: Array, variances: Array) -> Iterator[Array
 
 def is_continuous(boundary: Boundary) -> bool:
     problem = boundary.problem
-    return (
-        problem.option.exercise == "american" and not problem.model.cash_dividends and len(boundary.times) > 1
-    )
+    return problem.option.exercise == "american" and not problem._dividends and len(boundary.times) > 1
 
 
 def _times(boundary: Boundary, count: int) -> Array:
@@ -82,7 +80,7 @@ def smooth_fit(boundary: Boundary, axes: Axes = None) -> Axes:
     axes = new_axes(1, 2, (7.2, 3.1)) if axes is None else axes
     fit, field, option = (
         boundary.smooth_fit[0],
-        surface_of(boundary.result).fields[0],
+        surface_of(boundary.result)._live.fields[0],
         boundary.problem.option,
     )
     frame, line, node = (

@@ -32,7 +32,7 @@ def greeks(result: Result, axes: Axes = None) -> Axes:
 def mesh(result: Result, axes: Axes = None) -> Axes:
     """The mesh around the requested points, which are marked, and its nodes in contact at the first time."""
     axes = new_axes() if axes is None else axes
-    field, (low, high), top = surface_of(result).fields[0], spot_window(result, 3), top_variance(result)
+    field, (low, high), top = surface_of(result)._live.fields[0], spot_window(result, 3), top_variance(result)
     if field.cell_sizes is None:
         stride = -(-max(len(field.spots), len(field.variances)) // _MOST_LINES)
         axes.vlines(field.spots[::stride], 0, top, color="0.3", linewidth=0.25)

@@ -14,9 +14,10 @@ class ExerciseValue(NamedTuple):
 
 
 def may_exercise(problem: Problem, time: float) -> bool:
+    """A knock-in option has no rights until it has become `problem._knocked_in`."""
     option = problem.option
-    dates = np.array([*option.exercise_times, option.maturity])
-    return option.exercise == "american" or bool(np.abs(dates - time).min() <= 1e-9 * option.maturity)
+    has_matured = abs(option.maturity - time) <= 1e-9 * option.maturity
+    return not option._knock_in and (has_matured or option._may_exercise_early(time))
 
 
 def payoff_slope(problem: Problem, time: float, spot: Array, variance: Array | float) -> Array:
@@ -59,11 +60,16 @@ def price_size(problem: Problem, spot: Array) -> Array:
 
 def is_never_negative(problem: Problem) -> bool:
     table = problem.option._table
-    return table is not None and bool(np.min([table(0.0), *table.values, table.slopes[-1]]) >= 0)
+    return table is not None and table.is_never_negative
 
 
 def is_knocked_out(problem: Problem, spot: Array) -> Array:
-    barrier = problem.option.barrier
+    barrier = problem.option._knock_out
+    return barrier._is_hit(spot) if barrier else np.zeros(np.shape(spot), dtype=bool)
+
+
+def is_knocked_in(problem: Problem, spot: Array) -> Array:
+    barrier = problem.option._knock_in
     return barrier._is_hit(spot) if barrier else np.zeros(np.shape(spot), dtype=bool)
 
 
@@ -72,30 +78,40 @@ def dividend_at(problem: Problem, time: float) -> float:
     return sum(amount for date, amount in problem.model.cash_dividends if abs(date - time) <= slack)
 
 
+def breaks_at_maturity(problem: Problem) -> Array:
+    """The spots at which `value_at_maturity` is known to have a kink or a step."""
+    option, amount = problem.option, dividend_at(problem, problem.option.maturity)
+    levels = [option.barrier.lower or 0, option.barrier.upper or 0] if option.barrier else []
+    spots = np.array([0, *levels, *(option._table.breaks if option._table else ())])
+    return np.setdiff1d([spots, spots + amount], [0])
+
+
 def value_at_maturity(problem: Problem, spot: Array, variance: Array | float) -> ExerciseValue:
     """A cash dividend on the maturity is paid first, unless the holder has a right to exercise just before it."""
     option = problem.option
     end = option.maturity
     amount = dividend_at(problem, end)
     dropped = np.maximum(spot - amount, 1e-30 * option.strike)
-    price, delta = exercise_value(problem, end, dropped, variance)
+    price, delta = exercise_value(problem._knocked_in, end, dropped, variance)
     rebate = option.barrier.rebate if option.barrier else 0.0
-    out = is_knocked_out(problem, dropped)
+    is_live = is_knocked_in(problem, spot) | (not option._knock_in)
+    out = is_knocked_out(problem, dropped) | ~(is_live | is_knocked_in(problem, dropped))
     price, delta = np.where(out, rebate, price), np.where(out | (spot <= amount), 0.0, delta)
-    if amount and (option.exercise == "american" or option._is_exercise_date(end)):
-        before = exercise_value(problem, end, spot, variance)
-        price, delta = np.maximum(price, before.price), np.where(before.price > price, before.delta, delta)
+    if amount and option._may_exercise_early(end):
+        before = exercise_value(problem._knocked_in, end, spot, variance)
+        is_better = is_live & (before.price > price)
+        price, delta = np.where(is_better, before.price, price), np.where(is_better, before.delta, delta)
     out = is_knocked_out(problem, spot)
     return ExerciseValue(np.where(out, rebate, price), np.where(out, 0.0, delta))
 
 
 def price_bounds(problem: Problem, time: float, spot: Array, variance: Array | float) -> tuple[Array, Array]:
-    """The lowest and the highest price that allow no arbitrage, for a spot that is not knocked out."""
+    """The lowest and the highest price that allow no arbitrage, for a spot that has reached no barrier."""
     model, option = problem.model, problem.option
     lowest = exercise_value(problem, time, spot, variance).price
     if is_never_negative(problem):
         lowest = np.maximum(lowest, 0)
-    if model.cash_dividends or not option._is_plain:
+    if problem._dividends or not option._is_plain:
         return lowest, np.full(lowest.shape, np.inf)
     cash = option.strike * np.exp(-model._rates.between(time, option.maturity))
     share = spot * np.exp(-model._yields.between(time, option.maturity))

@@ -13,13 +13,14 @@ from vi_heston.problem.table import Number, Pairs, Table, increasing, invalid
 
 MAX_DATES = 10_000
 _CURVE = "a number from -10 to 10, or a zero curve [[time, zero_rate], ...] with increasing times >= 0"
+_CORRELATION = "a correlation between -1 and 1"
 _DIVIDENDS = f"up to {MAX_DATES:,} pairs [time, amount] with increasing times >= 0 and amounts >= 0"
 
 
 def decay_integral(speed: float, time: ArrayLike) -> Array:
     """(1 - e^(-speed time)) / speed, also at speed 0."""
     time = np.asarray(time, dtype=float)
-    return time if speed == 0 else -np.expm1(-speed * time) / speed
+    return time if abs(speed) < 1e-100 else -np.expm1(-speed * time) / speed
 
 
 class ShortRate(Table):
@@ -29,7 +30,7 @@ class ShortRate(Table):
 
     kappa: Number = Field(ge=0, le=100, description="a number from 0 to 100")
     sigma: Number = Field(ge=0, le=2, description="a number from 0 to 2")
-    rho: Number = Field(0.0, gt=-1, lt=1, description="a correlation strictly between -1 and 1")
+    rho: Number = Field(0.0, ge=-1, le=1, description=_CORRELATION)
 
     def _integrated_variance(self, time: ArrayLike) -> Array:
         """The variance of the integral of r from 0 to `time`."""
@@ -48,10 +49,10 @@ class Model(Table):
 
     rate: Number | Pairs = Field(description=_CURVE)
     dividend: Number | Pairs = Field(0.0, description=_CURVE)
-    kappa: Number = Field(gt=0, le=1e3, description="a number above 0, up to 1,000")
-    theta: Number = Field(gt=0, le=100, description="a variance above 0, up to 100")
+    kappa: Number = Field(ge=0, le=1e3, description="a number from 0 to 1,000")
+    theta: Number = Field(ge=0, le=100, description="a variance from 0 to 100")
     sigma: Number = Field(ge=0, le=100, description="a number from 0 to 100")
-    rho: Number = Field(gt=-1, lt=1, description="a correlation strictly between -1 and 1")
+    rho: Number = Field(ge=-1, le=1, description=_CORRELATION)
     cash_dividends: Pairs = Field((), max_length=MAX_DATES, description=_DIVIDENDS)
     jumps: Jumps | None = None
     short_rate: ShortRate | None = None
@@ -66,9 +67,11 @@ class Model(Table):
         times = [time for time, _ in self.cash_dividends]
         if not increasing(times) or any(min(pair) < 0 for pair in self.cash_dividends):
             raise invalid("model.cash_dividends", self.cash_dividends, _DIVIDENDS)
-        if self.short_rate and self.rho**2 + self.short_rate.rho**2 >= 1:
+        if self.short_rate and self.rho**2 + self.short_rate.rho**2 > 1 + 1e-15:
             bound = np.sqrt(1 - self.rho**2)
-            allowed = f"below {bound:.4g} in size, so that its square and that of model.rho sum to under 1"
+            allowed = (
+                f"at most {bound:.4g} in size, so that its square and that of model.rho sum to 1 or less"
+            )
             raise invalid("model.short_rate.rho", self.short_rate.rho, allowed)
         return self
 

@@ -5,7 +5,7 @@ from typing import Annotated, Any, Literal, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
-from pydantic import BeforeValidator, Field, model_validator
+from pydantic import BeforeValidator, Field, SerializerFunctionWrapHandler, model_serializer, model_validator
 
 from vi_heston.arrays import Array
 from vi_heston.errors import InputError
@@ -14,20 +14,30 @@ from vi_heston.problem.payoff import MAX_KNOTS, PiecewiseLinear, call_payoff_fun
 from vi_heston.problem.table import Number, Pairs, Table, as_sequence, increasing, invalid
 
 _TIMES = f"up to {MAX_DATES:,} increasing times from 0 to the maturity"
+_MATURITY = "a time in years: 0, or from 1e-8 to 100"
 _PAYOFF = (
-    f"2 to {MAX_KNOTS:,} pairs [spot, value] with increasing spots >= 0, "
+    f"2 to {MAX_KNOTS:,} pairs [spot, value] with increasing spots >= 0, a spot above 0 twice for a step, "
     "or in Python a function of (time, spot, variance)"
 )
 
 
 class Barrier(Table):
-    """Knock-out levels, watched continuously. The rebate is paid when the option is knocked out."""
+    """Levels that end the option, or start it, when the spot reaches one. They are watched continuously.
+
+    The rebate is paid at a knock-out, or at the maturity if the option was never knocked in.
+    """
 
     _prefix = "option.barrier."
 
     lower: Number | None = Field(None, gt=0, description="a spot above 0")
     upper: Number | None = Field(None, gt=0, description="a spot above 0")
     rebate: Number = Field(0.0, ge=0, description="an amount, 0 or more")
+    knock: Literal["out", "in"] = Field("out", description='"out" or "in"')
+
+    @model_serializer(mode="wrap")
+    def _without_the_default_knock(self, dump: SerializerFunctionWrapHandler) -> dict[str, Any]:
+        """Checkpoints and sweeps are filed under a problem's keys, which a new default must not change."""
+        return {key: value for key, value in dump(self).items() if (key, value) != ("knock", "out")}
 
     @model_validator(mode="after")
     def _has_room(self) -> Self:
@@ -52,12 +62,24 @@ class Option(Table):
         "american", description='"american", "european" or "bermudan"'
     )
     strike: Number = Field(ge=1e-12, le=1e15, description="a number above 0 (from 1e-12 to 1e15)")
-    maturity: Number = Field(ge=1e-8, le=100, description="a time in years, above 0 and up to 100")
+    maturity: Number = Field(ge=0, le=100, description=_MATURITY)
     exercise_times: Annotated[tuple[Number, ...], BeforeValidator(as_sequence)] = Field(
         (), max_length=MAX_DATES, description=_TIMES
     )
+    exercise_start: Number | None = Field(None, ge=0, description="a time from 0 to the maturity")
     barrier: Barrier | None = None
     payoff: Pairs | Callable[..., Any] | None = Field(None, description=_PAYOFF)
+
+    @model_validator(mode="after")
+    def _has_a_life_that_holds_its_start(self) -> Self:
+        start = self.exercise_start
+        if 0 < self.maturity < 1e-8:
+            raise invalid("option.maturity", self.maturity, _MATURITY)
+        if start and self.exercise != "american":
+            raise invalid("option.exercise_start", start, 'left out unless option.exercise = "american"')
+        if start and start > self.maturity * (1 + 1e-9):
+            raise invalid("option.exercise_start", start, f"from 0 to option.maturity = {self.maturity:g}")
+        return self
 
     @model_validator(mode="after")
     def _has_dates_if_bermudan(self) -> Self:
@@ -78,7 +100,8 @@ class Option(Table):
             raise invalid("option.type", self.type, "left out when option.payoff is given")
         if isinstance(self.payoff, tuple):
             spots = [spot for spot, _ in self.payoff]
-            if not (2 <= len(spots) <= MAX_KNOTS and spots[0] >= 0 and increasing(spots)):
+            is_ordered = spots == sorted(spots) and increasing(spots[::2]) and increasing(spots[1::2])
+            if not (2 <= len(spots) <= MAX_KNOTS and spots[0] >= 0 and spots[1] > 0 and is_ordered):
                 raise invalid("option.payoff", self.payoff, _PAYOFF)
         return self
 
@@ -93,10 +116,27 @@ class Option(Table):
         if self.type is None:
             return PiecewiseLinear.through(self.payoff) if isinstance(self.payoff, tuple) else None
         k = self.strike
-        return PiecewiseLinear((0.0, k, 2 * k), (0.0, 0.0, k) if self.type == "call" else (k, 0.0, 0.0))
+        values = (0.0, 0.0, k) if self.type == "call" else (k, 0.0, 0.0)
+        return PiecewiseLinear((0.0, k, 2 * k), values, values)
+
+    @property
+    def _knock_out(self) -> Barrier | None:
+        return self.barrier if self.barrier and self.barrier.knock == "out" else None
+
+    @property
+    def _knock_in(self) -> Barrier | None:
+        return self.barrier if self.barrier and self.barrier.knock == "in" else None
+
+    def _is_american_at(self, time: float) -> bool:
+        """Whether the right to exercise at any moment has begun."""
+        return self.exercise == "american" and time >= (self.exercise_start or 0) - 1e-9 * self.maturity
 
     def _is_exercise_date(self, time: float) -> bool:
         return any(abs(time - date) <= 1e-9 * self.maturity for date in self.exercise_times)
+
+    def _may_exercise_early(self, time: float) -> bool:
+        """At this time, and so also just before a dividend that falls on it."""
+        return self._is_american_at(time) or self._is_exercise_date(time)
 
     def _payoff(self, time: float, spot: ArrayLike, variance: ArrayLike) -> Array:
         """What exercise pays, barriers aside."""

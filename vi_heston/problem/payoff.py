@@ -11,22 +11,37 @@ from vi_heston.arrays import Array
 from vi_heston.errors import InputError
 
 MAX_KNOTS = 1_000
+# A node that is placed on a step misses it by the rounding of a logarithm.
+_ON_A_STEP = 1e-13
 
 
 @dataclass(frozen=True)
 class PiecewiseLinear:
-    """Straight between the knots. The first and last pieces go on beyond them."""
+    """Straight between the knots. The first and last pieces go on beyond them.
+
+    At each knot one piece arrives at `arrivals` and the next leaves from `values`. Where they differ the
+    payoff has a step, on which it pays the higher of the two.
+    """
 
     spots: tuple[float, ...]
     values: tuple[float, ...]
+    arrivals: tuple[float, ...]
 
     @classmethod
     def through(cls, pairs: Sequence[tuple[float, float]]) -> "PiecewiseLinear":
-        return cls(tuple(spot for spot, _ in pairs), tuple(value for _, value in pairs))
+        """A spot that stands twice is a step. Beyond a step at either end the payoff is flat."""
+        (first, low), (last, high) = pairs[0], pairs[-1]
+        pairs = [
+            *[(first / 2, low)] * (pairs[1][0] == first),
+            *pairs,
+            *[(2 * last, high)] * (pairs[-2][0] == last),
+        ]
+        leaving, arriving = dict(pairs), dict(reversed(pairs))
+        return cls(tuple(leaving), tuple(leaving.values()), tuple(arriving[spot] for spot in leaving))
 
     @property
     def slopes(self) -> Array:
-        return np.diff(self.values) / np.diff(self.spots)
+        return np.subtract(self.arrivals[1:], self.values[:-1]) / np.diff(self.spots)
 
     @property
     def kinks(self) -> tuple[Array, Array]:
@@ -36,11 +51,37 @@ class PiecewiseLinear:
         return np.array(self.spots[1:-1])[real], changes[real]
 
     @property
+    def steps(self) -> tuple[Array, Array]:
+        """The spots at which the value jumps, and by how much."""
+        rises = np.subtract(self.values, self.arrivals)
+        return np.array(self.spots)[rises != 0], rises[rises != 0]
+
+    @property
+    def breaks(self) -> Array:
+        """The spots of the steps and then of the kinks, the strongest first."""
+        spots = [s[np.argsort(-np.abs(sizes), kind="stable")] for s, sizes in (self.steps, self.kinks)]
+        return np.array(list(dict.fromkeys(np.concatenate(spots))))
+
+    @property
+    def peaks(self) -> Array:
+        """The steps and the concave kinks, the strongest first. An American price keeps a kink there."""
+        kinks, changes = self.kinks
+        return self.breaks[np.isin(self.breaks, [*self.steps[0], *kinks[changes < 0]])]
+
+    @property
     def is_convex(self) -> bool:
-        return bool((self.kinks[1] > 0).all())
+        return not len(self.peaks)
+
+    @property
+    def is_never_negative(self) -> bool:
+        return bool(np.min([self(0.0), *self.values, *self.arrivals, self.slopes[-1]]) >= 0)
 
     def _piece(self, spot: ArrayLike) -> Array:
-        return np.clip(np.searchsorted(self.spots, spot, side="right") - 1, 0, len(self.spots) - 2)
+        piece = np.clip(np.searchsorted(self.spots, spot, side="right") - 1, 0, len(self.spots) - 2)
+        for step, rise in zip(*self.steps, strict=True):
+            is_on_step = np.abs(np.asarray(spot) - step) <= _ON_A_STEP * step
+            piece = np.where(is_on_step, self.spots.index(step) - (rise < 0), piece)
+        return piece
 
     def slope(self, spot: ArrayLike) -> Array:
         return self.slopes[self._piece(spot)]

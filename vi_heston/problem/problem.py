@@ -88,6 +88,23 @@ class Problem(Table):
         """A copy with dotted keys changed, as in {"model.rho": -0.5}. None removes a key."""
         return Problem.from_dict(set_keys(self._tables(), changes))
 
+    @property
+    def _dividends(self) -> list[tuple[float, float]]:
+        """The cash dividends that can change a price: from the first requested time to the maturity."""
+        start, end = min(self.at.time), self.option.maturity
+        return [
+            (time, amount)
+            for time, amount in self.model.cash_dividends
+            if amount and start - 1e-9 * end <= time <= end + 1e-9 * end
+        ]
+
+    @property
+    def _knocked_in(self) -> "Problem":
+        """What a knock-in option becomes at its barrier. Any other problem stays as it is."""
+        if not self.option._knock_in:
+            return self
+        return self.model_copy(update={"option": self.option.model_copy(update={"barrier": None})})
+
     def _with_engine(self, name: str, **settings: Any) -> "Problem":
         """The same problem for an engine, without the settings that it has now."""
         return self.replace({"engine": {"name": name, **settings}})

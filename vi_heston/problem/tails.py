@@ -7,6 +7,8 @@ from vi_heston.arrays import Array
 from vi_heston.problem.model import Model, decay_integral
 
 _FRACTIONS = np.linspace(0, 1, 13) ** 2
+# Grids and bounds are scaled by the spot's spread, so a spot that does not move at all is given this variance.
+LEAST_VARIANCE = 1e-18
 
 
 def _affine_exponent(model: Model, source: Array, damping: Array, variance: float, horizon: float) -> Array:
@@ -26,9 +28,15 @@ def _affine_exponent(model: Model, source: Array, damping: Array, variance: floa
     return np.where(exploded, np.inf, a + b[:, -1] * variance)
 
 
+def _moving(model: Model, variance: float, horizon: float) -> float:
+    """The starting variance, raised if it and all that follows it would be zero."""
+    is_still = model._mean_integrated_variance(variance, horizon) < LEAST_VARIANCE * horizon
+    return max(variance, LEAST_VARIANCE) if is_still else variance
+
+
 def spread(model: Model, variance: float, horizon: float) -> float:
     """The standard deviation of the log spot, roughly."""
-    total = float(model._mean_integrated_variance(variance, horizon))
+    total = float(model._mean_integrated_variance(_moving(model, variance, horizon), horizon))
     if model._jumps:
         total += model._jumps.intensity * model._jumps._mean_square * horizon
     if model._short_rate:
@@ -41,6 +49,7 @@ def core_spread(model: Model, variance: float, horizon: float) -> float:
 
     It is far below `spread` when the variance tends to collapse to zero.
     """
+    variance = _moving(model, variance, horizon)
     rates = np.geomspace(1, 1e8, 33) / float(model._mean_integrated_variance(variance, horizon))
     decay = -_affine_exponent(model, -rates, np.full(len(rates), model.kappa), variance, horizon)
     return float(np.exp(-np.interp(0, np.log(decay), np.log(rates)) / 2))

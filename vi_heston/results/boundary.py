@@ -102,7 +102,7 @@ class Boundary:
         times, variances = np.broadcast_arrays(np.asarray(time, float), np.asarray(variance, float))
         self._require_inside(times, variances)
         option, values = self.problem.option, self._edge(edge, region)
-        if option.exercise != "american" or self.problem.model.cash_dividends:
+        if option.exercise != "american" or self.problem._dividends:
             misses = np.abs(np.unique(times)[:, None] - self.times).min(axis=1) > 1e-9 * option.maturity
             if misses.any():
                 raise InputError(

@@ -12,6 +12,7 @@ from vi_heston.problem import Problem
 from vi_heston.problem.bounds import (
     dividend_at,
     exercise_value,
+    is_knocked_in,
     is_knocked_out,
     may_exercise,
     payoff_greeks,
@@ -55,12 +56,19 @@ class Surface:
     """From the penalty and the iterations, as a fraction of the price's size."""
     _reference: "Surface | None" = None
     """For a user's mesh: the solution on the engine's own grid, against which the error is measured."""
+    _knocked_in: "Surface | None" = None
+    """For a knock-in: the option that it becomes. `fields` then reach only as far as the barriers."""
     _snapshots: dict[int, Snapshot] = field(default_factory=dict, init=False, repr=False)
 
     @property
     def times(self) -> Array:
         """The kept times."""
         return self.fields[0].times
+
+    @property
+    def _live(self) -> "Surface":
+        """The surface of the option that can be exercised."""
+        return self._knocked_in or self
 
     def _snapshot(self, time: float) -> Snapshot:
         kept = int(np.argmin(np.abs(self.times - time)))
@@ -89,17 +97,26 @@ class Surface:
         spots, variances = np.broadcast_arrays(np.asarray(spot, float), np.asarray(variance, float))
         is_out = is_knocked_out(self._problem, spots) & (spots > 0)
         self._require_inside(spots[~is_out], variances)
-        snapshot = self._snapshot(self.times[0] if time is None else time)
+        time = float(self.times[self._snapshot(self.times[0] if time is None else time).kept])
         result, inside = Values._blank(spots.shape), np.clip(spots, *self.spot_range).ravel()
-        for start in range(0, spots.size, _CHUNK):
-            part = slice(start, start + _CHUNK)
-            values = self._evaluate(snapshot, inside[part], variances.ravel()[part])
+        for surface, part in self._parts(inside, np.ones(inside.shape, dtype=bool)):
+            values = surface._evaluate(surface._snapshot(time), inside[part], variances.ravel()[part])
             for name, column in vars(values).items():
                 getattr(result, name).reshape(-1)[part] = column
-        if barrier := self._problem.option.barrier:
+        if barrier := self._problem.option._knock_out:
             for name, column in vars(result).items():
                 column[is_out] = barrier.rebate if name == "price" else 0.0
         return result
+
+    def _parts(self, spots: Array, wanted: Array) -> Iterator[tuple["Surface", Array]]:
+        """The places of the wanted spots, in chunks, each with the surface that holds them."""
+        is_in = is_knocked_in(self._problem, spots)
+        for surface, places in (
+            (self, np.flatnonzero(wanted & ~is_in)),
+            (self._live, np.flatnonzero(wanted & is_in)),
+        ):
+            for start in range(0, len(places), _CHUNK):
+                yield surface, places[start : start + _CHUNK]
 
     def _fixed_error(self, spot: Array, variance: Array) -> Array:
         """The part of the error that a finer grid does not lower."""
@@ -117,30 +134,28 @@ class Surface:
             error = np.where(highest < self._problem.option._payoff(time, spot, variance), 0.0, error)
         return error + self._fixed_error(spot, variance)
 
-    def _requested(self) -> Iterator[tuple[Snapshot, Array, Array]]:
+    def _requested(self) -> Iterator[tuple["Surface", Snapshot, Array, Array]]:
         """The problem's points that need a solve."""
         at = self._problem.at
         spots, variances = (part.ravel() for part in np.meshgrid(at.spot, at.variance))
-        live = np.flatnonzero(~is_knocked_out(self._problem, spots))
         for time in set(at.time) - {self._problem.option.maturity}:
-            for start in range(0, len(live), _CHUNK):
-                part = live[start : start + _CHUNK]
-                yield self._snapshot(time), spots[part], variances[part]
+            for surface, part in self._parts(spots, ~is_knocked_out(self._problem, spots)):
+                yield surface, surface._snapshot(time), spots[part], variances[part]
 
     def _raw_prices(self) -> Array:
-        return np.concatenate([[0], *(snapshot.price(s, y) for snapshot, s, y in self._requested())])
+        return np.concatenate([[0], *(snapshot.price(s, y) for _, snapshot, s, y in self._requested())])
 
     def _rough_spots(self) -> Array:
         """The requested spots close to the exercise boundary; if errors are known, those that miss the tolerance."""
         allowed, found = self._problem.engine._tol * self._problem.option.strike, [np.empty(0)]
-        for snapshot, spot, variance in self._requested():
+        for surface, snapshot, spot, variance in self._requested():
             if len(self.fields) < 3:
                 found.append(spot[snapshot.is_beside_boundary(spot, variance)])
             else:
                 found.append(
                     spot[
                         (snapshot.roughness(spot, variance) > 0)
-                        & (self._error(snapshot, spot, variance) > allowed)
+                        & (surface._error(snapshot, spot, variance) > allowed)
                     ]
                 )
         return np.unique(np.concatenate(found))
@@ -148,7 +163,8 @@ class Surface:
     def _requested_errors(self) -> Array:
         """The whole error and its fixed part, at the problem's points."""
         parts = [
-            (self._error(snapshot, s, y), self._fixed_error(s, y)) for snapshot, s, y in self._requested()
+            (surface._error(snapshot, s, y), self._fixed_error(s, y))
+            for surface, snapshot, s, y in self._requested()
         ]
         return np.hstack([np.zeros((2, 1)), *parts])
 
@@ -180,9 +196,9 @@ class Surface:
             greeks = payoff_greeks(problem, time, spot, variance)
             delta, gamma, theta, vega = np.where(exercised, greeks, [delta, gamma, theta, vega])
         values = Values(price, self._error(snapshot, spot, variance), delta, gamma, theta, vega)
-        if option.barrier and (drop := dividend_at(problem, time)):
+        if option._knock_out and (drop := dividend_at(problem, time)):
             # Where this moment's dividend knocks the option out, only exercise or the rebate is left.
-            out, rebate = is_knocked_out(problem, spot - drop), option.barrier.rebate
+            out, rebate = is_knocked_out(problem, spot - drop), option._knock_out.rebate
             payoff, slope = exercise_value(problem, time, spot, variance)
             exact = {"price": np.maximum(payoff, rebate), "delta": np.where(payoff > rebate, slope, 0.0)}
             values = Values(
@@ -196,4 +212,4 @@ def _is_convex(problem: Problem) -> bool:
     option, table = problem.option, problem.option._table
     if table is None or option.barrier or not table.is_convex:
         return False
-    return not problem.model.cash_dividends or bool(table.slopes[0] >= 0)
+    return not problem._dividends or bool(table.slopes[0] >= 0)

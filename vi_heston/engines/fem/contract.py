@@ -1,5 +1,7 @@
 """The option as data for the obstacle problem: terminal value, obstacle, edge values and events."""
 
+from collections.abc import Callable
+
 import numpy as np
 
 from vi_heston.arrays import Array
@@ -10,7 +12,13 @@ from vi_heston.engines.fem.share import Share, Strip
 from vi_heston.engines.fem.timeline import Timeline
 from vi_heston.parallel import Comm, together
 from vi_heston.problem import Problem
-from vi_heston.problem.bounds import dividend_at, is_never_negative, price_size, value_at_maturity
+from vi_heston.problem.bounds import (
+    breaks_at_maturity,
+    dividend_at,
+    is_never_negative,
+    price_size,
+    value_at_maturity,
+)
 
 
 class Contract:
@@ -48,27 +56,51 @@ class Contract:
         assert isinstance(self.share, Strip)
         return self.share.by_line(values * self.unit)
 
+    def _line_spots(self) -> Array:
+        assert isinstance(self.share, Strip)
+        return self.option.strike * self.share.spot_lines
+
     def _from_lines(self, prices: Array) -> Array:
         return self.share.from_stored(prices) / self.unit
+
+    def on_all_nodes(self, stored: Array) -> Array:
+        """Stored values as a checkpoint takes them: one for each node of the mesh that this rank owns."""
+        return stored
+
+    def on_own_nodes(self, stored: Array) -> Array:
+        return stored
 
     def terminal(self) -> Array:
         """On a barrier it is the limit from inside, which is what the weak form integrates."""
         barrier, end = self.option.barrier, self.option.maturity
-        if self.option.type is not None and not dividend_at(self.problem, end):
+        if self.option.type is not None and not (dividend_at(self.problem, end) or self.option._knock_in):
             return self._payoff
         low, high = (barrier.lower or 0, barrier.upper or np.inf) if barrier else (0, np.inf)
 
         def value(spots: Array, variances: Array) -> Array:
             inside = np.clip(spots, low * (1 + 1e-12), high * (1 - 1e-12))
             final = value_at_maturity(self.problem, inside, variances).price
-            if self.option.exercise == "american" and callable(self.option.payoff):
+            if callable(self.option.payoff) and self.is_american_at(end * (1 - 2e-9)):
                 return np.maximum(final, self.option._payoff(end * (1 - 2e-9), inside, variances))
             return final
 
         if not isinstance(self.share, Strip):
             return value(self._spots, self._variances) / self.unit
-        spots, variances = self.share.by_line(self._spots)[0], self.share.by_line(self._variances)[:, :1]
-        return self._from_lines(lines.averaged(lambda s: value(*np.broadcast_arrays(s, variances)), spots))
+        return self._averaged(value)
+
+    def _averaged(self, function: Callable[[Array, Array], Array]) -> Array:
+        assert isinstance(self.share, Strip)
+        spots, variances = self._line_spots(), self.share.by_line(self._variances)[:, :1]
+        return self._from_lines(
+            lines.averaged(
+                lambda s: function(*np.broadcast_arrays(s, variances)),
+                spots,
+                breaks_at_maturity(self.problem),
+            )
+        )
+
+    def is_american_at(self, time: float) -> bool:
+        return self.option._is_american_at(time) and not self.option._knock_in
 
     def payoff(self, step: int, side: int = 0) -> Array:
         """With `side` -1 or 1, the limit from before or after this step's time, at which a function may jump."""
@@ -81,7 +113,7 @@ class Contract:
             return self.option._payoff(time, self._spots, self._variances) / self.unit
 
     def obstacle(self, step: int) -> Array | None:
-        if self.option.exercise != "american":
+        if not self.is_american_at(self.timeline.times[step]):
             return None
         return (
             self.payoff(step, int(step in self.timeline.events))
@@ -104,7 +136,7 @@ class Contract:
         if not drop:
             return values
         assert isinstance(self.share, Strip)
-        spots = self.share.by_line(self._spots)[0]
+        spots = self._line_spots()
         moved = lines.shifted(self._by_line(values), spots, drop)
         if barrier and barrier.lower:
             # The dividend knocks the option out below one spot, which may lie inside a node's own stretch.
@@ -126,5 +158,13 @@ class Contract:
             payoff = np.where(payoff > 0, payoff, np.minimum(values, 0))
         if not isinstance(self.share, Strip) or self.option.exercise == "american":
             return np.maximum(values, payoff)
-        spots = self.share.by_line(self._spots)[0]
-        return self._from_lines(lines.averaged_maximum(self._by_line(values), self._by_line(payoff), spots))
+        nodes, held = self._line_spots(), self._by_line(values)
+        is_floored = is_never_negative(self.problem)
+
+        def best(spots: Array, variances: Array) -> Array:
+            offer = self.option._payoff(self.timeline.times[step], spots, variances)
+            holding = lines.linear(held, nodes, spots[0])
+            return np.where((offer > holding) & ((offer > 0) | (not is_floored)), offer, holding)
+
+        with together(self.comm):
+            return self._averaged(best)

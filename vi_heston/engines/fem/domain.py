@@ -6,10 +6,10 @@ from typing import NamedTuple
 import numpy as np
 
 from vi_heston.arrays import Array
-from vi_heston.engines.fem.kinks import break_even, dividends_due, payoff_kinks
+from vi_heston.engines.fem.kinks import break_even, payoff_kinks
 from vi_heston.problem import Problem
 from vi_heston.problem.bounds import is_knocked_out, price_size
-from vi_heston.problem.tails import SpotTail, spread, variance_reach
+from vi_heston.problem.tails import LEAST_VARIANCE, SpotTail, spread, variance_reach
 from vi_heston.results.surface import Truncation
 
 # Fractions of the strike. The mesh is graded, so that a wide domain costs few cells.
@@ -26,7 +26,11 @@ class Domain:
     x_max: float
     y_max: float
     on_barrier: tuple[bool, bool]
-    """Whether the lower and the upper edge are barriers."""
+    """Whether the lower and the upper edge are knock-out barriers."""
+    barriers: tuple[float, ...]
+    """The barriers of either kind that the domain reaches, as x."""
+    horizon: float
+    """The time that the domain allows for."""
     kinks: Array
     asked: Array
     """The requested spots that are not knocked out, as x."""
@@ -74,7 +78,7 @@ def _unknown_edge(problem: Problem, outward: SpotTail, point: float, side: int, 
 def _top_edge(problem: Problem, horizon: float, target: float) -> tuple[float, float, Array, Array]:
     """The highest variance, the highest that is trusted, and the error at some variances."""
     model, y_asked = problem.model, max(problem.at.variance)
-    y_trusted = 1.5 * max(y_asked, model.theta)
+    y_trusted = 1.5 * max(y_asked, model.theta, LEAST_VARIANCE)
     odds = np.log(_TOP_EDGE_ERROR / np.array([target, _ERROR_AT_EDGE_OF_TRUST]))
     y_max = float(max(*variance_reach(model, [y_asked, y_trusted], horizon, odds), 1.2 * y_trusted))
     variances = np.unique(np.append(np.linspace(0, 1, 21) ** 2 * y_max, y_asked))
@@ -84,7 +88,7 @@ def _top_edge(problem: Problem, horizon: float, target: float) -> tuple[float, f
 
 
 def _live_spots(problem: Problem) -> Array:
-    spots, barrier = np.array(problem.at.spot), problem.option.barrier
+    spots, barrier = np.array(problem.at.spot), problem.option._knock_out
     live = spots[~is_knocked_out(problem, spots)]
     return live if len(live) or barrier is None else np.clip(spots[:1], barrier.lower, barrier.upper)
 
@@ -95,13 +99,13 @@ def choose_domain(problem: Problem, is_wide: bool = False) -> Domain:
         float(price_size(problem, np.array([strike, *at.spot])).max()) / strike if option.type is None else 1
     )
     target = min(_LARGEST_TARGET, problem.engine._tol / 100) / size
-    horizon = option.maturity - min(at.time) or option.maturity
+    horizon = option.maturity - min(at.time) or option.maturity or 1.0
     y_max, y_trusted, variances, variance_error = _top_edge(problem, horizon, target)
 
     levels = (option.barrier.lower, option.barrier.upper) if option.barrier else (None, None)
     barriers = [None if level is None else float(np.log(level / strike)) for level in levels]
     kinks, asked = payoff_kinks(problem), np.log(_live_spots(problem) / strike)
-    cash = sum(amount for _, amount in dividends_due(problem)) / strike
+    cash = sum(amount for _, amount in problem._dividends) / strike
     marks = np.array([*kinks, *break_even(problem), *(x for x in barriers if x is not None)] or [0.0])
     width = min(2 * spread(model, max(at.variance), horizon), 10)
     points = np.array([min(asked.min(), -width), max(asked.max(), width)])
@@ -141,10 +145,11 @@ def choose_domain(problem: Problem, is_wide: bool = False) -> Domain:
 
     growth = size * np.exp(max(-float(model._rates.between(min(at.time), option.maturity)), 0))
     x = np.concatenate([-lower.inside - drift.min(), upper.inside - drift.max()])
-    on_barrier = (
+    reached = (
         barriers[0] is not None and barriers[0] > x_min,
         barriers[1] is not None and barriers[1] < x_max,
     )
+    on_barrier = reached if option._knock_out else (False, False)
     spot_error = growth * np.concatenate(
         [lower.error * (not on_barrier[0]), upper.error * (not on_barrier[1])]
     )
@@ -160,6 +165,8 @@ def choose_domain(problem: Problem, is_wide: bool = False) -> Domain:
         float(x_max),
         y_max,
         on_barrier,
+        tuple(b for b in barriers if b is not None and x_min <= b <= x_max),
+        horizon,
         kinks,
         asked,
         Truncation(

@@ -47,8 +47,10 @@ class FarField:
         self._first, self._block = first, self._at_maturity(self._ends, 0.0, now)
         dates = np.broadcast_to(self._exercise_dates, (len(now), len(self._exercise_dates)))
         if option.exercise == "american":
-            just_after = dates + 1e-10 * option.maturity
-            dates = np.hstack([dates, just_after, now + (option.maturity - now) * np.linspace(1e-12, 1, 33)])
+            just_after, start = dates + 1e-10 * option.maturity, np.maximum(now, option.exercise_start or 0)
+            dates = np.hstack(
+                [dates, just_after, start + (option.maturity - start) * np.linspace(1e-12, 1, 33)]
+            )
         if dates.size:
             now, dates = now[..., None], dates[:, None, :]
             payoffs = option._payoff(0.0, self._forward(self._ends[:, None], now, dates), 0.0)

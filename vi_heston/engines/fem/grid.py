@@ -8,12 +8,16 @@ import numpy as np
 from vi_heston.arrays import Array
 from vi_heston.engines.fem.axis import Count, Grading, graded_nodes, sinh_grading, spaced_pins
 from vi_heston.engines.fem.domain import Domain
-from vi_heston.engines.fem.kinks import break_even, dividends_due
+from vi_heston.engines.fem.kinks import break_even
 from vi_heston.problem import Problem
+from vi_heston.problem.breaks import lasting_breaks
 from vi_heston.problem.model import decay_integral
 from vi_heston.problem.tails import core_spread, spread
 
-_MOST_PINNED_KINKS, _MOST_PINNED_VARIANCES = 12, 8
+_MOST_PINNED_KINKS, _MOST_PINNED_PEAKS, _MOST_PINNED_VARIANCES = 12, 100, 8
+
+# Of the widest spread. Where the variance stays at zero the kink never spreads, and would take every line.
+_NARROWEST = 1e-3
 
 type Peak = tuple[float, float, float]
 """The centre, width and share of a cluster of mesh lines."""
@@ -47,8 +51,16 @@ class Resolution:
 
 def _dividend_steps(problem: Problem, domain: Domain) -> Array:
     """A dividend leaves a step in the price, at the spot that it drops onto the lower barrier."""
-    drops = [amount for _, amount in dividends_due(problem)][:4] if domain.on_barrier[0] else []
-    return np.log(np.exp(domain.x_min) + np.unique(drops) / problem.option.strike)
+    barrier, drops = problem.option.barrier, list(dict.fromkeys(amount for _, amount in problem._dividends))
+    if not (barrier and barrier.lower and np.log(barrier.lower / problem.option.strike) in domain.barriers):
+        return np.empty(0)
+    return np.log((barrier.lower + np.sort(drops[:_MOST_PINNED_KINKS])) / problem.option.strike)
+
+
+def _pinned_kinks(problem: Problem, domain: Domain) -> Array:
+    """Other kinks are smoothed away at once, and may lie in a cell. An American price keeps those at peaks."""
+    peaks = len(lasting_breaks(problem))
+    return domain.kinks[: np.clip(peaks, _MOST_PINNED_KINKS, _MOST_PINNED_PEAKS)]
 
 
 def _kink_peaks(problem: Problem, kink: float, narrow: float, wide: float, drift: float) -> list[Peak]:
@@ -60,10 +72,10 @@ def _kink_peaks(problem: Problem, kink: float, narrow: float, wide: float, drift
     if option.exercise != "european":
         side = {"call": 1, "put": -1, None: 0}[option.type]
         peaks.append((kink + side * wide / 2, wide / (1 + abs(side)), 0.5))
-    if dividends := dividends_due(problem):
+    if dividends := problem._dividends:
         amounts = np.array([amount for _, amount in dividends]) / option.strike
-        since = max(option.maturity - dividends[-1][0], 1e-3 * option.maturity)
-        sharp = core_spread(model, min(problem.at.variance), since) / 2
+        since = max(option.maturity - dividends[-1][0], 1e-3 * option.maturity) or 1.0
+        sharp = max(core_spread(model, min(problem.at.variance), since), _NARROWEST * wide) / 2
         peaks.append((np.log(np.exp(kink) + amounts[-1]), sharp, 0.4))
         peaks.append((np.log(np.exp(kink) + amounts.sum()), wide / 2, 0.3))
     if model._jumps:
@@ -74,9 +86,9 @@ def _kink_peaks(problem: Problem, kink: float, narrow: float, wide: float, drift
 def _spot_grading(problem: Problem, domain: Domain, focus: Sequence[float], width: float) -> Grading:
     """Dense at kinks and barriers, along the exercise boundary's path, and around the requested spots."""
     model, option, at = problem.model, problem.option, problem.at
-    horizons = [option.maturity - time for time in at.time if time < option.maturity] or [option.maturity]
-    narrow = core_spread(model, min(at.variance), min(horizons))
+    horizons = [option.maturity - time for time in at.time if time < option.maturity] or [domain.horizon]
     wide = core_spread(model, max(at.variance), max(horizons))
+    narrow = max(core_spread(model, min(at.variance), min(horizons)), _NARROWEST * wide)
     drift = float(model._carry(option.maturity - max(horizons), option.maturity))
     if jumps := model._jumps:
         drift -= jumps._compensator * min(max(horizons), 1 / jumps.intensity)
@@ -94,8 +106,7 @@ def _spot_grading(problem: Problem, domain: Domain, focus: Sequence[float], widt
             np.log(np.array(focus) / option.strike), np.linspace(0, 1, min(len(focus), 6)), method="nearest"
         )
         peaks += [(x, wide * width, 1.2 / np.sqrt(len(chosen))) for x in chosen]
-    edges = zip((domain.x_min, domain.x_max), domain.on_barrier, strict=True)
-    peaks += [(x, narrow / 4, 0.8) for x, is_barrier in edges if is_barrier]
+    peaks += [(x, narrow / 4, 0.8) for x in domain.barriers]
     steps = _dividend_steps(problem, domain)
     peaks += [(x, narrow / 6, 0.5 / np.sqrt(len(steps))) for x in steps]
     centres, widths, shares = np.array(peaks).T
@@ -105,7 +116,7 @@ def _spot_grading(problem: Problem, domain: Domain, focus: Sequence[float], widt
 def _variance_grading(problem: Problem, domain: Domain, focus_width: float) -> Grading:
     """Graded in the root of the expected integrated variance, around where the variance goes."""
     model, at = problem.model, problem.at
-    horizon = problem.option.maturity - min(at.time) or problem.option.maturity
+    horizon = domain.horizon
     memory = float(decay_integral(model.kappa, horizon))
     # Where the variance lingers at zero, the price is least smooth there, and the grading must be steeper.
     offset = 0.3 * np.clip(model.beta / 2, 0.2, 1) ** 3 * core_spread(model, 0.0, horizon) ** 2 / memory
@@ -134,7 +145,7 @@ class Gridder:
         self._in_x = _spot_grading(problem, domain, focus, width)
         self._in_y = _variance_grading(problem, domain, width if len(focus) else 0.0)
         pins = [domain.x_min, domain.x_max]
-        for x in (*domain.kinks[:_MOST_PINNED_KINKS], *_dividend_steps(problem, domain)):
+        for x in (*domain.barriers, *_pinned_kinks(problem, domain), *_dividend_steps(problem, domain)):
             if domain.x_min < x < domain.x_max and np.abs(np.array(pins) - x).min() > 1e-7:
                 pins.append(x)
         self.spot_pins = np.sort(pins)

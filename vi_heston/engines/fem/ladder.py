@@ -13,6 +13,7 @@ from petsc4py import PETSc
 from vi_heston.arrays import Array
 from vi_heston.engines.fem.domain import choose_domain
 from vi_heston.engines.fem.grid import Gridder, Resolution
+from vi_heston.engines.fem.knock_in import waiting_columns
 from vi_heston.engines.fem.level import Frames, Task, solve_level
 from vi_heston.engines.fem.newton import SolverSettings
 from vi_heston.engines.fem.penalty import choose_epsilon
@@ -44,6 +45,8 @@ class Level:
     piece: Piece | None
     violation: float
     stats: dict[str, Any]
+    waiting: Field | None = None
+    """For a knock-in: its price before it has reached a barrier. `field` is then the live option's."""
 
 
 def solver_settings(problem: Problem, tolerance: float) -> SolverSettings:
@@ -65,7 +68,9 @@ def kept_times(
     extra = np.array(wanted or shared[:: -(-len(shared) // (3 if is_large else _EXTRA_FRAMES)) or 1])
     events, is_bermudan = sorted(timeline.events.items(), reverse=True), problem.option.exercise == "bermudan"
     if dates := [
-        timeline.times[step] for step, event in events if event.exercise and (is_bermudan or event.dividend)
+        timeline.times[step]
+        for step, event in events
+        if (event.exercise and (is_bermudan or event.dividend)) or not any(event)
     ]:
         dates = dates[:: -(-len(dates) // _MOST_DATES)]
         extra = np.array(dates) if is_bermudan else np.append(extra, dates)
@@ -174,11 +179,12 @@ class Ladder:
             strip, frames = solved
             own = lines[(lines >= strip.rows.start) & (lines < strip.rows.stop)] - strip.rows.start
             arrays = [
-                np.stack([series[i].reshape(-1, len(spots))[own] for i in frame_of])
-                for series in (frames.values, frames.theta, frames.contact)
+                np.stack([series[i].reshape(len(strip.rows), -1)[own] for i in frame_of])
+                for layer in filter(None, (frames, frames.waiting))
+                for series in (layer.values, layer.theta, layer.contact)
             ]
             part = arrays, frames.violation, frames.newton_iterations, frames.linear_iterations
-            if all_ranks and len(lines) < len(variances):
+            if all_ranks and len(lines) < len(variances) and not frames.waiting:
                 piece = Piece(
                     strip.numbers,
                     [frames.values[i] for i in frame_of],
@@ -186,9 +192,12 @@ class Ladder:
                     strip.drawing,
                 )
         parts = [part for part in (comm.allgather(part) if comm.size > 1 else [part]) if part]
-        values, theta, contact = (
-            np.concatenate(pieces, axis=1) for pieces in zip(*(p[0] for p in parts), strict=True)
-        )
+        arrays = [np.concatenate(pieces, axis=1) for pieces in zip(*(p[0] for p in parts), strict=True)]
+        field, waiting = Field(strike * spots, variances[lines], kept, *arrays[:3]), None
+        if problem.option._knock_in:
+            waiting = Field(
+                field.spots[waiting_columns(problem, spots)[0]], field.variances, kept, *arrays[3:]
+            )
         _, violation, newton, linear = parts[0]
         stats = {
             "cells": [len(spots) - 1, len(variances) - 1],
@@ -198,14 +207,12 @@ class Ladder:
             "linear_iterations": linear,
         }
         self.history.append(stats)
-        return Level(
-            Field(strike * spots, variances[lines], kept, values, theta, contact), piece, violation, stats
-        )
+        return Level(field, piece, violation, stats, waiting)
 
     def surface(self, levels: Sequence[Level], extrapolate: bool) -> Surface:
         domain = self.domain
-        return Surface(
-            self.problem,
+        live = Surface(
+            self.problem._knocked_in,
             tuple(level.field for level in levels),
             domain.spot_range,
             domain.variance_range,
@@ -213,3 +220,5 @@ class Ladder:
             domain.truncation,
             _SOLVER_MARGIN * self.settings.tolerance + 2 * levels[0].violation,
         )
+        waiting = tuple(level.waiting for level in levels if level.waiting)
+        return replace(live, _problem=self.problem, fields=waiting, _knocked_in=live) if waiting else live

@@ -2,7 +2,6 @@
 
 from collections.abc import Collection
 from dataclasses import dataclass, field
-from typing import Any
 
 from mpi4py import MPI
 
@@ -10,6 +9,7 @@ import numpy as np
 
 from vi_heston.arrays import Array
 from vi_heston.engines.fem.contract import Contract
+from vi_heston.engines.fem.knock_in import KnockIn
 from vi_heston.engines.fem.newton import SolverSettings, StepSolver
 from vi_heston.engines.fem.operator import Operator, Resources
 from vi_heston.engines.fem.share import Share
@@ -45,68 +45,100 @@ class Frames:
     violation: float = 0.0
     newton_iterations: int = 0
     linear_iterations: int = 0
+    waiting: "Frames | None" = None
+    """For a knock-in: its values between the barriers, before it has reached one."""
 
     def keep(self, state: State, contract: Contract) -> None:
         stored = contract.share.to_stored
         self.values.append(stored(state.values * contract.unit))
         self.theta.append(stored(state.theta * contract.unit))
         payoff, contact, edge = contract.payoff(state.step), state.contact.copy(), contract.share.on_edge
-        if (
-            contract.option.exercise == "american"
-            and state.step
-            and state.step not in contract.timeline.events
-        ):
+        is_event = any(contract.timeline.events.get(state.step, ()))
+        if contract.is_american_at(contract.timeline.times[state.step]) and state.step and not is_event:
             contact[edge] = state.values[edge] <= payoff[edge] + 1e-11
         # Far out of the money price = payoff = 0, which is not exercise.
         self.contact.append(stored(contact & (payoff != 0)))
+
+
+@dataclass(eq=False)
+class _Layer:
+    """One of the prices that are stepped together: the live option's, and a knock-in's while it waits."""
+
+    contract: Contract
+    state: State
+    frames: Frames
+    prefix: str = ""
+    """Of its arrays in a checkpoint."""
 
 
 _COUNTS = ("violation", "newton_iterations", "linear_iterations")
 _ARRAYS = ("values", "theta", "contact")
 
 
-def _pack(state: State, frames: Frames, share: Share) -> Saved:
-    facts: dict[str, Any] = {"step": state.step, **{name: getattr(frames, name) for name in _COUNTS}}
-    history = [share.to_stored(values) for values in state.history]
-    return Saved(facts, {"history": history, **{name: getattr(frames, name) for name in _ARRAYS}})
+def _pack(layers: list[_Layer]) -> Saved:
+    state, frames, arrays = layers[0].state, layers[0].frames, {}
+    for layer in layers:
+        history = [layer.contract.share.to_stored(values) for values in layer.state.history]
+        for name, series in {"history": history, **{n: getattr(layer.frames, n) for n in _ARRAYS}}.items():
+            arrays[layer.prefix + name] = [layer.contract.on_all_nodes(values) for values in series]
+    return Saved({"step": state.step, **{name: getattr(frames, name) for name in _COUNTS}}, arrays)
 
 
-def _unpack(saved: Saved, share: Share) -> tuple[State, Frames]:
-    entries = {**saved.facts, **saved.arrays}
-    frames = Frames(**{name: entries[name] for name in (*_ARRAYS, *_COUNTS)})
-    history = [share.from_stored(values) for values in saved.arrays["history"]]
+def _layer(contract: Contract, saved: Saved | None, prefix: str = "") -> _Layer:
+    if saved is None:
+        return _Layer(contract, State.initial(contract.terminal()), Frames(), prefix)
+    history, values, theta, contact = (
+        [contract.on_own_nodes(values) for values in saved.arrays[prefix + name]]
+        for name in ("history", *_ARRAYS)
+    )
+    frames = Frames(values, theta, contact, **{name: saved.facts[name] for name in _COUNTS})
+    history = [contract.share.from_stored(values) for values in history]
     state = State.initial(history[0])
     state.step, state.history, state.violation = saved.facts["step"], history, frames.violation
-    return state, frames
+    return _Layer(contract, state, frames, prefix)
+
+
+def _solver(task: Task, contract: Contract, resources: Resources) -> StepSolver:
+    scale = contract.unit / task.problem.option.strike
+    operator = Operator(contract.comm, contract.share, task.problem.model, task.weight, scale, resources)
+    return StepSolver(operator, task.settings, -np.diff(task.timeline.times), contract.jumps)
 
 
 def solve_level(task: Task, share: Share, run: Run) -> Frames:
     problem, timeline, comm, store = task.problem, task.timeline, run.comm, run.checkpoints
     saved = store._load(comm, task.key, share.numbers) if store else None
     with together(comm):
-        contract = Contract(problem, comm, share, timeline, task.on_barrier)
-        state, frames = _unpack(saved, share) if saved else (State.initial(contract.terminal()), Frames())
-    if not saved and 0 in task.kept:
-        frames.keep(state, contract)
+        layers = [_layer(Contract(problem._knocked_in, comm, share, timeline, task.on_barrier), saved)]
+        state, frames = layers[0].state, layers[0].frames
+        if problem.option._knock_in:
+            layers.append(_layer(KnockIn(problem, layers[0].contract, state), saved, "waiting_"))
+            frames.waiting = layers[1].frames
+
+    def keep() -> None:
+        for layer in layers if state.step in task.kept else ():
+            layer.frames.keep(layer.state, layer.contract)
+
+    if not saved:
+        keep()
     if state.step == timeline.steps:
         return frames
     earlier = frames.newton_iterations, frames.linear_iterations
     with Resources() as resources:
         run.progress(task.name, state.step, timeline.steps)
-        operator = Operator(
-            comm, share, problem.model, task.weight, contract.unit / problem.option.strike, resources
-        )
-        solver = StepSolver(operator, task.settings, -np.diff(timeline.times), contract.jumps)
-        for _ in march(solver, contract, timeline, state, task.kept):
-            if state.step in task.kept:
-                frames.keep(state, contract)
+        solvers = [_solver(task, layer.contract, resources) for layer in layers]
+        marches = [
+            march(solver, layer.contract, timeline, layer.state, task.kept)
+            for solver, layer in zip(solvers, layers, strict=True)
+        ]
+        for _ in zip(*marches, strict=True):
+            keep()
             run.progress(task.name, state.step, timeline.steps)
             is_last = state.step == timeline.steps
             is_due = store is not None and store._is_due(comm, task.key, is_last)
             if is_due or is_last:
                 frames.violation = comm.allreduce(state.violation, MPI.MAX)
-                frames.newton_iterations = earlier[0] + solver.newton_iterations
-                frames.linear_iterations = earlier[1] + solver.linear_iterations
+                frames.newton_iterations = earlier[0] + sum(s.newton_iterations for s in solvers)
+                frames.linear_iterations = earlier[1] + sum(s.linear_iterations for s in solvers)
             if store and is_due:
-                store._save(comm, task.key, share.numbers, _pack(state, frames, share))
+                store._save(comm, task.key, share.numbers, _pack(layers))
     return frames

@@ -5,7 +5,7 @@ from collections.abc import Callable
 import numpy as np
 
 from vi_heston.arrays import Array
-from vi_heston.results.interpolation import lagrange
+from vi_heston.results.interpolation import cell_of, lagrange
 
 _SAMPLES = 16
 
@@ -17,25 +17,28 @@ def _spread_to_nodes(spots: Array, on_left: Array, on_right: Array) -> Array:
     return 2 * areas / (np.append(widths, 0) + np.append(0, widths))
 
 
-def averaged(function: Callable[[Array], Array], spots: Array) -> Array:
-    """Nodal values plus the area that interpolation misses, so that a kink or a step may lie anywhere."""
-    values, widths = function(spots), np.diff(spots)
-    on_left = on_right = np.zeros((len(values), len(widths)))
-    for s in (np.arange(_SAMPLES) + 0.5) / _SAMPLES:
-        missed = function(spots[:-1] + s * widths) - (1 - s) * values[:, :-1] - s * values[:, 1:]
-        on_left, on_right = on_left + (1 - s) * missed, on_right + s * missed
-    return values + _spread_to_nodes(spots, on_left * widths / _SAMPLES, on_right * widths / _SAMPLES)
+def averaged(function: Callable[[Array], Array], spots: Array, breaks: Array) -> Array:
+    """Nodal values plus the area that interpolation misses, so that a kink or a step may lie anywhere.
 
-
-def averaged_maximum(first: Array, second: Array, spots: Array) -> Array:
-    """The larger of two, less the area that interpolation adds where they cross inside a cell.
-
-    That area depends on where in the cell they cross, which would spoil extrapolation.
+    That area depends on where in its cell one lies, which would spoil extrapolation. It is exact for those
+    among the `breaks`.
     """
-    left, right = (first - second)[:, :-1], (first - second)[:, 1:]
-    crossing = np.where(left * right < 0, np.abs(left) / (np.abs(left) + np.abs(right) + 1e-300), 0.0)
-    area, centre = crossing * np.abs(right) * np.diff(spots) / 2, (1 + crossing) / 3
-    return np.maximum(first, second) - _spread_to_nodes(spots, area * (1 - centre), area * centre)
+    values, cuts = function(spots), np.union1d(spots, breaks[(breaks > spots[0]) & (breaks < spots[-1])])
+    cell, firsts = cell_of(spots, cuts[:-1]), np.searchsorted(cuts, spots[:-1])
+    on_left = on_right = np.zeros((len(values), len(cell)))
+    for share in (np.arange(_SAMPLES) + 0.5) / _SAMPLES:
+        samples = cuts[:-1] + share * np.diff(cuts)
+        s = (samples - spots[cell]) / np.diff(spots)[cell]
+        missed = function(samples) - (1 - s) * values[:, cell] - s * values[:, cell + 1]
+        on_left, on_right = on_left + (1 - s) * missed, on_right + s * missed
+    areas = (np.add.reduceat(part * np.diff(cuts) / _SAMPLES, firsts, axis=1) for part in (on_left, on_right))
+    return values + _spread_to_nodes(spots, *areas)
+
+
+def linear(values: Array, spots: Array, samples: Array) -> Array:
+    cell = cell_of(spots, samples)
+    s = (samples - spots[cell]) / np.diff(spots)[cell]
+    return (1 - s) * values[:, cell] + s * values[:, cell + 1]
 
 
 def shifted(values: Array, spots: Array, drop: float) -> Array:

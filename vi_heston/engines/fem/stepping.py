@@ -1,7 +1,7 @@
 """Second-order backward differences (BDF2), from the maturity back in time."""
 
 from collections.abc import Container, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Protocol
 
 import numpy as np
@@ -38,6 +38,9 @@ class State:
     contact: Array
     violation: float = 0.0
     """The largest (psi - u)+ so far on this rank, which bounds the penalty's error."""
+    solved: Array = field(init=False)
+    solved_theta: Array = field(init=False)
+    """The last step's own values and their rate of change: those after its dividend."""
 
     @classmethod
     def initial(cls, values: Array) -> "State":
@@ -138,14 +141,16 @@ def march(
             guess,
         )
         state.step, state.history, state.theta = step, [values, *history[:2]], (c[0] * values + past) / -dt
+        state.contact = solver.active if obstacle is not None else np.zeros_like(state.contact)
         if step in kept and len(operator.matrices) > 2:
             rate, carry = _weighted(c, discounts, step) / dt, _weighted(c, carries, step) / dt
-            state.theta += _curve_correction(operator, values, times[step], rate, carry) * ~solver.active
+            state.theta += _curve_correction(operator, values, times[step], rate, carry) * ~state.contact
         if obstacle is not None:
-            state.contact = solver.active
             state.violation = float((obstacle - values)[solver.penalized].max(initial=state.violation))
+        state.solved, state.solved_theta = values, state.theta
         if step in timeline.events:
             state.history = [data.before_dividend(step, values)]
             state.theta = data.before_dividend(step, state.theta, is_price=False)
+        if any(timeline.events.get(step, ())):
             state.contact = np.zeros_like(state.contact)
         yield state

@@ -9,7 +9,7 @@ import numpy as np
 
 from vi_heston.arrays import Array
 from vi_heston.engines.fem.axis import Count, Grading, apportion, graded_nodes
-from vi_heston.engines.fem.kinks import dividends_due, payoff_breaks
+from vi_heston.engines.fem.kinks import payoff_jump_times
 from vi_heston.problem import Problem
 
 # After a kink the solution changes with the root of the time since, so the steps start short.
@@ -18,7 +18,10 @@ _MOST_CURVE_PINS = 32
 
 
 class Event(NamedTuple):
-    """Forwards in time: the holder may exercise, and then the spot drops by the dividend."""
+    """Forwards in time: the holder may exercise, and then the spot drops by the dividend.
+
+    With neither, the steps only start afresh.
+    """
 
     exercise: bool
     dividend: float
@@ -51,11 +54,13 @@ class Calendar:
     def __init__(self, problem: Problem, more_times: Sequence[float] = ()) -> None:
         option = self.option = problem.option
         start, end = min(problem.at.time), option.maturity
-        self.dividends = dividends_due(problem)
-        self.exercise_times = [t for t in option.exercise_times if t >= start - 1e-9 * end] + payoff_breaks(
-            problem
-        )
-        dates = np.clip([*self.exercise_times, *(t for t, _ in self.dividends)], start, end)
+        self.dividends = problem._dividends
+        self.exercise_times = [
+            t for t in option.exercise_times if t >= start - 1e-9 * end
+        ] + payoff_jump_times(problem)
+        # The price's rate of change jumps where the right to exercise begins.
+        self.openings = [t for t in [option.exercise_start] if t and t > start + 1e-9 * end]
+        dates = np.clip([*self.exercise_times, *self.openings, *(t for t, _ in self.dividends)], start, end)
         self.breaks = _distinct([end, start, *dates], end)
         # A requested time close to the maturity needs its share of the steps, so the first ones are graded harder.
         first = end - self.breaks[min(1, len(self.breaks) - 1)]
@@ -102,10 +107,12 @@ class Calendar:
             for (late, early), share in zip(pairwise(self.breaks), shares, strict=True):
                 times.append(self._segment(late, early, pins, Count(int(share), count.refinement)))
         ends = np.cumsum([len(part) for part in times]) - 1
-        american = self.option.exercise == "american"
-        for time, amount in [*((t, 0.0) for t in self.exercise_times), *self.dividends]:
+        listed = [(t, Event(False, 0.0)) for t in self.openings]
+        listed += [(t, Event(True, 0.0)) for t in self.exercise_times]
+        listed += [(t, Event(self.option._is_american_at(t), amount)) for t, amount in self.dividends]
+        for time, event in listed:
             step = int(ends[np.argmin(np.abs(self.breaks - time))])
-            before = events.get(step, Event(american, 0.0))
-            events[step] = Event(before.exercise or not amount, before.dividend + amount)
+            before = events.get(step, Event(False, 0.0))
+            events[step] = Event(before.exercise or event.exercise, before.dividend + event.dividend)
         events.pop(0, None)
         return Timeline(np.concatenate(times), events)

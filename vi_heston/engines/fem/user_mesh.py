@@ -25,11 +25,13 @@ from vi_heston.results.field import Piece
 
 def _fitting_mesh(problem: Problem, path: str, ranks: int) -> Mesh:
     model, option, at = problem.model, problem.option, problem.at
-    if model._jumps or model.cash_dividends:
+    if model._jumps or problem._dividends:
         raise refusal(
             path,
             "cannot be used with jumps or cash dividends, which move along whole mesh lines. Use engine.cells",
         )
+    if option._knock_in:
+        raise refusal(path, "cannot be used with a knock-in, which takes two meshes. Use engine.cells")
     if problem.engine.cells:
         raise refusal(path, "cannot be used together with engine.cells")
     mesh = read_mesh(path)

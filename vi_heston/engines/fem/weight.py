@@ -16,6 +16,8 @@ SPOT_POINTS, VARIANCE_POINTS = 3, 4
 _MOMENT_POINTS, _LARGEST_UNSCALED = 16, 30
 # A steeper weight than this varies too much within a coarse cell, and gains nothing.
 _LARGEST_POWER, _DEFAULT_DECAY = 2.0, 10.0
+# At beta = 0 the speed measure has infinite mass. The form makes up for any other exponent.
+_SMALLEST_POWER = 1e-3
 # The largest fall of the weight's logarithm over the domain that a user may ask for.
 _LARGEST_DECAY = 200.0
 
@@ -90,12 +92,13 @@ def choose_weight(problem: Problem, x_reach: float, y_max: float) -> Weight:
                 f"at most {_LARGEST_DECAY / reach:.3g} on this domain, or the weight vanishes within a cell"
             )
             raise invalid(f"engine.{key}", value, allowed)
+    beta = max(model.beta, _SMALLEST_POWER)
     if engine.mu is not None:
         # The weight peaks near beta / mu, which has to stay near theta for the form to be stable.
         return Weight(
-            min(model.beta, max(_LARGEST_POWER, engine.mu * model.theta), _LARGEST_UNSCALED),
+            min(beta, max(_LARGEST_POWER, engine.mu * model.theta), _LARGEST_UNSCALED),
             engine.gamma or 0.0,
             engine.mu,
         )
-    beta = min(model.beta, _LARGEST_POWER)
-    return Weight(beta, engine.gamma or 0.0, min(beta / model.theta, _DEFAULT_DECAY / y_max))
+    beta = min(beta, _LARGEST_POWER)
+    return Weight(beta, engine.gamma or 0.0, beta / max(model.theta, beta * y_max / _DEFAULT_DECAY))

@@ -4,24 +4,34 @@ import numpy as np
 
 from vi_heston.arrays import Array
 from vi_heston.engines.fourier.characteristic import exponent
-from vi_heston.engines.fourier.filon import fit_panels
+from vi_heston.engines.fourier.filon import END, fit_panels
 from vi_heston.engines.run import Run, judge
 from vi_heston.errors import InputError
-from vi_heston.problem import Model, Problem
-from vi_heston.problem.bounds import exercise_value, price_bounds
-from vi_heston.problem.payoff import PiecewiseLinear
+from vi_heston.problem import Problem
+from vi_heston.problem.bounds import price_bounds, value_at_maturity
 from vi_heston.results import Result, Values
 from vi_heston.results.result import requested_points
 
+_NEGLIGIBLE = 1e-30
 
-def _covered_calls(
-    model: Model, table: PiecewiseLinear, spot: Array, variance: float, time: float, end: float
-) -> Values:
-    """The sum over the table's kinks K of min(S_T, K), each times the change of slope there.
 
-    One is worth (K / pi) e^(-rT) times the integral over u > 0 of Re[e^(pk) M(p)] / (p (1 - p)),
-    where p = 1/2 + iu, k = log(forward / K), and M is the moment function.
+def _claims(
+    problem: Problem,
+    spot: Array,
+    variance: float,
+    time: float,
+    strikes: Array,
+    amounts: Array,
+    *,
+    are_digital: bool,
+) -> Array:
+    """The fields of `Values`, as rows, for `amounts` of the claims min(S_T, K), or of the digitals S_T > K.
+
+    The first is worth (K / pi) e^(-rT) times the integral over u > 0 of Re[e^(pk) M(p)] / (p (1 - p)),
+    where p = 1/2 + iu, k = log(forward / K), and M is the moment function. The second is its slope in K.
     """
+    model, end = problem.model, problem.option.maturity
+    total, error = np.zeros((5, spot.size)), np.zeros(spot.size)
     rate, carry = model._rates.forward(time), model._rates.forward(time) - model._yields.forward(time)
 
     def integrands(u: Array) -> tuple[Array, Array]:
@@ -29,39 +39,52 @@ def _covered_calls(
         log_moment = exponent(model, p, variance, end - time)
         in_time = rate - carry * p - log_moment.in_horizon
         factors = np.stack([np.ones_like(p), p, p * (p - 1), in_time, log_moment.in_variance])
-        return log_moment.value, factors / (u * u + 0.25)
+        return log_moment.value, factors / (p if are_digital else u * u + 0.25)
 
-    panels = fit_panels(integrands)
-    total, error = np.zeros((5, spot.size)), np.zeros(spot.size)
-    for strike, amount in zip(*table.kinks, strict=True):
-        k = np.log(spot / strike) + model._carry(time, end)
-        scale = amount * strike / np.pi * np.exp(k / 2 - model._rates.between(time, end))
-        total += scale * panels.integrate(k)
-        error += np.abs(scale) * (panels.error + 1e-13)
+    if len(strikes):
+        panels, at_end = fit_panels(integrands), integrands(np.array([END]))[0][0]
+        left = np.exp(at_end.real)
+        for strike, amount in zip(strikes, amounts, strict=True):
+            k = np.log(spot / strike) + model._carry(time, end)
+            scale = (
+                amount
+                * (1 if are_digital else strike)
+                / np.pi
+                * np.exp(k / 2 - model._rates.between(time, end))
+            )
+            total += scale * panels.integrate(k)
+            # Beyond the end, an integrand in 1 / u is kept small only by its oscillation.
+            tail = np.pi / np.maximum(np.abs(k * END + at_end.imag), 1) if are_digital else 1 / END
+            error += np.abs(scale) * (panels.error + left * tail + 1e-13)
+        if left > _NEGLIGIBLE:
+            # The spot has no density, and the integrals of its higher derivatives do not converge.
+            total[1 if are_digital else 2 :] = np.nan
     price, delta, gamma, theta, in_variance = total
-    return Values(price, error, delta / spot, gamma / spot**2, theta, 2 * np.sqrt(variance) * in_variance)
+    return np.array([price, error, delta / spot, gamma / spot**2, theta, 2 * np.sqrt(variance) * in_variance])
 
 
 def european(problem: Problem, spot: Array, variance: float, time: float) -> Values:
-    """The payoff at maturity, whatever the problem's exercise: cash and shares less covered calls."""
+    """The payoff at maturity, whatever the problem's exercise: cash, shares and digitals, less covered calls."""
+    if time == problem.option.maturity:
+        price, delta = value_at_maturity(problem, spot, variance)
+        return Values(price, np.zeros(spot.shape), delta, *np.full((3, spot.size), np.nan))
     option = problem.option.model_copy(update={"exercise": "european", "exercise_times": ()})
     problem, model, end = problem.model_copy(update={"option": option}), problem.model, option.maturity
     if (table := option._table) is None:
         raise InputError("option.payoff must be a table, not a function, for a Fourier price.")
-    if time == end:
-        price, delta = exercise_value(problem, time, spot, variance)
-        return Values(price, np.zeros(spot.shape), delta, *np.full((3, spot.size), np.nan))
-    covered = _covered_calls(model, table, spot, variance, time, end)
+    kinks, bends = table.kinks
+    covered = _claims(problem, spot, variance, time, kinks, -bends, are_digital=False)
+    claims = Values(*covered + _claims(problem, spot, variance, time, *table.steps, are_digital=True))
     cash = table(0.0) * np.exp(-model._rates.between(time, end))
     shares = table.slopes[-1] * spot * np.exp(-model._yields.between(time, end))
     least = 0.0 if table.is_convex else -np.inf
     return Values(
-        np.clip(cash + shares - covered.price, *price_bounds(problem, time, spot, variance)),
-        covered.error + 1e-15 * (np.abs(cash) + np.abs(shares)),
-        shares / spot - covered.delta,
-        np.maximum(-covered.gamma, least),
-        model._rates.forward(time) * cash + model._yields.forward(time) * shares - covered.theta,
-        np.maximum(-covered.vega, least),
+        np.clip(cash + shares + claims.price, *price_bounds(problem, time, spot, variance)),
+        claims.error + 1e-15 * (np.abs(cash) + np.abs(shares)),
+        shares / spot + claims.delta,
+        np.maximum(claims.gamma, least),
+        model._rates.forward(time) * cash + model._yields.forward(time) * shares + claims.theta,
+        np.maximum(claims.vega, least),
     )
 
 

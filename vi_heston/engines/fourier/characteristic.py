@@ -9,6 +9,9 @@ from vi_heston.arrays import Array
 from vi_heston.problem import Model
 from vi_heston.problem.model import decay_integral
 
+# With neither mean reversion nor volatility of variance the formulas are 0 / 0, and this gives their limit.
+_LEAST_ROOT = 1e-100
+
 
 class Exponent(NamedTuple):
     """log E[(S_T / forward)^p], and its derivatives in the starting variance and in the horizon."""
@@ -26,7 +29,9 @@ def exponent(model: Model, p: Array, variance: float, horizon: float) -> Exponen
     """
     kappa, theta, sigma = model.kappa, model.theta, model.sigma
     source, damping = p * p - p, kappa - model.rho * sigma * p
-    root = np.sqrt(damping**2 - sigma**2 * source)
+    # damping^2 - sigma^2 source, whose terms in p^2 would cancel in rounding at a correlation of 1.
+    square = kappa**2 + sigma * p * (sigma - 2 * kappa * model.rho - sigma * (1 - model.rho**2) * p)
+    root = np.sqrt(square) + _LEAST_ROOT
     grown = -np.expm1(-root * horizon)
     limit = source / (damping + root)
     b = source * grown / (damping * grown + root * (2 - grown))

@@ -20,6 +20,8 @@ _DEGREES = np.arange(_ORDER)
 _TO_COEFFICIENTS = legendre.legvander(_NODES, _ORDER - 1) * _WEIGHTS[:, None] * (_DEGREES + 0.5)
 _PANEL_TOLERANCE = 1e-14
 _MAX_PANELS = 20_000
+_DOUBLINGS = 46
+END = 2.0**_DOUBLINGS
 
 type Integrands = Callable[[Array], tuple[Array, Array]]
 """u -> (exponent, factors): the integrands are factors[j] e^exponent. The first one sets the accuracy."""
@@ -32,6 +34,7 @@ class Panels:
     frequencies: Array
     coefficients: Array
     error: float
+    """Of the fit. What lies beyond `END` is for the caller to bound."""
 
     def integrate(self, k: Array) -> Array:
         """The real parts of the integrals, indexed [integrand, k]."""
@@ -47,11 +50,11 @@ class Panels:
 
 
 def fit_panels(integrands: Integrands) -> Panels:
-    """Panels that double in length up to u = 2^46, halved until the fit is at rounding level."""
-    edges = np.concatenate([[0], 2.0 ** np.arange(-1, 47)])
+    """Panels that double in length up to `END`, halved until the fit is at rounding level."""
+    edges = np.concatenate([[0], 2.0 ** np.arange(-1, _DOUBLINGS + 1)])
     centres, radii = (edges[1:] + edges[:-1]) / 2, np.diff(edges) / 2
     accepted: list[tuple[Array, ...]] = []
-    error = 1 / edges[-1]
+    error = 0.0
     while len(centres):
         exponent, factors = integrands(centres[:, None] + radii[:, None] * _NODES)
         frequencies = (exponent[:, -1] - exponent[:, 0]).imag / (2 * radii * _NODES[-1])

@@ -22,11 +22,15 @@ TAIL = 1e-10
 _NEGLIGIBLE_SIGMA = 1e-9
 
 
-def correlations(model: Model) -> tuple[float, float, float]:
-    """The spot's loadings on the variance's noise, on the rate's and on its own."""
+def correlations(model: Model, blur: float = 0.0) -> tuple[float, float, float]:
+    """The spot's loadings on the variance's noise, on the rate's and on its own.
+
+    `blur` moves that share of the first two's variance to the third.
+    """
     rho_1 = model.rho if model.sigma > _NEGLIGIBLE_SIGMA else 0.0
     rho_2 = model._short_rate.rho if model._short_rate else 0.0
-    return rho_1, rho_2, float(np.sqrt(1 - rho_1**2 - rho_2**2))
+    rho_1, rho_2 = rho_1 * (1 - blur) ** 0.5, rho_2 * (1 - blur) ** 0.5
+    return rho_1, rho_2, float(np.sqrt(max(1 - rho_1**2 - rho_2**2, 0)))
 
 
 def _pull(kappa: float, times: Array) -> Array:

@@ -8,6 +8,7 @@ import numpy as np
 
 from vi_heston.arrays import Array
 from vi_heston.engines.hybrid.mc.plan import Plan
+from vi_heston.engines.hybrid.mc.schedule import american_dates
 from vi_heston.engines.hybrid.mc.steps import step_bias
 from vi_heston.engines.hybrid.mc.valuation import Valuation
 from vi_heston.engines.hybrid.mc.workers import thread_count
@@ -47,10 +48,11 @@ def _price_line(valuation: Valuation, variance: float, time: float) -> _Line:
     if _has_matured(problem, time):
         with together(valuation.run.comm):
             price = value_at_maturity(problem, spots, variance).price
-        return _Line(points(price, spots * spread(problem.model, variance, problem.option.maturity - time)))
+        left = problem.option.maturity - time
+        return _Line(points(price, spots * (spread(problem.model, variance, left) if left else 0.0)))
     schedule = plan.schedule(problem, variance, time)
     (price, error, is_erratic), simulated = valuation.prices(variance, schedule)
-    bound = "lower" if problem.option.exercise == "american" or schedule.decisions else None
+    bound = "lower" if american_dates(problem, time) or schedule.decisions else None
     steps, advised = len(schedule.times) - 1, plan.advised_steps(problem, variance, time)
     return _Line(
         [

@@ -18,7 +18,7 @@ from vi_heston.problem.model import decay_integral
 # Four values that share the first seven moments of the normal law.
 _FAR, _NEAR = np.sqrt(3 + np.sqrt(6)), np.sqrt(3 - np.sqrt(6))
 _P_FAR = (np.sqrt(6) - 2) / (4 * np.sqrt(6))
-_LONGEST_DECAY = 30.0
+_LONGEST_DECAY, _NO_PULL = 30.0, 1e-100
 
 
 @njit(cache=True, nogil=True, error_model="numpy")
@@ -48,6 +48,8 @@ def _split(y: float, a: float, sigma: float, time: float, word: int) -> float:
 def _two_points(y: float, a: float, sigma: float, time: float, word: int) -> float:
     """Near zero: one of two values that share the first three moments of the same equation."""
     mean, second = y + a * time, sigma**2 * time * (y + a * time / 2)
+    if second <= 0:
+        return mean
     lean = sigma**2 * time * (3 * y + a * time) / (4 * y + 2 * a * time)
     radius = np.sqrt(lean**2 + second)
     down = second / (radius + lean)
@@ -70,9 +72,13 @@ def _advance(
     for n in range(len(steps)):
         # e^(kappa t) Y has no mean reversion, and runs on this clock.
         pull = min(kappa * steps[n], _LONGEST_DECAY)
-        time, decay = np.expm1(pull) / kappa, np.exp(-pull)
+        time, ends = (
+            (np.expm1(pull) / kappa, np.tanh(pull / 2) / kappa)
+            if pull > _NO_PULL
+            else (steps[n], steps[n] / 2)
+        )
+        decay = np.exp(-pull)
         threshold = _threshold(a, sigma) * time
-        ends = np.tanh(pull / 2) / kappa
         middle = theta * max(steps[n] - 2 * ends, 0.0)
         to_shock = decay * (1 + kappa * ends) / sigma if sigma > 0 else 0.0
         for i in range(len(y)):
@@ -94,8 +100,8 @@ class Alfonsi:
         rho = model.rho if self._sigma else 0.0
         self.correlations = rho, model._short_rate.rho if model._short_rate else 0.0
         # The part of the variance's noise that the ends of a step do not reveal joins the spot's own.
-        half_pull = model.kappa * self._steps / 2
-        self._own = 1 - rho**2 * np.tanh(half_pull) / half_pull - self.correlations[1] ** 2
+        half_pull = np.maximum(model.kappa * self._steps / 2, _NO_PULL)
+        self._own = np.maximum(1 - rho**2 * np.tanh(half_pull) / half_pull - self.correlations[1] ** 2, 0)
 
     def legs(self, stops: Array, rng: np.random.Generator, size: int) -> Iterator[tuple[Factors, Array]]:
         kappa, theta = self._model.kappa, self._model.theta

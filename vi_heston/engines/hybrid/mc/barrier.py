@@ -1,4 +1,4 @@
-"""Knock-out between two dates, by the Brownian bridge. A path is not killed: it loses weight."""
+"""A barrier between two dates, by the Brownian bridge. A path is not killed: it loses weight."""
 
 import numpy as np
 from numba import njit
@@ -81,13 +81,12 @@ def watch(problem: Problem, leg: Leg, log_spot: Array, weight: Array, cash: Arra
     An American holder exercises just before the spot drifts into a barrier, but cannot foresee a jump.
     """
     option, barrier = problem.option, problem.option.barrier
-    if barrier is None:
-        return
+    assert barrier is not None
     levels, paid = np.array([-_NO_BARRIER, _NO_BARRIER]), np.full((2, len(leg.growth)), barrier.rebate)
     for side, level in enumerate((barrier.lower, barrier.upper)):
         if level:
             levels[side] = np.log(level)
-            if option.exercise == "american":
+            if option._knock_out and option._is_american_at(leg.start.time):
                 payoff = option._payoff((leg.start.time + leg.end.time) / 2, level, leg.start.variance)
                 paid[side] = np.maximum(payoff, barrier.rebate)
     _watch(leg, levels, problem.model.rho * problem.model.sigma, barrier.rebate, paid, log_spot, weight, cash)

@@ -9,10 +9,10 @@ import numpy as np
 from vi_heston.arrays import Array
 from vi_heston.engines.hybrid.mc.barrier import watch
 from vi_heston.engines.hybrid.mc.hedge import Hedge
-from vi_heston.engines.hybrid.mc.paths import Market, State
+from vi_heston.engines.hybrid.mc.paths import Leg, Market, State
 from vi_heston.engines.hybrid.mc.schedule import Schedule
 from vi_heston.problem import Problem
-from vi_heston.problem.bounds import is_knocked_out
+from vi_heston.problem.bounds import is_knocked_in, is_knocked_out, value_at_maturity
 
 
 @dataclass(frozen=True)
@@ -41,14 +41,14 @@ def settle(problem: Problem, schedule: Schedule, n: int, spot: Array, variance: 
     """
     option, time, dividend = problem.option, schedule.times[schedule.stops[n]], schedule.dividends[n]
     dropped = np.maximum(spot - dividend, 1e-30 * option.strike) if dividend else spot
-    is_american, is_last = option.exercise == "american", n == len(schedule.stops) - 1
+    is_american, is_last = option._is_american_at(time), n == len(schedule.stops) - 1
     may_follow = schedule.may_exercise[n] and (is_american or is_last or not dividend)
     offer = option._payoff(time, dropped, variance) if may_follow else np.full(spot.shape, -np.inf)
     ended = np.zeros(spot.shape, dtype=bool)
-    if dividend and option.barrier:
+    if dividend and option._knock_out:
         ended = is_knocked_out(problem, dropped)
-        offer = np.where(ended, option.barrier.rebate, offer)
-    if dividend and (is_american or option._is_exercise_date(time)):
+        offer = np.where(ended, option._knock_out.rebate, offer)
+    if dividend and option._may_exercise_early(time):
         offer = np.maximum(offer, option._payoff(time, spot, variance))
     return Settlement(dropped, offer, ended)
 
@@ -62,17 +62,32 @@ class Choice(NamedTuple):
 
 
 class Book:
-    """Arrays are indexed [starting spot, path]. `weight` is the chance that the option is still alive."""
+    """Arrays are indexed [starting spot, path]. `weight` is the chance that the option is alive.
 
-    def __init__(self, simulation: Simulation, spots: Array, size: int) -> None:
+    `waiting` is the chance that it has yet to be knocked in.
+    """
+
+    def __init__(
+        self, simulation: Simulation, spots: Array, size: int, is_waiting: Array | bool = False
+    ) -> None:
         self._simulation, self._spots = simulation, spots
-        self.weight = np.ones((len(spots), size))
+        self.waiting = np.outer(np.broadcast_to(is_waiting, len(spots)), np.ones(size))
+        self.weight = 1 - self.waiting
         self.cash = np.zeros((len(spots), size))
         self.gains = np.zeros((2, len(spots), size))
 
     def pay(self, where: Array, discounted: Array) -> None:
         self.cash += np.where(where, self.weight * discounted, 0.0)
         self.weight *= ~where
+
+    def _watch(self, leg: Leg, log_spot: Array) -> None:
+        problem = self._simulation.problem
+        if problem.option._knock_out:
+            watch(problem, leg, log_spot, self.weight, self.cash)
+        elif problem.option._knock_in:
+            before = self.waiting.copy()
+            watch(problem, leg, log_spot, self.waiting, np.zeros(self.cash.shape))
+            self.weight += before - self.waiting
 
     def choices(self, rng: np.random.Generator) -> Iterator[Choice]:
         """Runs to the maturity, and pauses wherever the holder may stop early."""
@@ -82,7 +97,7 @@ class Book:
         log_spot = np.log(spot)
         for n, leg in enumerate(simulation.market.legs(rng, size), 1):
             simulation.hedge.add_gains(n - 1, leg, spot, log_spot, self.weight, self.gains)
-            watch(problem, leg, log_spot, self.weight, self.cash)
+            self._watch(leg, log_spot)
             spot *= leg.growth
             log_spot += leg.early_jump + leg.diffusion + leg.late_jump
             if not (schedule.may_exercise[n] or schedule.dividends[n]):
@@ -90,6 +105,9 @@ class Book:
             dropped, offer, ended = settle(problem, schedule, n, spot, leg.end.variance)
             if n == len(schedule.stops) - 1:
                 self.cash += self.weight * offer * leg.end.discount
+                if problem.option._knock_in:
+                    final = value_at_maturity(problem, spot, leg.end.variance).price
+                    self.cash += self.waiting * final * leg.end.discount
                 return
             if ended.any():
                 self.pay(ended, np.where(ended, offer, 0.0) * leg.end.discount)
@@ -97,3 +115,6 @@ class Book:
                 yield Choice(leg.end, spot, offer)
             if schedule.dividends[n]:
                 spot, log_spot = dropped, np.log(dropped)
+                knocked_in = self.waiting * is_knocked_in(problem, spot)
+                self.weight += knocked_in
+                self.waiting -= knocked_in

@@ -9,6 +9,7 @@ from vi_heston.problem import Model, Problem
 from vi_heston.problem.tails import SpotTail, spread
 
 _Z_95 = 1.959964
+_ROUNDING = 1e-10
 
 
 class Moments(NamedTuple):
@@ -42,15 +43,18 @@ class Estimate(NamedTuple):
     """One path outweighs what the half-width allows for, as when the variance is infinite."""
 
 
-def estimate(moments: Moments, whole_hedge: bool, rare_amount: float) -> Estimate:
+def estimate(moments: Moments, whole_hedge: bool, rare_amount: float, scale: Array) -> Estimate:
     """The mean less its regression on the gains, and the half-width.
 
     An event that no path met may still have probability 3 / paths, at 95%. The half-width allows for one
-    that is worth `rare_amount`, so it stays honest when few paths pay, or none.
+    that is worth `rare_amount`, so it stays honest when few paths pay, or none. `scale` is the size of the
+    amounts that the gains are differences of.
     """
     paths, controls = moments.paths, slice(2 if whole_hedge else 1, 3)
     gram, cross = moments.products[:, controls, controls], moments.products[:, controls, 0]
-    unit = 1 / np.sqrt(np.einsum("saa->sa", gram) + 1e-300)
+    # A gain that is all rounding has no zero mean, and regression would blow it up to the size of the price.
+    squares, noise = np.einsum("saa->sa", gram), paths * (_ROUNDING * scale) ** 2
+    unit = np.where(squares > noise[:, None], 1 / np.sqrt(squares + 1e-300), 0.0)
     scaled = gram * unit[:, None] * unit[..., None] + 1e-9 * np.eye(gram.shape[1])
     slopes = unit * np.linalg.solve(scaled, (cross * unit)[..., None])[..., 0]
     price = moments.means[:, 0] - (slopes * moments.means[:, controls]).sum(axis=1)
@@ -73,7 +77,7 @@ def rare_amount(problem: Problem, variance: float, time: float) -> float:
     tails = (tail_length(model, variance, left, upwards) for upwards in (False, True))
     stride = min(max(spread(model, variance, left), *tails), 1.0)
     if table := option._table:
-        centres, amounts = table.kinks[0], [0.0]
+        centres, amounts = table.breaks, [np.abs(table.steps[1]).max(initial=0)]
     else:
         ends = np.log([min(option.strike, *problem.at.spot), max(option.strike, *problem.at.spot)])
         centres = np.exp(np.linspace(ends[0] - 6 * stride, ends[1] + 6 * stride, 400))
@@ -86,7 +90,8 @@ def rare_amount(problem: Problem, variance: float, time: float) -> float:
         amounts.append(2 * np.abs(chord - at).max())
     if barrier := option.barrier:
         levels = [level for level in (barrier.lower, barrier.upper) if level]
-        amounts.append(np.abs(option._payoff(option.maturity, levels, variance) - barrier.rebate).max())
-    if model.cash_dividends:
-        amounts.append(stride * min(sum(amount for _, amount in model.cash_dividends), option.strike))
+        # What a barrier ends or starts is the whole option, which may pay far from it.
+        spots = np.outer(levels, np.exp([-stride, 0, stride]))
+        amounts.append(np.abs(option._payoff(option.maturity, spots, variance) - barrier.rebate).max())
+    amounts.append(stride * min(sum(amount for _, amount in problem._dividends), option.strike))
     return float(np.max(amounts) * np.exp(np.maximum(-model._rates.between(time, option.maturity), 0)))

@@ -17,6 +17,8 @@ from vi_heston.problem.payoff import PiecewiseLinear
 from vi_heston.problem.tails import spread
 
 _MOST_KINKS = 12
+_RAMP = 0.1
+"""Half the width of the ramp that hedges a step, in standard deviations."""
 _HEAVY_TAIL = 1 / 4
 """The spot's fourth moment, which the sample variance needs, is then out of a sample's reach."""
 
@@ -55,19 +57,22 @@ def _add_calls(
 
 
 def _outline(problem: Problem, variance: float, time: float) -> PiecewiseLinear:
-    """The final payoff, or a table of few kinks near it."""
+    """The final payoff, or a table of few kinks near it, with ramps for its steps."""
     model, option = problem.model, problem.option
-    table = option._table
-    if table and len(table.kinks[0]) <= _MOST_KINKS:
+    table, width = option._table, min(spread(model, variance, option.maturity - time), 1.0)
+    if table and len(table.kinks[0]) <= _MOST_KINKS and not len(table.steps[0]):
         return table
     if table:
-        kinks = table.kinks[0]
-        spots = np.r_[0, np.quantile(kinks, np.linspace(0, 1, _MOST_KINKS)), 2 * kinks[-1]]
+        kinks = np.union1d(
+            table.kinks[0], np.outer(table.steps[0], np.exp(_RAMP * width * np.array([-1, 1])))
+        )
+        if len(kinks) > _MOST_KINKS:
+            kinks = np.quantile(kinks, np.linspace(0, 1, _MOST_KINKS))
+        spots = np.r_[0, kinks, 2 * kinks[-1]]
     else:
-        width = min(spread(model, variance, option.maturity - time), 1.0)
         spots = option.strike * np.exp(width * np.r_[-4, np.linspace(-2.5, 2.5, _MOST_KINKS - 1), 4])
     values = option._payoff(option.maturity, spots, model._mean_variance(variance, option.maturity - time))
-    return PiecewiseLinear(tuple(spots.tolist()), tuple(values.tolist()))
+    return PiecewiseLinear.through(list(zip(spots.tolist(), values.tolist(), strict=True)))
 
 
 class Hedge:
@@ -76,13 +81,14 @@ class Hedge:
         table, left = _outline(problem, variance, dates[0]), option.maturity - dates
         self._calls = np.column_stack(table.kinks).reshape(-1, 2)
         self._cash, self._shares = float(table(0.0)), float(table.slopes[0])
+        self._has_random_rate = model._short_rate is not None
         self._kept = np.exp(-model._yields.between(dates, option.maturity))
         self._to_pay = schedule.dividends.sum() - np.cumsum(schedule.dividends)
         self._memory = decay_integral(model.kappa, left)
         self._other_variance = model._mean_integrated_variance(0.0, left)
         if rate := model._short_rate:
             self._other_variance += rate._integrated_variance(left)
-        unbounded = abs(table.slopes[-1]) > 1e-12 and not (option.barrier and option.barrier.upper)
+        unbounded = abs(table.slopes[-1]) > 1e-12 and not (option._knock_out and option._knock_out.upper)
         self.is_whole = bool(unbounded or (model._short_rate and not option.barrier))
         """The spot or the discount may have tails that no sample shows, so the hedge is not rescaled."""
         if jumps := model._jumps:
@@ -98,7 +104,8 @@ class Hedge:
         bond = start.discount * start.bond
         moves = np.empty((3, len(bond)))
         moves[0] = end.discount * leg.growth * self._kept[n + 1] - start.discount * self._kept[n]
-        moves[1] = end.discount * end.bond - bond
+        # With a known rate the bond gains nothing but rounding, whose mean is not zero.
+        moves[1] = end.discount * end.bond - bond if self._has_random_rate else 0.0
         moves[2] = bond * leg.shock * ((self._memory[n] + self._memory[n + 1]) / 2)
         if self._shares or self._cash:
             gains[0] += weight * (spot * (self._shares * moves[0]) + self._cash * moves[1])

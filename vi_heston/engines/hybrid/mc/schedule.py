@@ -7,6 +7,7 @@ import numpy as np
 from vi_heston.arrays import Array
 from vi_heston.engines.hybrid.mc.steps import divide
 from vi_heston.problem import Problem
+from vi_heston.problem.breaks import lasting_breaks
 
 _HEDGES = 16
 _FEWEST_DATES, _MOST_DATES = 50, 250
@@ -44,11 +45,12 @@ def fastest_carry(problem: Problem, time: float) -> float:
 
 def american_dates(problem: Problem, time: float) -> int:
     """How many evenly spaced dates stand for the right to exercise at any time. 0 for other options."""
-    engine, left = problem.engine, problem.option.maturity - time
-    if problem.option.exercise != "american":
+    option, engine = problem.option, problem.engine
+    left = option.maturity - max(time, option.exercise_start or 0)
+    if option.exercise != "american" or left <= _SAME_DATE * option.maturity:
         return 0
     advised = int(np.clip(1000 * fastest_carry(problem, time) * left, _FEWEST_DATES, _MOST_DATES))
-    if (table := problem.option._table) and not table.is_convex:
+    if len(lasting_breaks(problem)):
         advised = _MOST_DATES  # Missing a concave kink costs the square root of the dates' spacing.
     return engine.exercise_dates or min(advised, engine.steps or advised)
 
@@ -63,9 +65,10 @@ def make_schedule(problem: Problem, time: float, steps: int) -> Schedule:
     paid = np.array([pair for pair in problem.model.cash_dividends if time - slack <= pair[0] <= end + slack])
     paid_on, amounts = paid.reshape(-1, 2).T
     rights = np.array([date for date in option.exercise_times if date >= time - slack])
-    count = american_dates(problem, time)
-    if count and (problem.engine.exercise_dates or not problem.engine.steps):
-        rights = np.linspace(time, end, count + 1)
+    count, start = american_dates(problem, time), max(time, option.exercise_start or 0)
+    has_own_dates = problem.engine.exercise_dates or not problem.engine.steps
+    if count:
+        rights = np.linspace(start, end, count + 1 if has_own_dates else 1)
 
     inner = np.unique(np.concatenate([paid_on, rights]))
     inner = inner[(np.diff(inner, prepend=-np.inf) > slack) & (time + slack < inner) & (inner < end - slack)]
@@ -80,9 +83,10 @@ def make_schedule(problem: Problem, time: float, steps: int) -> Schedule:
     may_exercise = np.zeros(last + 1, dtype=bool)
     may_exercise[[*place(rights), last]] = True
     if count:
-        may_exercise[places] = True
-        if not len(rights):  # The user's steps are kept as they are, and the dates fall on them.
-            may_exercise[_spread_over(last, count)] = True
+        first = place(rights)[0]
+        may_exercise[places[places >= first]] = True
+        if not has_own_dates:  # The user's steps are kept as they are, and the dates fall on them.
+            may_exercise[first + _spread_over(last - first, count)] = True
     stops = np.union1d(places, np.flatnonzero(may_exercise))
     if option.barrier:
         stops = np.arange(last + 1)

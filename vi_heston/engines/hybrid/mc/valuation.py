@@ -1,6 +1,6 @@
 """The prices at one time and one variance: fit the exercise rules, then value fresh paths block by block."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import reduce
 
 import numpy as np
@@ -19,7 +19,7 @@ from vi_heston.engines.hybrid.mc.workers import in_order
 from vi_heston.engines.run import Run
 from vi_heston.parallel import together
 from vi_heston.problem import Problem
-from vi_heston.problem.bounds import is_knocked_out, price_bounds
+from vi_heston.problem.bounds import exercise_value, is_knocked_in, is_knocked_out, price_bounds, price_size
 
 BLOCK = 8192
 _SPOTS_AT_ONCE = 16
@@ -36,6 +36,7 @@ class Valuation:
     def _rules(self, simulation: Simulation, spots: Array) -> list[list[Rule]]:
         """Indexed [date][spot]. Each spot has its own, so a price does not depend on the other points."""
         size = self.plan.fit_paths(simulation.schedule)
+        simulation = replace(simulation, problem=simulation.problem._knocked_in)
 
         @np.errstate(all="ignore")
         def fit(k: int) -> list[Rule]:
@@ -47,13 +48,13 @@ class Valuation:
             self.run.progress("fitting the exercise rule", len(rules), len(spots))
         return [list(on_date) for on_date in zip(*rules, strict=True)]
 
-    def _moments(self, simulation: Simulation, spots: Array) -> Moments:
+    def _moments(self, simulation: Simulation, spots: Array, is_waiting: Array) -> Moments:
         rules, paths = self._rules(simulation, spots), self.plan.paths
         blocks = -(-paths // BLOCK)
 
         @np.errstate(all="ignore")
         def value(block: int) -> Moments:
-            book = Book(simulation, spots, min(BLOCK, paths - block * BLOCK))
+            book = Book(simulation, spots, min(BLOCK, paths - block * BLOCK), is_waiting)
             for on_date, choice in zip(
                 rules, book.choices(stream(self.plan.seed, _VALUING, block)), strict=True
             ):
@@ -80,6 +81,13 @@ class Valuation:
             market = Market(problem.model, variance, scheme, schedule.times, schedule.stops)
             simulation = Simulation(problem, schedule, market, Hedge(problem, variance, schedule))
             dropped, offer, ended = settle(problem, schedule, 0, spots, variance)
+            is_waiting = np.zeros(len(spots), dtype=bool)
+            if problem.option._knock_in:
+                was_in, is_in = is_knocked_in(problem, spots), is_knocked_in(problem, dropped)
+                # What a dividend knocks in can be exercised only after it.
+                after = exercise_value(problem._knocked_in, time, dropped, variance).price
+                is_waiting, may_follow = ~(was_in | is_in), is_in & problem.option._is_american_at(time)
+                offer = np.where(was_in, offer, np.where(may_follow, after, -np.inf))
             rare = rare_amount(problem, variance, time)
             lowest, highest = price_bounds(problem, time, dropped, variance)
         out = is_knocked_out(problem, spots)
@@ -87,7 +95,8 @@ class Valuation:
         living, erratic = np.flatnonzero(~out & ~ended), np.zeros(len(spots), dtype=bool)
         for first in range(0, len(living), _SPOTS_AT_ONCE):
             some = living[first : first + _SPOTS_AT_ONCE]
-            moments = self._moments(simulation, dropped[some])
-            waiting, error[some], erratic[some] = estimate(moments, simulation.hedge.is_whole, rare)
-            price[some] = np.maximum(np.clip(waiting, lowest[some], highest[some]), offer[some])
+            moments = self._moments(simulation, dropped[some], is_waiting[some])
+            scale = np.maximum(price_size(problem, spots[some]), np.abs(moments.means[:, 0]))
+            held, error[some], erratic[some] = estimate(moments, simulation.hedge.is_whole, rare, scale)
+            price[some] = np.maximum(np.clip(held, lowest[some], highest[some]), offer[some])
         return Estimate(np.where(np.isfinite(error), price, np.nan), error, erratic), ~out & ~ended

@@ -59,7 +59,8 @@ def solve(problem: Problem, run: Run) -> Result:
     at, engine, comm = problem.at, problem.engine, run.comm
     with together(comm):
         valuations = {key: Valuation(problem, *key) for key in product(at.time, at.variance)}
-        jobs = [(valuation, *group) for valuation in valuations.values() for group in _plans(valuation)]
+        parts = [part for valuation in valuations.values() for part in (valuation, valuation.live) if part]
+        jobs = [(valuation, *group) for valuation in parts for group in _plans(valuation)]
     _require_memory(problem, [plan for _, _, plan in jobs], run)
     with together(comm):
         own = [_refine(plan, run) for _, _, plan in jobs[comm.rank :: comm.size]]

@@ -7,6 +7,7 @@ import numpy as np
 
 from vi_heston.arrays import Array
 from vi_heston.problem import Problem
+from vi_heston.problem.breaks import lasting_breaks
 from vi_heston.problem.tails import SpotTail, core_spread, spread, variance_reach
 
 MIN_CELLS = 12
@@ -40,7 +41,7 @@ class Domain:
 
     def __init__(self, problem: Problem, time: float, variance: float) -> None:
         model, end = problem.model, problem.option.maturity
-        self.problem, self.variance = problem, variance
+        self.problem, self._time, self.variance = problem, time, variance
         # The bounds divide by the spread, which must not round to zero.
         variance, horizon = max(variance, 1e-14 / (end - time)), end - time
         self.spread = spread(model, variance, horizon)
@@ -62,8 +63,14 @@ class Domain:
             self._premium += 0.01 + sum(
                 abs(float(c.between(time, end))) for c in (model._rates, model._yields)
             )
+        self.peaks = lasting_breaks(problem)
         self._distances = np.geomspace(min(self.spread, 1.0), _FARTHEST, 200)
         self._chances = {side: self._chance(self._tails, side, self._distances) for side in (-1, 1)}
+
+    @cached_property
+    def live(self) -> "Domain":
+        """For a knock-in: that of the option that it becomes."""
+        return Domain(self.problem._knocked_in, self._time, self.variance)
 
     def _chance(self, tails: dict[int, SpotTail], side: int, distance: Array) -> Array:
         """A bound on the probability that the log spot moves this far down (-1) or up (1)."""
@@ -78,10 +85,10 @@ class Domain:
             )
             return np.maximum(np.abs(2 * low - 3 * middle + high) / option.strike, 1)
         bend = np.minimum(spot / option.strike, 1) * min(self._premium, 1)
-        kinks, changes = table.kinks
-        if len(kinks):
-            nearest = kinks[-1] + sum(self._dividends) if side > 0 else kinks[0]
-            size = np.minimum(spot, kinks[-1]) * np.abs(changes).sum() / option.strike
+        if len(breaks := table.breaks):
+            nearest = breaks.max() + sum(self._dividends) if side > 0 else breaks.min()
+            bends, rises = (np.abs(sizes).sum() for _, sizes in (table.kinks, table.steps))
+            size = (np.minimum(spot, breaks.max()) * bends + rises) / option.strike
             bend += size * self._chance(self._returns, -side, side * (x - np.log(nearest)))
         if level := self._barrier(-side):
             gap = side * (x - np.log(level + (side > 0) * sum(self._dividends)))
@@ -96,6 +103,8 @@ class Domain:
         """What a knock-out at this level can change, over the strike."""
         option = self.problem.option
         payoff = float(np.abs(option._payoff(option.maturity, level, self.variance)))
+        if table := option._table:
+            payoff += np.abs(table(table.breaks)).max(initial=0)
         return 1 + (payoff + (option.barrier.rebate if option.barrier else 0)) / option.strike
 
     def edge(self, side: int, x: float, loss: float) -> tuple[float, bool, float]:
@@ -124,23 +133,37 @@ class Domain:
             cells = max(round((high - low) / dx), MIN_CELLS)
             dx = (high - low) / cells
         else:
-            anchor = low if low_wall else high if high_wall else np.log(self._sharpest_spot())
+            anchor = (
+                low
+                if low_wall
+                else high
+                if high_wall
+                else np.log([*self.peaks, self.problem.option.strike][0])
+            )
             room = MIN_CELLS // 2 * dx
             first = 0 if low_wall else np.floor((min(low, x.min() - room * (1 + high_wall)) - anchor) / dx)
             last = 0 if high_wall else np.ceil((max(high, x.max() + room * (1 + low_wall)) - anchor) / dx)
             low, cells = anchor + first * dx, int(last - first)
-        # An edge moves explicitly along its line, which is stable only over more than one step's drift.
-        length = max(self.spread / 2, max(self._drift.values()) / 8)
-        baseline = max(min(round(length / dx), cells // 8), 1)
+        baseline = self._baseline(dx, cells)
         return Grid(float(low), float(dx), cells + 1, (low_wall, high_wall), baseline, low_loss + high_loss)
 
-    def _sharpest_spot(self) -> float:
-        """The payoff's sharpest peak, where an American price keeps a kink; else the strike."""
-        option = self.problem.option
-        if (table := option._table) and not table.is_convex:
-            kinks, changes = table.kinks
-            return float(kinks[changes.argmin()])
-        return option.strike
+    def around(self, inner: Grid, x: Array, loss: float) -> Grid:
+        """The grid of a knock-in, carried on past its barriers for the option that it becomes."""
+        low, _, low_loss = self.edge(-1, x.min(), loss)
+        high, _, high_loss = self.edge(1, x.max(), loss)
+        below, above = (
+            max(int(np.ceil(distance / inner.dx)), MIN_CELLS // 2 * is_wall)
+            for distance, is_wall in zip((inner.x[0] - low, high - inner.x[-1]), inner.walls, strict=True)
+        )
+        start, size = inner.start - below * inner.dx, below + inner.size + above
+        return Grid(
+            start, inner.dx, size, (False, False), self._baseline(inner.dx, size - 1), low_loss + high_loss
+        )
+
+    def _baseline(self, dx: float, cells: int) -> int:
+        # An edge moves explicitly along its line, which is stable only over more than one step's drift.
+        length = max(self.spread / 2, max(self._drift.values()) / 8)
+        return max(min(round(length / dx), cells // 8), 1)
 
     def clusters(self, x: Array, loss: float) -> list[Array]:
         """The indices of log spots that are close enough to share a grid."""

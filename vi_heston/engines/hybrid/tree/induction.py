@@ -6,11 +6,11 @@ from dataclasses import dataclass
 import numpy as np
 
 from vi_heston.arrays import Array
-from vi_heston.engines.hybrid.lattice import correlations, rate_lattice, variance_lattice
+from vi_heston.engines.hybrid.lattice import Lattice, correlations, rate_lattice, variance_lattice
 from vi_heston.engines.hybrid.tree.contract import Contract
 from vi_heston.engines.hybrid.tree.grid import Grid
 from vi_heston.engines.hybrid.tree.jump_integral import JumpIntegral
-from vi_heston.engines.hybrid.tree.schedule import Schedule
+from vi_heston.engines.hybrid.tree.schedule import Event, Schedule
 from vi_heston.engines.hybrid.tree.step import Scheme, expectation, implicit_step
 from vi_heston.errors import SolveError
 from vi_heston.problem import Problem
@@ -30,46 +30,142 @@ class Level:
     """See `variance_lattice`."""
     exact_forward: bool = False
     """Move each node's drift by O(h), so that the step keeps the discounted spot a martingale exactly."""
+    blur: float = 0.0
+    """See `correlations`. It is of the order of h."""
+    live_grid: Grid | None = None
+    """For a knock-in: `grid`, carried on past the barriers."""
 
     @property
     def steps(self) -> int:
         return int(self.counts.sum())
+
+    @property
+    def size(self) -> int:
+        """The values at each node of the trees."""
+        return self.grid.size + (self.live_grid.size if self.live_grid else 0)
+
+    @property
+    def loss(self) -> float:
+        """A bound on the error from the grids' open edges, over the strike."""
+        return self.grid.loss + (self.live_grid.loss if self.live_grid else 0)
+
+
+class _Induction:
+    """Steps one option's values back through the trees."""
+
+    def __init__(self, problem: Problem, grid: Grid, level: Level, ys: Lattice, rs: Lattice) -> None:
+        model, times = problem.model, level.schedule.times(level.counts)
+        self.contract, self._ys, self._rs, self._steps = Contract(problem, grid), ys, rs, np.diff(times)
+        self._yields = model._yields.between(times[:-1], times[1:]) / self._steps
+        self._jumps = model._jumps and JumpIntegral(
+            model._jumps, grid, self.contract.rebate, level.jump_repeats, self._steps.max()
+        )
+        self._scheme = Scheme(
+            *(
+                grid.dx,
+                grid.baseline,
+                grid.walls,
+                float(self.contract.rebate),
+                correlations(model, level.blur),
+            ),
+            compensator=model._jumps._compensator if model._jumps else 0.0,
+            upwind=problem.engine.scheme == "upwind",
+            exact_forward=level.exact_forward,
+        )
+
+    def step(self, n: int, values: Array, obstacle: Array | None = None) -> Array:
+        """From time n + 1 to time n."""
+        ys, rs, h, size = self._ys, self._rs, self._steps[n], values.shape[-1]
+        rows, growth = expectation(self._scheme, ys, rs, n, values.reshape(-1, size))
+        if self._jumps:
+            self._jumps.apply(rows, h)
+            growth *= self._jumps.growth(h)
+        obstacle = np.empty((0, size)) if obstacle is None else obstacle
+        if not implicit_step(self._scheme, ys, rs, n, h, self._yields[n], rows, growth, obstacle):
+            raise SolveError(
+                f"engine.steps = {len(self._steps)} is too few for the drift of this model. Raise it."
+            )
+        return rows.reshape(ys.first[n + 1] - ys.first[n], -1, size)
+
+
+class _Plain:
+    """An option that is live from the start."""
+
+    def __init__(
+        self, problem: Problem, level: Level, ys: Lattice, rs: Lattice, variances: Array, rates: int
+    ) -> None:
+        self._induction = _Induction(problem, level.grid, level, ys, rs)
+        self.values = self._induction.contract.at_maturity(variances, rates)
+
+    def step(self, n: int, time: float, variances: Array, event: Event | None) -> None:
+        contract = self._induction.contract
+        self.values = self._induction.step(n, self.values, contract.obstacle(time, variances))
+        if event:
+            self.values = contract.before(event, self.values, time, variances)
+
+
+class _KnockIn:
+    """The live option, less what is forgone by not holding it yet.
+
+    That is a knock-out claim on the payoff less the rebate, and on every gain from early exercise. Unlike the
+    knock-in itself it is zero on the barrier, as the method of images needs.
+    """
+
+    def __init__(
+        self, problem: Problem, level: Level, ys: Lattice, rs: Lattice, variances: Array, rates: int
+    ) -> None:
+        assert level.live_grid is not None
+        first = round((level.grid.start - level.live_grid.start) / level.grid.dx)
+        self._inside = slice(first, first + level.grid.size)
+        knock_out = {"option.barrier.knock": "out", "option.barrier.rebate": 0}
+        european = {
+            "option.exercise": "european",
+            "option.exercise_times": None,
+            "option.exercise_start": None,
+        }
+        self._live = _Induction(problem._knocked_in, level.live_grid, level, ys, rs)
+        self._forgone = _Induction(problem.replace(knock_out | european), level.grid, level, ys, rs)
+        self._live_values = self._live.contract.at_maturity(variances, rates)
+        self._forgone_values = -Contract(problem, level.grid).at_maturity(variances, rates)
+        self._forgo(self._live_values)
+
+    def _forgo(self, gains: Array) -> None:
+        self._forgone_values += gains[..., self._inside]
+        self._forgone_values[..., np.array([0, -1])[list(self._forgone.contract.grid.walls)]] = 0
+
+    @property
+    def values(self) -> Array:
+        return self._live_values[..., self._inside] - self._forgone_values
+
+    def step(self, n: int, time: float, variances: Array, event: Event | None) -> None:
+        contract, held = self._live.contract, self._live.step(n, self._live_values)
+        obstacle = contract.obstacle(time, variances)
+        self._live_values = np.maximum(held, obstacle[:, None]) if n and len(obstacle) else held
+        self._forgone_values = self._forgone.step(n, self._forgone_values)
+        self._forgo(self._live_values - held)
+        if event:
+            drop = Event(event.dividend)
+            held = contract.before(drop, self._live_values, time, variances)
+            self._live_values = contract.before(event, self._live_values, time, variances)
+            self._forgone_values = self._forgone.contract.before(drop, self._forgone_values, time, variances)
+            self._forgo(self._live_values - held)
 
 
 def holding_value(
     problem: Problem, variance: float, level: Level, progress: Callable[[int, int], None]
 ) -> Array:
     """The value on the grid of not exercising at the valuation time."""
-    model, grid, times = problem.model, level.grid, level.schedule.times(level.counts)
+    model, times, steps = problem.model, level.schedule.times(level.counts), level.steps
     ys = variance_lattice(model, variance, times, tail=level.tail, from_zero=level.from_zero)
     rs = rate_lattice(model, times, tail=level.tail)
-    contract, events = Contract(problem, grid), level.schedule.events_by_step(level.counts)
-    steps = np.diff(times)
-    yields = model._yields.between(times[:-1], times[1:]) / steps
-    jumps = model._jumps and JumpIntegral(
-        model._jumps, grid, contract.rebate, level.jump_repeats, steps.max()
+    events, kind = (
+        level.schedule.events_by_step(level.counts),
+        _KnockIn if problem.option._knock_in else _Plain,
     )
-    scheme = Scheme(
-        *(grid.dx, grid.baseline, grid.walls, float(contract.rebate), correlations(model)),
-        compensator=model._jumps._compensator if model._jumps else 0.0,
-        upwind=problem.engine.scheme == "upwind",
-        exact_forward=level.exact_forward,
-    )
-
-    values = contract.at_maturity(ys.value[ys.nodes(len(steps))], np.diff(rs.first)[-1])
-    for n in reversed(range(len(steps))):
-        variances = ys.value[ys.nodes(n)]
-        rows, growth = expectation(scheme, ys, rs, n, values.reshape(-1, grid.size))
-        if jumps:
-            jumps.apply(rows, steps[n])
-            growth *= jumps.growth(steps[n])
-        obstacle = contract.obstacle(times[n], variances)
-        if not implicit_step(scheme, ys, rs, n, steps[n], yields[n], rows, growth, obstacle):
-            raise SolveError(f"engine.steps = {len(steps)} is too few for the drift of this model. Raise it.")
-        values = rows.reshape(len(variances), -1, grid.size)
-        if n in events:
-            values = np.ascontiguousarray(contract.before(events[n], values, times[n], variances))
-        progress(len(steps) - n, len(steps))
-    if not np.isfinite(values).all():
-        raise SolveError(f"the tree overflowed with {len(steps)} steps. Raise engine.steps.")
-    return values[0, 0]
+    option = kind(problem, level, ys, rs, ys.value[ys.nodes(steps)], np.diff(rs.first)[-1])
+    for n in reversed(range(steps)):
+        option.step(n, times[n], ys.value[ys.nodes(n)], events.get(n))
+        progress(steps - n, steps)
+    if not np.isfinite(option.values).all():
+        raise SolveError(f"the tree overflowed with {steps} steps. Raise engine.steps.")
+    return option.values[0, 0]

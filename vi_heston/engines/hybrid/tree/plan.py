@@ -22,6 +22,9 @@ _MOST_CELLS = 4000
 """On the coarsest level."""
 _CELL = 0.7
 """dx as a fraction of the spot's move over one step."""
+_MOST_STEPS_FOR_CORRELATION, _STEPS_WITH_BLUR = 60, 32
+_BLUR = 1.5
+"""In steps' worth of variance. It damps the ripple of a binomial tree by exp(-pi^2 / 2 x 1.5), over a thousandfold."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -61,15 +64,18 @@ class Plan:
         model, loss = self.problem.model, loss / 2**finer
         dx /= 2 ** (finer if self.problem.engine.scheme == "upwind" else finer / 2)
         longest = (np.diff(self.schedule.dates) / counts).max()
+        grid = self.domain.grid(self.x, dx, loss)
         return Level(
             self.schedule,
             counts * 2**finer,
-            self.domain.grid(self.x, dx, loss),
+            grid,
             tail=min(loss / counts.sum() / 2**finer / 10, 1e-6),
             jump_repeats=int(np.ceil(model._jumps.intensity * longest)) if model._jumps else 1,
             # Otherwise zero is too rarely reached to matter, or the drift would outrun a fixed lattice.
             from_zero=model.beta < 2 and model.kappa * self.domain.variance < 8 * model.sigma**2,
             exact_forward=True,
+            blur=min(_BLUR * longest / self.schedule.horizon, 1) / 2**finer if self._needs_blur else 0.0,
+            live_grid=self.domain.live.around(grid, self.x, loss) if self.problem.option._knock_in else None,
         )
 
     def given(self, finer: int) -> Level:
@@ -79,7 +85,12 @@ class Plan:
         level = self._level(counts, engine.dx or self._dx(counts.sum()), finer, self._loss / 2)
         if engine.extrapolate:
             return level
-        return replace(level, tail=min(TAIL, level.tail), from_zero=False, exact_forward=False)
+        return replace(level, tail=min(TAIL, level.tail), from_zero=False, exact_forward=False, blur=0.0)
+
+    @property
+    def _needs_blur(self) -> bool:
+        """Whether the spot has too little noise of its own to blur the trees' nodes together."""
+        return correlations(self.problem.model)[2] ** 2 < 1 / _MOST_STEPS_FOR_CORRELATION
 
     @property
     def needed_steps(self) -> float:
@@ -93,7 +104,7 @@ class Plan:
             # The lowest nodes, about sigma^2 h apart, have to resolve the typical variance.
             model.sigma**2 * horizon / typical / 4,
             # Where the trees carry most of the spot's noise, the rest has to blur their nodes together.
-            1 / correlations(model)[2] ** 2,
+            _STEPS_WITH_BLUR if self._needs_blur else 1 / correlations(model)[2] ** 2,
         )
 
     def shortfall(self, finest: Level) -> float:
@@ -116,9 +127,7 @@ class Plan:
     @property
     def orders(self) -> tuple[float, ...]:
         """The powers of h to remove. Exercise at a peak of the payoff is a barrier watched once a step."""
-        option = self.problem.option
-        has_peak = option.exercise == "american" and option._table and not option._table.is_convex
-        return (0.5, 1.0) if has_peak else (1.0,)
+        return (0.5, 1.0) if len(self.domain.peaks) else (1.0,)
 
     def _chosen(self, steps: int, finer: int) -> Level:
         counts = self.schedule.share(steps)
@@ -157,10 +166,10 @@ class Plan:
         problem, (variances, rates) = self.problem, self._nodes(level)
         weight = 1 + 2 * bool(problem.model._jumps)
         weight += 2 * (callable(problem.option.payoff) and problem.option.exercise == "american")
-        return float(level.counts @ (0.6 * weight * variances * rates * level.grid.size + 1e4))
+        return float(level.counts @ (0.6 * weight * variances * rates * level.size + 1e4))
 
     def memory(self, level: Level) -> float:
         """Bytes, for a few copies of one time's values, the jumps' transforms and the whole trees."""
         variances, rates = self._nodes(level)
-        values = 8 * level.grid.size * (6 * (variances * rates).max() + 100)
+        values = 8 * level.size * (6 * (variances * rates).max() + 100)
         return float(values + 200 * level.counts @ (variances + rates + 4))

@@ -62,7 +62,7 @@ class Refinement:
             curves, plan.x, plan.orders, plan.neighbourhood(finest), self._exercise_value, shortfall
         )
         size = price_size(plan.problem, np.exp(plan.x))
-        error = best.error + finest.grid.loss * plan.problem.option.strike + 1e-14 * finest.steps * size
+        error = best.error + finest.loss * plan.problem.option.strike + 1e-14 * finest.steps * size
         if shortfall > 4:
             # Not even the finest level resembles the model, so the whole time value is in doubt.
             error = np.maximum(error, min(plan.domain.spread, 1) * size / 2)

@@ -13,7 +13,7 @@ SAME_DATE = 1e-9
 
 @dataclass(frozen=True)
 class Event:
-    """A Bermudan holder may exercise, and then the spot drops by `dividend`."""
+    """The holder may exercise, and then the spot drops by `dividend`."""
 
     dividend: float = 0.0
     exercise: bool = False
@@ -28,9 +28,10 @@ class Schedule:
 
     @classmethod
     def of(cls, problem: Problem, start: float) -> "Schedule":
-        end = problem.option.maturity
-        listed = [(time, amount, False) for time, amount in problem.model.cash_dividends if amount]
-        listed += [(time, 0.0, True) for time in problem.option.exercise_times]
+        option, end = problem.option, problem.option.maturity
+        listed = [(time, amount, option._is_american_at(time)) for time, amount in problem._dividends]
+        listed += [(time, 0.0, True) for time in option.exercise_times]
+        listed += [(option.exercise_start or 0.0, 0.0, False)]
         dates, events = [start], [Event()]
         for time, amount, exercise in sorted(listed):
             if not start + SAME_DATE * end < time < end - SAME_DATE * end:

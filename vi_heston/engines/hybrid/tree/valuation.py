@@ -8,6 +8,7 @@ from vi_heston.engines.hybrid.tree.schedule import dividend_now
 from vi_heston.problem import Problem
 from vi_heston.problem.bounds import (
     exercise_value,
+    is_knocked_in,
     is_knocked_out,
     payoff_greeks,
     price_bounds,
@@ -24,8 +25,13 @@ class Valuation:
         self.spot, self.dividend = np.array(problem.at.spot), dividend_now(problem, time)
         self.dropped = self.spot - self.dividend
         self.dropped[self.dropped <= 0] = 1e-12 * problem.option.strike
-        self.is_alive = ~is_knocked_out(problem, self.spot) & ~is_knocked_out(problem, self.dropped)
-        self.is_alive &= time < problem.option.maturity
+        self.is_alive = np.full(len(self.spot), time < problem.option.maturity)
+        if barrier := problem.option.barrier:
+            self.is_alive &= ~barrier._is_hit(self.spot) & ~barrier._is_hit(self.dropped)
+        self.live = Valuation(problem._knocked_in, time, variance) if problem.option._knock_in else None
+        """For a knock-in: it values the spots that have reached a barrier."""
+        if self.live:
+            self.live.is_alive &= ~self.is_alive
         self._holding, self._error = np.zeros((3, len(self.spot))), np.zeros(len(self.spot))
 
     def record(self, indices: Array, holding: Holding) -> None:
@@ -44,11 +50,8 @@ class Valuation:
         self._error += np.where(is_exercised, np.maximum(rows[0] - price, 0), 0)
         return np.where(is_exercised, [price, delta, gamma], rows)
 
-    def _rows(self) -> Array:
+    def _after_dividend(self) -> Array:
         problem, option = self.problem, self.problem.option
-        if self.time == option.maturity:
-            return np.array([*value_at_maturity(problem, self.spot, self.variance), np.nan * self.spot])
-        rebate = np.array([[option.barrier.rebate if option.barrier else 0.0], [0.0], [0.0]])
         # A Bermudan holder's right comes before the dividend, and is gone after it.
         if self.dividend and option.exercise == "bermudan":
             rows, lowest, highest = self._holding.copy(), np.array(-np.inf), np.array(np.inf)
@@ -56,14 +59,27 @@ class Valuation:
             rows = self._exercise(self._holding, self.dropped)
             lowest, highest = price_bounds(problem, self.time, self.dropped, self.variance)
         rows[0], self._error = np.clip(rows[0], lowest, highest), np.minimum(self._error, highest - lowest)
-        if option._table and option._table.is_convex and not (option.barrier or problem.model.cash_dividends):
+        if option._table and option._table.is_convex and not (option.barrier or problem._dividends):
             rows[2] = np.maximum(rows[2], 0)
-        rows = np.where(self.is_alive, rows, rebate)
-        if self.dividend:
-            rows[1:, self.spot <= self.dividend] = 0
-            if option.exercise != "european":
-                rows = self._exercise(rows, self.spot)
+        rows[1:, self.spot <= self.dividend] = 0
+        return rows
+
+    def _rows(self) -> Array:
+        problem, option = self.problem, self.problem.option
+        if self.time == option.maturity:
+            return np.array([*value_at_maturity(problem, self.spot, self.variance), np.nan * self.spot])
+        rows = self._after_dividend()
+        if self.live:
+            after = self.live._after_dividend()
+            ended = np.where(is_knocked_in(problem, self.spot), self.live._before_dividend(after), after)
+            self._error = np.where(self.is_alive, self._error, self.live._error)
+            return np.where(self.is_alive, rows, ended)
+        rebate = np.array([[option.barrier.rebate if option.barrier else 0.0], [0.0], [0.0]])
+        rows = self._before_dividend(np.where(self.is_alive, rows, rebate))
         return np.where(is_knocked_out(problem, self.spot), rebate, rows)
+
+    def _before_dividend(self, rows: Array) -> Array:
+        return self._exercise(rows, self.spot) if self.dividend else rows
 
     def values(self, with_error: bool) -> Values:
         price, delta, gamma = self._rows()

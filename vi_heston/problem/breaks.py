@@ -1,0 +1,55 @@
+"""The spots at which a payoff is not smooth: listed by a table, or found by sampling a function."""
+
+import numpy as np
+from scipy.ndimage import maximum_filter1d, median_filter
+
+from vi_heston.arrays import Array
+from vi_heston.problem.problem import Problem
+from vi_heston.problem.tails import spread
+
+_MOST_KINKS = 12
+
+
+def _breaks_of_function(problem: Problem) -> Array:
+    """Spikes in the payoff's second differences, strongest first, each located by zooming in."""
+    option, variance = problem.option, problem.at.variance[0]
+
+    def bends(spots: Array) -> Array:
+        return np.abs(np.diff(option._payoff(option.maturity, spots, variance), 2))
+
+    reach = np.exp(min(8 * spread(problem.model, max(problem.at.variance), option.maturity), 10))
+    spots = np.geomspace(min(problem.at.spot) / reach, max(problem.at.spot) * reach, 4001)
+    size = bends(spots)
+    spikes = (size > 20 * median_filter(size, 11) + 1e-9 * option.strike) & (
+        size == maximum_filter1d(size, 5)
+    )
+    found: list[float] = []
+    for index in sorted(np.flatnonzero(spikes), key=lambda i: -size[i])[:_MOST_KINKS]:
+        centre, radius = spots[index + 1], 2 * (spots[index + 2] - spots[index + 1])
+        while radius > 1e-12 * centre:
+            window = np.linspace(centre - radius, centre + radius, 41)
+            centre, radius = window[np.argmax(bends(window)) + 1], radius / 10
+        # At a step the node belongs on the higher side, where an American holder would take it.
+        sides = centre * np.array([1 - 1e-10, 1 + 1e-10])
+        centre = sides[np.argmax(option._payoff(option.maturity, sides, variance))]
+        if all(abs(centre / other - 1) > 1e-6 for other in found):
+            found.append(centre)
+    return np.array(found)
+
+
+def payoff_breaks(problem: Problem) -> Array:
+    """The steps and kinks, strongest first."""
+    table = problem.option._table
+    return table.breaks if table else _breaks_of_function(problem)
+
+
+def lasting_breaks(problem: Problem) -> Array:
+    """The steps and concave kinks of an American payoff. Exercise there keeps a kink in the price for good."""
+    option = problem.option
+    if option.exercise != "american":
+        return np.empty(0)
+    if option._table:
+        return option._table.peaks
+    spots = _breaks_of_function(problem)
+    around = option._payoff(option.maturity, np.outer(spots, [1 - 1e-6, 1, 1 + 1e-6]), problem.at.variance[0])
+    return spots[np.diff(around, 2)[:, 0] < 0]
