@@ -1,112 +1,152 @@
-"""Do the finite-element error bars cover the true errors on seeded random problems?
+"""Cross-examines every engine on seeded random contracts: do the error bars cover the true errors?
 
-European prices are checked against Fourier, American ones and mixed contracts against much finer solves.
-Run it under mpirun to share the problems among ranks.
+The truth is Fourier's price where there is one, and else a finite-element solve twice as fine as the one that is
+judged. Run it under mpirun to share the problems among ranks.
 """
 
 import argparse
 import json
-from dataclasses import dataclass
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
-from random_problems import random_contract, random_problem
+from random_problems import random_contract
 
 import vi_heston
-from vi_heston.engines.support import unsupported
-from vi_heston.io.checkpoint import fingerprint
+from vi_heston import Problem, Result
+from vi_heston.engines.support import applicable_engines
 from vi_heston.parallel import alone, world
 
-_FINE_GRID = np.array([384, 128, 128])
-# Beyond this a solve twice as fine, which an American price is checked against, would take minutes.
-_MOST_UNKNOWNS = {"american": 20_000, "european": 100_000, "contracts": 6_000}
+ENGINES = ("fem", "tree", "mc")
+# Small, so that a solve eight times the size stays affordable. Coarse grids are the harder test of a bar.
+_MOST_UNKNOWNS, _PATHS = 6_000, 10_000
+_COARSEST_REFERENCE = np.array([160, 56, 56])
 
 
-@dataclass(frozen=True)
-class Trial:
-    """Errors are fractions of the strike."""
+class Trial(NamedTuple):
+    """`ratios` are each price's distance from the truth, over its error bar. `worst` is a fraction of the strike."""
 
     seed: int
-    true: np.ndarray
-    estimated: np.ndarray
-    tolerance_met: bool
+    engine: str
+    ratios: list[float]
+    worst: float
+    tolerance_met: bool | None
     seconds: float
 
-    @property
-    def ratios(self) -> np.ndarray:
-        return self.true / np.maximum(self.estimated, 1e-300)
+
+def settings(engine: str, seed: int) -> dict[str, float]:
+    """Half of the problems get the default tolerance."""
+    looser = [1, 10, 1, 100][seed % 4]
+    return {
+        "fem": {"tol": 1e-5 * looser, "max_unknowns": _MOST_UNKNOWNS},
+        "tree": {"tol": 1e-4 * min(looser, 10)},
+        "mc": {"paths": _PATHS, "seed": seed},
+    }[engine]
 
 
-def reference_prices(problem: vi_heston.Problem, grid: np.ndarray, cache: Path | None) -> np.ndarray:
-    """At least twice as fine as `grid` in each direction, extrapolated, with a hundredth of the solver tolerance."""
-    if not unsupported(problem, "fourier"):
-        exact = vi_heston.solve(problem.replace({"engine": {"name": "fourier"}}), comm=alone())
-        return np.array([point.price for point in exact.points])
-    nx, ny, steps = (4 * np.ceil(np.maximum(_FINE_GRID, 2 * grid) / 4).astype(int)).tolist()
-    settings = {"cells": [nx, ny], "steps": steps, "tol": 1e-7, "extrapolate": True, "estimate_error": False}
-    fine = problem.replace({"engine": settings})
-    stored = cache and cache / f"{fingerprint(fine)}.json"
-    if stored and stored.exists():
-        return np.array(json.loads(stored.read_text()))
-    prices = [point.price for point in vi_heston.solve(fine, comm=alone()).points]
-    if stored:
-        stored.parent.mkdir(parents=True, exist_ok=True)
-        stored.write_text(json.dumps(prices))
-    return np.array(prices)
+def _solve(problem: Problem, engine: str, **options: object) -> Result:
+    return vi_heston.solve(problem.replace({"engine": {"name": engine, **options}}), comm=alone())
 
 
-def trial(seed: int, kind: str, cache: Path | None = None) -> Trial:
-    problem = random_contract(seed) if kind == "contracts" else random_problem(seed, kind)
-    problem = problem.replace({"engine.max_unknowns": _MOST_UNKNOWNS[kind]})
-    result = vi_heston.solve(problem, comm=alone())
-    prices, errors = np.array([(point.price, point.error) for point in result.points]).T
-    truth = reference_prices(problem, np.array([*result.stats["cells"], result.stats["steps"]]), cache)
-    strike = problem.option.strike
+def _prices_and_errors(result: Result) -> np.ndarray:
+    return np.array([(point.price, point.error) for point in result.points]).T
+
+
+def truth(problem: Problem, elements: Result | None) -> np.ndarray | None:
+    """Prices and their uncertainty, given the finite-element result that is to be judged."""
+    if "fourier" in applicable_engines(problem):
+        return _prices_and_errors(_solve(problem, "fourier"))
+    if elements is None:
+        return None
+    grid = np.maximum(2 * np.array([*elements.stats["cells"], elements.stats["steps"]]), _COARSEST_REFERENCE)
+    nx, ny, steps = (4 * np.ceil(grid / 4).astype(int)).tolist()
+    fine = _solve(problem, "fem", cells=[nx, ny], steps=steps, tol=1e-7, extrapolate=True)
+    prices, errors = _prices_and_errors(fine)
+    return np.array([prices, np.minimum(errors, _prices_and_errors(elements)[1])])
+
+
+def judge(seed: int, result: Result, true: np.ndarray) -> Trial:
+    """The truth's uncertainty is added in quadrature, except that the finite elements cannot plead their own."""
+    (prices, errors), engine, strike = (
+        _prices_and_errors(result),
+        result.problem.engine.name,
+        result.problem.option.strike,
+    )
+    misses = prices - true[0]
+    misses = np.where(
+        [point.bound == "lower" for point in result.points], np.maximum(misses, 0), np.abs(misses)
+    )
+    bars = np.hypot(errors, true[1] * (engine != "fem")) + 1e-12 * strike
     return Trial(
         seed,
-        np.abs(prices - truth) / strike,
-        errors / strike,
-        bool(result.tolerance_met),
+        engine,
+        (misses / bars).tolist(),
+        misses.max() / strike,
+        result.tolerance_met,
         result.stats["seconds"],
     )
 
 
-def summary(kind: str, trials: list[Trial]) -> str:
-    ratios = np.concatenate([t.ratios for t in trials])
-    worst = max(trials, key=lambda t: t.ratios.max())
+def examine(seed: int, problem: Problem, engines: tuple[str, ...] = ENGINES) -> list[Trial]:
+    """With a Hull-White rate and no Fourier price, the tree is the truth for Monte Carlo and is not judged."""
+    results = {
+        e: _solve(problem, e, **settings(e, seed)) for e in applicable_engines(problem) if e in engines
+    }
+    if (true := truth(problem, results.get("fem"))) is None:
+        true = _prices_and_errors(results.pop("tree"))
+    return [judge(seed, result, true) for result in results.values()]
+
+
+def coverage(trials: list[Trial]) -> tuple[float, float]:
+    """The share of points within their bars, and the worst ratio."""
+    ratios = np.concatenate([trial.ratios for trial in trials])
+    return float(np.mean(ratios <= 1)), float(ratios.max())
+
+
+def _row(name: str, trials: list[Trial]) -> str:
+    (covered, ratio), worst = coverage(trials), max(trials, key=lambda trial: max(trial.ratios))
+    judged = [trial.tolerance_met for trial in trials if trial.tolerance_met is not None]
     cells = (
-        kind.title(),
-        f"{len(trials)} ({len(ratios)})",
-        f"{np.mean(ratios <= 1):.1%}",
-        f"{ratios.max():.2f} (seed {worst.seed})",
-        f"{max(t.true.max() for t in trials):.1e}",
-        f"{sum(t.tolerance_met for t in trials)}",
-        f"{np.median([t.seconds for t in trials]):.2f} s",
+        name,
+        f"{len({trial.seed for trial in trials}):,} ({sum(len(trial.ratios) for trial in trials):,})",
+        f"{covered:.2%}",
+        f"{ratio:.2f} (seed {worst.seed})",
+        f"{np.mean(judged):.0%}" if judged else "",
     )
     return "| " + " | ".join(cells) + " |"
 
 
+def _kept(seed: int, folder: Path | None) -> list[Trial]:
+    if folder and (path := folder / f"{seed}.json").exists():
+        return [Trial(*fields) for fields in json.loads(path.read_text())]
+    trials = examine(seed, random_contract(seed))
+    if folder:
+        folder.mkdir(parents=True, exist_ok=True)
+        path.write_text(json.dumps(trials))
+    return trials
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--problems", type=int, default=200)
-    parser.add_argument("--first-seed", type=int, default=0)
-    parser.add_argument("--kinds", nargs="+", choices=_MOST_UNKNOWNS, default=["european", "american"])
-    parser.add_argument("--cache", type=Path, help="keep the fine American solves here")
+    parser.add_argument("--problems", type=int, default=1000)
+    parser.add_argument(
+        "--first-seed", type=int, default=100_000, help="seeds below this one set the constants"
+    )
+    parser.add_argument(
+        "--keep", type=Path, help="store each problem's outcome here, and go on from those stored"
+    )
     options, comm = parser.parse_args(), world()
     seeds = range(options.first_seed, options.first_seed + options.problems)[comm.rank :: comm.size]
+    own = [trial for seed in seeds for trial in _kept(seed, options.keep)]
+    trials = [trial for part in comm.allgather(own) for trial in part]
+    groups = {engine: [trial for trial in trials if trial.engine == engine] for engine in ENGINES}
     if comm.rank == 0:
-        print(
-            "| kind | problems (points) | covered | worst error / bar | largest error | `tol` met | median time |"
-        )
-        print("| --- " * 7 + "|")
-    is_honest = True
-    for kind in options.kinds:
-        trials = [t for part in comm.allgather([trial(s, kind, options.cache) for s in seeds]) for t in part]
-        if comm.rank == 0:
-            print(summary(kind, trials), flush=True)
-        ratios = np.concatenate([t.ratios for t in trials])
-        is_honest &= bool(np.mean(ratios <= 1) >= 0.95 and ratios.max() <= 3)
-    raise SystemExit(not is_honest)
+        print("| engine | problems (points) | covered | worst error over its bar | `tol` met |")
+        print("| --- " * 5 + "|")
+        print("\n".join(_row(name, group) for name, group in {**groups, "all": trials}.items()))
+    # Monte Carlo's bar is a 95% interval, so it is held only to the limit on the worst ratio.
+    is_covered = all(coverage(groups[engine])[0] >= 0.99 for engine in ("fem", "tree"))
+    raise SystemExit(not (is_covered and coverage(trials)[1] <= 2))
 
 
 if __name__ == "__main__":

@@ -33,6 +33,13 @@ class Curve:
     def between(self, start: ArrayLike, end: ArrayLike) -> Array:
         return self.integral(end) - self.integral(start)
 
+    @property
+    def bends(self) -> Array:
+        """How far the integral swings at each knot: the forward rate's jump times the gap to the nearest knot."""
+        gaps = np.diff([0, *self.times, np.inf])
+        slopes = np.concatenate([[0], np.diff(self.zero_rates) / gaps[1:-1], [0]])
+        return np.abs(np.diff(slopes)) * self.times * np.minimum(gaps[1:], gaps[:-1])
+
     def forward(self, time: ArrayLike) -> Array:
         """The instantaneous forward rate just after `time`."""
         slopes = np.concatenate([[0], np.diff(self.zero_rates) / np.diff(self.times), [0]])

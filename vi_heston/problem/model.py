@@ -12,6 +12,8 @@ from vi_heston.problem.jumps import Jumps
 from vi_heston.problem.table import Number, Pairs, Table, increasing, invalid
 
 MAX_DATES = 10_000
+# A swing of the log discount factor. Its effect on a price is of its square, or of itself at an exercise date.
+_SHARP_BEND = 2e-5
 _CURVE = "a number from -10 to 10, or a zero curve [[time, zero_rate], ...] with increasing times >= 0"
 _CORRELATION = "a correlation between -1 and 1"
 _DIVIDENDS = f"up to {MAX_DATES:,} pairs [time, amount] with increasing times >= 0 and amounts >= 0"
@@ -101,6 +103,15 @@ class Model(Table):
     def _carry(self, start: ArrayLike, end: ArrayLike) -> Array:
         """The log of the forward's growth from `start` to `end`, cash dividends aside."""
         return self._rates.between(start, end) - self._yields.between(start, end)
+
+    def _sharp_knots(self, start: float, end: float) -> list[float]:
+        """The times at which a forward rate jumps by too much for a time step to pass over."""
+        knots = (
+            pair
+            for curve in (self._rates, self._yields)
+            for pair in zip(curve.times, curve.bends, strict=True)
+        )
+        return sorted({time for time, bend in knots if start < time < end and bend > _SHARP_BEND})
 
     def _mean_variance(self, variance: ArrayLike, horizon: ArrayLike) -> Array:
         """E[Y] after `horizon`."""

@@ -38,11 +38,11 @@ class Contract:
         )
         self._far_field = FarField(problem, timeline, self._spots[edge], self._variances[edge])
         self._rebate = option.barrier.rebate if option.barrier else 0.0
-        self._on_barrier = np.zeros(len(edge), dtype=bool)
+        self.on_barrier = np.zeros(len(edge), dtype=bool)
         if option.barrier:
-            self._on_barrier = option.barrier._is_hit(
-                self._spots[edge] * (1 - 1e-9)
-            ) | option.barrier._is_hit(self._spots[edge] * (1 + 1e-9))
+            self.on_barrier = option.barrier._is_hit(self._spots[edge] * (1 - 1e-9)) | option.barrier._is_hit(
+                self._spots[edge] * (1 + 1e-9)
+            )
         self.jumps, self._source = None, None
         if problem.model._jumps and isinstance(share, Strip):
             unit = share.by_line(self.unit)[0]
@@ -124,7 +124,7 @@ class Contract:
     def edge_values(self, step: int) -> Array:
         values = self._far_field.values(step)
         if self.option.barrier:
-            values = np.where(self._on_barrier, self._rebate, values)
+            values = np.where(self.on_barrier, self._rebate, values)
         return values / self.unit[self.share.on_edge]
 
     def source(self, step: int) -> Array | None:

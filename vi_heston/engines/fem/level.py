@@ -9,9 +9,11 @@ import numpy as np
 
 from vi_heston.arrays import Array
 from vi_heston.engines.fem.contract import Contract
+from vi_heston.engines.fem.damping import damping_rate
 from vi_heston.engines.fem.knock_in import KnockIn
 from vi_heston.engines.fem.newton import SolverSettings, StepSolver
 from vi_heston.engines.fem.operator import Operator, Resources
+from vi_heston.engines.fem.outflow import Outflow
 from vi_heston.engines.fem.share import Share
 from vi_heston.engines.fem.stepping import State, march
 from vi_heston.engines.fem.timeline import Timeline
@@ -81,7 +83,10 @@ def _pack(layers: list[_Layer]) -> Saved:
         history = [layer.contract.share.to_stored(values) for values in layer.state.history]
         for name, series in {"history": history, **{n: getattr(layer.frames, n) for n in _ARRAYS}}.items():
             arrays[layer.prefix + name] = [layer.contract.on_all_nodes(values) for values in series]
-    return Saved({"step": state.step, **{name: getattr(frames, name) for name in _COUNTS}}, arrays)
+    return Saved(
+        {"step": state.step, "levels": state.levels, **{name: getattr(frames, name) for name in _COUNTS}},
+        arrays,
+    )
 
 
 def _layer(contract: Contract, saved: Saved | None, prefix: str = "") -> _Layer:
@@ -95,13 +100,23 @@ def _layer(contract: Contract, saved: Saved | None, prefix: str = "") -> _Layer:
     history = [contract.share.from_stored(values) for values in history]
     state = State.initial(history[0])
     state.step, state.history, state.violation = saved.facts["step"], history, frames.violation
+    state.levels = saved.facts.get("levels", [state.step - back for back in range(len(history))])
     return _Layer(contract, state, frames, prefix)
 
 
 def _solver(task: Task, contract: Contract, resources: Resources) -> StepSolver:
     scale = contract.unit / task.problem.option.strike
-    operator = Operator(contract.comm, contract.share, task.problem.model, task.weight, scale, resources)
-    return StepSolver(operator, task.settings, -np.diff(task.timeline.times), contract.jumps)
+    operator = Operator(
+        contract.comm,
+        contract.share,
+        task.problem.model,
+        task.weight,
+        scale,
+        resources,
+        damping=damping_rate(task.problem),
+    )
+    outflow = Outflow(operator, contract.on_barrier) if contract.option.barrier else None
+    return StepSolver(operator, task.settings, -np.diff(task.timeline.times), contract.jumps, outflow)
 
 
 def solve_level(task: Task, share: Share, run: Run) -> Frames:

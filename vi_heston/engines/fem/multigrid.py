@@ -48,7 +48,7 @@ class _Coarsening:
         )
         scale = self.strip.from_stored(np.tile(strip.by_line(fine.scale)[0, columns], len(self.strip.rows)))
         self.operator = Operator(
-            comm, self.strip, fine.model, fine.weight, scale, fine.resources, fine.reaction
+            comm, self.strip, fine.model, fine.weight, scale, fine.resources, fine.reaction, fine.damping
         )
         self.jacobian, self.diagonal = self.operator.matrix(), self.operator.vector()
         both, width = _interpolation(strip, self.strip), (len(self.strip.numbers), self.strip.total)

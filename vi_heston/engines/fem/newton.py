@@ -14,6 +14,7 @@ from vi_heston.arrays import Array
 from vi_heston.engines.fem import linear, lines
 from vi_heston.engines.fem.multigrid import Multigrid
 from vi_heston.engines.fem.operator import Mat, Operator, Vec, combine
+from vi_heston.engines.fem.outflow import Outflow
 from vi_heston.engines.fem.penalty import Penalty
 from vi_heston.engines.fem.share import Strip
 from vi_heston.errors import SolveError
@@ -73,7 +74,9 @@ class StepSolver:
         settings: SolverSettings,
         steps: Array,
         jumps: Callable[[Array], Array] | None = None,
+        outflow: Outflow | None = None,
     ) -> None:
+        self._outflow = outflow
         self.operator, self.settings, self.comm, self._jumps = operator, settings, operator.comm, jumps
         self.newton_iterations = self.linear_iterations = 0
         self.active = self.penalized = self._active_before = np.zeros(len(operator.scale), dtype=bool)
@@ -155,6 +158,8 @@ class StepSolver:
             matrix.mult(u, self._work)
             residual.axpy(factor, self._work)
         values, current = residual.array, u.array_r
+        if self._outflow:
+            values[self._outflow.nodes] += self._upwinding * current[self._outflow.nodes]
         if self._jumps:
             term = self._jump_term(current)
             values -= term
@@ -226,6 +231,12 @@ class StepSolver:
         self._work.array[:] = step.known / -step.shift
         self.operator.mass.mult(self._work, self._load)
         self._load.array[self.operator.share.on_edge] = -step.on_edge
+        if self._outflow:
+            self._upwinding, on_barrier = self._outflow.term(factors, step.on_edge)
+            self._load.array[self._outflow.nodes] -= self._upwinding * on_barrier
+            self._diagonal[self._outflow.nodes] += self._upwinding
+            self._work.array[:] = self._diagonal
+            self._jacobian.setDiagonal(self._work)
         strength = 1e30 if self.settings.bound_constrained else factors[0] / self.settings.epsilon
         self._penalty = (
             None if step.obstacle is None else Penalty(step.obstacle, strength, np.abs(self._diagonal))

@@ -12,7 +12,8 @@ from petsc4py import PETSc
 from vi_heston.arrays import Array
 from vi_heston.engines.fem import forms
 from vi_heston.engines.fem.assembly import assemble, form_parameters
-from vi_heston.engines.fem.share import Share
+from vi_heston.engines.fem.damping import add_damping
+from vi_heston.engines.fem.share import Share, Strip
 from vi_heston.engines.fem.weight import Weight
 from vi_heston.parallel import Comm, together
 from vi_heston.problem import Model
@@ -63,9 +64,10 @@ class Operator:
         scale: Array,
         resources: Resources,
         reaction: float = 0.0,
+        damping: float = 0.0,
     ) -> None:
         self.comm, self.share, self.scale, self.resources = comm, share, scale, resources
-        self.model, self.weight, self.reaction = model, weight, reaction
+        self.model, self.weight, self.reaction, self.damping = model, weight, reaction, damping
         self.carry = float(model._carry(0, 1)) - (model._jumps._compensator if model._jumps else 0.0)
         wanted = [forms.h_product, forms.pricing_form]
         if not (model._rates.is_flat and model._yields.is_flat):
@@ -75,6 +77,8 @@ class Operator:
                 share.patches(weight), wanted, form_parameters(model, weight, self.carry, reaction)
             )
         self.lumped_mass = np.add.reduceat(rows.entries[0], rows.starts[:-1])
+        if damping and isinstance(share, Strip):
+            add_damping(rows.entries[1], rows, share, damping * self.lumped_mass)
         self.matrices = []
         while rows.entries:
             width = (len(share.numbers), share.total)

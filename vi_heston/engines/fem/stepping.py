@@ -13,6 +13,8 @@ from vi_heston.engines.fem.timeline import Timeline
 
 # After a far shorter step, BDF2 would amplify the solver's rounding, and Euler's scheme takes one step.
 _LARGEST_RATIO = 1e4
+# So a far shorter step, between two close times, replaces the last level instead of joining it.
+_SMALLEST_RATIO = 0.02
 
 
 class Data(Protocol):
@@ -34,6 +36,8 @@ class State:
 
     step: int
     history: list[Array]
+    levels: list[int]
+    """The steps at which the history stands."""
     theta: Array
     contact: Array
     violation: float = 0.0
@@ -44,7 +48,7 @@ class State:
 
     @classmethod
     def initial(cls, values: Array) -> "State":
-        return cls(0, [values], np.zeros_like(values), np.zeros(values.shape, dtype=bool))
+        return cls(0, [values], [0], np.zeros_like(values), np.zeros(values.shape, dtype=bool))
 
     @property
     def values(self) -> Array:
@@ -72,12 +76,8 @@ def _predict(levels: list[float], history: list[Array]) -> Array:
     return guess
 
 
-def _newest_first(levels: list[float], step: int, count: int) -> list[float]:
-    return levels[step - count + 1 : step + 1][::-1]
-
-
-def _weighted(coefficients: tuple[float, ...], levels: list[float], step: int) -> float:
-    return sum(c * levels[step - k] for k, c in enumerate(coefficients))
+def _weighted(coefficients: tuple[float, ...], values: list[float], levels: list[int]) -> float:
+    return sum(c * values[level] for c, level in zip(coefficients, levels, strict=False))
 
 
 def _curve_correction(operator: Operator, values: Array, time: float, rate: float, carry: float) -> Array:
@@ -108,24 +108,24 @@ def march(
     for step in range(state.step + 1, len(times)):
         if step - 1 in timeline.events:
             origin, state.history = step - 1, [data.before_exercise(step - 1, state.values)]
-        dt, history = times[step - 1] - times[step], state.history
-        is_gradual = len(history) > 1 and dt < _LARGEST_RATIO * (times[step - 2] - times[step - 1])
-        c = bdf_coefficients(_newest_first(times, step, 3 if is_gradual else 2))
+        history, levels = state.history, [step, *state.levels]
+        level_times = [times[level] for level in levels]
+        dt, *earlier = np.diff(level_times).tolist()
+        is_gradual = bool(earlier) and dt < _LARGEST_RATIO * earlier[0]
+        c = bdf_coefficients(level_times[: 3 if is_gradual else 2])
         past = c[1] * history[0] + c[2] * history[1] if is_gradual else -history[0]
-        shift = c[0] + _weighted(c, discounts, step) + dt * intensity
+        shift = c[0] + _weighted(c, discounts, levels) + dt * intensity
         source, obstacle, on_edge = data.source(step), data.obstacle(step), data.edge_values(step)
         # The solution is smoother in the root of the time since the last event than in time.
-        guess = _predict(
-            [(times[origin] - t) ** 0.5 for t in _newest_first(times, step, len(history) + 1)], history
-        )
-        if len(history) > 1 and dt > 20 * (times[step - len(history)] - times[step - len(history) + 1]):
+        guess = _predict([(times[origin] - t) ** 0.5 for t in level_times], history)
+        if earlier and dt > 20 * earlier[-1]:
             guess = history[0].copy()
         if obstacle is not None:
             np.maximum(guess, np.minimum(obstacle, history[0]), out=guess)
             on_edge = np.maximum(on_edge, obstacle[edge])
         guess[edge] = on_edge
         known = -past if source is None else dt * source - past
-        extra_carry = _weighted(c, carries, step) - dt * fixed_carry
+        extra_carry = _weighted(c, carries, levels) - dt * fixed_carry
         values = solver.solve(
             Step(
                 times[step],
@@ -140,16 +140,18 @@ def march(
             ),
             guess,
         )
-        state.step, state.history, state.theta = step, [values, *history[:2]], (c[0] * values + past) / -dt
+        state.step, state.theta = step, (c[0] * values + past) / -dt
+        older = slice(1, 3) if earlier and dt < _SMALLEST_RATIO * earlier[0] else slice(2)
+        state.history, state.levels = [values, *history[older]], [step, *state.levels[older]]
         state.contact = solver.active if obstacle is not None else np.zeros_like(state.contact)
         if step in kept and len(operator.matrices) > 2:
-            rate, carry = _weighted(c, discounts, step) / dt, _weighted(c, carries, step) / dt
+            rate, carry = _weighted(c, discounts, levels) / dt, _weighted(c, carries, levels) / dt
             state.theta += _curve_correction(operator, values, times[step], rate, carry) * ~state.contact
         if obstacle is not None:
             state.violation = float((obstacle - values)[solver.penalized].max(initial=state.violation))
         state.solved, state.solved_theta = values, state.theta
         if step in timeline.events:
-            state.history = [data.before_dividend(step, values)]
+            state.history, state.levels = [data.before_dividend(step, values)], [step]
             state.theta = data.before_dividend(step, state.theta, is_price=False)
         if any(timeline.events.get(step, ())):
             state.contact = np.zeros_like(state.contact)

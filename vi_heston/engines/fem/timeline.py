@@ -14,7 +14,7 @@ from vi_heston.problem import Problem
 
 # After a kink the solution changes with the root of the time since, so the steps start short.
 _GRADING_POWER = 1.75
-_MOST_CURVE_PINS = 32
+_FEW_KNOTS = 32
 
 
 class Event(NamedTuple):
@@ -48,6 +48,14 @@ def _distinct(times: Sequence[float], maturity: float) -> Array:
     return falling[np.append(True, -np.diff(falling) > 1e-9 * maturity)]
 
 
+def _curve_pins(problem: Problem) -> list[float]:
+    """The forward rate jumps at a curve's knots. Of many, those that change no price are stepped over."""
+    start, end = min(problem.at.time), problem.option.maturity
+    curves = [curve for curve in (problem.model._rates, problem.model._yields) if not curve.is_flat]
+    knots = {t for curve in curves for t in curve.times if start < t < end}
+    return list(knots) if len(knots) <= _FEW_KNOTS else problem.model._sharp_knots(start, end)
+
+
 class Calendar:
     """Makes the timelines of one problem."""
 
@@ -68,12 +76,7 @@ class Calendar:
         self._first_power = float(
             np.clip(np.log(max(first / soonest, 1) if first else 1) / np.log(3), _GRADING_POWER, 5)
         )
-        # The forward rate jumps at a curve's knots.
-        curves = [curve for curve in (problem.model._rates, problem.model._yields) if not curve.is_flat]
-        knots = {t for curve in curves for t in curve.times if start < t < end}
-        self.pins = _distinct(
-            [*problem.at.time, *more_times, *(knots if len(knots) <= _MOST_CURVE_PINS else ())], end
-        )
+        self.pins = _distinct([*problem.at.time, *more_times, *_curve_pins(problem)], end)
 
     @property
     def fewest_steps(self) -> int:

@@ -24,7 +24,9 @@ def hit_first(before: float, after: float, width: float, variance: float) -> flo
         return 1 - before / width
     chance, sign, distance = 0.0, 1.0, before
     while True:
-        exponent = ((distance + abs(after)) ** 2 - (after - before) ** 2) / (2 * variance)
+        # (distance + |after|)^2 - (after - before)^2, without the rounding that a tiny variance would magnify.
+        excess = (distance - before) * (distance + before + 2 * abs(after)) + 4 * before * max(after, 0.0)
+        exponent = excess / (2 * variance)
         if not exponent < _UNLIKELY:
             return chance
         chance += sign * np.exp(-max(exponent, 0.0))

@@ -65,10 +65,16 @@ def add_shifted(target: Array, source: Array, margin: int, shift: float, p: floa
 
 
 @njit(cache=True, fastmath=_FAST)
-def solve_tridiagonal(u: Array, lower: float, upper: float, scale: float, ratios: Array) -> None:
-    """Solve (1 + lower + upper) v_i - lower v_(i-1) - upper v_(i+1) = scale u_i in place, ends given."""
-    last = len(u) - 1
-    ratio, carried, inverse, settled = 0.0, u[0], 1.0, 1
+def solve_tridiagonal(
+    u: Array, lower: float, upper: float, scale: float, walls: tuple[bool, bool], ratios: Array
+) -> None:
+    """Solve (1 + lower + upper) v_i - lower v_(i-1) - upper v_(i+1) = scale u_i in place, ends given.
+
+    A barrier with a negative coefficient is one that the drift leads away from, faster than diffusion reaches
+    it. Its value would start a sawtooth that never decays, so its neighbour takes no notice of it.
+    """
+    last, inverse, settled = len(u) - 1, 1.0, 1
+    ratio, carried = (1.0, 0.0) if walls[0] and lower < 0 else (0.0, u[0])
     # The pivots of a constant matrix soon settle, and the rest of the sweep needs no division.
     while settled < last:
         previous, inverse = inverse, 1 / (1 + lower + upper - lower * ratio)
@@ -81,7 +87,7 @@ def solve_tridiagonal(u: Array, lower: float, upper: float, scale: float, ratios
     for i in range(len(rest)):
         # The tiny constant keeps far tails clear of slow subnormal numbers.
         carried = rest[i] = (own * rest[i] + 1e-200) + neighbour * carried
-    carried, rest = u[last], rest[::-1]
+    carried, rest = u[last - 1] / (1 - ratio) if walls[1] and upper < 0 else u[last], rest[::-1]
     for i in range(len(rest)):
         carried = rest[i] = rest[i] + ratio * carried
     for i in range(settled - 1, 0, -1):

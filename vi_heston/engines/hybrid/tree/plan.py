@@ -129,6 +129,11 @@ class Plan:
         """The powers of h to remove. Exercise at a peak of the payoff is a barrier watched once a step."""
         return (0.5, 1.0) if len(self.domain.peaks) else (1.0,)
 
+    @property
+    def next_order(self) -> float:
+        """Where the variance lingers near zero, a term in h^(1 + beta) is left."""
+        return min(1 + self.problem.model.beta, 2)
+
     def _chosen(self, steps: int, finer: int) -> Level:
         counts = self.schedule.share(steps)
         # An early date leaves a kink that only the steps before it can smooth.

@@ -59,7 +59,13 @@ class Refinement:
     def _best(self, curves: list[BSpline], finest: Level) -> Holding:
         plan, shortfall = self.plan, self.plan.shortfall(finest)
         best = extrapolate(
-            curves, plan.x, plan.orders, plan.neighbourhood(finest), self._exercise_value, shortfall
+            curves,
+            plan.x,
+            plan.orders,
+            plan.neighbourhood(finest),
+            self._exercise_value,
+            shortfall,
+            plan.next_order,
         )
         size = price_size(plan.problem, np.exp(plan.x))
         error = best.error + finest.loss * plan.problem.option.strike + 1e-14 * finest.steps * size

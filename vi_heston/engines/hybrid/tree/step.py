@@ -124,7 +124,7 @@ def implicit_step(
             low, high = _edge(scheme, u, 0, discount, on_spot), _edge(scheme, u, 1, discount, on_spot)
             payoff = obstacle[row * len(obstacle) // rows] if len(obstacle) else scratch[:0]
             u[0], u[-1] = (max(low, payoff[0]), max(high, payoff[-1])) if len(payoff) else (low, high)
-            solve_tridiagonal(u, lower, upper, discount, scratch)
+            solve_tridiagonal(u, lower, upper, discount, scheme.walls, scratch)
             for i in range(len(payoff) if n else 0):
                 u[i] = payoff[i] if payoff[i] > u[i] else u[i]
             row += 1
