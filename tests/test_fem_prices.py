@@ -1,8 +1,11 @@
 """Finite-element prices against references, and the honesty of their error bars."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 from error_coverage import trial
+from raw_fields import below_payoff, beyond_bounds_and_shape
 from references import entries, problem_of
 
 import vi_heston
@@ -23,14 +26,18 @@ def test_american_prices_are_within_tol_and_their_error_bars(name):
     assert result.tolerance_met
     assert (error <= 1e-5 * case["option"]["strike"]).all()
     assert (miss <= error).all()
+    assert below_payoff(result) <= 1
+    assert max(beyond_bounds_and_shape(result).values()) <= 1
 
 
 @pytest.mark.parametrize("name", [name for name, case in EDGES.items() if "fem" in case["engines"]])
 def test_edge_cases(name):
     case = EDGES[name]
-    point = vi_heston.solve(problem_of(case)).points[0]
-    assert abs(point.price - case["price"]) <= case["tolerance"]
-    assert point.price >= 0
+    result = vi_heston.solve(problem_of(case))
+    # Where the reference is 0 or the payoff, the reported price would be moved onto it from any value below.
+    _, unclamped = result.surface._raw_prices()
+    for price in (result.points[0].price, unclamped):
+        assert abs(price - case["price"]) <= case["tolerance"]
 
 
 def test_error_bars_cover_fourier_on_random_problems():
@@ -54,12 +61,32 @@ def test_european_greeks_match_fourier(name):
         assert np.abs(computed - true).max() <= 3e-3 * np.abs(true).max(), greek
 
 
-def test_surface_stays_above_the_payoff_and_gamma_has_one_hump_past_the_boundary():
+def test_the_raw_put_is_positive_falling_convex_and_rising_in_variance():
+    """Only the iterations' and the penalty's error is allowed, a hundredth of `tol` in each value."""
+    field = vi_heston.solve(problem_of(AMERICAN["ikonen-toivanen"])).surface.fields[0]
+    lines, nodes = (field.variances > 0.03) & (field.variances < 0.4), (field.spots > 5) & (field.spots < 16)
+    u, widths, noise = field.values[0][lines][:, nodes], np.diff(field.spots[nodes]), 1e-7 * 10
+    delta, delta_noise = np.diff(u) / widths, 2 * noise / widths
+    assert u.min() > 0
+    assert ((delta >= -1 - delta_noise) & (delta < 0)).all()
+    assert (np.diff(delta) >= -delta_noise[1:] - delta_noise[:-1]).all()
+    assert np.diff(u, axis=0).min() >= -2 * noise
+
+
+def test_the_raw_fields_show_a_fault_that_reported_prices_hide():
+    result = vi_heston.solve(problem_of(AMERICAN["feller-violated"]))
+    fields = tuple(replace(f, values=f.values - 1e-3 * f.contact) for f in result.surface.fields)
+    faulty = replace(result, surface=replace(result.surface, fields=fields))
+    assert faulty.surface.evaluate(80, 0.0348).price == 20
+    assert below_payoff(faulty) > 10
+    assert beyond_bounds_and_shape(faulty)["no-arbitrage bounds"] > 3
+
+
+def test_gamma_has_one_hump_past_the_boundary():
     surface = vi_heston.solve(problem_of(AMERICAN["ikonen-toivanen"])).surface
     spots = np.linspace(6, 16, 2001)
     for variance in (0.0625, 0.17, 0.25):
         values = surface.evaluate(spots, variance)
-        assert (values.price >= np.maximum(10 - spots, 0)).all()
         assert np.abs(np.diff(values.gamma)).sum() <= 2.1 * values.gamma.max()
 
 

@@ -6,6 +6,7 @@ A bar is an estimate: what it promises at every point is that it is not exceeded
 import numpy as np
 from hypothesis import Phase, given, settings
 from hypothesis import strategies as st
+from raw_fields import below_payoff, beyond_bounds_and_shape
 
 import vi_heston
 
@@ -42,30 +43,32 @@ def problems(draw):
     return vi_heston.Problem(model=model, option=option, at=at, engine=COARSE)
 
 
+def columns(result):
+    return np.array([(point.price, point.error, point.gamma) for point in result.points], dtype=float).T
+
+
 def priced(problem):
-    points = vi_heston.solve(problem).points
-    return np.array([(point.price, point.error, point.gamma) for point in points], dtype=float).T
+    return columns(vi_heston.solve(problem))
 
 
 @QUICK
 @given(problems())
 def test_american_is_at_least_bermudan_is_at_least_european_is_fourier(problem):
-    model, option, spots = problem.model, problem.option, np.array(problem.at.spot)
+    option = problem.option
     dates = [option.maturity / 3, option.maturity * 0.8]
     bermudan = problem.replace({"option.exercise": "bermudan", "option.exercise_times": dates})
     european = problem.replace({"option.exercise": "european"})
-    (a, a_error, gamma), (b, b_error, _), (e, e_error, _) = map(priced, (problem, bermudan, european))
+    results = [vi_heston.solve(each) for each in (problem, bermudan, european)]
+    (a, a_error, gamma), (b, b_error, _), (e, e_error, _) = map(columns, results)
     exact = priced(european.replace({"engine": {"name": "fourier"}}))[0]
     assert np.isfinite([a, b, e, a_error, b_error, e_error, gamma]).all()
     assert (np.abs(e - exact) <= 3 * e_error + 1e-9 * option.strike).all()
     assert (b - a <= 3 * (a_error + b_error)).all()
     assert (e - b <= 3 * (b_error + e_error)).all()
-    assert (gamma >= 0).all()
-    received, paid, rate = (spots, option.strike, model.dividend)
-    if option.type == "put":
-        received, paid, rate = paid, received, model.rate
-    assert (a >= np.maximum(received - paid, 0)).all()
-    assert (a - a_error <= received * np.exp(max(-rate, 0) * option.maturity)).all()
+    assert below_payoff(results[0]) <= 1
+    for result in (results[0], results[2]):
+        ratios = beyond_bounds_and_shape(result)
+        assert max(ratios.values()) <= 3, ratios
 
 
 @settings(QUICK, max_examples=6)
