@@ -29,7 +29,7 @@ def test_no_check_fails(name):
     verification = vi_heston.verify(problem_of(entries("heston_american")[name], tol=1e-4, max_unknowns=8000))
     statuses = {check.name: check.status for check in verification.checks}
     assert verification.failures == ()
-    assert list(statuses.values()).count("holds") >= 17
+    assert list(statuses.values()).count("holds") >= 18
     assert (statuses["smooth-fit-in-variance"] == "not-applicable") == (
         verification.problem.model.beta < 1 or name == "two-boundaries"
     )
@@ -71,7 +71,7 @@ def with_form(factor):
         monkeypatch.setattr(
             WeightedSpace,
             "_assemble",
-            lambda self, form: assemble(self, form) * (factor if form is forms.thesis_form else 1),
+            lambda self, form: assemble(self, form) * (factor if form is forms.pricing_form else 1),
         )
         return sound()
 
@@ -128,6 +128,7 @@ def excess(values, spots):
 
 KINKED = with_values(lambda u, s, y, t: u + 0.15 * np.sqrt(excess(u, s)) * (s < 9.5))
 CORRUPTIONS = {
+    "solver-form": with_operator("sigma", lambda sigma: sigma * (1 + 1e-6)),
     "integration-by-parts": with_form(1.02),
     "continuity": with_form(4),
     "garding": with_form(0.3),
@@ -178,6 +179,7 @@ def test_theorems_do_not_apply_beyond_their_assumptions():
     problem = vi_heston.load("bates", {"engine.tol": 1e-3, "model.sigma": 0})
     checks = {check.name: check for check in vi_heston.verify(problem).checks}
     assert {name for name, check in checks.items() if check.status == "holds"} == {
+        "solver-form",
         "weight-independence",
         "semigroup",
     }

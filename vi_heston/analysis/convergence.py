@@ -140,9 +140,10 @@ def _tree_studies(
     own = problem if problem.engine.name == "tree" else problem._with_engine("tree")
     dates = len(problem.option.exercise_times) + len(problem.model.cash_dividends)
     steps = own.engine.steps or max(10 if problem.model._short_rate else 50, 2 * dates)
-    dx = own.engine.dx or min(
-        spread(problem.model, min(problem.at.variance), problem.option.maturity) / 12, 0.2
-    )
+    # A variance that stays at 0 has no spread to resolve.
+    width = spread(problem.model, min(problem.at.variance), problem.option.maturity)
+    width = width or spread(problem.model, max(problem.at.variance), problem.option.maturity) or 1.0
+    dx = own.engine.dx or min(width / 12, 0.2)
     base = own.replace(
         {
             "engine.steps": steps,
@@ -167,6 +168,8 @@ def converge(
         raise InputError(f'engine.name = "{name}" has no grid to refine: it must be "fem" or "tree".')
     if not 3 <= levels <= 10:
         raise invalid("levels", levels, "a whole number from 3 to 10")
+    if problem.option.maturity == 0:
+        raise invalid("option.maturity", 0, "above 0 for there to be a grid to refine")
     require_support(problem)
     studies = list(_fem_studies(problem, levels)) if name == "fem" else []
     studies += [] if unsupported(problem, "tree") else _tree_studies(problem, levels)

@@ -2,11 +2,22 @@
 
 import numpy as np
 
+from vi_heston.engines import load_engine
 from vi_heston.problem import Problem
 
 
-def vol_of_vol(problem: Problem) -> str | None:
-    return None if problem.model.beta < 1e12 else "sigma > 0"
+def thesis_space(problem: Problem) -> str | None:
+    """Chapter 1 takes kappa, theta, sigma > 0 and |rho| < 1."""
+    unmet = load_engine("fem.space").unmet_assumption(problem.model)
+    return f"{unmet.name} {unmet.requirement}" if unmet else None
+
+
+def volatility(problem: Problem) -> str | None:
+    """Where the variance is 0 for good, the price is piecewise straight and meets the payoff at an angle."""
+    model = problem.model
+    return (
+        None if model.kappa * model.theta > 0 or max(problem.at.variance) > 0 else "a variance that leaves 0"
+    )
 
 
 def heston(problem: Problem) -> str | None:
@@ -54,9 +65,9 @@ def feller(problem: Problem) -> str | None:
 
 
 def mirror_image(problem: Problem) -> str | None:
+    """The mirrored model has to be one that is allowed: its kappa up to 1,000, and its theta up to 100."""
     model = problem.model
-    return (
-        None
-        if model.kappa - model.rho * model.sigma > model.kappa * model.theta / 100
-        else "kappa > rho sigma"
-    )
+    kappa = model.kappa - model.rho * model.sigma
+    if kappa > 1000:
+        return "kappa - rho sigma <= 1,000"
+    return None if kappa == model.kappa or kappa > model.kappa * model.theta / 100 else "kappa > rho sigma"

@@ -78,9 +78,12 @@ class Theorem(NamedTuple):
 
     def check(self, evidence: "Evidence") -> Check:
         lack = next(filter(None, (assumption(evidence.problem) for assumption in self.assumptions)), None)
-        status, *numbers, detail = (
+        return self.report(
             Finding("not-applicable", detail=f"needs {lack}") if lack else self.measure(evidence)
         )
+
+    def report(self, finding: Finding) -> Check:
+        status, *numbers, detail = finding
         measured, threshold = (
             float(n) + 0.0 if isinstance(n, float) and np.isfinite(n) else None for n in numbers
         )

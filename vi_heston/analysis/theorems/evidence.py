@@ -8,6 +8,7 @@ import numpy as np
 
 from vi_heston.arrays import Array
 from vi_heston.engines import load_engine, solve
+from vi_heston.errors import InputError
 from vi_heston.parallel import alone
 from vi_heston.problem import Problem
 from vi_heston.problem.bounds import price_size
@@ -22,6 +23,7 @@ if TYPE_CHECKING:
 
 # The extra solves need not be as fine as the main one: their own error bars set their thresholds.
 _LOOSEST_TOL, _MOST_UNKNOWNS = 1e-5, 40_000
+_DEFAULT_GAMMA = 2.0
 
 
 class Raw(NamedTuple):
@@ -58,6 +60,20 @@ class Evidence:
         assert self.result.surface is not None
         return self.result.surface
 
+    @property
+    def reach(self) -> float:
+        """The largest |log(spot / strike)| on the solver's mesh."""
+        return float(np.abs(np.log(self.surface.fields[0].spots / self.problem.option.strike)).max())
+
+    @property
+    def variance_scale(self) -> float:
+        """The size of the variances that matter. If they are all 0 there is no such size, and any will do."""
+        return max(self.problem.model.theta, *self.problem.at.variance) or 1.0
+
+    def spread(self, horizon: float) -> float:
+        """The standard deviation of the log spot, or likewise any scale."""
+        return spread(self.problem.model, max(self.problem.at.variance), horizon) or 1.0
+
     def raw(self) -> Iterator[Raw]:
         """Around the requested points, at each kept time that the mesh was built to resolve."""
         problem, surface, option = self.problem, self.surface, self.problem.option
@@ -65,7 +81,7 @@ class Evidence:
             surface.fields[0],
             surface._reference.fields if surface._reference else surface.fields[1:],
         )
-        reach = np.exp(3 * spread(problem.model, max(problem.at.variance), option.maturity))
+        reach = np.exp(3 * self.spread(option.maturity))
         low, high = min(option.strike / reach, *problem.at.spot), max(option.strike * reach, *problem.at.spot)
         spots, variances = np.meshgrid(fine.spots, fine.variances)
         inside = (spots >= max(low, surface.spot_range[0])) & (spots <= min(high, surface.spot_range[1]))
@@ -96,9 +112,18 @@ class Evidence:
         )
 
     def space(self, cells: tuple[int, int]) -> "WeightedSpace":
-        """The thesis needs gamma > 0, so that its term in the form is put to the test too."""
-        problem = self.problem.replace({"engine.gamma": self.problem.engine.gamma or 2.0})
-        return load_engine("fem.space").thesis_space(problem, None, None, cells)
+        """The thesis needs gamma, mu > 0. Defaults stand in for a 0, and for a weight that cannot be integrated."""
+        engine, thesis_space = self.problem.engine, load_engine("fem.space").thesis_space
+
+        def under(gamma: float | None, mu: float | None) -> "WeightedSpace":
+            weight = {"engine.gamma": gamma or _DEFAULT_GAMMA, "engine.mu": mu or None}
+            return thesis_space(self.problem.replace(weight), None, None, cells)
+
+        try:
+            return under(engine.gamma, engine.mu)
+        except InputError:
+            # This weight lies around y = 1, where no power of y leaves floating point.
+            return under(None, max(self.problem.model.beta, 1.0))
 
     @cached_property
     def laboratories(self) -> tuple["Laboratory", "Laboratory"]:

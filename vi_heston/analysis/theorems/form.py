@@ -1,4 +1,4 @@
-"""Chapter 1: the bilinear form."""
+"""Chapter 1: the bilinear form. It is the solver's own, taken in the thesis's frame and under its weight."""
 
 from typing import TYPE_CHECKING
 
@@ -12,7 +12,6 @@ from vi_heston.engines import load_engine
 from vi_heston.engines.fourier.characteristic import exponent
 from vi_heston.problem import Model
 from vi_heston.problem.model import decay_integral
-from vi_heston.problem.tails import spread
 
 if TYPE_CHECKING:
     from vi_heston.engines.fem.space import WeightedSpace
@@ -21,8 +20,11 @@ if TYPE_CHECKING:
 _CELLS, _ROUNDING = (24, 16), 1e-6
 
 
-def _identity_residual(space: "WeightedSpace", model: Model) -> tuple[float, float]:
-    """a(u, v) + (L u, v)_H for a wave u and a bump v that vanishes on the cut edges, and the terms' size."""
+def _identity_residuals(space: "WeightedSpace", model: Model) -> Array:
+    """a(u, v) + (L u, v)_H over the terms' size, for a wave u and a bump v that vanishes on the cut edges.
+
+    First with the solver's form, and then with the thesis's as it is printed.
+    """
     kappa, theta, sigma, rho = model.kappa, model.theta, model.sigma, model.rho
     reach, y = np.log(space.spots[-1] / space.spots[0]) / 2, space.variances[:, None]
     x = np.log(space.spots / space.spots[0]) - reach
@@ -40,28 +42,30 @@ def _identity_residual(space: "WeightedSpace", model: Model) -> tuple[float, flo
         / (y[-1] - y[0])
         * (1 + 6 * (y - y[0]) / (y[-1] - y[0]))
     )
-    generator = (symbol * wave).real
-    return space.a(wave.real, bump) + space.h_product(generator, bump), space.h_product(
-        np.abs(generator), bump
-    )
+    generator, bump = (symbol * wave).real, bump * space._uncut
+    by_parts = np.array([space._solver_a(wave.real, bump), space.a(wave.real, bump)])
+    return (by_parts + space.h_product(generator, bump)) / space.h_product(np.abs(generator), bump)
+
+
+def _weight_of(space: "WeightedSpace") -> str:
+    return f"gamma = {space._weight.gamma:.3g}, mu = {space._weight.mu:.3g}"
 
 
 def integration_by_parts(evidence: Evidence) -> Finding:
     """(L u, v)_H = -a(u, v), with no term from y = 0."""
-    (fine, size), (coarse, _) = (
-        _identity_residual(evidence.space(cells), evidence.problem.model) for cells in ((256, 128), (128, 64))
-    )
-    return within_error(
-        abs(fine) / size, abs(coarse - fine) / size + _ROUNDING, "relative to the terms' size"
-    )
+    spaces = [evidence.space(cells) for cells in ((256, 128), (128, 64))]
+    fine, coarse = (_identity_residuals(space, evidence.problem.model) for space in spaces)
+    detail = f"relative to the terms' size; {_weight_of(spaces[0])}"
+    return within_error(np.abs(fine), np.abs(coarse - fine) + _ROUNDING, detail)
 
 
 def _matrices(space: "WeightedSpace") -> tuple[Array, Array]:
-    """a and ((1 + y) u, v)_H, in a basis that is orthonormal in V."""
+    """The solver's form and ((1 + y) u, v)_H, in a basis that is orthonormal in V.
+
+    It spans the functions that vanish on the cut edges, on which the solver's form is the thesis's a.
+    """
     forms = load_engine("fem.forms")
-    a, growth, v = (
-        space._matrix(form).toarray() for form in (forms.thesis_form, forms.growth_product, forms.v_product)
-    )
+    a, growth, v = map(space._uncut_matrix, (forms.pricing_form, forms.growth_product, forms.v_product))
     scale = np.diag(v) ** -0.5
     basis = scale[:, None] * np.linalg.inv(np.linalg.cholesky(scale[:, None] * v * scale)).T
     return basis.T @ a @ basis, basis.T @ growth @ basis
@@ -99,7 +103,10 @@ def coercivity(evidence: Evidence) -> Finding:
 def weight_independence(evidence: Evidence) -> Finding:
     """The price does not depend on the weight's gamma and mu."""
     problem, weight = evidence.sampled, evidence.result.stats["weight"]
-    gamma, mu = 0.0 if weight["gamma"] else 0.5, weight["mu"] / 2 or 0.1 / problem.model.theta
+    # A weight that is nearly flat over the mesh is compared with a steeper one, or the two would be the same.
+    top = evidence.surface.fields[0].variances[-1]
+    gamma = 0.0 if weight["gamma"] > 0.25 else 0.5
+    mu = weight["mu"] / 2 if weight["mu"] * top > 1 else 2 / top
     other, error = prices_and_errors(evidence.price(problem, gamma=gamma, mu=mu))
     own = evidence.surface.evaluate(
         problem.at.spot, np.array(problem.at.variance)[:, None], problem.at.time[0]
@@ -120,10 +127,7 @@ def semigroup(evidence: Evidence) -> Finding:
         problem.at.time[0],
         problem.option.maturity,
     )
-    u, w = (
-        0.7 / spread(model, max(problem.at.variance), end - start),
-        0.7 / max(model.theta, *problem.at.variance),
-    )
+    u, w = 0.7 / evidence.spread(end - start), 0.7 / evidence.variance_scale
 
     def wave(time: float, spot: Array, variance: Array) -> Array:
         return strike / 4 * (np.cos(u * np.log(spot / strike) + 1) + np.exp(-w * variance))

@@ -12,8 +12,8 @@ from vi_heston.results.boundary import SmoothFit
 def _depth(evidence: Evidence) -> tuple[Array, Array]:
     """b / K for a put and K / b for a call, with its error: [time, variance], before the maturity."""
     problem, boundary = evidence.problem, evidence.boundary
-    scale = max(problem.model.theta, *problem.at.variance)
-    lowest = min(problem.model.theta, *(y for y in problem.at.variance if y), scale) / 4
+    scale = evidence.variance_scale
+    lowest = min(y for y in (problem.model.theta, *problem.at.variance, scale) if y) / 4
     chosen = np.ix_(
         boundary.times < problem.option.maturity,
         (boundary.variances >= lowest) & (boundary.variances <= 1.5 * scale),

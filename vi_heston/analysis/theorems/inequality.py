@@ -10,7 +10,6 @@ from vi_heston.analysis.theorems.evidence import Evidence, Raw
 from vi_heston.arrays import Array
 from vi_heston.engines import load_engine
 from vi_heston.problem import Problem
-from vi_heston.problem.tails import spread
 from vi_heston.results import Field
 from vi_heston.results.interpolation import differences, widen
 
@@ -137,7 +136,7 @@ def penalty_bound(evidence: Evidence) -> Finding:
 def _bump(evidence: Evidence, laboratory: "Laboratory") -> Array:
     """A smooth rise of one percent of the strike, in the money."""
     problem = evidence.problem
-    width = spread(problem.model, max(problem.at.variance), problem.option.maturity)
+    width = evidence.spread(problem.option.maturity)
     distance = np.log(laboratory.spots / problem.option.strike) / width - (
         1 if problem.option.type == "call" else -1
     )
@@ -170,7 +169,7 @@ def decreasing_iteration(evidence: Evidence) -> Finding:
     """From u_0 = Phi, the coercive problems with source lambda (1 + y) u_(n-1) decrease to u."""
     problem, (fine, _) = evidence.problem, evidence.laboratories
     # The thesis's lambda can be so large that the iteration would take millions of rounds.
-    thesis, rounds = fine.space.constants.shift if problem.model.beta < 1e12 else np.inf, 14
+    thesis, rounds = fine.space.constants.shift, 14
     shift = min(thesis, 2 / problem.option.maturity / (1 + max(problem.model.theta, *problem.at.variance)))
 
     def measure(laboratory: "Laboratory") -> Array:

@@ -177,7 +177,7 @@ def put_call_symmetry(evidence: Evidence) -> Finding:
         "model.dividend": model.rate,
         "model.rho": -model.rho,
         "model.kappa": kappa,
-        "model.theta": model.kappa * model.theta / kappa,
+        "model.theta": model.theta if kappa == model.kappa else model.kappa * model.theta / kappa,
         "option.type": "put" if option.type == "call" else "call",
         "at.spot": option.strike**2 / spots,
     }

@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 from mpi4py import MPI
 
 import numpy as np
+import scipy.sparse
 
 from vi_heston.arrays import Array
 from vi_heston.engines.fem.contract import Contract
@@ -16,11 +17,28 @@ from vi_heston.engines.fem.operator import Operator, Resources
 from vi_heston.engines.fem.share import Strip
 from vi_heston.engines.fem.space import WeightedSpace
 from vi_heston.engines.fem.stepping import State, march
+from vi_heston.engines.fem.weight import Weight
 from vi_heston.engines.run import Goal, Run
-from vi_heston.problem import Problem
+from vi_heston.problem import Model, Problem
 from vi_heston.problem.bounds import price_size
 
 _SETTINGS = SolverSettings(tolerance=1e-10, epsilon=1e-10)
+
+
+def operator_matrices(
+    model: Model, weight: Weight, spots: Array, variances: Array, reaction: float
+) -> list[scipy.sparse.csr_array]:
+    """The `Operator`'s matrices as they act on prices, with the nodes in the order [variance, spot].
+
+    Spots are fractions of the strike. The operator is scaled as for a call, and that scaling is undone here.
+    """
+    strip = Strip(spots, variances, np.array([0, len(variances)]), 0, model.rho < 0)
+    scale, order = np.maximum(strip.spots, 1), strip.to_stored(np.arange(strip.total))
+    with Resources() as resources:
+        operator = Operator(MPI.COMM_SELF, strip, model, weight, scale, resources, reaction)
+        matrices = [scipy.sparse.csr_array(matrix.getValuesCSR()[::-1]) for matrix in operator.matrices]
+    left, right = scipy.sparse.diags_array(scale), scipy.sparse.diags_array(1 / scale)
+    return [(left @ matrix @ right)[order][:, order] for matrix in matrices]
 
 
 @dataclass(frozen=True, eq=False)
