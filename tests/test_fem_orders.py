@@ -117,6 +117,34 @@ def test_the_singular_weight_is_integrated_exactly(beta):
     assert space.a(y, 1, shift=2) - space.a(y, 1) == pytest.approx(2 * (moment(1) + moment(2)), rel=1e-9)
 
 
+def test_a_weight_without_decay_is_scaled_to_one_at_the_top():
+    space = vi_heston.weighted_space(problem_with(0.01, mu=0))
+    beta, width = 3000, np.log(space.spots[-1] / space.spots[0])
+    assert space.h_norm(1) ** 2 == pytest.approx(width * space.variances[-1] / beta, rel=1e-8)
+
+
+def test_the_default_spots_follow_a_steep_weight():
+    steep, flat = (vi_heston.weighted_space(problem_with(0.5, gamma=g)) for g in (1e5, 0))
+    width = np.log(flat.spots[-1] / flat.spots[0])
+    assert steep.h_norm(1) ** 2 == pytest.approx(flat.h_norm(1) ** 2 / width * 2 / 1e5, rel=1e-8)
+
+
+@pytest.mark.parametrize(
+    ("engine", "lines", "cause"),
+    [
+        ({"mu": 1e-300}, {}, "engine.mu = 1e-300 .* default variances"),
+        ({"mu": 1e300}, {}, "engine.mu = 1e.300 .* default variances"),
+        ({"gamma": 1e300}, {}, "engine.gamma = 1e.300 .* default spots"),
+        ({"gamma": 1e3}, {"spots": [0.5, 1, 2]}, "engine.gamma = 1000 .* given spots"),
+        ({}, {"variances": [0, 1, 2]}, "given variances"),
+        ({}, {"variances": [1, 2]}, "given variances"),
+    ],
+)
+def test_a_weight_that_the_mesh_cannot_integrate_is_refused(engine, lines, cause):
+    with pytest.raises(vi_heston.InputError, match=cause):
+        vi_heston.weighted_space(problem_with(0.01, **engine), **lines)
+
+
 def test_converge_reports_the_orders():
     problem = vi_heston.load("feller-violated", {"engine.cells": [32, 12], "engine.steps": 8})
     found = {(s.engine, s.refined, s.quantity): s.order for s in vi_heston.converge(problem).series}

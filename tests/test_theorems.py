@@ -175,6 +175,43 @@ def test_each_check_holds_until_it_is_corrupted(name, monkeypatch):
     assert (after.status, after.measured > after.threshold) == ("fails", True), after
 
 
+FORM_CHECKS = ("integration-by-parts", "continuity", "garding", "coercivity")
+
+
+@pytest.mark.parametrize(
+    ("name", "gamma", "mu"),
+    [
+        ("tiny-vol-of-vol", None, 0),
+        ("tiny-vol-of-vol", 1e-300, 1e-300),
+        ("low-vol-of-vol", 150, 1e-12),
+        ("feller-far-violated", 1e6, 1e12),
+    ],
+)
+def test_the_form_checks_hold_under_extreme_weights(name, gamma, mu):
+    evidence = Evidence(vi_heston.load(name, {"engine.gamma": gamma, "engine.mu": mu}), sound())
+    assert {BY_NAME[check].check(evidence).status for check in FORM_CHECKS} == {"holds"}
+
+
+def test_a_flat_weight_is_verified_and_compared_with_a_steeper_one():
+    flat = {"engine.mu": 0, "engine.gamma": 1e-300, "engine.tol": 1e-3, "option.exercise": "european"}
+    verification = vi_heston.verify(vi_heston.load("tiny-vol-of-vol", flat))
+    checks = {check.name: check for check in verification.checks}
+    assert {checks[name].status for name in ("solver-form", "weight-independence", *FORM_CHECKS)} == {"holds"}
+    assert "gamma = 0.5" in checks["weight-independence"].detail
+
+
+@pytest.mark.parametrize(
+    ("name", "value"), [("kappa", 0), ("theta", 0), ("sigma", 0), ("rho", 1), ("rho", -1)]
+)
+def test_a_degenerate_model_is_outside_the_thesis_space(name, value):
+    problem = sound().problem
+    problem = problem.model_copy(update={"model": problem.model.model_copy(update={name: value})})
+    for check in (BY_NAME[each].check(Evidence(problem, sound())) for each in FORM_CHECKS):
+        assert (check.status, check.detail.startswith(f"needs {name} ")) == ("not-applicable", True)
+    with pytest.raises(vi_heston.InputError, match=f"model.{name} = {value} .* thesis's spaces"):
+        vi_heston.weighted_space(problem)
+
+
 def test_theorems_do_not_apply_beyond_their_assumptions():
     problem = vi_heston.load("bates", {"engine.tol": 1e-3, "model.sigma": 0})
     checks = {check.name: check for check in vi_heston.verify(problem).checks}

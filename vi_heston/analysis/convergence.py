@@ -23,6 +23,7 @@ from vi_heston.results.result import document
 
 # Changes below this fraction of the strike are the solver's tolerance, and have no order.
 _NOISE = 2e-10
+_LEAST_DX = 6e-4
 
 
 @dataclass(frozen=True)
@@ -140,10 +141,9 @@ def _tree_studies(
     own = problem if problem.engine.name == "tree" else problem._with_engine("tree")
     dates = len(problem.option.exercise_times) + len(problem.model.cash_dividends)
     steps = own.engine.steps or max(10 if problem.model._short_rate else 50, 2 * dates)
-    # A variance that stays at 0 has no spread to resolve.
     width = spread(problem.model, min(problem.at.variance), problem.option.maturity)
-    width = width or spread(problem.model, max(problem.at.variance), problem.option.maturity) or 1.0
-    dx = own.engine.dx or min(width / 12, 0.2)
+    # A variance that stays at 0 has no spread, and the finest level has to keep a step that is allowed.
+    dx = own.engine.dx or float(np.clip(width / 12, _LEAST_DX, 0.2))
     base = own.replace(
         {
             "engine.steps": steps,

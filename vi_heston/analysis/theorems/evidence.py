@@ -23,7 +23,7 @@ if TYPE_CHECKING:
 
 # The extra solves need not be as fine as the main one: their own error bars set their thresholds.
 _LOOSEST_TOL, _MOST_UNKNOWNS = 1e-5, 40_000
-_DEFAULT_GAMMA = 2.0
+_DEFAULT_GAMMA, _LEAST_SPREAD = 2.0, 1e-4
 
 
 class Raw(NamedTuple):
@@ -71,8 +71,8 @@ class Evidence:
         return max(self.problem.model.theta, *self.problem.at.variance) or 1.0
 
     def spread(self, horizon: float) -> float:
-        """The standard deviation of the log spot, or likewise any scale."""
-        return spread(self.problem.model, max(self.problem.at.variance), horizon) or 1.0
+        """The standard deviation of the log spot, kept above 0 for a variance that stays there."""
+        return max(spread(self.problem.model, max(self.problem.at.variance), horizon), _LEAST_SPREAD)
 
     def raw(self) -> Iterator[Raw]:
         """Around the requested points, at each kept time that the mesh was built to resolve."""

@@ -127,7 +127,9 @@ def semigroup(evidence: Evidence) -> Finding:
         problem.at.time[0],
         problem.option.maturity,
     )
-    u, w = 0.7 / evidence.spread(end - start), 0.7 / evidence.variance_scale
+    # A wave much shorter than the drift would be carried over many of its lengths, which no mesh here resolves.
+    length = max(evidence.spread(end - start), abs(float(model._carry(start, end))))
+    u, w = 0.7 / length, 0.7 / evidence.variance_scale
 
     def wave(time: float, spot: Array, variance: Array) -> Array:
         return strike / 4 * (np.cos(u * np.log(spot / strike) + 1) + np.exp(-w * variance))

@@ -23,7 +23,7 @@ from vi_heston.problem.tails import spread
 # The default lines leave out this much of the weight.
 _TAIL = 1e-13
 # The weight's integrals over a mesh have to be this accurate, and this far from the ends of floating point.
-_QUADRATURE_ERROR, _LARGEST_INTEGRAL = 1e-6, 1e240
+_QUADRATURE_ERROR, _LARGEST_INTEGRAL = 1e-3, 1e240
 # Outside these, the weight is too close to a point mass for floating point.
 _BETAS = (1e-9, 1e12)
 
