@@ -27,9 +27,10 @@ def test_reference_points_and_the_gamma_jump(name):
     boundary, case = solved(name), AMERICAN[name]
     assert boundary.tolerance_met
     for point, interval in zip(case["boundary"], now(boundary.intervals), strict=True):
-        miss = abs(interval.upper - point["spot"]) - point["uncertainty"]
+        miss = abs(interval.upper - point["spot"])
         assert (interval.variance, interval.lower) == (point["variance"], 0)
-        assert miss <= min(2e-4 * case["option"]["strike"], interval.error)
+        assert miss <= 1e-4 * case["option"]["strike"]
+        assert miss <= interval.error + point["uncertainty"]
     assert [fit.gamma_jump for fit in now(boundary.smooth_fit)] == pytest.approx(
         [1] * len(case["boundary"]), abs=0.05
     )
@@ -42,6 +43,25 @@ def test_at_constant_variance_it_is_the_black_scholes_boundary():
     for interval in boundary.intervals[1::3]:
         assert abs(interval.upper - 100 * put_boundary(0.05, 0.2, 0.5 - interval.time)) <= interval.error
     assert boundary(0.13, 0.04) == pytest.approx(100 * put_boundary(0.05, 0.2, 0.37), abs=0.03)
+
+
+def test_the_bar_covers_the_black_scholes_boundary_on_coarse_grids():
+    ratios = []
+    for rate, volatility, maturity in (
+        (0.03, 0.35, 1.0),
+        (0.08, 0.15, 0.3),
+        (0.1, 0.5, 2.0),
+        (0.02, 0.25, 0.1),
+    ):
+        problem = vi_heston.Problem(
+            model={"rate": rate, "kappa": 2, "theta": volatility**2, "sigma": 0, "rho": 0},
+            option={"type": "put", "strike": 1, "maturity": maturity},
+            at={"spot": 1, "variance": volatility**2},
+            engine={"tol": 1e-4},
+        )
+        interval = vi_heston.boundary(problem).intervals[0]
+        ratios.append(abs(interval.upper - put_boundary(rate, volatility, maturity)) / interval.error)
+    assert max(ratios) <= 1
 
 
 def test_it_is_a_callable_and_a_set_of_arrays():

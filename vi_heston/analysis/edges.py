@@ -12,8 +12,8 @@ from vi_heston.results import Field
 
 _WIDENING = 0.05
 # The contact set moves the fit by about a thirtieth of a cell, often alike on nested grids, whose changes
-# then do not show it.
-_CELL_DOUBT = 0.1
+# then do not show it. This is its measured scatter about the Black-Scholes boundary, with no margin.
+_FIT_NOISE = 0.03
 
 type Label = tuple[int, int]
 
@@ -51,7 +51,7 @@ def _tangent_point(start: Window, noise: float) -> tuple[Window, Array]:
             & (spot > window.field.spots[0])
         )
         window = replace(window, origin=np.where(is_tangent, spot, start.origin))
-    doubt = _CELL_DOUBT * cell + window.unit * (
+    doubt = _FIT_NOISE * cell + window.unit * (
         np.abs(offset) + noise / (30 * np.where(is_tangent, bend, 1.0))
     )
     # A window that spans much of the layer in which gamma changes is biased, on coarser grids alike.
