@@ -113,6 +113,10 @@ class Model(Table):
         )
         return sorted({time for time, bend in knots if start < time < end and bend > _SHARP_BEND})
 
+    def _starting_from(self, variance: float) -> "Model":
+        """Without its sigma if the variance starts at zero and has no drift there, so that it never moves."""
+        return self if variance or self.kappa * self.theta else self.model_copy(update={"sigma": 0.0})
+
     def _mean_variance(self, variance: ArrayLike, horizon: ArrayLike) -> Array:
         """E[Y] after `horizon`."""
         return self.theta + (np.asarray(variance) - self.theta) * np.exp(-self.kappa * np.asarray(horizon))

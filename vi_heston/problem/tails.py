@@ -52,7 +52,7 @@ def core_spread(model: Model, variance: float, horizon: float) -> float:
     variance = _moving(model, variance, horizon)
     rates = np.geomspace(1, 1e8, 33) / float(model._mean_integrated_variance(variance, horizon))
     decay = -_affine_exponent(model, -rates, np.full(len(rates), model.kappa), variance, horizon)
-    return float(np.exp(-np.interp(0, np.log(decay), np.log(rates)) / 2))
+    return max(float(np.exp(-np.interp(0, np.log(decay), np.log(rates)) / 2)), LEAST_VARIANCE**0.5)
 
 
 class SpotTail:

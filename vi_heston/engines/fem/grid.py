@@ -145,7 +145,9 @@ class Gridder:
         self._in_x = _spot_grading(problem, domain, focus, width)
         self._in_y = _variance_grading(problem, domain, width if len(focus) else 0.0)
         pins = [domain.x_min, domain.x_max]
-        for x in (*domain.barriers, *_pinned_kinks(problem, domain), *_dividend_steps(problem, domain)):
+        # The weight has a kink of its own, on the strike.
+        in_weight = [0.0] if problem.engine.gamma else []
+        for x in (*domain.barriers, *_pinned_kinks(problem, domain), *_dividend_steps(problem, domain), *in_weight):
             if domain.x_min < x < domain.x_max and np.abs(np.array(pins) - x).min() > 1e-7:
                 pins.append(x)
         self.spot_pins = np.sort(pins)

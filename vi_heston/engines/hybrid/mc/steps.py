@@ -23,7 +23,7 @@ def advised_steps(
     moves beside the level at which it spends its time. A correlation near 1 leaves no noise to smooth
     over either. The constants come from comparisons with Fourier prices, as in scripts/mc_coverage.py.
     """
-    roughness = model.sigma * horizon / core_spread(model, variance, horizon)
+    roughness = model._starting_from(variance).sigma * horizon / core_spread(model, variance, horizon)
     reversion = model.kappa * horizon
     if scheme == "alfonsi":
         steps = 32 + (8 * roughness + 4 * reversion) * (1 + model.rho**8)

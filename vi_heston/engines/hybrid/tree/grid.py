@@ -115,7 +115,10 @@ class Domain:
             # Below a small part of a dividend the price is linear again.
             floor = np.minimum(np.exp(edges), min(self._dividends) * loss**0.25)
             edges = np.log(np.maximum(np.exp(edges) - sum(self._dividends), floor))
-        losses = np.maximum.accumulate((chance * self._bend(side, edges))[::-1])[::-1]
+        # Values past the edge follow a line that is drawn from further in, and a kink must stay clear of that.
+        line = max(self._drift.values()) / 4
+        losses = np.maximum.accumulate((chance * self._bend(side, edges - side * line))[::-1])[::-1]
+        losses[self._distances < line] = np.inf
         # Even where nothing bends, the shifts need room.
         losses = np.maximum(losses, chance * loss * 100 * (self._distances < 4 * self.spread))
         index = min(int(np.count_nonzero(losses > loss)), len(edges) - 1)

@@ -21,6 +21,7 @@ class Valuation:
     """The problem's spots at one time and variance. Arrays of rows hold price, delta and gamma."""
 
     def __init__(self, problem: Problem, time: float, variance: float) -> None:
+        problem = problem.model_copy(update={"model": problem.model._starting_from(variance)})
         self.problem, self.time, self.variance = problem, time, variance
         self.spot, self.dividend = np.array(problem.at.spot), dividend_now(problem, time)
         self.dropped = self.spot - self.dividend
