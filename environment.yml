@@ -10,13 +10,13 @@ dependencies:
   - mpich
   - mpi4py
   - c-compiler
-  - matplotlib-base>=3.8
-  - meshio>=5.3
-  - numba>=0.60
+  - matplotlib-base>=3.8.4
+  - meshio>=5.3.5
+  - numba>=0.61.2
   - numpy>=2.2
-  - pydantic>=2.8
+  - pydantic>=2.10
   - rich>=13.7
   - scipy>=1.13
   - threadpoolctl>=3.5
-  - typer>=0.15
+  - typer>=0.16
   - pip
