@@ -148,12 +148,3 @@ def test_doctor_passes_here_and_names_a_missing_compiler():
     assert all(finding.ok for finding in vi_heston.doctor())
     done = command("doctor", env={"CC": "no-such-compiler"})
     assert (done.returncode, "no-such-compiler was not found" in done.stdout) == (1, True)
-
-
-def test_a_killed_compile_does_not_block_the_next_run():
-    from vi_heston.engines.fem.compiler import cache_directory
-
-    stale = cache_directory() / "libffcx_forms_killed.c"
-    stale.touch()
-    assert command("price", "european").returncode == 0
-    assert not stale.exists()

@@ -1,1 +1,5 @@
 """The hybrid engines of the thesis, in numba. They share no discretization code with the finite elements."""
+
+from vi_heston.engines.hybrid.kernel_cache import provide_kernel_cache
+
+provide_kernel_cache()
