@@ -11,6 +11,8 @@ set -euo pipefail
 
 # Load the site's DOLFINx, PETSc and MPI here, and activate the environment that holds vi-heston.
 
+# Without --mpi, srun leaves its tasks unconnected unless the site has set a default. pmi2 suits pip's MPICH;
+# for Open MPI, export SLURM_MPI_TYPE=pmix. `srun --mpi=list` shows what the site has.
 # --resume starts from the beginning if there is no checkpoint, so the same job can be submitted again.
-srun vi-heston price "$1" --set 'engine.cells=[4096,1024]' --set engine.steps=400 \
+srun --mpi="${SLURM_MPI_TYPE:-pmi2}" vi-heston price "$1" --set 'engine.cells=[4096,1024]' --set engine.steps=400 \
   --out "$2" --resume --checkpoint-every 300

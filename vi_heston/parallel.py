@@ -1,17 +1,17 @@
 """MPI helpers that every engine shares. Without mpi4py they run on one rank."""
 
 import os
+from collections import defaultdict
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from functools import cache
-from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 from vi_heston.errors import InputError, SolveError
+from vi_heston.launcher import hide_launcher, is_task_farm, require_single_process
+from vi_heston.memory import OUT_OF_MEMORY_ADVICE, Limit, gigabytes, memory_limits
 
 type Comm = Any
-
-_LAUNCHER_SIZES = ("OMPI_COMM_WORLD_SIZE", "PMI_SIZE", "MV2_COMM_WORLD_SIZE", "SLURM_STEP_NUM_TASKS")
 
 
 class _OneRank:
@@ -28,35 +28,37 @@ class _OneRank:
 
 
 @cache
-def world() -> Comm:
-    """All ranks of this run. Refuses to go on as one of several unconnected copies."""
+def _connected() -> Comm:
+    """The ranks that MPI has joined this process to."""
+    if is_task_farm():
+        hide_launcher()
     if int(os.environ.get("MPI_LOCALNRANKS", 1)) > (os.cpu_count() or 1):
         # With more ranks than cores, MPICH's busy waiting would starve the rank that has work.
         os.environ.setdefault("MPIR_CVAR_ENABLE_HEAVY_YIELD", "1")
     try:
         from mpi4py import MPI
-
-        comm = MPI.COMM_WORLD
     except (ImportError, RuntimeError):
-        comm = _OneRank()
-    for name in _LAUNCHER_SIZES:
-        launched = os.environ.get(name, "")
-        if comm.size == 1 and launched.isdigit() and int(launched) > 1:
-            raise InputError(
-                f"the launcher started {launched} processes ({name}), but MPI sees only one: this mpirun "
-                "belongs to another MPI library. Use the mpirun that is installed beside vi-heston."
-            )
-    if comm.size > 1:
+        return _OneRank()
+    if MPI.COMM_WORLD.size > 1:
         from threadpoolctl import threadpool_limits
 
         threadpool_limits(1, user_api="blas")
+    return MPI.COMM_SELF if is_task_farm() else MPI.COMM_WORLD
+
+
+@cache
+def world() -> Comm:
+    """All ranks of this run. Refuses to go on as one of several unconnected copies, except in a task farm."""
+    comm = _connected()
+    if comm.size == 1 and not is_task_farm():
+        require_single_process()
     return comm
 
 
 def alone() -> Comm:
     """This rank by itself."""
-    if isinstance(world(), _OneRank):
-        return world()
+    if isinstance(_connected(), _OneRank):
+        return _connected()
     from mpi4py import MPI
 
     return MPI.COMM_SELF
@@ -73,6 +75,8 @@ def together(comm: Comm) -> Iterator[None]:
         yield
     except (InputError, SolveError) as error:
         failure = error
+    except MemoryError:
+        failure = SolveError(f"rank {comm.rank} ran out of memory. {OUT_OF_MEMORY_ADVICE}")
     except Exception as error:
         failure = SolveError(f"rank {comm.rank} failed: {type(error).__name__}: {error}")
     for shared in comm.allgather(failure):
@@ -87,28 +91,50 @@ def on_first_rank[T](comm: Comm, action: Callable[[], T]) -> T:
     return comm.bcast(value)
 
 
-def ranks_on_this_host(comm: Comm) -> int:
-    host = os.uname().nodename
-    return comm.allgather(host).count(host) if comm.size > 1 else 1
+class Room(NamedTuple):
+    """What the tightest limit on memory leaves for each of the `ranks` that share it."""
+
+    bytes_per_rank: float
+    limit: Limit
+    ranks: int
+    host: str
+
+    def __str__(self) -> str:
+        sharing = f" for {self.ranks} ranks" if self.ranks > 1 else ""
+        return (
+            f"{self.limit.name} allows {gigabytes(self.limit.size)}{sharing} on {self.host}, "
+            f"which leaves {gigabytes(self.bytes_per_rank)}{' each' if sharing else ''}"
+        )
 
 
-@cache
-def host_memory() -> int:
-    """Bytes that this host has, or that its control group allows."""
-    limits = [os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")]
-    for name in ("memory.max", "memory/memory.limit_in_bytes"):
-        path = Path("/sys/fs/cgroup", name)
-        if os.access(path, os.R_OK) and (text := path.read_text().strip()).isdigit():
-            limits.append(int(text))
-    return min(limits)
+def memory_room(comm: Comm) -> Room:
+    """The least room that any rank has. Every rank gets the same answer."""
+    sharers: defaultdict[tuple[str, str, int], list[Limit]] = defaultdict(list)
+    for rank, (host, limits) in enumerate(comm.allgather((os.uname().nodename, memory_limits()))):
+        for limit in limits:
+            sharers[host, limit.name, rank if limit.per_process else 0].append(limit)
+    rooms = (
+        Room(max(same[0].size - sum(limit.taken for limit in same), 0) / len(same), same[0], len(same), host)
+        for (host, *_), same in sharers.items()
+    )
+    return min(rooms, key=lambda room: room.bytes_per_rank)
 
 
 def require_memory(comm: Comm, bytes_per_rank: float, setting: str) -> None:
-    """Refuse, on every rank, a `setting` that needs more memory than some host has."""
-    needed = bytes_per_rank * ranks_on_this_host(comm)
+    """Refuse, on every rank, a `setting` that needs more memory than some rank may have."""
+    room = memory_room(comm)
     with together(comm):
-        if needed > host_memory():
+        if bytes_per_rank > room.bytes_per_rank:
             raise InputError(
-                f"{setting} needs about {needed / 1e9:,.0f} GB of memory on this host, which has "
-                f"{host_memory() / 1e9:,.0f} GB. Use a smaller grid."
+                f"{setting} needs about {gigabytes(bytes_per_rank)} of memory"
+                f"{' on each rank' if comm.size > 1 else ''}, but {room}. Use a smaller grid, or more memory."
             )
+
+
+def ranks_on_this_host(comm: Comm) -> int:
+    host = os.uname().nodename
+    return comm.allgather(host).count(host)
+
+
+def host_memory() -> int:
+    return min(limit.size for limit in memory_limits())

@@ -4,7 +4,10 @@ import os
 import sys
 import traceback
 
+from vi_heston.cli import streams
 from vi_heston.errors import InputError, SolveError
+from vi_heston.launcher import is_first_process, is_task_farm
+from vi_heston.memory import OUT_OF_MEMORY_ADVICE
 
 
 def _fail(message: object, status: int) -> None:
@@ -12,18 +15,28 @@ def _fail(message: object, status: int) -> None:
     sys.exit(status)
 
 
+def _abort() -> None:
+    """For a failure on this rank alone: the others may be waiting for it."""
+    mpi = sys.modules.get("mpi4py.MPI")
+    if mpi and mpi.COMM_WORLD.size > 1 and not is_task_farm():
+        mpi.COMM_WORLD.Abort(1)
+    sys.exit(1)
+
+
 def main() -> None:
     # BLAS would start a thread for each core on every rank, and gains nothing here.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
-    from vi_heston.cli.app import app
-    from vi_heston.parallel import world
-
-    comm = None
+    streams.reserve_stdout()
+    streams.speak_only_if(is_first_process())
+    streams.show_notes()
     try:
-        comm = world()
-        if comm.rank > 0:
-            sys.stdout = sys.stderr = open(os.devnull, "w")  # noqa: SIM115
+        from vi_heston.cli.app import app
+
         app(prog_name="vi-heston")
+    except MemoryError as error:
+        message = error if isinstance(error, SolveError) else f"out of memory. {OUT_OF_MEMORY_ADVICE}"
+        print(f"error: {message}", file=sys.__stderr__, flush=True)
+        _abort()
     except InputError as error:
         _fail(error, 2)
     except SolveError as error:
@@ -31,11 +44,6 @@ def main() -> None:
     except Exception as error:
         if isinstance(error.__cause__, KeyboardInterrupt):  # numba wraps a Ctrl-C that comes during a kernel.
             print("error: stopped by SIGINT.", file=sys.stderr)
-        elif isinstance(error, MemoryError):
-            print("error: out of memory. Use a smaller grid, or more hosts.", file=sys.__stderr__)
         else:
             traceback.print_exc(file=sys.__stderr__)
-        # The other ranks may be waiting for this one.
-        if comm is not None and comm.size > 1:
-            comm.Abort(1)
-        sys.exit(1)
+        _abort()

@@ -1,8 +1,12 @@
 """`vi-heston doctor`."""
 
+from contextlib import suppress
+
 import typer
 
-from vi_heston.cli import common
+from vi_heston.cli import common, streams
+from vi_heston.errors import InputError
+from vi_heston.parallel import world
 from vi_heston.results.result import FORMAT
 
 
@@ -10,6 +14,8 @@ def doctor(as_json: common.JsonOption = False) -> None:
     """Check the installation."""
     from vi_heston.analysis import doctor as checks
 
+    with suppress(InputError):  # A launcher that MPI does not know is one of the findings.
+        streams.speak_only_if(world().rank == 0)
     findings, versions = checks.doctor(), checks.versions()
     if as_json:
         common.print_json({"format": FORMAT, "versions": versions, "findings": [vars(f) for f in findings]})
