@@ -11,8 +11,9 @@ from importlib import metadata
 from pathlib import Path
 
 from vi_heston import __version__
-from vi_heston.engines import solve
-from vi_heston.parallel import Comm, world
+from vi_heston.engines import load_engine, solve
+from vi_heston.errors import InputError
+from vi_heston.parallel import Comm, memory_room, world
 from vi_heston.problem import Problem
 
 # From Alan Lewis's reference prices for Heston's model.
@@ -62,6 +63,16 @@ def _mpi(comm: Comm) -> tuple[bool, str]:
     return True, detail
 
 
+def _petsc() -> tuple[bool, str]:
+    """The engine refuses to load on a PETSc with the wrong kind of number."""
+    if packages := load_engine("fem.linear").parallel_lu_packages():
+        return True, f"real, double precision; parallel LU by {' or '.join(packages)}"
+    return (
+        True,
+        "real, double precision; no MUMPS or SuperLU_DIST, so a direct solve is repeated on each rank",
+    )
+
+
 def _engine(name: str, comm: Comm) -> tuple[bool, str]:
     point = solve(Problem.from_dict({**_KNOWN_PROBLEM, "engine": {"name": name}}), comm=comm).points[0]
     miss, error = abs(point.price - _KNOWN_PRICE), point.error or 0.0
@@ -69,15 +80,23 @@ def _engine(name: str, comm: Comm) -> tuple[bool, str]:
 
 
 def doctor(*, comm: Comm | None = None) -> tuple[Finding, ...]:
-    """Check the compiler, MPI and every engine. The first call also compiles what they need."""
-    ranks = world() if comm is None else comm
-    checks: dict[str, Callable[[], tuple[bool, str]]] = {"C compiler": _compiler, "MPI": lambda: _mpi(ranks)}
+    """Check the compiler, MPI, PETSc, memory and every engine. The first call also compiles what they need."""
+    try:
+        ranks = world() if comm is None else comm
+    except InputError as error:
+        return Finding("C compiler", *_compiler()), Finding("MPI", False, str(error))
+    checks: dict[str, Callable[[], tuple[bool, str]]] = {
+        "C compiler": _compiler,
+        "MPI": lambda: _mpi(ranks),
+        "PETSc": _petsc,
+        "memory": lambda: (True, str(memory_room(ranks))),
+    }
     for name in ("fourier", "fem", "tree", "mc"):
         checks[f"engine {name}"] = lambda name=name: _engine(name, ranks)  # type: ignore[misc]
     findings = []
     for name, check in checks.items():
         try:
             findings.append(Finding(name, *check()))
-        except (ImportError, OSError, RuntimeError) as error:
+        except (ImportError, InputError, OSError, RuntimeError) as error:
             findings.append(Finding(name, False, str(error).removesuffix(" Run `vi-heston doctor`.")))
     return tuple(findings)

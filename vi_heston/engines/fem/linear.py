@@ -1,7 +1,7 @@
 """PETSc options: the defaults for the linear solver, and the user's on top."""
 
 import itertools
-import shlex
+import re
 from collections.abc import Iterator
 from contextlib import contextmanager
 
@@ -9,28 +9,13 @@ from mpi4py import MPI  # noqa: F401
 
 from petsc4py import PETSc
 
-from vi_heston.problem.table import invalid
+from vi_heston.engines.fem import user_options
+from vi_heston.engines.fem.user_options import parse_options  # noqa: F401
 
 _PREFIXES = (f"vi_heston_{number}_" for number in itertools.count())
-
-
-def parse_options(text: str) -> dict[str, str]:
-    """The options in a string such as "-pc_type lu -snes_monitor", by name."""
-    refusal = invalid("engine.petsc_options", text, 'PETSc options, such as "-pc_type lu -snes_monitor"')
-    options: dict[str, str] = {}
-    name = None
-    try:
-        words = shlex.split(text)
-    except ValueError:
-        raise refusal from None
-    for word in words:
-        if word.startswith("-") and word[1:2].isalpha():
-            options[name := word[1:]] = ""
-        elif name is None or options[name]:
-            raise refusal
-        else:
-            options[name] = word
-    return options
+_PARALLEL_LU_PACKAGES = ("mumps", "superlu_dist")
+# From petscerror.h. petsc4py has no names for them.
+OUT_OF_MEMORY, NO_SUCH_FACTORIZATION = 55, 92
 
 
 def incomplete_lu(ranks: int, fill: int = 0) -> dict[str, str]:
@@ -44,9 +29,22 @@ def incomplete_lu(ranks: int, fill: int = 0) -> dict[str, str]:
     }
 
 
+def parallel_lu_packages() -> list[str]:
+    return [name for name in _PARALLEL_LU_PACKAGES if PETSc.Sys.hasExternalPackage(name)]
+
+
 def direct(ranks: int) -> dict[str, str]:
-    package = {"pc_factor_mat_solver_type": "mumps"} if ranks > 1 else {}
-    return {"ksp_type": "preonly", "pc_type": "lu", **package}
+    if ranks == 1:
+        return {"ksp_type": "preonly", "pc_type": "lu"}
+    if packages := parallel_lu_packages():
+        return {"ksp_type": "preonly", "pc_type": "lu", "pc_factor_mat_solver_type": packages[0]}
+    # PETSc's own LU is serial, so each rank factors a copy of the whole matrix.
+    return {"ksp_type": "preonly", "pc_type": "redundant", "redundant_pc_type": "lu"}
+
+
+def reason(error: PETSc.Error) -> str:
+    """PETSc's last word on an error, without the calls that led to it."""
+    return re.sub(r"^\[\d+\] ", "", str(error).strip().splitlines()[-1]).rstrip(". ")
 
 
 @contextmanager
@@ -59,5 +57,6 @@ def prefixed(options: dict[str, str]) -> Iterator[str]:
     try:
         yield prefix
     finally:
+        user_options.note_use(prefix)
         for name in options:
             del database[name]

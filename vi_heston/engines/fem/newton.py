@@ -16,8 +16,10 @@ from vi_heston.engines.fem.multigrid import Multigrid
 from vi_heston.engines.fem.operator import Mat, Operator, Vec, combine
 from vi_heston.engines.fem.outflow import Outflow
 from vi_heston.engines.fem.penalty import Penalty
+from vi_heston.engines.fem.petsc_scope import OutOfMemory
 from vi_heston.engines.fem.share import Strip
-from vi_heston.errors import SolveError
+from vi_heston.engines.fem.user_options import parse_options
+from vi_heston.errors import InputError, SolveError
 from vi_heston.problem.table import invalid
 
 _REASONS = PETSc.SNES.ConvergedReason
@@ -87,7 +89,7 @@ class StepSolver:
         self._u, self._residual, self._load, self._work = (operator.vector() for _ in range(4))
         # Smooth errors add up over the steps.
         self._step_tolerance = settings.tolerance / len(steps)
-        self._user_options = linear.parse_options(settings.petsc_options)
+        self._user_options = parse_options(settings.petsc_options)
         self._full_jacobian = self._jacobian
         if (
             operator.model._jumps
@@ -136,11 +138,24 @@ class StepSolver:
             self._multigrid.attach(self._snes.getKSP().getPC(), self._jacobian)
         try:
             self._snes.setFromOptions()
-        except PETSc.Error:
-            raise invalid(
-                "engine.petsc_options", self.settings.petsc_options, "options that PETSc knows"
-            ) from None
+        except PETSc.Error as error:
+            if error.ierr == linear.OUT_OF_MEMORY or not self._user_options:
+                raise self._failure(error) from None
+            allowed = f"options that PETSc knows ({linear.reason(error)})"
+            raise invalid("engine.petsc_options", self.settings.petsc_options, allowed) from None
         self._snes.setConvergenceTest(self._has_converged)
+
+    def _failure(self, error: PETSc.Error) -> Exception:
+        if error.ierr == linear.OUT_OF_MEMORY:
+            return OutOfMemory()
+        if error.ierr == linear.NO_SUCH_FACTORIZATION and self._user_options:
+            packages = " and ".join(linear.parallel_lu_packages()) or "only -pc_type redundant"
+            return InputError(
+                f"engine.petsc_options asks for a factorization that this PETSc lacks: {linear.reason(error)}. "
+                f"For LU on several ranks it has {packages}."
+            )
+        advice = " Check engine.petsc_options." if self._user_options else ""
+        return SolveError(f"PETSc failed: {linear.reason(error)}.{advice}")
 
     def _jump_term(self, values: Array) -> Array:
         """dt M J u, which is zero on the edge."""
@@ -207,10 +222,24 @@ class StepSolver:
         try:
             self._snes.solve(None, self._u)
         except PETSc.Error as error:
-            raise SolveError(f"PETSc failed; check engine.petsc_options. {error}") from None
+            raise self._failure(error) from None
         self.newton_iterations += self._snes.getIterationNumber()
         self.linear_iterations += self._snes.getLinearSolveIterations()
-        return bool(self._snes.getConvergedReason() > 0)
+        reason = self._snes.getConvergedReason()
+        if reason < 0 and self._factorization_lacked_memory():
+            raise OutOfMemory(
+                "PETSc's factorization ran out of memory. Use a smaller grid, more memory or more hosts; "
+                "for MUMPS, a larger -mat_mumps_icntl_14 in engine.petsc_options may do."
+            )
+        if reason > 0 and reason != _REASONS.CONVERGED_FNORM_ABS:
+            # Options such as -snes_type ksponly stop without asking the engine's test.
+            self._evaluate(self._snes, self._u, self._residual)
+            return self._has_converged(self._snes, 1, (0, 0, self._residual.norm())) > 0
+        return bool(reason > 0)
+
+    def _factorization_lacked_memory(self) -> bool:
+        """MUMPS and SuperLU_DIST raise no error for it."""
+        return self._snes.getKSP().getPC().getFailedReason() == PETSc.PC.FailedReason.FACTOR_OUTMEMORY
 
     @cached_property
     def _bounds(self) -> tuple[Vec, Vec]:
@@ -281,6 +310,8 @@ class StepSolver:
         if (code := self._snes.getKSP().getConvergedReason()) < 0:
             reason += ", " + _reason_name(PETSc.KSP.ConvergedReason, code)
         advice = "Raise engine.steps, or use a larger engine.penalty."
+        if self._snes.getConvergedReason() > 0:
+            reason += ", but short of the engine's tolerance"
         if self._user_options:
             advice = "Remove or relax engine.petsc_options, or raise engine.steps."
         return f"the time step to t = {time:.6g} did not converge ({reason}). {advice}"
