@@ -29,6 +29,8 @@ from vi_heston.results import Field, Surface
 from vi_heston.results.field import Piece
 
 _BYTES_PER_UNKNOWN, _BYTES_PER_KEPT_VALUE = 1300, 17
+# While a surface is gathered, a rank holds the message, its parts and the whole.
+_COPIES_WHILE_GATHERING = 3
 # Below this many unknowns a rank spends longer on messages than it saves.
 _UNKNOWNS_PER_RANK = 5_000
 # Every rank gets the whole surface, so a larger one keeps only some of its lines of variance.
@@ -106,18 +108,30 @@ class Ladder:
         width = _BOUNDARY_FOCUS if self.goal.spots else _POINT_FOCUS
         self.gridder = Gridder(self.problem, self.domain, (*self.goal.spots, *spots), width)
 
-    def bytes_per_rank(self, resolution: Resolution) -> float:
-        frames, width = (
-            len(self.problem.at.time) + _EXTRA_FRAMES + min(len(self.calendar.breaks), _MOST_DATES),
-            resolution.x.cells + 1,
+    @property
+    def _most_frames(self) -> int:
+        extra = len(self.goal.times) or _EXTRA_FRAMES
+        return len(self.problem.at.time) + extra + min(len(self.calendar.breaks), _MOST_DATES)
+
+    def surface_bytes(self, resolution: Resolution) -> float:
+        """Of a grid's field with all its lines, of which every rank gets a copy."""
+        return resolution.unknowns * self._most_frames * _BYTES_PER_KEPT_VALUE
+
+    def bytes_per_rank(self, resolution: Resolution, stride: int = 1) -> float:
+        """To solve on one grid, and then to gather every `stride`th line of it."""
+        ranks, surface = (
+            min(self.run.comm.size, (resolution.y.cells + 1) // 2),
+            self.surface_bytes(resolution),
         )
-        ranks = min(self.run.comm.size, (resolution.y.cells + 1) // 2)
-        own = resolution.unknowns / ranks * (_BYTES_PER_UNKNOWN + frames * _BYTES_PER_KEPT_VALUE)
-        return own + (20 * width**2 if self.problem.model._jumps else 0)
+        solving = resolution.unknowns / ranks * _BYTES_PER_UNKNOWN
+        jumps = 20 * (resolution.x.cells + 1) ** 2 if self.problem.model._jumps else 0
+        return surface / ranks + jumps + max(solving, _COPIES_WHILE_GATHERING * surface / stride)
 
     def require_room(self, resolution: Resolution) -> None:
         setting = f"engine.cells = [{resolution.x.cells}, {resolution.y.cells}]"
-        require_memory(self.run.comm, self.bytes_per_rank(resolution), setting)
+        stride = row_stride(resolution.unknowns, self._most_frames)
+        coarser = sum(map(self.surface_bytes, (resolution.halved(), resolution.halved().halved()))) / stride
+        require_memory(self.run.comm, self.bytes_per_rank(resolution, stride) + coarser, setting)
         if (
             max(resolution.unknowns, 9 * resolution.unknowns // self.run.comm.size)
             > np.iinfo(PETSc.IntType).max

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterator
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -11,7 +11,7 @@ from vi_heston.engines.fem.axis import Count
 from vi_heston.engines.fem.grid import Resolution
 from vi_heston.engines.fem.ladder import Ladder, Level, kept_times, row_stride
 from vi_heston.engines.fem.newton import StepFailure
-from vi_heston.parallel import host_memory, ranks_on_this_host
+from vi_heston.parallel import memory_room
 from vi_heston.problem import Problem
 from vi_heston.results import Surface
 
@@ -23,6 +23,8 @@ _HEAD_START = np.array([2.5, 2.6, 1.43])
 # grid of the same shape is unlikely to remove.
 _ORDER, _FAR_OFF = 2.7, 3.5
 _DEFAULT_MAX_UNKNOWNS = 250_000
+# A grid that the engine chooses itself leaves a margin for the error of the estimate.
+_SHARE_OF_MEMORY = 0.7
 
 type Shortfall = Callable[[Surface], float]
 """How many times too large the error is. 1 or less: accurate enough."""
@@ -32,6 +34,7 @@ type Shortfall = Callable[[Surface], float]
 class Solution:
     surface: Surface
     finest: Level
+    warnings: tuple[str, ...] = ()
 
 
 def fixed_resolution(problem: Problem) -> Resolution:
@@ -75,9 +78,7 @@ class _Search:
     def __init__(self, ladder: Ladder, shortfall: Shortfall) -> None:
         self.ladder, self.problem, self.shortfall = ladder, ladder.problem, shortfall
         self.most_unknowns = self.problem.engine.max_unknowns or _DEFAULT_MAX_UNKNOWNS
-        self.memory = min(
-            ladder.run.comm.allgather(0.7 * host_memory() / ranks_on_this_host(ladder.run.comm))
-        )
+        self.room, self.lacked_memory = memory_room(ladder.run.comm), False
         self._levels: dict[Resolution, Level] = {}
         self._focus: list[float] = []
 
@@ -85,8 +86,14 @@ class _Search:
         """Many steps count against the limit too, or a contract with many dates could take days."""
         resolution = Resolution.of(base, refinement)
         work = resolution.unknowns * resolution.t.cells
-        fits = self.ladder.bytes_per_rank(resolution) <= self.memory
-        return fits and resolution.unknowns <= self.most_unknowns and work <= self.most_unknowns**1.5
+        if resolution.unknowns > self.most_unknowns or work > self.most_unknowns**1.5:
+            return False
+        # Every rank keeps the fields of the grids so far, and of the two that this one is compared with.
+        kept = {*self._levels, *(Resolution.of(base, r) for r in (refinement // 2, 3 * refinement // 4))}
+        needed = self.ladder.bytes_per_rank(resolution) + sum(map(self.ladder.surface_bytes, kept))
+        fits = needed <= _SHARE_OF_MEMORY * self.room.bytes_per_rank
+        self.lacked_memory |= not fits
+        return fits
 
     def rounded(self, shape: Array) -> tuple[int, ...]:
         """The nearest base that the limits allow."""
@@ -178,6 +185,8 @@ def _refine(search: _Search, shape: Array) -> Solution:
                 solution, excess = search.solve(last, (4, 2, 3))
             break
         solution, excess = search.solve(base, triple)
+    if excess > 1 and search.lacked_memory:
+        return replace(solution, warnings=(f"a finer grid would not fit in memory: {search.room}.",))
     return solution
 
 
