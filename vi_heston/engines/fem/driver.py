@@ -5,7 +5,8 @@ from typing import Any
 import numpy as np
 
 from vi_heston.engines.fem.ladder import Ladder, solver_settings
-from vi_heston.engines.fem.linear import parse_options
+from vi_heston.engines.fem.notices import implied_cells
+from vi_heston.engines.fem.petsc_scope import petsc_scope
 from vi_heston.engines.fem.refinement import Solution, fixed_resolution, solve_fixed, solve_to_tolerance
 from vi_heston.engines.run import Goal, Run, judge
 from vi_heston.problem import Engine, Problem
@@ -71,13 +72,14 @@ def _solve_on_grids(problem: Problem, run: Run, goal: Goal) -> tuple[Solution, d
 
 def solve(problem: Problem, run: Run, goal: Goal | None = None) -> Result:
     engine, goal = problem.engine, goal or Goal()
-    parse_options(engine.petsc_options or "")
-    if engine.mesh:
-        from vi_heston.engines.fem.user_mesh import solve_on_mesh
+    notices = implied_cells(problem)
+    with petsc_scope(engine.petsc_options or "", run.comm) as unused_options:
+        if engine.mesh:
+            from vi_heston.engines.fem.user_mesh import solve_on_mesh
 
-        solution, stats = solve_on_mesh(problem, run, lambda plain: _solve_on_grids(plain, run, goal)[0])
-    else:
-        solution, stats = _solve_on_grids(problem, run, goal)
+            solution, stats = solve_on_mesh(problem, run, lambda plain: _solve_on_grids(plain, run, goal)[0])
+        else:
+            solution, stats = _solve_on_grids(problem, run, goal)
     points = _points(problem, solution.surface)
     is_judged = not (engine.cells or engine.steps or engine.mesh) or (
         engine.tol and points[0].error is not None
@@ -85,5 +87,6 @@ def solve(problem: Problem, run: Run, goal: Goal | None = None) -> Result:
     met, warnings = judge(problem, points, _advice(engine)) if is_judged else (None, ())
     if points[0].error is None and engine.estimate_error is not False:
         warnings = ("the grid is too coarse for an error estimate, which needs 16 x 8 cells and 4 steps.",)
+    warnings = (*notices, *warnings, *solution.warnings, *unused_options)
     stats = {**solution.finest.stats, **stats}
     return Result(problem, points, stats, met, warnings, solution.surface, solution.finest.piece)
