@@ -129,12 +129,3 @@ def require_memory(comm: Comm, bytes_per_rank: float, setting: str) -> None:
                 f"{setting} needs about {gigabytes(bytes_per_rank)} of memory"
                 f"{' on each rank' if comm.size > 1 else ''}, but {room}. Use a smaller grid, or more memory."
             )
-
-
-def ranks_on_this_host(comm: Comm) -> int:
-    host = os.uname().nodename
-    return comm.allgather(host).count(host)
-
-
-def host_memory() -> int:
-    return min(limit.size for limit in memory_limits())

@@ -10,7 +10,6 @@ from mpi4py import MPI  # noqa: F401
 from petsc4py import PETSc
 
 from vi_heston.engines.fem import user_options
-from vi_heston.engines.fem.user_options import parse_options  # noqa: F401
 
 _PREFIXES = (f"vi_heston_{number}_" for number in itertools.count())
 _PARALLEL_LU_PACKAGES = ("mumps", "superlu_dist")
