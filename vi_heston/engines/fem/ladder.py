@@ -1,6 +1,5 @@
 """One problem, solved on tensor grids of any resolution."""
 
-import zlib
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any
@@ -14,7 +13,7 @@ from vi_heston.arrays import Array
 from vi_heston.engines.fem.domain import choose_domain
 from vi_heston.engines.fem.grid import Gridder, Resolution
 from vi_heston.engines.fem.knock_in import waiting_columns
-from vi_heston.engines.fem.level import Frames, Task, solve_level
+from vi_heston.engines.fem.level import Frames, Task, checkpoint_key, solve_level
 from vi_heston.engines.fem.newton import SolverSettings
 from vi_heston.engines.fem.penalty import choose_epsilon
 from vi_heston.engines.fem.share import Strip, even_cuts
@@ -177,8 +176,7 @@ class Ladder:
         frame_of = np.searchsorted(np.unique(steps), steps)
         name = f"{len(spots) - 1} x {len(variances) - 1} cells, {timeline.steps} steps"
         # Another goal puts other mesh lines on a grid of the same size.
-        lines_used = np.concatenate([np.log(spots), variances, timeline.times, kept]).astype(np.float32)
-        key = f"{resolution.key}-{zlib.crc32(lines_used.tobytes()):08x}"
+        key = checkpoint_key(resolution.key, [np.log(spots), variances], timeline, kept)
         task = Task(
             problem, name, timeline, set(steps), self.weight, self.domain.on_barrier, self.settings, key
         )

@@ -1,6 +1,7 @@
 """One solve on one mesh, by the ranks of one communicator."""
 
-from collections.abc import Collection
+import zlib
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass, field
 
 from mpi4py import MPI
@@ -35,6 +36,15 @@ class Task:
     on_barrier: tuple[bool, bool]
     settings: SolverSettings
     key: str
+
+
+def checkpoint_key(label: str, coordinates: Sequence[Array], timeline: Timeline, kept_times: Array) -> str:
+    """Names all that the stored arrays depend on beside the problem, which the store itself compares.
+
+    Single precision keeps the key the same on hosts that round differently.
+    """
+    numbers = np.concatenate([*coordinates, timeline.times, kept_times]).astype(np.float32)
+    return f"{label}-{zlib.crc32(numbers.tobytes()):08x}"
 
 
 @dataclass(eq=False)
@@ -77,16 +87,22 @@ _COUNTS = ("violation", "newton_iterations", "linear_iterations")
 _ARRAYS = ("values", "theta", "contact")
 
 
-def _pack(layers: list[_Layer]) -> Saved:
+def _payoff_sums(contract: Contract) -> list[float]:
+    """A payoff function cannot be stored, so it is recognised by a weighted sum of its values at each step."""
+    share = contract.share
+    weights = 2 + np.sin(1e3 * (np.log(share.spots) + np.sqrt(share.variances)))
+    sums = [weights @ contract.payoff(step) for step in range(contract.timeline.steps + 1)]
+    return list(np.sum(contract.comm.allgather(sums), axis=0))
+
+
+def _pack(layers: list[_Layer], payoff_sums: list[float]) -> Saved:
     state, frames, arrays = layers[0].state, layers[0].frames, {}
     for layer in layers:
         history = [layer.contract.share.to_stored(values) for values in layer.state.history]
         for name, series in {"history": history, **{n: getattr(layer.frames, n) for n in _ARRAYS}}.items():
             arrays[layer.prefix + name] = [layer.contract.on_all_nodes(values) for values in series]
-    return Saved(
-        {"step": state.step, "levels": state.levels, **{name: getattr(frames, name) for name in _COUNTS}},
-        arrays,
-    )
+    facts = {"step": state.step, "levels": state.levels, **{name: getattr(frames, name) for name in _COUNTS}}
+    return Saved(facts | ({"payoff_sums": payoff_sums} if payoff_sums else {}), arrays)
 
 
 def _layer(contract: Contract, saved: Saved | None, prefix: str = "") -> _Layer:
@@ -119,14 +135,20 @@ def _solver(task: Task, contract: Contract, resources: Resources) -> StepSolver:
     return StepSolver(operator, task.settings, -np.diff(task.timeline.times), contract.jumps, outflow)
 
 
-def solve_level(task: Task, share: Share, run: Run) -> Frames:
+def solve_level(task: Task, share: Share, run: Run, start: Saved | None = None) -> Frames:
+    """Goes on from the task's checkpoint if there is one, or else from `start`, or else from the maturity."""
     problem, timeline, comm, store = task.problem, task.timeline, run.comm, run.checkpoints
-    saved = store._load(comm, task.key, share.numbers) if store else None
+    saved = (store._load(comm, task.key, share.numbers) if store else None) or start
     with together(comm):
-        layers = [_layer(Contract(problem._knocked_in, comm, share, timeline, task.on_barrier), saved)]
+        contract = Contract(problem._knocked_in, comm, share, timeline, task.on_barrier)
+    sums = _payoff_sums(contract) if store and callable(problem.option.payoff) else []
+    if saved and sums and not np.allclose(saved.facts.get("payoff_sums", sums), sums, rtol=1e-11, atol=0):
+        saved = None
+    with together(comm):
+        layers = [_layer(contract, saved)]
         state, frames = layers[0].state, layers[0].frames
         if problem.option._knock_in:
-            layers.append(_layer(KnockIn(problem, layers[0].contract, state), saved, "waiting_"))
+            layers.append(_layer(KnockIn(problem, contract, state), saved, "waiting_"))
             frames.waiting = layers[1].frames
 
     def keep() -> None:
@@ -155,5 +177,5 @@ def solve_level(task: Task, share: Share, run: Run) -> Frames:
                 frames.newton_iterations = earlier[0] + sum(s.newton_iterations for s in solvers)
                 frames.linear_iterations = earlier[1] + sum(s.linear_iterations for s in solvers)
             if store and is_due:
-                store._save(comm, task.key, share.numbers, _pack(layers))
+                store._save(comm, task.key, share.numbers, _pack(layers, sums))
     return frames

@@ -8,13 +8,14 @@ import numpy as np
 
 from vi_heston.engines.fem.axis import Count
 from vi_heston.engines.fem.ladder import Level, solver_settings
-from vi_heston.engines.fem.level import Task, solve_level
+from vi_heston.engines.fem.level import Task, checkpoint_key, solve_level
 from vi_heston.engines.fem.mesh_file import Mesh, read_mesh, refusal
 from vi_heston.engines.fem.mesh_sampling import Sampler
 from vi_heston.engines.fem.mesh_share import split_mesh
 from vi_heston.engines.fem.refinement import Solution
 from vi_heston.engines.fem.share import even_cuts
 from vi_heston.engines.fem.timeline import Calendar
+from vi_heston.engines.fem.unkeyed_checkpoint import fitting_state
 from vi_heston.engines.fem.weight import choose_weight
 from vi_heston.engines.run import Run
 from vi_heston.parallel import on_first_rank, together
@@ -87,9 +88,9 @@ def solve_on_mesh(
         bool(option.barrier and option.barrier.upper),
     )
     name = f"{band.total} nodes, {timeline.steps} steps"
-    frames = solve_level(
-        Task(problem, name, timeline, set(steps), weight, on_barrier, settings, "mesh"), band, run
-    )
+    key = on_first_rank(comm, lambda: checkpoint_key("mesh", [mesh.nodes.ravel()], timeline, reference.times))
+    task = Task(problem, name, timeline, set(steps), weight, on_barrier, settings, key)
+    frames = solve_level(task, band, run, fitting_state(task, band, run, reference))
     order = np.searchsorted(np.unique(steps), steps)
     arrays = [np.array(series)[order] for series in (frames.values, frames.theta, frames.contact)]
     parts = comm.gather(arrays)
