@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import replace
-from typing import NamedTuple
+from typing import NamedTuple, Protocol
 
 import numpy as np
 
@@ -11,7 +11,7 @@ from vi_heston.analysis.batch_ranks import share, status_and_message
 from vi_heston.engines import solve
 from vi_heston.engines.implied import with_implied_volatilities
 from vi_heston.engines.run import Progress
-from vi_heston.parallel import Comm, alone
+from vi_heston.parallel import Comm, alone, on_first_rank
 from vi_heston.problem.slips import unit_slips
 from vi_heston.results import Point, Result
 
@@ -22,6 +22,19 @@ class Outcome(NamedTuple):
     point: Point | None
     status: str
     messages: tuple[str, ...]
+
+
+class Priced(NamedTuple):
+    outcomes: dict[Contract, Outcome]
+    solves: int
+
+
+class Store(Protocol):
+    """Keeps the groups that are done."""
+
+    def get(self, group: Group) -> Priced | None: ...
+
+    def put(self, group: Group, priced: Priced) -> None: ...
 
 
 def _rescaled(point: Point, contract: Contract, solved_strike: float) -> Point:
@@ -84,7 +97,7 @@ def _solve(group: Group) -> tuple[dict[Contract, Outcome], bool]:
         return dict.fromkeys(group.contracts, Outcome(None, status, (message,))), False
 
 
-def _price_halves(group: Group) -> tuple[dict[Contract, Outcome], int]:
+def _price_halves(group: Group) -> Priced:
     """A refusal may be of a few points only, such as those off a user's mesh, and costs little to repeat."""
     ordered = sorted(
         group.contracts, key=lambda contract: (contract.spot / contract.strike, contract.variance)
@@ -93,28 +106,44 @@ def _price_halves(group: Group) -> tuple[dict[Contract, Outcome], int]:
     low, high = (
         _price_group(replace(group, contracts=half)) for half in (ordered[:middle], ordered[middle:])
     )
-    return low[0] | high[0], low[1] + high[1]
+    return Priced(low.outcomes | high.outcomes, low.solves + high.solves)
 
 
-def _price_group(group: Group) -> tuple[dict[Contract, Outcome], int]:
-    """The outcomes, and the number of solves."""
+def _price_group(group: Group) -> Priced:
     outcomes, is_met = _solve(group)
     if outcomes[group.contracts[0]].status == "invalid":
-        return _price_halves(group) if len(group.contracts) > 1 else (outcomes, 0)
+        return _price_halves(group) if len(group.contracts) > 1 else Priced(outcomes, 0)
     overlooked = [contract for contract, outcome in outcomes.items() if outcome.status == "inexact"]
     if not (is_met and overlooked):
-        return outcomes, 1
+        return Priced(outcomes, 1)
     # These fell between the sampled points. A solve of their own enforces the tolerance at them.
     again, _ = _solve(replace(group, contracts=overlooked))
-    return outcomes | {contract: outcome for contract, outcome in again.items() if outcome.status == "ok"}, 2
+    mended = {contract: outcome for contract, outcome in again.items() if outcome.status == "ok"}
+    return Priced(outcomes | mended, 2)
 
 
-def price_groups(groups: list[Group], comm: Comm, progress: Progress) -> tuple[dict[int, Outcome], int]:
-    """The outcome for each contract's index, and the number of solves."""
+def _price_and_store(group: Group, store: Store | None) -> Priced:
+    priced = _price_group(group)
+    # A failure may be the machine's, so it is tried again.
+    if store and all(outcome.point for outcome in priced.outcomes.values()):
+        store.put(group, priced)
+    return priced
+
+
+def price_groups(
+    groups: list[Group], store: Store | None, comm: Comm, progress: Progress
+) -> tuple[dict[int, Outcome], dict[str, int]]:
+    """The outcome for each contract's index; the number of solves, and how many of them were stored."""
     # Neighbours in this order cost about the same, and go to different ranks.
     groups = sorted(
         groups, key=lambda group: (group.engine.name, group.option.exercise, group.option.maturity)
     )
-    done = share(groups, _price_group, comm, progress, "solves")
+    stored = on_first_rank(comm, lambda: [store.get(group) if store else None for group in groups])
+    left = [group for group, priced in zip(groups, stored, strict=True) if priced is None]
+    reused = [priced for priced in stored if priced]
+    done = reused + share(left, lambda group: _price_and_store(group, store), comm, progress, "solves")
     by_index = {contract.index_in_batch: outcome for part, _ in done for contract, outcome in part.items()}
-    return by_index, sum(solves for _, solves in done)
+    return by_index, {
+        "solves": sum(part.solves for part in done),
+        "reused": sum(part.solves for part in reused),
+    }

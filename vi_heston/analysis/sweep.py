@@ -7,6 +7,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, fields
 from typing import Any, NamedTuple, Protocol
 
+import vi_heston
 from vi_heston.analysis.batch_ranks import share, status_and_message
 from vi_heston.engines import solve
 from vi_heston.engines.run import Progress
@@ -31,6 +32,8 @@ class Solved(NamedTuple):
     status: str
     messages: tuple[str, ...]
     points: tuple[Point, ...] = ()
+    version: str | None = None
+    """Of the vi-heston that solved a stored case."""
 
 
 class Store(Protocol):
@@ -139,6 +142,24 @@ def _stored(problem: Problem, cases: list[dict[str, Any]], store: Store) -> dict
     return done
 
 
+def _ranges(numbers: list[int]) -> str:
+    """Increasing numbers, as in "1-3, 7"."""
+    runs = [list(run) for _, run in itertools.groupby(enumerate(numbers), lambda pair: pair[1] - pair[0])]
+    return ", ".join(f"{run[0][1]}-{run[-1][1]}" if run[1:] else str(run[0][1]) for run in runs)
+
+
+def _notes_on_versions(done: Mapping[int, Solved]) -> tuple[str, ...]:
+    cases: dict[str, list[int]] = {}
+    for index, solved in sorted(done.items()):
+        if solved.version and solved.version != vi_heston.__version__:
+            cases.setdefault(solved.version, []).append(index + 1)
+    return tuple(
+        f"These cases were solved by vi-heston {version}, whose prices may differ from those of "
+        f"{vi_heston.__version__}: {_ranges(numbers)}. --overwrite solves all again."
+        for version, numbers in cases.items()
+    )
+
+
 def run_sweep(
     problem: Problem,
     vary: Vary,
@@ -155,7 +176,7 @@ def run_sweep(
     rows, failures = [], []
     warned: dict[str, list[str]] = {}
     for index, changes in enumerate(cases):
-        status, messages, points = done[index]
+        status, messages, points, _ = done[index]
         case, message = index + 1, " ".join(messages)
         outcome = {"status": status, "message": message or None}
         for values in [vars(point) for point in points] or [dict.fromkeys(POINT_COLUMNS)]:
@@ -164,7 +185,7 @@ def run_sweep(
             failures.append(CaseFailure(case, changes, status, message))
         elif messages:
             warned.setdefault(status, []).append(f"{_label(case, changes)}: {message}")
-    warnings = tuple(
+    warnings = _notes_on_versions(done) + tuple(
         notes[0] + (f' ({len(notes):,} cases in all have the status "{status}".)' if notes[1:] else "")
         for status, notes in warned.items()
     )

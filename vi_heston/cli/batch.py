@@ -8,7 +8,6 @@ from typing import Annotated, Any
 import typer
 
 from vi_heston.cli import common
-from vi_heston.parallel import on_first_rank, world
 
 _FAILURES_SHOWN = 20
 
@@ -36,14 +35,13 @@ def batch(
 
     The columns are the keys of a problem file: rate, kappa, theta, sigma, rho, type, strike, maturity, spot
     and variance, and any others such as dividend, exercise or barrier.upper. --set gives a key for all rows.
+    With --out, the same command again finishes a batch that was interrupted.
     """
     from vi_heston.io import batch as pricing
-    from vi_heston.io import batch_folder
 
-    if out is not None:
-        on_first_rank(world(), lambda: batch_folder.require_room(out, file, overwrite))
+    changes = common.changes_from(engine, settings)
     with common.progress_bar() as progress:
-        result = pricing.batch(file, changes=common.changes_from(engine, settings), progress=progress)
+        result = pricing.batch(file, changes=changes, out=out, overwrite=overwrite, progress=progress)
     if as_json:
         common.print_json(result.to_dict())
     else:
@@ -52,6 +50,7 @@ def batch(
     sys.stdout.flush()
     common.warn(result.warnings)
     if out is not None:
-        on_first_rank(world(), lambda: batch_folder.write(result, out))
-        print(f"Saved in {out}.", file=sys.stderr)
+        solves, reused = result.stats["solves"], result.stats["reused"]
+        resumed = f" {reused:,} of {solves:,} solves were done before." if reused else ""
+        print(f"Saved in {out}.{resumed}", file=sys.stderr)
     exit_if_any(result.failures, len(result.rows), "rows")

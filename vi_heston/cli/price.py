@@ -18,14 +18,14 @@ def price(
 ) -> None:
     """Prices, Greeks and error estimates."""
     loaded = common.read_problem(problem, engine, settings)
-    store = storage.Storage(loaded, out, overwrite, resume, checkpoint, checkpoint_every)
-    with common.progress_bar() as progress:
-        result = solve(loaded, progress=progress, checkpoints=store.checkpoints)
-    if as_json:
-        common.print_json(result.to_dict())
-    else:
-        print(title(loaded))
-        common.print_table(*price_table(loaded, result.points))
-        print(footer(result))
-    common.warn(result.warnings)
-    store.finish(result)
+    with storage.claim(loaded, "price", out, overwrite, resume, checkpoint, checkpoint_every) as store:
+        with common.progress_bar() as progress:
+            result = solve(loaded, progress=progress, checkpoints=store.checkpoints)
+        if as_json:
+            common.print_json(result.to_dict())
+        else:
+            print(title(loaded))
+            common.print_table(*price_table(loaded, result.points))
+            print(footer(result))
+        common.warn(result.warnings)
+        store.finish(result)

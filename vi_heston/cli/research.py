@@ -26,21 +26,23 @@ def boundary(
 ) -> None:
     """The exercise region, and smooth fit along its edge."""
     loaded = common.read_problem(problem, engine, settings)
-    store = storage.Storage(loaded, out, overwrite, resume, checkpoint, checkpoint_every, "boundary")
-    with common.progress_bar() as progress:
-        found = vi_heston.boundary(loaded, progress=progress, checkpoints=store.checkpoints)
-    if as_json:
-        common.print_json(found.to_dict())
-    else:
-        print(formats.title(loaded))
-        if found.intervals:
-            common.print_table(*formats.boundary_table(found))
-            print("Exercise when lower <= spot <= upper. Smooth fit makes the gaps 0 and the gamma jump 1.")
+    with storage.claim(loaded, "boundary", out, overwrite, resume, checkpoint, checkpoint_every) as store:
+        with common.progress_bar() as progress:
+            found = vi_heston.boundary(loaded, progress=progress, checkpoints=store.checkpoints)
+        if as_json:
+            common.print_json(found.to_dict())
         else:
-            print(formats.NO_EXERCISE)
-        print(formats.footer(found.result))
-    common.warn(found.warnings)
-    store.finish(found)
+            print(formats.title(loaded))
+            if found.intervals:
+                common.print_table(*formats.boundary_table(found))
+                print(
+                    "Exercise when lower <= spot <= upper. Smooth fit makes the gaps 0 and the gamma jump 1."
+                )
+            else:
+                print(formats.NO_EXERCISE)
+            print(formats.footer(found.result))
+        common.warn(found.warnings)
+        store.finish(found)
 
 
 def verify(
@@ -53,22 +55,22 @@ def verify(
 ) -> None:
     """The thesis's theorems, checked on this problem."""
     loaded = common.read_problem(problem, engine, settings)
-    store = storage.Storage(loaded, out, overwrite)
-    with common.progress_bar() as progress:
-        verification = vi_heston.verify(loaded, progress=progress)
-    if as_json:
-        common.print_json(verification.to_dict())
-    else:
-        print(formats.title(loaded))
-        common.print_table(*formats.check_table(verification.checks), left=(0, 1, 4))
-        print(
-            ", ".join(
-                f"{status}: {count}"
-                for status, count in Counter(c.status for c in verification.checks).items()
+    with storage.claim(loaded, "verify", out, overwrite) as store:
+        with common.progress_bar() as progress:
+            verification = vi_heston.verify(loaded, progress=progress)
+        if as_json:
+            common.print_json(verification.to_dict())
+        else:
+            print(formats.title(loaded))
+            common.print_table(*formats.check_table(verification.checks), left=(0, 1, 4))
+            print(
+                ", ".join(
+                    f"{status}: {count}"
+                    for status, count in Counter(c.status for c in verification.checks).items()
+                )
             )
-        )
-    common.warn(verification.warnings)
-    store.finish(verification)
+        common.warn(verification.warnings)
+        store.finish(verification)
     if verification.failures:
         raise typer.Exit(1)
 
@@ -83,19 +85,19 @@ def compare(
 ) -> None:
     """Every engine that applies, side by side, with a verdict."""
     loaded = common.read_problem(problem, engine, settings)
-    store = storage.Storage(loaded, out, overwrite)
-    with common.progress_bar() as progress:
-        comparison = vi_heston.compare(loaded, progress=progress)
-    if as_json:
-        common.print_json(comparison.to_dict())
-    else:
-        print(formats.title(loaded))
-        common.print_table(*formats.comparison_table(comparison))
-        for name, reason in comparison.skipped.items():
-            print(f"{name}: {reason}")
-        print(f"verdict: {comparison.verdict}")
-    common.warn(comparison.warnings)
-    store.finish(comparison)
+    with storage.claim(loaded, "compare", out, overwrite) as store:
+        with common.progress_bar() as progress:
+            comparison = vi_heston.compare(loaded, progress=progress)
+        if as_json:
+            common.print_json(comparison.to_dict())
+        else:
+            print(formats.title(loaded))
+            common.print_table(*formats.comparison_table(comparison))
+            for name, reason in comparison.skipped.items():
+                print(f"{name}: {reason}")
+            print(f"verdict: {comparison.verdict}")
+        common.warn(comparison.warnings)
+        store.finish(comparison)
     if comparison.verdict == "disagree":
         raise typer.Exit(1)
 
@@ -111,16 +113,16 @@ def converge(
 ) -> None:
     """Observed orders under refinement."""
     loaded = common.read_problem(problem, engine, settings)
-    store = storage.Storage(loaded, out, overwrite)
-    with common.progress_bar() as progress:
-        study = vi_heston.converge(loaded, levels=levels, progress=progress)
-    if as_json:
-        common.print_json(study.to_dict())
-    else:
-        print(formats.title(loaded))
-        common.print_table(*formats.convergence_table(study), left=(0, 1, 2))
-    common.warn(study.warnings)
-    store.finish(study)
+    with storage.claim(loaded, "converge", out, overwrite) as store:
+        with common.progress_bar() as progress:
+            study = vi_heston.converge(loaded, levels=levels, progress=progress)
+        if as_json:
+            common.print_json(study.to_dict())
+        else:
+            print(formats.title(loaded))
+            common.print_table(*formats.convergence_table(study), left=(0, 1, 2))
+        common.warn(study.warnings)
+        store.finish(study)
 
 
 def report(

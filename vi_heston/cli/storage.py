@@ -1,14 +1,18 @@
 """Where a command keeps its checkpoints and its results."""
 
-import os
 import sys
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
 from pathlib import Path
 from typing import Annotated, Any
 
 import typer
 
+from vi_heston.cli.full_disk import output_failure
 from vi_heston.errors import InputError
 from vi_heston.io.checkpoint import Checkpoints, fingerprint
+from vi_heston.io.lock import InUse
+from vi_heston.io.run_directory import RunDirectory
 from vi_heston.parallel import on_first_rank, world
 from vi_heston.problem import Problem
 
@@ -23,58 +27,80 @@ IntervalOption = Annotated[
 
 
 class Storage:
-    """Refuses a bad destination before the solve, not after it."""
+    """Refuses a bad destination before the solve, not after it, and holds it until the command ends."""
 
-    def __init__(
-        self,
-        problem: Problem,
-        out: Path | None,
-        overwrite: bool,
-        resume: bool = False,
-        checkpoint: Path | None = None,
-        seconds: float | None = None,
-        command: str = "price",
-    ) -> None:
-        self.out, self.overwrite, self.comm = out, overwrite, world()
-        if out is not None:
-            from vi_heston.io.run_directory import holds_run_of, require_room
-
-            # A kill may have come after the run was saved.
-            self.overwrite |= resume and on_first_rank(self.comm, lambda: holds_run_of(out, problem, command))
-            on_first_rank(self.comm, lambda: require_room(out, self.overwrite))
+    def __init__(self, problem: Problem, command: str, held: ExitStack) -> None:
+        self._problem, self._command, self._held, self._comm = problem, command, held, world()
+        self._folder: RunDirectory | None = None
+        self._overwrite = False
         self.checkpoints: Checkpoints | None = None
-        if seconds is None or problem.engine.name != "fem":
-            if resume:
-                raise InputError(
-                    f'--resume needs engine "fem": engine "{problem.engine.name}" writes no checkpoints.'
-                )
-            return
+
+    def _claim_results(self, out: Path, overwrite: bool, resume: bool) -> None:
+        self._folder = folder = RunDirectory(out)
+        problem, command, comm = self._problem, self._command, self._comm
+        self._held.enter_context(folder.held(comm))
+        # A kill may have come after the run was saved.
+        self._overwrite = overwrite or (
+            resume and on_first_rank(comm, lambda: folder.holds_run_of(problem, command))
+        )
+        on_first_rank(comm, lambda: folder.require_room_for(problem, command, self._overwrite))
+
+    def _claim_checkpoints(
+        self, directory: Path | None, overwrite: bool, resume: bool, seconds: float
+    ) -> None:
         if not seconds >= 0:
             raise InputError(f"--checkpoint-every {seconds:g} is not allowed: it must be 0 or more seconds.")
-        directory = checkpoint or (out / "checkpoint" if out else None)
-        if directory is None and not self.comm.bcast(os.access(".", os.W_OK)):
-            return
-        if checkpoint and checkpoint.exists() and not checkpoint.is_dir():
-            raise InputError(f"--checkpoint {checkpoint} is not allowed: it must be a directory.")
         # The default directory is named after the problem, so that going on from it is always right.
-        own = Path(f"vi-heston-checkpoint-{command}-{fingerprint(problem)}")
-        self.checkpoints = Checkpoints(directory or own, resume=resume or directory is None, seconds=seconds)
+        own = Path(f"vi-heston-checkpoint-{self._command}-{fingerprint(self._problem)}")
+        checkpoints = Checkpoints(directory or own, resume=resume or directory is None, seconds=seconds)
+        try:
+            self._held.enter_context(checkpoints._lock.held_by(self._comm))
+        except InUse as error:
+            raise InUse(f"{error} --checkpoint DIR names one.") from None
+        except InputError:
+            if directory:
+                raise
+            return  # A working directory that cannot be written is no reason to refuse a price.
+        self.checkpoints = checkpoints
         if overwrite and not resume:
-            on_first_rank(self.comm, self.checkpoints.discard)
-        elif self.checkpoints.resume and any(self.checkpoints.directory.glob("grid-*.json")):
-            print(f"Resuming from {self.checkpoints.directory}.", file=sys.stderr)
+            on_first_rank(self._comm, checkpoints.discard)
+        elif checkpoints.resume and any(checkpoints.directory.glob("grid-*.json")):
+            print(f"Resuming from {checkpoints.directory}.", file=sys.stderr)
         elif resume:
-            print(
-                f"No checkpoint in {self.checkpoints.directory}: starting from the beginning.",
-                file=sys.stderr,
-            )
+            print(f"No checkpoint in {checkpoints.directory}: starting from the beginning.", file=sys.stderr)
 
     def finish(self, outcome: Any) -> None:
-        sys.stdout.flush()
-        if self.out is not None:
-            from vi_heston.io.saved_run import save
+        is_safe = self._comm.bcast(output_failure() is None)
+        if self._folder:
+            from vi_heston.io.saved_run import save_run
 
-            save(outcome, self.out, overwrite=self.overwrite)
-            print(f"Saved in {self.out}.", file=sys.stderr)
-        if self.checkpoints:
-            on_first_rank(self.comm, self.checkpoints.discard)
+            save_run(outcome, self._folder, self._overwrite, self._comm)
+            print(f"Saved in {self._folder.directory}.", file=sys.stderr)
+        if self.checkpoints and (is_safe or self._folder):
+            on_first_rank(self._comm, self.checkpoints.discard)
+
+
+@contextmanager
+def claim(
+    problem: Problem,
+    command: str,
+    out: Path | None,
+    overwrite: bool,
+    resume: bool = False,
+    checkpoint: Path | None = None,
+    seconds: float | None = None,
+) -> Iterator[Storage]:
+    """The command's directories. It writes no checkpoints without `seconds`."""
+    if resume and problem.engine.name != "fem":
+        raise InputError(
+            f'--resume needs engine "fem": engine "{problem.engine.name}" writes no checkpoints.'
+        )
+    with ExitStack() as held:
+        storage = Storage(problem, command, held)
+        if out is not None:
+            storage._claim_results(out, overwrite, resume)
+        if seconds is not None and problem.engine.name == "fem":
+            if checkpoint and checkpoint.exists() and not checkpoint.is_dir():
+                raise InputError(f"--checkpoint {checkpoint} is not allowed: it must be a directory.")
+            storage._claim_checkpoints(checkpoint or (out and out / "checkpoint"), overwrite, resume, seconds)
+        yield storage

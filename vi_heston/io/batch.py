@@ -3,8 +3,9 @@
 import json
 import os
 import time
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import asdict, dataclass, field
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -13,6 +14,7 @@ from vi_heston.analysis.batch_groups import Group, Grouping
 from vi_heston.engines.run import Progress, silent
 from vi_heston.errors import InputError
 from vi_heston.io.aliases import require_known
+from vi_heston.io.batch_folder import BatchFolder
 from vi_heston.io.contracts import Contracts
 from vi_heston.io.contracts_sheet import MISALIGNED, Row
 from vi_heston.io.tables import csv_text
@@ -162,23 +164,18 @@ def _notes_on_rows(lines: list[int], rows: list[dict[str, Any]]) -> list[str]:
     return notes
 
 
-def batch(
-    path: str | os.PathLike[str],
-    *,
-    changes: Mapping[str, Any] | None = None,
-    comm: Comm | None = None,
-    progress: Progress | None = None,
+def _price(
+    read: Callable[[], _Reading],
+    changes: Mapping[str, Any],
+    folder: BatchFolder | None,
+    comm: Comm,
+    progress: Progress,
 ) -> Batch:
-    """Price each row of a CSV file. A row that cannot be priced is listed in `failures`, and raises nothing.
-
-    `changes` sets dotted keys for all rows. Every rank of `comm` must call this, and each gets all rows.
-    """
     start = time.perf_counter()
-    comm = world() if comm is None else comm
-    cleaned = clean_changes(changes)
-    require_known(cleaned)
-    reading = on_first_rank(comm, lambda: _read(Path(path), cleaned))
-    outcomes, solves = price_groups(reading.groups, comm, progress or silent)
+    reading = on_first_rank(comm, read)
+    if folder:
+        reading.warnings += on_first_rank(comm, lambda: folder.notes_on_resuming(reading.groups))
+    outcomes, counts = price_groups(reading.groups, folder, comm, progress)
     rows, failures = [], []
     for index, row in enumerate(reading.rows):
         if failure := reading.failures.get(index):
@@ -190,6 +187,34 @@ def batch(
         cells = {name: row.cells[position] for position, name in reading.names.items()}
         rows.append(cells | _results(outcome, reading.slips.get(index, [])))
     warnings = reading.warnings + _notes_on_rows([row.line for row in reading.rows], rows)
-    stats = {"seconds": comm.bcast(time.perf_counter() - start), "ranks": comm.size, "solves": solves}
+    stats = {"seconds": comm.bcast(time.perf_counter() - start), "ranks": comm.size, **counts}
     columns = (*reading.names.values(), *RESULT_COLUMNS)
-    return Batch(columns, tuple(rows), tuple(failures), tuple(warnings), stats, cleaned)
+    return Batch(columns, tuple(rows), tuple(failures), tuple(warnings), stats, changes)
+
+
+def batch(
+    path: str | os.PathLike[str],
+    *,
+    changes: Mapping[str, Any] | None = None,
+    out: str | os.PathLike[str] | None = None,
+    overwrite: bool = False,
+    comm: Comm | None = None,
+    progress: Progress | None = None,
+) -> Batch:
+    """Price each row of a CSV file. A row that cannot be priced is listed in `failures`, and raises nothing.
+
+    `changes` sets dotted keys for all rows. With `out`, each solve is stored as it finishes, and a rerun
+    after an interruption skips those. Every rank of `comm` must call this, and each gets all rows.
+    """
+    comm = world() if comm is None else comm
+    cleaned = clean_changes(changes)
+    require_known(cleaned)
+    read = partial(_read, Path(path), cleaned)
+    if out is None:
+        return _price(read, cleaned, None, comm, progress or silent)
+    folder = BatchFolder(Path(out))
+    with folder.held(comm):
+        on_first_rank(comm, lambda: folder.require_room_for(Path(path), overwrite))
+        result = _price(read, cleaned, folder, comm, progress or silent)
+        on_first_rank(comm, lambda: folder.write(result, overwrite))
+    return result

@@ -5,7 +5,6 @@ renamed into place only when all are on disk, and older shards go only after tha
 moment leaves the last whole checkpoint.
 """
 
-import hashlib
 import json
 import os
 import re
@@ -24,48 +23,27 @@ from vi_heston.arrays import Array
 from vi_heston.engines.run import Saved
 from vi_heston.errors import InputError, SolveError
 from vi_heston.io.atomic import atomic_write, write_text
+from vi_heston.io.identity import digest, file_checksum, identity
+from vi_heston.io.lock import InUse, Lock
 from vi_heston.parallel import Comm, on_first_rank, together
 from vi_heston.problem import Problem
 from vi_heston.problem.table import shown
 
 FORMAT = 1
-_OUR_FILES = re.compile(r"(grid|shard)-(mesh|(\d+x\d+-){3}\w{8})\.(json|\w{12}\.npz)|\.partial-\w{32}\..*")
-
-
-def _checksum(path: Path) -> str:
-    with path.open("rb") as file:
-        return hashlib.file_digest(file, "sha256").hexdigest()
-
-
-def _digest(content: Any) -> str:
-    return hashlib.sha256(json.dumps(content, sort_keys=True).encode()).hexdigest()
-
-
-def _flat(tables: dict[str, Any], prefix: str = "") -> Iterator[tuple[str, Any]]:
-    for key, value in tables.items():
-        yield from _flat(value, f"{prefix}{key}.") if isinstance(value, dict) else [(prefix + key, value)]
-
-
-def identity(problem: Problem) -> dict[str, Any]:
-    """The problem's keys, with the contents of a mesh file or the values of a payoff function for its name."""
-    keys, option = dict(_flat(problem.to_dict())), problem.option
-    if problem.engine.mesh and os.path.isfile(problem.engine.mesh):
-        keys["engine.mesh"] = f"a file with checksum {_checksum(Path(problem.engine.mesh))[:16]}"
-    if callable(option.payoff):
-        spots, variances = option.strike * np.geomspace(0.2, 5, 101), np.linspace(0, 0.5, 5)[:, None]
-        samples = [option._payoff(t, spots, variances).tolist() for t in np.linspace(0, option.maturity, 5)]
-        keys["option.payoff"] = f"a function with checksum {_digest(samples)[:16]}"
-    return keys
+_OUR_FILES = re.compile(
+    r"(grid|shard)-(mesh|(mesh-|(\d+x\d+-){3})\w{8})\.(json|\w{12}\.npz)|\.partial-\w{32}\..*"
+)
 
 
 def fingerprint(problem: Problem) -> str:
-    return _digest(identity(problem))[:12]
+    return digest(identity(problem))[:12]
 
 
 class Checkpoints:
     """Where `solve` stores its state every `seconds`, and when it gets SIGTERM or Ctrl-C.
 
     With `resume` it goes on from what is there, if anything is. Without, it refuses to write over it.
+    A directory serves one solve at a time.
     """
 
     def __init__(
@@ -74,15 +52,18 @@ class Checkpoints:
         self.directory, self.resume, self.seconds = Path(directory), resume, seconds
         self._signal: int | None = None
         self._stored: set[str] = set()
+        self._lock = Lock(self.directory, "checkpoint")
 
     def discard(self) -> None:
-        """Delete the checkpoint. Call it on one rank, once the result is safe."""
-        # Manifests go before their shards.
-        for path in sorted(self.directory.glob("*")):
-            if _OUR_FILES.fullmatch(path.name):
-                path.unlink(missing_ok=True)
-        with suppress(OSError):
-            self.directory.rmdir()
+        """Delete the checkpoint, unless another solve is using it. Call it once the result is safe."""
+        if not self.directory.is_dir():
+            return
+        with suppress(InUse), self._lock:
+            # Manifests go before their shards.
+            for path in sorted(self.directory.glob("*")):
+                if _OUR_FILES.fullmatch(path.name):
+                    path.unlink(missing_ok=True)
+            self._lock.remove_directory_on_release()
 
     def _damaged(self, path: Path, fault: str) -> InputError:
         return InputError(
@@ -92,7 +73,7 @@ class Checkpoints:
     def _manifest(self, path: Path) -> dict[str, Any]:
         try:
             manifest = json.loads(path.read_bytes())
-            version, is_whole = manifest["format"], manifest.pop("checksum", None) == _digest(manifest)
+            version, is_whole = manifest["format"], manifest.pop("checksum", None) == digest(manifest)
         except (OSError, ValueError, KeyError, TypeError):
             raise self._damaged(path, "it is not a manifest") from None
         if isinstance(version, int) and version > FORMAT:
@@ -103,7 +84,9 @@ class Checkpoints:
 
     def _survey(self) -> set[str]:
         """The keys of the stored grids, which must all belong to this problem."""
-        paths = sorted(self.directory.glob("grid-*.json"))
+        paths = [
+            path for path in sorted(self.directory.glob("grid-*.json")) if _OUR_FILES.fullmatch(path.name)
+        ]
         if paths and not self.resume:
             raise InputError(
                 f"{self.directory} holds a checkpoint. Pass --resume to go on from it, or --overwrite."
@@ -124,9 +107,15 @@ class Checkpoints:
 
     @contextmanager
     def _watching(self, problem: Problem, comm: Comm) -> Iterator[None]:
-        self._identity, self._signal = identity(problem), None
-        self._stored = on_first_rank(comm, self._survey)
-        self._last_save = self._started = time.monotonic()
+        with self._lock.held_by(comm):
+            self._identity, self._signal = identity(problem), None
+            self._stored = on_first_rank(comm, self._survey)
+            self._last_save = self._started = time.monotonic()
+            with self._noting_signals():
+                yield
+
+    @contextmanager
+    def _noting_signals(self) -> Iterator[None]:
         numbers = (
             (signal.SIGINT, signal.SIGTERM) if threading.current_thread() is threading.main_thread() else ()
         )
@@ -141,7 +130,7 @@ class Checkpoints:
         path = self.directory / Path(shard["file"]).name
         if not path.is_file():
             raise self._damaged(path, "it is missing")
-        if _checksum(path) != shard["checksum"]:
+        if file_checksum(path) != shard["checksum"]:
             raise self._damaged(path, "its checksum is wrong")
         part = slice(max(numbers.start - shard["start"], 0), numbers.stop - shard["start"])
         with np.load(path) as arrays:
@@ -171,6 +160,7 @@ class Checkpoints:
         return bool(votes[0][0] or self._stop)
 
     def _commit(self, key: str, saved: Saved, shards: list[dict[str, Any]]) -> None:
+        self._lock.confirm()
         counts = {name: len(arrays) for name, arrays in saved.arrays.items()}
         manifest = {
             "format": FORMAT,
@@ -180,7 +170,7 @@ class Checkpoints:
             "shards": shards,
         }
         write_text(
-            self.directory / f"grid-{key}.json", json.dumps({**manifest, "checksum": _digest(manifest)})
+            self.directory / f"grid-{key}.json", json.dumps({**manifest, "checksum": digest(manifest)})
         )
         current = {shard["file"] for shard in shards}
         for path in (*self.directory.glob(f"shard-{key}.*.npz"), *self.directory.glob(".partial-*")):
@@ -197,7 +187,7 @@ class Checkpoints:
             }
             with atomic_write(self.directory / name) as partial:
                 np.savez(partial, allow_pickle=False, **arrays)
-            checksum = _checksum(self.directory / name)
+            checksum = file_checksum(self.directory / name)
         shards = comm.allgather(
             {"file": name, "start": numbers.start, "stop": numbers.stop, "checksum": checksum}
         )

@@ -7,6 +7,7 @@ import meshio
 import numpy as np
 
 from vi_heston.arrays import Array
+from vi_heston.io.atomic import writing
 from vi_heston.parallel import Comm, together
 from vi_heston.results import Field, Result
 from vi_heston.results.field import Piece, grid_cells
@@ -79,7 +80,7 @@ def write_series(result: Result, directory: Path, comm: Comm) -> None:
     )
     borrowed, theirs = _borrowed(comm, piece, places)
     writers = [rank for rank, count in enumerate(comm.allgather(len(cells))) if count]
-    with together(comm):
+    with together(comm), writing(directory):
         directory.mkdir(exist_ok=True)
         points = np.column_stack([np.log(nodes[:, 0]), nodes[:, 1], np.zeros(len(nodes))])
         blocks = [

@@ -9,8 +9,11 @@ from pathlib import Path
 
 from vi_heston.io import formats
 from vi_heston.io.atomic import atomic_write, write_text
+from vi_heston.io.lock import Lock
+from vi_heston.io.run_directory import REPORT, RunDirectory
 from vi_heston.io.saved_run import SavedRun, load_run
 from vi_heston.io.tables import toml_value
+from vi_heston.parallel import alone
 
 _MOST_ROWS = 500
 _STYLE = """
@@ -52,8 +55,10 @@ def _figures(run: SavedRun, directory: Path) -> dict[str, str]:
 
     html = {}
     for name, caption, figure in gallery(run.result, run.boundary, run.convergence):
+        # matplotlib does not fail cleanly on a full disk.
+        figure.savefig(drawing := io.BytesIO(), format="pdf")
         with atomic_write(directory / "figures" / f"{name}.pdf") as partial:
-            figure.savefig(partial)
+            partial.write_bytes(drawing.getvalue())
         figure.savefig(image := io.BytesIO(), format="png", dpi=170)
         source = "data:image/png;base64," + base64.b64encode(image.getvalue()).decode()
         picture = f'<img alt="{escape(caption)}" src="{source}">'
@@ -105,14 +110,20 @@ def _sections(run: SavedRun, figures: dict[str, str]) -> Iterator[str]:
     yield f'<p class="note">{escape(versions)}</p>'
 
 
-def report(directory: str | os.PathLike[str]) -> Path:
-    """Write `report.html`, and its figures as PDF, into a saved run's directory. Returns the page's path."""
-    run, page = load_run(directory), Path(directory) / "report.html"
-    title, body = (
-        escape(formats.title(run.problem)),
-        "\n".join(_sections(run, _figures(run, Path(directory)))),
-    )
+def _page(run: SavedRun, figures: dict[str, str]) -> str:
+    title, body = escape(formats.title(run.problem)), "\n".join(_sections(run, figures))
     head = f'<meta charset="utf-8"><meta name="viewport" content="width=device-width"><title>{title}</title>'
     content = f"<head>{head}<style>{_STYLE}</style></head>\n<body><h1>{title}</h1>\n{body}\n</body>"
-    write_text(page, f'<!doctype html>\n<html lang="en">{content}</html>\n')
-    return page
+    return f'<!doctype html>\n<html lang="en">{content}</html>\n'
+
+
+def report(directory: str | os.PathLike[str]) -> Path:
+    """Write `report.html`, and its figures as PDF, into a saved run's directory. Returns the page's path."""
+    folder, comm = RunDirectory(Path(directory)), alone()
+    folder.stored_run()
+    # Reports take turns, since every rank of a script may ask for one.
+    with Lock(folder.directory, "report", wait=True), folder.held(comm), folder.staging(comm) as staging:
+        run = load_run(directory)
+        write_text(staging / REPORT, _page(run, _figures(run, staging)))
+        folder.commit(staging, folder.stored_run(), overwrite=True, extend=True)
+    return folder.directory / REPORT

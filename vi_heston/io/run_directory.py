@@ -1,94 +1,94 @@
 """The directory of a saved run. It holds a run exactly when it holds `run.json`, which arrives last."""
 
-import json
-import os
-import re
-import shutil
-import uuid
+from collections.abc import Iterator
 from contextlib import suppress
 from pathlib import Path
-from typing import Any
 
 from vi_heston.errors import InputError
+from vi_heston.io.identity import stable_tables
+from vi_heston.io.output_folder import Layout, Manifest, OutputFolder
 from vi_heston.problem import Problem
 
 FORMAT = 1
-MANIFEST = "run.json"
-# All that a run or its report may write. Other files in the directory are never touched.
-ENTRIES = (
-    *("surface.npz", "boundary.npz", "paraview", "figures", "report.html"),
-    *("prices.csv", "boundary.csv", "smooth_fit.csv", "checks.csv", "convergence.csv", "comparison.csv"),
-)
-_OUR_FILES = re.compile(
-    r"(greeks|mesh|boundary-(surface|curves)|smooth-fit|convergence)\.pdf|solution\.pvd|time\d+(_rank\d+\.vtu|\.pvtu)"
-)
-_STAGING = ".saving-"
+REPORT = "report.html"
+_PART_FILES = {
+    "result": ("prices.csv",),
+    "surface": (
+        "surface.npz",
+        "paraview/solution.pvd",
+        "paraview/time[0-9]*.pvtu",
+        "paraview/time*_rank*.vtu",
+    ),
+    "boundary": ("boundary.npz", "boundary.csv", "smooth_fit.csv"),
+    "verification": ("checks.csv",),
+    "convergence": ("convergence.csv",),
+    "comparison": ("comparison.csv",),
+}
+# For runs that have no list: the figures of each part, and words that every report of theirs has.
+_PART_FIGURES = {
+    "surface": ("greeks", "mesh"),
+    "boundary": ("boundary-surface", "boundary-curves", "smooth-fit"),
+    "convergence": ("convergence",),
+}
+_REPORT_MARKS = (b"<h2>Problem</h2><pre>[model]", b'<p class="note">vi-heston ')
 
 
-def read_manifest(directory: Path) -> dict[str, Any]:
-    path = directory / MANIFEST
-    if not path.is_file():
-        raise InputError(
-            f"{directory} holds no saved run: it has no {MANIFEST}. `price --out DIR` saves one."
-        )
-    try:
-        manifest = json.loads(path.read_bytes())
-        version = manifest["format"]
-    except (OSError, ValueError, KeyError, TypeError) as error:
-        raise InputError(f"{path} is damaged: it is not the description of a run ({error}).") from None
-    if version != FORMAT:
-        raise InputError(
-            f"{path} has format {version!r}, and this vi-heston reads format {FORMAT}. Upgrade vi-heston."
-        )
-    return dict(manifest)
-
-
-def holds_run_of(directory: Path, problem: Problem, kind: str) -> bool:
-    """Whether it holds this command's run of this problem, or what a kill left of saving one."""
-    if not (directory / MANIFEST).exists():
-        return any(directory.glob(f"{_STAGING}*"))
-    with suppress(InputError):
-        manifest = read_manifest(directory)
-        return bool((manifest.get("problem"), manifest.get("command")) == (problem.to_dict(), kind))
+def _has_our_report(directory: Path) -> bool:
+    with suppress(OSError):
+        page = (directory / REPORT).read_bytes()
+        return all(mark in page for mark in _REPORT_MARKS)
     return False
 
 
-def require_room(directory: Path, overwrite: bool) -> None:
-    existing = next(path for path in (directory, *directory.absolute().parents) if os.path.lexists(path))
-    if not existing.is_dir() or not os.access(existing, os.W_OK | os.X_OK):
-        raise InputError(f"{directory} cannot hold a run: {existing} is not a directory that can be written.")
-    taken = [name for name in (MANIFEST, *ENTRIES) if os.path.lexists(directory / name)]
-    if taken and MANIFEST not in taken and not any(directory.glob(f"{_STAGING}*")):
+def _implied_files(directory: Path, manifest: Manifest) -> Iterator[str]:
+    for part in manifest.keys() & _PART_FILES.keys():
+        for pattern in _PART_FILES[part]:
+            yield from (path.relative_to(directory).as_posix() for path in directory.glob(pattern))
+    if _has_our_report(directory):
+        yield REPORT
+        yield from (f"figures/{name}.pdf" for part in manifest for name in _PART_FIGURES.get(part, ()))
+
+
+_LAYOUT = Layout("saved run", "run.json", FORMAT, ("command", "problem", "versions"), _implied_files)
+
+
+def _parts(problem: Problem, command: str) -> list[str]:
+    """What the command's run will hold."""
+    match command:
+        case "compare":
+            return ["comparison"]
+        case "converge":
+            return ["convergence"]
+        case "price" if problem.engine.name != "fem":
+            return ["result"]
+        case "price" if problem.option.exercise == "european":
+            return ["result", "surface"]
+    return ["result", "surface", "boundary", *["verification"] * (command == "verify")]
+
+
+class RunDirectory(OutputFolder):
+    def __init__(self, directory: Path) -> None:
+        super().__init__(directory, _LAYOUT)
+
+    def stored_run(self) -> Manifest:
+        if manifest := self.manifest():
+            return manifest
+        for kind in ("batch", "sweep"):
+            if (self.directory / f"{kind}.json").exists():
+                raise InputError(
+                    f"{self.directory} holds no saved run but a {kind}, whose table is {kind}.csv."
+                )
         raise InputError(
-            f"{directory} holds {taken[0]}, which is not part of a saved run. Choose another directory."
+            f"{self.directory} holds no saved run: it has no run.json. `price --out DIR` saves one."
         )
-    if taken and not overwrite:
-        raise InputError(f"{directory} already holds a run. Choose another directory, or pass --overwrite.")
 
+    def holds_run_of(self, problem: Problem, command: str) -> bool:
+        stored = self.manifest()
+        if not (stored and stored["command"] == command and isinstance(stored["problem"], dict)):
+            return False
+        return stable_tables(stored["problem"]) == stable_tables(problem.to_dict())
 
-def stage(directory: Path) -> Path:
-    staging = directory / f"{_STAGING}{uuid.uuid4().hex[:12]}"
-    try:
-        staging.mkdir(parents=True)
-    except OSError as error:
-        raise InputError(f"{directory} cannot be written: {error.strerror}.") from None
-    return staging
-
-
-def commit(staging: Path, overwrite: bool) -> None:
-    """Swap the staged files in. The old run is moved aside, not deleted, until the new one is whole."""
-    directory, old = staging.parent, staging / "replaced"
-    require_room(directory, overwrite)
-    old.mkdir()
-    for name in (MANIFEST, *ENTRIES):
-        if os.path.lexists(directory / name):
-            (directory / name).rename(old / name)
-    for name in (*ENTRIES, MANIFEST):
-        if (staging / name).exists():
-            (staging / name).rename(directory / name)
-    for path in (*old.glob("figures/*"), *old.glob("paraview/*")):
-        if not _OUR_FILES.fullmatch(path.name):
-            (directory / path.parent.name).mkdir(exist_ok=True)
-            path.rename(directory / path.parent.name / path.name)
-    for leftover in directory.glob(f"{_STAGING}*") if overwrite else [staging]:
-        shutil.rmtree(leftover, ignore_errors=True)
+    def require_room_for(self, problem: Problem, command: str, overwrite: bool) -> None:
+        self.require_room(
+            [name for part in _parts(problem, command) for name in _PART_FILES[part]], overwrite
+        )

@@ -1,8 +1,6 @@
 """Saved runs: written by `--out` and `save`, and read back without solving."""
 
-import json
 import os
-import shutil
 import zipfile
 import zlib
 from dataclasses import dataclass
@@ -15,11 +13,16 @@ from vi_heston.analysis.boundary import extract_boundary
 from vi_heston.analysis.compare import ComparedPoint, Comparison
 from vi_heston.analysis.convergence import Convergence, Series
 from vi_heston.analysis.doctor import versions
+from vi_heston.analysis.sweep import Sweep
 from vi_heston.analysis.theorems import Check, Verification
 from vi_heston.arrays import Array
 from vi_heston.errors import InputError
-from vi_heston.io import arrays_file, run_directory
-from vi_heston.io.atomic import atomic_write, write_text
+from vi_heston.io import arrays_file
+from vi_heston.io.atomic import atomic_write
+from vi_heston.io.batch import Batch
+from vi_heston.io.batch_folder import BatchFolder
+from vi_heston.io.run_directory import FORMAT, RunDirectory
+from vi_heston.io.sweep_store import SweepFolder
 from vi_heston.io.tables import write_csv
 from vi_heston.parallel import Comm, on_first_rank, world
 from vi_heston.problem import Problem
@@ -109,10 +112,11 @@ def _write_tables(run: SavedRun, directory: Path) -> None:
         write_csv(directory / "comparison.csv", rows)
 
 
-def _write(outcome: Outcome, directory: Path) -> None:
+def _write(outcome: Outcome, directory: Path) -> dict[str, Any]:
+    """Writes the arrays and tables, and returns the manifest."""
     run = _as_run(outcome)
     manifest: dict[str, Any] = {
-        "format": run_directory.FORMAT,
+        "format": FORMAT,
         "command": _COMMANDS[type(outcome)],
         "problem": run.problem.to_dict(),
         "versions": run.versions,
@@ -130,30 +134,45 @@ def _write(outcome: Outcome, directory: Path) -> None:
     if run.boundary:
         _write_arrays(directory / "boundary.npz", arrays_file.boundary_arrays(run.boundary))
     _write_tables(run, directory)
-    write_text(directory / run_directory.MANIFEST, json.dumps(manifest, allow_nan=False, indent=1))
+    return manifest
 
 
-def save(
-    outcome: Outcome, directory: str | os.PathLike[str], *, overwrite: bool = False, comm: Comm | None = None
-) -> None:
-    """Store what a command's function returned. Every rank of `comm` must call this."""
-    target, ranks = Path(directory), world() if comm is None else comm
-    on_first_rank(ranks, lambda: run_directory.require_room(target, overwrite))
-    staging = on_first_rank(ranks, lambda: run_directory.stage(target))
-    try:
+def save_run(outcome: Outcome, folder: RunDirectory, overwrite: bool, comm: Comm) -> None:
+    """Into a folder that is held."""
+    with folder.staging(comm) as staging:
         solved = outcome.boundary if isinstance(outcome, Verification) else outcome
         result = solved.result if isinstance(solved, Boundary) else solved
         if isinstance(result, Result) and result.surface:
             from vi_heston.io.paraview import write_series
 
-            write_series(result, staging / "paraview", ranks)
-        on_first_rank(ranks, lambda: _write(outcome, staging))
-        on_first_rank(ranks, lambda: run_directory.commit(staging, overwrite))
-    except OSError as error:
-        raise InputError(f"{target} cannot be written: {error.strerror or error}.") from None
-    finally:
-        if not (staging / "replaced").exists():
-            shutil.rmtree(staging, ignore_errors=True)
+            write_series(result, staging / "paraview", comm)
+        on_first_rank(comm, lambda: folder.commit(staging, _write(outcome, staging), overwrite=overwrite))
+
+
+def save(
+    outcome: Outcome | Batch | Sweep,
+    directory: str | os.PathLike[str],
+    *,
+    overwrite: bool = False,
+    comm: Comm | None = None,
+) -> None:
+    """Store what a command's function returned. Every rank of `comm` must call this."""
+    target, ranks = Path(directory), world() if comm is None else comm
+    if isinstance(outcome, Batch):
+        with (batches := BatchFolder(target)).held(ranks):
+            on_first_rank(ranks, lambda: batches.write(outcome, overwrite))
+    elif isinstance(outcome, Sweep):
+        with (sweeps := SweepFolder(target, outcome.problem, outcome.vary)).held(ranks):
+            on_first_rank(ranks, lambda: sweeps.write(outcome, overwrite))
+    elif command := _COMMANDS.get(type(outcome)):
+        with (runs := RunDirectory(target)).held(ranks):
+            on_first_rank(ranks, lambda: runs.require_room_for(outcome.problem, command, overwrite))
+            save_run(outcome, runs, overwrite, ranks)
+    else:
+        raise InputError(
+            f"save cannot store a {type(outcome).__name__}: it takes what solve, boundary, verify, compare, "
+            "converge, batch or sweep returned."
+        )
 
 
 def _read_arrays(path: Path) -> dict[str, Array]:
@@ -235,7 +254,7 @@ def _read(directory: Path, manifest: dict[str, Any]) -> SavedRun:
 def load_run(directory: str | os.PathLike[str]) -> SavedRun:
     """Read a saved run. It needs neither DOLFINx nor MPI."""
     source = Path(directory)
-    manifest = run_directory.read_manifest(source)
+    manifest = RunDirectory(source).stored_run()
     try:
         return _read(source, manifest)
     except (KeyError, TypeError, AttributeError, IndexError) as error:

@@ -120,10 +120,16 @@ def sweep(
     comm = world() if comm is None else comm
     cleaned = _clean_vary(vary)
     cases = plan(problem, cleaned)
-    folder = None if out is None else SweepFolder(Path(out), problem, cleaned)
-    if folder:
-        on_first_rank(comm, lambda: folder.claim(overwrite))
-    result = run_sweep(problem, cleaned, cases, folder, comm, progress or silent)
-    if folder:
-        on_first_rank(comm, lambda: folder.write_table(result))
+    if out is None:
+        return run_sweep(problem, cleaned, cases, None, comm, progress or silent)
+    if callable(problem.option.payoff):
+        raise InputError(
+            "a sweep with a Python function as option.payoff cannot be stored, since a rerun could not "
+            "tell whether the function is the same. Leave `out` out, or give the payoff as a table."
+        )
+    folder = SweepFolder(Path(out), problem, cleaned)
+    with folder.held(comm):
+        on_first_rank(comm, lambda: folder.begin(overwrite))
+        result = run_sweep(problem, cleaned, cases, folder, comm, progress or silent)
+        on_first_rank(comm, lambda: folder.finish(result))
     return result
