@@ -5,6 +5,7 @@ import sys
 import traceback
 
 from vi_heston.cli import streams
+from vi_heston.cli.full_disk import reporting_lost_output
 from vi_heston.errors import InputError, SolveError
 from vi_heston.launcher import is_first_process, is_task_farm
 from vi_heston.memory import OUT_OF_MEMORY_ADVICE
@@ -32,7 +33,8 @@ def main() -> None:
     try:
         from vi_heston.cli.app import app
 
-        app(prog_name="vi-heston")
+        with reporting_lost_output():
+            app(prog_name="vi-heston")
     except MemoryError as error:
         message = error if isinstance(error, SolveError) else f"out of memory. {OUT_OF_MEMORY_ADVICE}"
         print(f"error: {message}", file=sys.__stderr__, flush=True)

@@ -24,8 +24,9 @@ class _PatientFile(io.FileIO):
         return len(data)
 
 
-def _patient(stream: TextIO) -> TextIO:
-    file = io.BufferedWriter(_PatientFile(stream.fileno(), "w", closefd=False))
+def patient(stream: TextIO, descriptor: int) -> TextIO:
+    """A stream like this one on the descriptor, which raises no error of writing."""
+    file = io.BufferedWriter(_PatientFile(descriptor, "w", closefd=False))
     is_prompt = bool(stream.line_buffering or getattr(stream, "write_through", False))
     return io.TextIOWrapper(file, stream.encoding, stream.errors, line_buffering=is_prompt)
 
@@ -39,12 +40,8 @@ def output_failure() -> OSError | None:
 
 
 @contextmanager
-def patient_streams() -> Iterator[None]:
+def reporting_lost_output() -> Iterator[None]:
     """Report lost output when the command has done the rest of its work."""
-    if sys.stdout and sys.stdout is sys.__stdout__:
-        sys.stdout = _patient(sys.stdout)
-    if sys.stderr and sys.stderr is sys.__stderr__:
-        sys.stderr = _patient(sys.stderr)
     try:
         yield
     except SystemExit:

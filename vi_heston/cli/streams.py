@@ -6,6 +6,8 @@ import sys
 from functools import cache
 from typing import TextIO
 
+from vi_heston.cli.full_disk import patient
+
 
 def reserve_stdout() -> None:
     """Send to standard error what C and Fortran libraries print, such as PETSc's monitors.
@@ -16,10 +18,11 @@ def reserve_stdout() -> None:
     if original is None or sys.__stderr__ is None or sys.stdout is not original:
         return
     original.flush()
-    own = open(os.dup(1), "w", buffering=1, encoding=original.encoding, errors=original.errors)  # noqa: SIM115
+    own = patient(original, os.dup(1))
     os.dup2(2, 1)
     # petsc4py prints through sys.stdout if that differs from sys.__stdout__, as it does in a notebook.
-    sys.stdout = sys.__stdout__ = own  # type: ignore[misc]
+    sys.stdout = sys.__stdout__ = own  # type: ignore[misc, assignment]
+    sys.stderr = patient(sys.__stderr__, 2)
 
 
 @cache
