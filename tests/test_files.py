@@ -12,7 +12,7 @@ from hypothesis import strategies as st
 from vi_heston import InputError
 from vi_heston.io.atomic import atomic_write, write_text
 from vi_heston.io.tables import csv_text, write_csv
-from vi_heston.io.text_numbers import decimal_mark, read_number
+from vi_heston.io.text_numbers import read_number, shown_mark
 
 REFUSED = object()
 
@@ -47,10 +47,18 @@ def test_numbers_under_each_decimal_mark(text, with_points, with_commas):
         assert number == (None if expected is REFUSED else expected)
 
 
-def test_only_unambiguous_cells_decide_the_decimal_mark():
-    assert decimal_mark(["0,05", "1.234", "2.500", "put"]) == ","
-    assert decimal_mark(["0.05", "1,234", "2,500"]) == "."
-    assert decimal_mark(["1,234", "100"]) == "."
+def test_only_numbers_with_one_reading_show_the_decimal_mark():
+    shown = {
+        "0,05": ",",
+        "0.125": ".",
+        "1.250,5": ",",
+        "1,250,000": ".",
+        "1 250.5": ".",
+        "1.234": None,
+        "4%": None,
+    }
+    assert {text: shown_mark(text, is_small=False) for text in shown} == shown
+    assert shown_mark("1,125", is_small=True) == ","
 
 
 @settings(derandomize=True, database=None, deadline=None)

@@ -1,6 +1,8 @@
 """Problem files as people save and type them."""
 
+import json
 import re
+import tracemalloc
 
 import pytest
 from launch import ROOT
@@ -175,6 +177,76 @@ def test_a_setting_needs_a_key_and_a_value(setting):
 def test_a_list_without_brackets_is_not_taken_for_one_number(spots):
     with pytest.raises(InputError, match=f"^at.spot = '{spots}'"):
         load("bates", dict([parse_setting(f"at.spot={spots}")]))
+
+
+@pytest.mark.parametrize(
+    "spots",
+    [
+        "[1,195.25, 1,300]",
+        "[1,200,1,300]",
+        "[1,250]",
+        "[950, 1,050]",
+        "[\n 1,200, # low\n 1,300,\n]",
+        "[1195,5, 1300]",
+    ],
+)
+def test_commas_inside_the_numbers_of_a_list_are_refused(loaded, spots):
+    text = edited("strike = 100", "strike = 1250")
+    with pytest.raises(InputError, match="ambiguous"):
+        loaded(text.replace("[80, 90, 100, 110, 120]", spots))
+    with pytest.raises(InputError, match="ambiguous"):
+        loaded(text, dict([parse_setting(f"at.spot={spots}")]))
+
+
+@pytest.mark.parametrize("setting", ["at.variance=[0,04]", "at.time=[0,25, 0,5]", "rate=[[1, 0,05]]"])
+def test_decimal_commas_in_a_list_are_refused(setting):
+    with pytest.raises(InputError, match="ambiguous list"):
+        parse_setting(setting)
+
+
+@pytest.mark.parametrize(
+    ("strike", "spots"),
+    [
+        (100, "[95,105]"),
+        (100, "[1,100,1000]"),
+        (100, "[90,100, 110]"),
+        (1250, "[1, 250]"),
+        (1250, "[900,950,1300]"),
+    ],
+)
+def test_a_list_without_spaces_is_read_where_it_is_plain(loaded, strike, spots):
+    text = edited("strike = 100", f"strike = {strike}  # [1,050]").replace("[80, 90, 100, 110, 120]", spots)
+    assert list(loaded(text).at.spot) == json.loads(spots)
+
+
+DEEP = {
+    "key": "a." * 30_000 + "a = 1",
+    "quoted key": '"a" . ' * 30_000 + "a = 1",
+    "curly key": "\u201ca\u201d." * 30_000 + "a = 1",
+    "table": "[" + "a." * 30_000 + "a]",
+    "inline key": "b = {" + "a." * 30_000 + "a = 1}",
+    "inline tables": "b = " + "{a.a.a.a.a = " * 200 + "1" + "}" * 200,
+    "many tables": "".join(f"[t{n}.a.a.a.a.a.a.a]\n" for n in range(20_000)),
+}
+
+
+@pytest.mark.parametrize("line", DEEP.values(), ids=DEEP)
+def test_deep_keys_are_refused_in_little_memory(loaded, line):
+    tracemalloc.start()
+    try:
+        with pytest.raises(InputError, match=r"nest too deeply|more than 1,000 keys"):
+            loaded(CLEAN + line)
+        assert tracemalloc.get_traced_memory()[1] < 2 * MAX_MEGABYTES * 10**6
+    finally:
+        tracemalloc.stop()
+
+
+@pytest.mark.parametrize(
+    "setting", ["a." * 3000 + "a=1", "option.barrier={" + "a." * 3000 + "a=1}"], ids=["key", "value"]
+)
+def test_a_deep_setting_is_refused(setting):
+    with pytest.raises(InputError, match="too deeply"):
+        parse_setting(setting)
 
 
 def test_the_manual_has_every_key_and_alias():

@@ -27,6 +27,10 @@ def batch(
     file: Annotated[Path, typer.Argument(metavar="FILE.csv", help="One contract a row.", readable=False)],
     engine: common.EngineOption = None,
     settings: common.SetOption = None,
+    keep: Annotated[
+        list[str] | None,
+        typer.Option("--keep", metavar="COLUMN", help="Copy this column unread: it is your own. May repeat."),
+    ] = None,
     as_json: common.JsonOption = False,
     out: common.OutOption = None,
     overwrite: common.OverwriteOption = False,
@@ -41,7 +45,9 @@ def batch(
 
     changes = common.changes_from(engine, settings)
     with common.progress_bar() as progress:
-        result = pricing.batch(file, changes=changes, out=out, overwrite=overwrite, progress=progress)
+        result = pricing.batch(
+            file, changes=changes, keep=keep or (), out=out, overwrite=overwrite, progress=progress
+        )
     if as_json:
         common.print_json(result.to_dict())
     else:

@@ -7,6 +7,10 @@ from collections.abc import Iterable
 
 from vi_heston.errors import InputError
 from vi_heston.problem import At, Barrier, Engine, Jumps, Model, Option, Problem, ShortRate
+from vi_heston.problem.table import shown
+
+MAX_DEPTH = 16
+"""Of dotted keys, tables and lists. A problem needs four levels."""
 
 TABLES = {
     table._prefix.rstrip("."): table
@@ -16,7 +20,7 @@ KEYS = tuple(table._prefix + name for table in TABLES.values() for name in table
 
 ALIASES = {
     "model.rate": "r interest_rate risk_free_rate riskfree_rate rf",
-    "model.dividend": "q div div_yield dividend_yield dividend_rate yield",
+    "model.dividend": "q div div_yield dividend_yield dividend_rate yield foreign_rate foreign_interest_rate",
     "model.kappa": "\u03ba mean_reversion",
     "model.theta": "\u03b8 long_run_variance long_term_variance vbar",
     "model.sigma": "\u03c3 \u03be xi vol_of_vol volvol sigma_v",
@@ -25,8 +29,8 @@ ALIASES = {
     "model.jumps.intensity": "\u03bb lambda",
     "model.jumps.std": "stdev",
     "model.short_rate": "hull_white",
-    "option.type": "option_type put_call call_put cp",
-    "option.exercise": "style exercise_style exercise_type",
+    "option.type": "option_type opt_type put_call call_put put_or_call call_or_put cp pc cp_flag",
+    "option.exercise": "style exercise_style exercise_type ex_style ex_type option_style",
     "option.strike": "k strike_price",
     "option.maturity": "t tau expiry ttm time_to_maturity time_to_expiry",
     "at.spot": "s s0 spots spot_price",
@@ -40,6 +44,9 @@ _VOLATILITY = (
 )
 AMBIGUOUS = dict.fromkeys(("vol", "volatility", "vol0", "sigma0"), _VOLATILITY) | {
     "dividends": "write dividend for a yield, or cash_dividends for a list of [time, amount]",
+    **dict.fromkeys(
+        ("rd", "domesticrate"), "write rate for the domestic rate, and dividend for the foreign one"
+    ),
     "exercisedates": "write exercise_times for a Bermudan option's times, or engine.exercise_dates",
     "lower": "write barrier.lower for a knock-out level",
     "upper": "write barrier.upper for a knock-out level",
@@ -98,6 +105,8 @@ def dotted_key(name: str, value: object) -> str:
     """The key that a setting means: model.rho, Model.Rho and rho are one; engine = WORD is its name."""
     if (isinstance(value, str) or squeezed(name) not in TABLES) and (key := FLAT_NAMES.get(squeezed(name))):
         return key
+    if name.count(".") >= MAX_DEPTH:
+        raise InputError(f"{shown(name)} is not a key: it nests too deeply.")
     key = ""
     for part in name.split("."):
         key = key_in(key, part.strip())

@@ -3,7 +3,8 @@
 import json
 import os
 import time
-from collections.abc import Callable, Mapping
+from collections import defaultdict
+from collections.abc import Callable, Collection, Mapping
 from dataclasses import asdict, dataclass, field
 from functools import partial
 from pathlib import Path
@@ -15,12 +16,13 @@ from vi_heston.engines.run import Progress, silent
 from vi_heston.errors import InputError
 from vi_heston.io.aliases import require_known
 from vi_heston.io.batch_folder import BatchFolder
-from vi_heston.io.contracts import Contracts
+from vi_heston.io.contracts import Contracts, assumed_defaults
 from vi_heston.io.contracts_sheet import MISALIGNED, Row
 from vi_heston.io.tables import csv_text
 from vi_heston.io.text_values import clean_changes
 from vi_heston.parallel import Comm, on_first_rank, world
 from vi_heston.problem.slips import unit_slips
+from vi_heston.problem.table import shown
 from vi_heston.results.result import FORMAT
 
 # The Greek cannot be called theta here, since that is the model's column.
@@ -110,18 +112,33 @@ def _notes_on_columns(contracts: Contracts, names: dict[int, str], changes: Mapp
     unused = [
         repr(name) if name == header[position] else f"{header[position]!r} (as {name!r})"
         for position, name in names.items()
-        if position not in used
+        if position not in used and position not in contracts.notes
     ]
+    notes += contracts.notes.values()
     if unused:
         notes.append(f"These columns are copied but play no part in the prices: {', '.join(unused)}.")
     return notes
 
 
-def _read(path: Path, changes: Mapping[str, Any]) -> _Reading:
-    contracts = Contracts(path, changes)
+def _notes_on_defaults(assumed: Mapping[tuple[str, Any], list[int]], rows: int) -> list[str]:
+    """`assumed` has the lines of the rows that took each default."""
+    parts = [
+        f"{key} = {shown(value)} "
+        + (
+            "in every row"
+            if len(lines) == rows
+            else f"in {len(lines):,} of {rows:,} rows, first in line {lines[0]}"
+        )
+        for (key, value), lines in assumed.items()
+    ]
+    return [f"These defaults are assumed: {'; '.join(parts)}."] if parts else []
+
+
+def _read(path: Path, changes: Mapping[str, Any], keep: Collection[str]) -> _Reading:
+    contracts = Contracts(path, changes, keep)
     sheet, names = contracts.sheet, _output_names(contracts.sheet.header)
     reading = _Reading(names, sheet.rows, sheet.warnings + _notes_on_columns(contracts, names, changes))
-    grouping = Grouping()
+    grouping, assumed = Grouping(), defaultdict(list)
     old_message = sheet.header.index("message") if _is_our_output(sheet.header) else None
     for index, row in enumerate(sheet.rows):
         try:
@@ -135,8 +152,11 @@ def _read(path: Path, changes: Mapping[str, Any]) -> _Reading:
             reading.failures[index] = RowFailure(row.line, contracts.column_of(error), "invalid", str(error))
             continue
         grouping.add(index, problem)
+        for default in assumed_defaults(problem):
+            assumed[default].append(row.line)
         if slips := unit_slips(problem):
             reading.slips[index] = slips
+    reading.warnings += _notes_on_defaults(assumed, len(sheet.rows))
     reading.groups = grouping.groups()
     messages = {failure.message for failure in reading.failures.values()}
     if not reading.groups and len(messages) == 1 and (message := messages.pop()).startswith(tuple(changes)):
@@ -196,6 +216,7 @@ def batch(
     path: str | os.PathLike[str],
     *,
     changes: Mapping[str, Any] | None = None,
+    keep: Collection[str] = (),
     out: str | os.PathLike[str] | None = None,
     overwrite: bool = False,
     comm: Comm | None = None,
@@ -203,13 +224,14 @@ def batch(
 ) -> Batch:
     """Price each row of a CSV file. A row that cannot be priced is listed in `failures`, and raises nothing.
 
-    `changes` sets dotted keys for all rows. With `out`, each solve is stored as it finishes, and a rerun
-    after an interruption skips those. Every rank of `comm` must call this, and each gets all rows.
+    `changes` sets dotted keys for all rows. `keep` names columns to copy unread, whatever they seem to hold.
+    With `out`, each solve is stored as it finishes, and a rerun after an interruption skips those.
+    Every rank of `comm` must call this, and each gets all rows.
     """
     comm = world() if comm is None else comm
     cleaned = clean_changes(changes)
     require_known(cleaned)
-    read = partial(_read, Path(path), cleaned)
+    read = partial(_read, Path(path), cleaned, [keep] if isinstance(keep, str) else keep)
     if out is None:
         return _price(read, cleaned, None, comm, progress or silent)
     folder = BatchFolder(Path(out))

@@ -10,6 +10,7 @@ from vi_heston.cases import case_names, case_text
 from vi_heston.errors import InputError
 from vi_heston.io.aliases import dotted_key
 from vi_heston.io.text import read_text
+from vi_heston.io.text_lists import require_no_thousands
 from vi_heston.io.text_toml import parse_toml, parse_value
 from vi_heston.io.text_values import clean_changes, clean_table
 from vi_heston.problem import Problem
@@ -45,7 +46,11 @@ def build_problem(tables: Mapping[str, Any], changes: Mapping[str, Any], folder:
         if folder and isinstance(mesh := engine.get("mesh"), str) and mesh:
             engine = {**engine, "mesh": str((folder / os.path.expanduser(mesh)).absolute())}
         tables = {**tables, "engine": engine}
-    return Problem.from_dict(set_keys(tables, changes))
+    tables = set_keys(tables, changes)
+    problem = Problem.from_dict(tables)
+    if isinstance(at := tables["at"], Mapping):
+        require_no_thousands("at.spot", at["spot"], problem.option.strike)
+    return problem
 
 
 def load(source: str | os.PathLike[str], changes: Mapping[str, Any] | None = None) -> Problem:
@@ -63,5 +68,5 @@ def parse_setting(setting: str) -> tuple[str, Any]:
     name, equals, text = setting.partition("=")
     if not (equals and name.strip() and text.strip()):
         raise InputError(f"the setting {setting!r} is not of the form table.key=VALUE, as in model.rho=-0.5.")
-    value = None if text.strip().lower() == "none" else parse_value(text)
+    value = None if text.strip().lower() == "none" else parse_value(text, name.strip()[:80])
     return dotted_key(name, value), value

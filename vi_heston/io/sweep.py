@@ -16,7 +16,8 @@ from vi_heston.errors import InputError
 from vi_heston.io.aliases import dotted_key, require_known
 from vi_heston.io.problem_file import parse_setting
 from vi_heston.io.sweep_store import SweepFolder
-from vi_heston.io.text_values import clean_value
+from vi_heston.io.text_lists import mark_tight_commas, require_no_thousands, require_plain_commas
+from vi_heston.io.text_values import AMOUNTS, NUMERIC, clean_value
 from vi_heston.parallel import Comm, on_first_rank, world
 from vi_heston.problem import Problem
 from vi_heston.problem.table import Table, invalid
@@ -48,6 +49,9 @@ def parse_variations(settings: Iterable[str]) -> dict[str, list[Any]]:
             )
         parsed = [parse_setting(f"{name}={piece}") for piece in pieces]
         key, values = parsed[0][0], [value for _, value in parsed]
+        if len(values) > 1 and key in NUMERIC:
+            require_plain_commas(f"[{text}]", f"--vary {key}")
+            mark_tight_commas(values, text)
         if len(values) == 1 and isinstance(values[0], list) and not _is_one_value(key, values[0]):
             values = values[0]
         vary.setdefault(key, []).extend(values)
@@ -89,7 +93,7 @@ def _plain(key: str, value: Any) -> Any:
         raise invalid(key, value, "a finite number, text, a list or a table, to be varied") from None
 
 
-def _clean_vary(vary: Mapping[str, Iterable[Any]]) -> dict[str, list[Any]]:
+def _clean_vary(vary: Mapping[str, Iterable[Any]], strike: float) -> dict[str, list[Any]]:
     if not vary:
         raise InputError("a sweep needs a key to vary, as in --vary model.rho=-0.9,-0.5,0.")
     cleaned = {}
@@ -97,6 +101,8 @@ def _clean_vary(vary: Mapping[str, Iterable[Any]]) -> dict[str, list[Any]]:
         listed = _listed(name, values)
         if (key := dotted_key(name, listed[0])) in cleaned:
             raise InputError(f"{key} is varied twice, under two names. Remove one.")
+        for amounts in (listed, *listed) if key in AMOUNTS else ():
+            require_no_thousands(key, amounts, strike)
         cleaned[key] = [_plain(key, value) for value in listed]
     require_known(cleaned)
     return cleaned
@@ -118,7 +124,7 @@ def sweep(
     Every rank of `comm` must call this; each gets all rows.
     """
     comm = world() if comm is None else comm
-    cleaned = _clean_vary(vary)
+    cleaned = _clean_vary(vary, problem.option.strike)
     cases = plan(problem, cleaned)
     if out is None:
         return run_sweep(problem, cleaned, cases, None, comm, progress or silent)

@@ -2,7 +2,6 @@
 
 import re
 import unicodedata
-from collections.abc import Iterable
 
 _DASHES = str.maketrans(dict.fromkeys("\u2212\u2010\u2011\u2012\u2013", "-"))
 _PLAIN = re.compile(r"[+-]?([0-9]+\.?[0-9]*|\.[0-9]+)(e[+-]?[0-9]{1,4})?", re.IGNORECASE)
@@ -25,14 +24,24 @@ def _tidy(text: str) -> tuple[str, bool]:
     return text.removesuffix("%").rstrip(), text.endswith("%")
 
 
-def decimal_mark(cells: Iterable[str]) -> str:
-    """The mark that most of these numbers have, of those that can be read in one way only."""
-    lead = 0
-    for cell in cells:
-        digits, _ = _tidy(cell)
-        if not _ONE_GROUP.fullmatch(digits) and _PLAIN.fullmatch(digits.replace(",", ".")):
-            lead += ("," in digits) - ("." in digits)
-    return "," if lead > 0 else "."
+def shown_mark(text: str, is_small: bool) -> str | None:
+    """The decimal mark that a number shows its writer to use. One that `is_small` has no thousands."""
+    digits, _ = _tidy(text)
+    if is_small or not _ONE_GROUP.fullmatch(digits):
+        if _PLAIN.fullmatch(digits.replace(",", ".")):
+            return next((mark for mark in ".," if mark in digits), None)
+        if grouped := _GROUPED.fullmatch(digits):
+            return (
+                digits[grouped.end("whole")]
+                if grouped["fraction"]
+                else {".": ",", ",": "."}.get(grouped["mark"])
+            )
+    return None
+
+
+def has_two_readings(text: str) -> bool:
+    """As 1.250 and 1,250 have."""
+    return bool(_ONE_GROUP.fullmatch(_tidy(text)[0]))
 
 
 def _with_a_point(digits: str, sheet_mark: str | None) -> str:

@@ -4,13 +4,18 @@ from collections.abc import Mapping
 from typing import Any
 
 from vi_heston.errors import InputError
-from vi_heston.io.aliases import KEYS, TABLES, dotted_key, key_in
+from vi_heston.io.aliases import KEYS, TABLES, dotted_key, key_in, squeezed
 from vi_heston.io.text_numbers import read_number
 from vi_heston.problem.table import shown
 
 _WORDS = {
-    "option.type": {"p": "put", "c": "call"},
-    "option.exercise": {"a": "american", "am": "american", "e": "european", "eu": "european"},
+    "option.type": {"p": "put", "puts": "put", "c": "call", "calls": "call"},
+    "option.exercise": {
+        **dict.fromkeys(("a", "am", "amer"), "american"),
+        **dict.fromkeys(("e", "eu", "euro"), "european"),
+        "bermuda": "bermudan",
+    },
+    "option.barrier.knock": {"knockin": "in", "ki": "in", "knockout": "out", "ko": "out"},
     "model.jumps.law": {},
     "engine.name": {},
     "engine.method": {},
@@ -27,6 +32,13 @@ FRACTIONS = {
     *("model.jumps.intensity", "model.jumps.mean", "model.jumps.std", "model.jumps.p_up"),
     *("model.short_rate.kappa", "model.short_rate.sigma", "model.short_rate.rho"),
     *("at.variance", "engine.tol"),
+}
+AMOUNTS = {
+    "option.strike",
+    "at.spot",
+    "option.barrier.lower",
+    "option.barrier.upper",
+    "option.barrier.rebate",
 }
 _DEEPEST_LIST = 2
 
@@ -70,7 +82,7 @@ def clean_value(key: str, value: Any, sheet_mark: str | None = None) -> Any:
     if isinstance(value, str):
         word = value.strip().casefold()
         if key in _WORDS:
-            return _WORDS[key].get(word, word)
+            return _WORDS[key].get(squeezed(word), word)
         if key in _FLAGS:
             return _TRUTH.get(word, value)
     return value
