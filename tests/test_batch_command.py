@@ -47,13 +47,14 @@ def test_two_ranks_print_and_save_once_what_one_rank_computes(book, tmp_path):
 def test_earlier_results_are_replaced_only_on_request_and_the_input_never(book, tmp_path):
     out = tmp_path / "priced"
     out.mkdir()
-    (out / "batch.csv").write_text(BOOK, encoding="utf-8")
+    batch(book, changes={"engine.name": "fourier", "exercise": "european"}, out=out)
+    before = (out / "batch.csv").read_bytes()
     refused = command("batch", book, "--out", out)
     assert (refused.returncode, refused.stdout, "--overwrite" in refused.stderr) == (2, "", True)
     assert (
         "would replace the input" in command("batch", out / "batch.csv", "--out", out, "--overwrite").stderr
     )
-    assert (out / "batch.csv").read_text(encoding="utf-8") == BOOK
+    assert (out / "batch.csv").read_bytes() == before
     result = command_json("batch", book, *FOURIER, "--set", "rho=0", "--out", out, "--overwrite")
     assert repr(result["rows"][1]["price"]) in (out / "batch.csv").read_text(encoding="utf-8")
 

@@ -127,6 +127,66 @@ def test_foreign_and_damaged_checkpoints_are_refused_by_name(tmp_path):
         resume(problem, tmp_path)
 
 
+MESHED = Path(__file__).parent / "stored" / "mesh-checkpoints-1"
+
+
+def on_a_mesh(function, checkpoints=None, stop_at=None):
+    """The prices, and the step that the solve on the mesh starts from."""
+    steps = []
+
+    def progress(stage, done, total):
+        if "nodes" in stage:
+            steps.append(done)
+            if done == stop_at:
+                os.kill(os.getpid(), signal.SIGTERM)
+
+    problem = vi_heston.load("ikonen-toivanen", {"engine.mesh": MESHED / "small.msh", "tol": 1e-2})
+    outcome = function(problem, progress=progress, checkpoints=checkpoints)
+    return [point.price for point in getattr(outcome, "result", outcome).points], steps[0]
+
+
+@pytest.mark.parametrize("is_stored", [False, True], ids=["new", "format 1"])
+@pytest.mark.parametrize("first", [vi_heston.solve, vi_heston.boundary], ids=lambda f: f.__name__)
+def test_a_mesh_checkpoint_is_used_only_on_its_own_times(tmp_path, first, is_stored):
+    if is_stored:
+        shutil.copytree(MESHED / first.__name__, tmp_path, dirs_exist_ok=True)
+    else:
+        with pytest.raises(vi_heston.SolveError, match="stopped"):
+            on_a_mesh(first, vi_heston.Checkpoints(tmp_path), stop_at=14)
+    for second in (vi_heston.solve, vi_heston.boundary):
+        prices, start = on_a_mesh(second, vi_heston.Checkpoints(tmp_path, resume=True))
+        assert prices == pytest.approx(on_a_mesh(second)[0], abs=1e-6)
+        assert start == (14 if second is first else 0)
+
+
+@pytest.mark.parametrize("altered", ["history-1", "values-0"])
+def test_an_unkeyed_mesh_checkpoint_needs_its_step_and_its_frames_to_fit(tmp_path, monkeypatch, altered):
+    shutil.copytree(MESHED / "solve", tmp_path, dirs_exist_ok=True)
+    read = vi_heston.Checkpoints._read_shard
+
+    def from_another_time(*arguments):
+        arrays = read(*arguments)
+        if altered == "values-0":
+            return arrays | {altered: arrays[altered] + 0.02 * arrays["theta-0"]}
+        return arrays | {altered: 0.99 * arrays[altered] + 0.01 * arrays["history-2"]}
+
+    monkeypatch.setattr(vi_heston.Checkpoints, "_read_shard", from_another_time)
+    assert on_a_mesh(vi_heston.solve, vi_heston.Checkpoints(tmp_path, resume=True))[1] == 0
+
+
+def test_payoff_functions_that_differ_between_the_samples_share_no_checkpoint(tmp_path):
+    def with_bonus(bonus):
+        def payoff(time, spot, variance):
+            return np.maximum(100 - spot, 0) + bonus * (0.01 < time < 0.05) * (spot < 99)
+
+        grid = {"cells": [32, 8], "steps": 16, "estimate_error": False}
+        return vi_heston.load("feller-violated", grid | {"option.type": None, "option.payoff": payoff})
+
+    vi_heston.solve(with_bonus(0), checkpoints=vi_heston.Checkpoints(tmp_path, seconds=0))
+    assert resume(with_bonus(0), tmp_path)[1] == []
+    assert resume(with_bonus(5), tmp_path)[0].points == vi_heston.solve(with_bonus(5)).points
+
+
 def test_a_checkpoint_of_format_1_still_resumes(tmp_path):
     shutil.copytree(Path(__file__).parent / "stored" / "checkpoint-1", tmp_path / "copy")
     problem = vi_heston.load("feller-violated", {"cells": [16, 8], "steps": 8, "estimate_error": False})

@@ -162,9 +162,8 @@ def test_plots_draw_the_data_on_the_axes_given():
 
 def test_overwrite_keeps_a_users_figures_and_resume_keeps_another_commands_run(tmp_path):
     vi_heston.save(solved(), tmp_path)
-    (tmp_path / "figures").mkdir()
-    for name in ("mine.pdf", "mesh.pdf"):
-        (tmp_path / "figures" / name).touch()
+    vi_heston.report(tmp_path)
+    (tmp_path / "figures" / "mine.pdf").touch()
     vi_heston.save(vi_heston.boundary(solved().problem), tmp_path, overwrite=True)
     assert [path.name for path in (tmp_path / "figures").iterdir()] == ["mine.pdf"]
     grid = ("--set", "engine.cells=[64,24]", "--set", "engine.steps=16")

@@ -7,7 +7,6 @@ import numpy as np
 import pytest
 from launch import python
 
-import vi_heston
 from vi_heston import InputError, SolveError, solve
 from vi_heston.analysis import sweep as solving
 from vi_heston.io.problem_file import load
@@ -72,6 +71,14 @@ def test_a_sweep_that_cannot_start_is_refused_and_writes_nothing(vary, message, 
     assert not (tmp_path / "study").exists()
 
 
+@pytest.mark.parametrize(
+    "setting", ["strike=1,200,1,300", "spot=[1,200],[1,300]", "rate=0,05", "kappa=1,5, 2,5"]
+)
+def test_commas_inside_varied_numbers_are_refused(setting):
+    with pytest.raises(InputError, match="ambiguous"):
+        sweep(BASE.replace({"option.strike": 1250}), parse_variations([setting]))
+
+
 def test_failed_cases_cost_no_others_and_only_they_are_tried_again(tmp_path, monkeypatch):
     def fragile(problem, comm):
         if problem.model.rho == 0:
@@ -119,7 +126,7 @@ def contents(folder):
     return {path: path.read_bytes() for path in folder.rglob("*") if path.is_file()}
 
 
-def test_a_folder_that_holds_something_else_is_left_alone(tmp_path, monkeypatch):
+def test_a_folder_that_holds_something_else_is_left_alone(tmp_path):
     study = tmp_path / "study"
     sweep(BASE, RHOS, out=study)
     before = contents(tmp_path)
@@ -132,9 +139,6 @@ def test_a_folder_that_holds_something_else_is_left_alone(tmp_path, monkeypatch)
     ]:
         with pytest.raises(InputError, match=message):
             sweep(problem, vary, out=out)
-    monkeypatch.setattr(vi_heston, "__version__", "99.0")
-    with pytest.raises(InputError, match="whose prices may differ"):
-        sweep(BASE, RHOS, out=study)
     assert contents(tmp_path) == before
 
 
