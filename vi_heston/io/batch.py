@@ -3,7 +3,6 @@
 import json
 import os
 import time
-from collections import defaultdict
 from collections.abc import Callable, Collection, Mapping
 from dataclasses import asdict, dataclass, field
 from functools import partial
@@ -83,6 +82,7 @@ class _Reading:
     groups: list[Group] = field(default_factory=list)
     failures: dict[int, RowFailure] = field(default_factory=dict)
     slips: dict[int, list[str]] = field(default_factory=dict)
+    assumed: dict[tuple[str, Any], list[int]] = field(default_factory=dict)
 
 
 def _is_our_output(header: list[str]) -> bool:
@@ -138,7 +138,7 @@ def _read(path: Path, changes: Mapping[str, Any], keep: Collection[str]) -> _Rea
     contracts = Contracts(path, changes, keep)
     sheet, names = contracts.sheet, _output_names(contracts.sheet.header)
     reading = _Reading(names, sheet.rows, sheet.warnings + _notes_on_columns(contracts, names, changes))
-    grouping, assumed = Grouping(), defaultdict(list)
+    grouping = Grouping()
     old_message = sheet.header.index("message") if _is_our_output(sheet.header) else None
     for index, row in enumerate(sheet.rows):
         try:
@@ -153,10 +153,9 @@ def _read(path: Path, changes: Mapping[str, Any], keep: Collection[str]) -> _Rea
             continue
         grouping.add(index, problem)
         for default in assumed_defaults(problem):
-            assumed[default].append(row.line)
+            reading.assumed.setdefault(default, []).append(row.line)
         if slips := unit_slips(problem):
             reading.slips[index] = slips
-    reading.warnings += _notes_on_defaults(assumed, len(sheet.rows))
     reading.groups = grouping.groups()
     messages = {failure.message for failure in reading.failures.values()}
     if not reading.groups and len(messages) == 1 and (message := messages.pop()).startswith(tuple(changes)):
@@ -207,6 +206,7 @@ def _price(
         cells = {name: row.cells[position] for position, name in reading.names.items()}
         rows.append(cells | _results(outcome, reading.slips.get(index, [])))
     warnings = reading.warnings + _notes_on_rows([row.line for row in reading.rows], rows)
+    warnings += _notes_on_defaults(reading.assumed, len(rows))
     stats = {"seconds": comm.bcast(time.perf_counter() - start), "ranks": comm.size, **counts}
     columns = (*reading.names.values(), *RESULT_COLUMNS)
     return Batch(columns, tuple(rows), tuple(failures), tuple(warnings), stats, changes)
