@@ -155,11 +155,12 @@ def test_a_second_header_with_the_same_columns_is_followed(priced):
         (table({}) + table({"dividend": None, "time": "0.02"}), "two tables.*lines 1 and 3"),
         (table({"dividend": None}) + table({}), "two tables.*lines 1 and 3"),
         (table({}) + table({"id": None}, separator=";"), "two tables"),
+        (table({}) + "Nr,Art,Stil,Kurs,Laufzeit,Basis,Zins\n" + table({}).split()[1], "two tables"),
         ("Exercise: European\n" + table({"exercise": None}), "line 1 seems to give option.exercise"),
         (table({"dividend": None}) + "# q = 2%\n", "line 3 seems to give model.dividend"),
         (table(dict.fromkeys(ROW, "") | {"maturity": "days"}, {}), "line 2 seems to give units"),
     ],
-    ids=["other columns", "wider below", "other separator", "title", "remark", "units"],
+    ids=["other columns", "wider below", "other separator", "other language", "title", "remark", "units"],
 )
 def test_what_stands_outside_the_table_is_not_passed_over(priced, text, message):
     with pytest.raises(InputError, match=message):

@@ -174,7 +174,7 @@ class Checkpoints:
         )
         current = {shard["file"] for shard in shards}
         for path in (*self.directory.glob(f"shard-{key}.*.npz"), *self.directory.glob(".partial-*")):
-            if path.name not in current:
+            if path.name not in current and _OUR_FILES.fullmatch(path.name):
                 path.unlink(missing_ok=True)
 
     def _save(self, comm: Comm, key: str, numbers: range, saved: Saved) -> None:

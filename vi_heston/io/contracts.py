@@ -49,7 +49,7 @@ def assumed_defaults(problem: Problem) -> Iterator[tuple[str, Any]]:
     for key in _ASSUMED:
         *parents, name = key.split(".")
         table = reduce(getattr, parents, problem)
-        if table is not None and name not in table.model_fields_set and name in type(table).model_fields:
+        if table is not None and name not in table.model_fields_set and hasattr(table, name):
             yield key, getattr(table, name)
 
 

@@ -16,6 +16,8 @@ MAX_LINES = 1_000_000
 MAX_COLUMNS = 1_000
 MISALIGNED = "the cells do not line up with the header"
 _HEADER_SEARCH = 100
+# What makes a later line a header.
+_FEWEST_KEYS, _FEWEST_WORDS = 3, 6
 _SEPARATORS = ",;\t|"
 _NUMBER = re.compile(r"\s*[+-]?[.,]?\d")
 _UNIT = re.compile(
@@ -118,8 +120,12 @@ def _fitted(header: list[str], records: list[Record]) -> tuple[list[str], list[R
 def _is_header(cells: list[str], key_named: KeyNamed) -> bool:
     if len(cells) == 1:  # The table may have another separator.
         cells = max((_split(cells[0], separator) for separator in _SEPARATORS), key=len)
-    numbers = (cell for cell in cells if _NUMBER.match(cell))
-    return not any(islice(numbers, 1, None)) and _keys_in(cells, key_named) >= 3
+    numbers = len(list(islice(filter(_NUMBER.match, cells), 2)))
+    if numbers > 1:
+        return False
+    # A header in another language names no keys, but has a different word in every cell.
+    is_all_words = not numbers and len(set(filled := cells[: _filled(cells)])) == len(filled) >= _FEWEST_WORDS
+    return _keys_in(cells, key_named) >= _FEWEST_KEYS or (is_all_words and all(filled))
 
 
 def _two_tables(path: Path, first: int, second: int) -> InputError:

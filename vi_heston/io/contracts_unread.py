@@ -87,7 +87,7 @@ _VALUES = {"option.exercise": ("american", "european", "bermudan"), "option.type
 
 def _words(text: str) -> str:
     """Lower case without accents, and with one space wherever a sign or a capital parts two words."""
-    plain = "".join(c for c in unicodedata.normalize("NFKD", text) if not unicodedata.combining(c))
+    plain = re.sub("[\\u0300-\\u036f]", "", unicodedata.normalize("NFKD", text))
     return " ".join(re.findall(r"[^\W_]+", re.sub(r"(?<=[a-z])(?=[A-Z])", " ", plain).casefold()))
 
 
@@ -114,7 +114,7 @@ def holds_only(key: str, cells: Collection[str]) -> bool:
 
 def _stated(key: str, words: str) -> str | None:
     """The exercise or type that a cell spells out, alone or as in "European put"."""
-    if (word := clean_value(key, words)) in _VALUES[key] and len(words) > 2:
+    if len(words) > 2 and words.isalpha() and (word := clean_value(key, words)) in _VALUES[key]:
         return str(word)
     if key == "option.exercise" and re.search(r"\b(put|call|option|style|exercise|vanilla)s?\b", words):
         return (found := _EXERCISE_WORD.search(words)) and clean_value(key, found[1])
@@ -136,13 +136,17 @@ def advice_by_cells(heading: str, cells: Sequence[str], priced: Mapping[str, Seq
     filled = [text for cell, text in words.items() if cell.strip().casefold() not in _NOTHING]
     if filled and all(map(_BARRIER_CODE.fullmatch, filled)) and "money" not in squeezed(heading):
         return f"it holds {min(filled)!r}; {_BARRIER}"
+    if not words:
+        return None
     for key, own_cells in priced.items():
         # Letters alone could be grades or regions, unless nothing else in the file gives the key.
         is_coded = not any(own_cells) and holds_only(key, cells)
         for cell, own in sorted(set(zip(cells, own_cells, strict=True))):
             stated = clean_value(key, cell) if is_coded else cell in words and _stated(key, words[cell])
+            if not stated:
+                continue
             used = clean_value(key, own.strip()) or ("american" if key == "option.exercise" else None)
-            if stated and used and stated != used:
+            if used and stated != used:
                 name = key.partition(".")[2]
                 return f"it holds {cell.strip()[:40]!r} where {used!r} would be priced; give that in one column, {name}"
     return None

@@ -85,20 +85,20 @@ class Lock:
         self.directory, self._prefix, self._wait = directory, f".lock-{purpose}-", wait
         self._depth, self._undo = 0, ExitStack()
 
-    def _create(self) -> int:
-        while True:
-            missing = [
-                path for path in (self.directory, *self.directory.parents) if not os.path.lexists(path)
-            ]
-            for path in reversed(missing):
+    def _create(self, tries: int = 3) -> int:
+        for path in reversed((self.directory, *self.directory.parents)):
+            if not os.path.lexists(path):
                 self._undo.callback(_remove_if_empty, path)
-            try:
-                self.directory.mkdir(parents=True, exist_ok=True)
-                return os.open(self._path, os.O_RDWR | os.O_CREAT | os.O_EXCL, 0o666)
-            except FileNotFoundError:
-                # A holder that has just ended may have removed the directory.
-                if missing:
-                    raise
+            elif os.path.isfile(path):
+                raise InputError(f"{self.directory} cannot be written: {path} is not a directory.")
+        try:
+            self.directory.mkdir(parents=True, exist_ok=True)
+            return os.open(self._path, os.O_RDWR | os.O_CREAT | os.O_EXCL, 0o666)
+        except FileNotFoundError:
+            # A holder that has just ended may have removed the directory.
+            if tries == 1:
+                raise
+            return self._create(tries - 1)
 
     def _require_no_rival(self, now: float) -> None:
         for path in sorted(self.directory.iterdir()):
