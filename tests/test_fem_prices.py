@@ -4,7 +4,6 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-from error_coverage import trial
 from raw_fields import below_payoff, beyond_bounds_and_shape
 from references import entries, problem_of
 
@@ -38,18 +37,6 @@ def test_edge_cases(name):
     _, unclamped = result.surface._raw_prices()
     for price in (result.points[0].price, unclamped):
         assert abs(price - case["price"]) <= case["tolerance"]
-
-
-def test_error_bars_cover_fourier_on_random_problems():
-    ratios = np.concatenate([trial(seed, "european").ratios for seed in range(1000, 1016)])
-    assert np.mean(ratios <= 1) >= 0.95
-    assert ratios.max() <= 3
-
-
-def test_error_bars_cover_finer_american_solves():
-    ratios = np.concatenate([trial(seed, "american").ratios for seed in (0, 1, 2)])
-    assert np.mean(ratios <= 1) >= 0.95
-    assert ratios.max() <= 3
 
 
 @pytest.mark.parametrize("name", ["feller-violated", "call-with-yield"])

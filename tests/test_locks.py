@@ -101,7 +101,22 @@ def test_a_second_command_is_refused_before_it_solves(tmp_path, is_default):
     )
     with Lock(tmp_path / held[0], held[1]):
         done = command(
-            *PRICE, "--overwrite", *["--out", "out"] * (not is_default), cwd=tmp_path, ranks=2 - is_default
+            *PRICE,
+            *(["--resume"] if is_default else ["--overwrite", "--out", "out"]),
+            cwd=tmp_path,
+            ranks=2 - is_default,
         )
     assert (done.returncode, done.stdout, done.stderr.count("is in use")) == (2, "", 1)
     assert os.listdir(tmp_path) == []
+
+
+def test_a_second_command_that_asks_for_no_checkpoint_leaves_the_default_one_alone(tmp_path):
+    directory = tmp_path / f"vi-heston-checkpoint-price-{fingerprint(SMALL)}"
+    with Lock(directory, "checkpoint"):
+        before = os.listdir(directory)
+        done = command(*PRICE, "--checkpoint-every", 0, cwd=tmp_path)
+        assert (done.returncode, "keeps no checkpoint" in done.stderr, os.listdir(directory)) == (
+            0,
+            True,
+            before,
+        )

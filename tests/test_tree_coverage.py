@@ -1,7 +1,4 @@
-"""Whether the tree's error bars cover the truth on seeded random problems.
-
-The tests take a small sample. For the whole study: PYTHONPATH=scripts python tests/test_tree_coverage.py
-"""
+"""Whether the tree's error bars cover the truth on seeded random problems."""
 
 import numpy as np
 import pytest
@@ -58,12 +55,3 @@ def test_grid_allows_for_a_spot_that_returns_with_its_variance():
     (point,) = solve(problem._with_engine("tree", steps=100, extrapolate=True)).points
     (exact,) = solve(problem._with_engine("fourier")).points
     assert abs(point.price - exact.price) <= point.error < 1e-3 * problem.option.strike
-
-
-if __name__ == "__main__":
-    print("| exercise | problems | met `tol` | points covered | worst ratio | largest error |")
-    print("| --- | --- | --- | --- | --- | --- |")
-    for kind, count in ((european, 100), (american, 40)):
-        ratios, errors, met = study(kind, range(2000, 2000 + count))
-        covered, worst = f"{(ratios <= 1).sum()} of {len(ratios)}", f"{ratios.max():.2f}"
-        print(f"| {kind.__name__} | {count} | {met.sum()} | {covered} | {worst} | {errors.max():.1e} |")

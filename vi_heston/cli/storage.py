@@ -56,7 +56,13 @@ class Storage:
         try:
             self._held.enter_context(checkpoints._lock.held_by(self._comm))
         except InUse as error:
-            raise InUse(f"{error} --checkpoint DIR names one.") from None
+            if directory or resume:
+                raise InUse(f"{error} --checkpoint DIR names one.") from None
+            # Nobody asked for this directory, so the second command leaves it to the first.
+            print(
+                f"note: {own} is in use by another command, so this one keeps no checkpoint.", file=sys.stderr
+            )
+            return
         except InputError:
             if directory:
                 raise

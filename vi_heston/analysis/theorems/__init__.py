@@ -18,7 +18,7 @@ from vi_heston.results.boundary import Boundary
 from vi_heston.results.result import document
 
 _OBSTACLE = (needs.heston, needs.american)
-_PLAIN = (needs.heston, needs.not_bermudan, needs.call_or_put)
+_PLAIN = (needs.heston, needs.american_or_european, needs.call_or_put)
 _PLAIN_AMERICAN = (*_OBSTACLE, needs.call_or_put)
 _ONE_EDGE = (*_PLAIN_AMERICAN, needs.flat_rates, needs.early_exercise, needs.volatility)
 

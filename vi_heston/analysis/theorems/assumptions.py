@@ -22,7 +22,7 @@ def volatility(problem: Problem) -> str | None:
 
 def heston(problem: Problem) -> str | None:
     model = problem.model
-    if model._jumps or model.cash_dividends or problem.option.barrier:
+    if model._jumps or problem._dividends or problem.option.barrier:
         return "Heston's model, without jumps, cash dividends or barriers"
     return None
 
@@ -36,15 +36,16 @@ def flat_rates(problem: Problem) -> str | None:
 
 
 def american(problem: Problem) -> str | None:
-    return None if problem.option.exercise == "american" else "American exercise"
+    return None if problem.option._is_american_at(min(problem.at.time)) else "American exercise throughout"
 
 
 def call_or_put(problem: Problem) -> str | None:
     return None if problem.option.type else "a call or a put"
 
 
-def not_bermudan(problem: Problem) -> str | None:
-    return "American or European exercise" if problem.option.exercise == "bermudan" else None
+def american_or_european(problem: Problem) -> str | None:
+    is_plain = problem.option.exercise == "european" or not american(problem)
+    return None if is_plain else "American exercise throughout, or European"
 
 
 def early_exercise(problem: Problem) -> str | None:

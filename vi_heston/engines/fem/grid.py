@@ -147,7 +147,12 @@ class Gridder:
         pins = [domain.x_min, domain.x_max]
         # The weight has a kink of its own, on the strike.
         in_weight = [0.0] if problem.engine.gamma else []
-        for x in (*domain.barriers, *_pinned_kinks(problem, domain), *_dividend_steps(problem, domain), *in_weight):
+        for x in (
+            *domain.barriers,
+            *_pinned_kinks(problem, domain),
+            *_dividend_steps(problem, domain),
+            *in_weight,
+        ):
             if domain.x_min < x < domain.x_max and np.abs(np.array(pins) - x).min() > 1e-7:
                 pins.append(x)
         self.spot_pins = np.sort(pins)
