@@ -193,3 +193,24 @@ def test_a_checkpoint_of_format_1_still_resumes(tmp_path):
     result, seen = resume(problem, tmp_path / "copy")
     assert seen[0][1] == 3
     assert result.points[1].price == pytest.approx(vi_heston.solve(problem).points[1].price, abs=1e-6)
+
+
+def test_a_checkpoint_on_the_first_time_rules_resumes_on_them_again_and_again(tmp_path):
+    """A put's dividend now adds a time level, which the stored solve does not have."""
+    shutil.copytree(Path(__file__).parent / "stored" / "checkpoint-1-dividend", tmp_path / "copy")
+    grid = {"cells": [16, 8], "steps": 16, "estimate_error": False, "cash_dividends": [[0.2, 0.3]]}
+    problem, checkpoints = (
+        vi_heston.load("feller-violated", grid),
+        vi_heston.Checkpoints(tmp_path / "copy", resume=True),
+    )
+
+    def progress(stage, done, total):
+        assert done >= 6
+        if done == 9:
+            os.kill(os.getpid(), signal.SIGTERM)
+
+    with pytest.raises(vi_heston.SolveError, match="stopped by SIGTERM"):
+        vi_heston.solve(problem, progress=progress, checkpoints=checkpoints)
+    result, seen = resume(problem, tmp_path / "copy")
+    assert seen[0][1] == 9
+    assert result.points[1].price == pytest.approx(3.29381306, abs=1e-6)  # What that release gave.

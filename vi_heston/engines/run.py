@@ -28,6 +28,9 @@ class Saved(NamedTuple):
 class Store(Protocol):
     """Keeps the state of each grid's solve under a key. Every call is collective."""
 
+    _time_rules: int
+    """The version of the rules by which the stored solves chose their times."""
+
     def _watching(self, problem: Problem, comm: Comm) -> AbstractContextManager[None]: ...
     def _load(self, comm: Comm, key: str, numbers: range) -> Saved | None: ...
     def _is_due(self, comm: Comm, key: str, is_last: bool) -> bool: ...

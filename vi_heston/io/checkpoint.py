@@ -30,6 +30,8 @@ from vi_heston.problem import Problem
 from vi_heston.problem.table import shown
 
 FORMAT = 1
+# Version 2 added levels at a long curve's sharp knots, and where a put's exercise ends before a dividend.
+_TIME_RULES = 2
 _OUR_FILES = re.compile(
     r"(grid|shard)-(mesh|(mesh-|(\d+x\d+-){3})\w{8})\.(json|\w{12}\.npz)|\.partial-\w{32}\..*"
 )
@@ -52,6 +54,7 @@ class Checkpoints:
         self.directory, self.resume, self.seconds = Path(directory), resume, seconds
         self._signal: int | None = None
         self._stored: set[str] = set()
+        self._time_rules = _TIME_RULES
         self._lock = Lock(self.directory, "checkpoint")
 
     def discard(self) -> None:
@@ -82,8 +85,8 @@ class Checkpoints:
             raise self._damaged(path, "its checksum is wrong")
         return dict(manifest)
 
-    def _survey(self) -> set[str]:
-        """The keys of the stored grids, which must all belong to this problem."""
+    def _survey(self) -> tuple[set[str], int]:
+        """The keys of the stored grids, which must all belong to this problem, and their `_time_rules`."""
         paths = [
             path for path in sorted(self.directory.glob("grid-*.json")) if _OUR_FILES.fullmatch(path.name)
         ]
@@ -91,8 +94,9 @@ class Checkpoints:
             raise InputError(
                 f"{self.directory} holds a checkpoint. Pass --resume to go on from it, or --overwrite."
             )
-        for path in paths:
-            theirs, ours = self._manifest(path)["problem"], self._identity
+        manifests = [self._manifest(path) for path in paths]
+        for manifest in manifests:
+            theirs, ours = manifest["problem"], self._identity
             for key in sorted({*theirs, *ours}):
                 if theirs.get(key) != ours.get(key):
                     there, here = (shown(keys[key]) if key in keys else "not set" for keys in (theirs, ours))
@@ -100,7 +104,8 @@ class Checkpoints:
                         f"checkpoint {self.directory} belongs to another problem: {key} is {there} there and "
                         f"{here} here. Use another directory, or pass --overwrite."
                     )
-        return {path.stem.removeprefix("grid-") for path in paths}
+        rules = min((manifest.get("time_rules", 1) for manifest in manifests), default=_TIME_RULES)
+        return {path.stem.removeprefix("grid-") for path in paths}, rules
 
     def _note_signal(self, number: int, frame: Any) -> None:
         self._signal = number
@@ -109,7 +114,7 @@ class Checkpoints:
     def _watching(self, problem: Problem, comm: Comm) -> Iterator[None]:
         with self._lock.held_by(comm):
             self._identity, self._signal = identity(problem), None
-            self._stored = on_first_rank(comm, self._survey)
+            self._stored, self._time_rules = on_first_rank(comm, self._survey)
             self._last_save = self._started = time.monotonic()
             with self._noting_signals():
                 yield
@@ -165,6 +170,7 @@ class Checkpoints:
         manifest = {
             "format": FORMAT,
             "problem": self._identity,
+            "time_rules": self._time_rules,
             "facts": saved.facts,
             "arrays": counts,
             "shards": shards,

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
@@ -14,6 +15,24 @@ _ROUGH_NODES, _SMOOTH_NODES = 3, 8
 # What is left after extrapolation is taken to fall at order 2.5 if the grids converge regularly, and at
 # order 1 if not. The constants here come from the study in scripts/error_coverage.py.
 _ORDERS, _IRREGULARITIES = (2.5, 1.0), (0.4, 1.0)
+
+
+class Margins(NamedTuple):
+    """What the estimate allows for two extrapolations that share an error by chance."""
+
+    of_correction: float
+    """A share of the correction at the point."""
+    of_wide_correction: float
+    of_wide_gap: float
+    """Shares of the largest correction, and of the largest gap, within six nodes."""
+    most_corrections: float
+    """Noise swells the gap, but grids that converge at all leave no more than this many corrections."""
+
+
+SMOOTH_IN_TIME = Margins(0.04, 0.0, 0.25, 1.5)
+# After each date or knot a few steps meet a kink or a sweeping boundary. Their error is nearer to first order,
+# and can cancel the mesh's in the correction.
+DATED = Margins(0.04, 0.2, 1.0, 8.0)
 
 
 def _linear(field: Field, values: Array, spot: Array, variance: Array) -> Array:
@@ -33,8 +52,8 @@ def _nearby(values: Array) -> Array:
 class Snapshot:
     """`fields` are the finest grid, then one half as fine for extrapolation, then a third for the error."""
 
-    def __init__(self, fields: Sequence[Field], kept: int, extrapolate: bool) -> None:
-        self.fields, self.kept, self.extrapolate = fields, kept, extrapolate
+    def __init__(self, fields: Sequence[Field], kept: int, extrapolate: bool, margins: Margins) -> None:
+        self.fields, self.kept, self.extrapolate, self.margins = fields, kept, extrapolate, margins
         self.fine = fields[0]
         self.raw = self.fine.values[kept]
 
@@ -97,10 +116,22 @@ class Snapshot:
         factors = [abs(left_at(p, 2) / (left_at(p, 2) - left_at(p, coarseness))) for p in _ORDERS]
         gap, correction = _nearby(first - second), _nearby(first)
         estimate = gap * np.interp(factors[0] * gap / (correction + 1e-300), _IRREGULARITIES, factors)
-        # Two extrapolations can share an error by chance, above all one from a free boundary or a date.
-        estimate += 0.04 * widen(correction, 1, axis=0) + widen(widen(gap, 6, axis=1), 2, axis=0) / 4
-        # Noise swells the gap, but grids that converge at all leave no more than a few corrections.
-        return np.minimum(estimate, 1.5 * np.maximum(correction, _nearby(second)))
+        margins = self.margins
+        estimate += margins.of_correction * widen(correction, 1, axis=0)
+        estimate += margins.of_wide_gap * widen(widen(gap, 6, axis=1), 2, axis=0)
+        most = margins.most_corrections * np.maximum(correction, _nearby(second))
+        return np.minimum(estimate, most) + margins.of_wide_correction * widen(correction, 6, axis=1)
+
+    def misplacement_error(self, spot: Array, variance: Array) -> Array:
+        """Gamma h^2 / 8 beside the exercise region: what its edge costs by lying up to half a cell from a node."""
+        if not (roughness := self.roughness(spot, variance)).any():
+            return roughness
+        width = np.interp(spot, self.fine.spots, np.gradient(self.fine.spots))
+        gamma = np.abs(_linear(self.fine, self._derivatives[1], spot, variance))
+        return np.where(self._is_well_inside(spot, variance), 0.0, roughness * gamma * width**2 / 8)
+
+    def _is_well_inside(self, spot: Array, variance: Array) -> Array:
+        return _linear(self.fine, self._well_inside, spot, variance) > 1 - 1e-9
 
     def discretization_error(self, spot: Array, variance: Array) -> Array:
         """The error of `price` that comes from the mesh, the time step and interpolation."""
@@ -110,7 +141,7 @@ class Snapshot:
         error += (0.5 + self.roughness(spot, variance)) * self._interpolation_error(spot, variance)
         if not self.extrapolate:
             error += 1.1 * np.abs(_polynomial(self.fine, self._correction, spot, variance, 4))
-        return np.where(_linear(self.fine, self._well_inside, spot, variance) > 1 - 1e-9, 0.0, error)
+        return np.where(self._is_well_inside(spot, variance), 0.0, error)
 
     @cached_property
     def _well_inside(self) -> Array:

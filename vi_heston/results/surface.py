@@ -21,11 +21,14 @@ from vi_heston.problem.bounds import (
     price_size,
     value_at_maturity,
 )
+from vi_heston.problem.model import decay_integral
 from vi_heston.results.field import Field
 from vi_heston.results.points import Values
-from vi_heston.results.snapshot import Snapshot
+from vi_heston.results.snapshot import DATED, SMOOTH_IN_TIME, Snapshot
 
 _CHUNK = 50_000
+# The variance of Y over its squared mean at which half of the misplacement is left, from the coverage study.
+_HALF_MIXED = 0.05
 
 
 @dataclass(frozen=True, eq=False)
@@ -77,7 +80,9 @@ class Surface:
             raise InputError(f"time = {time:g} was not kept: the kept times are {listed}. Add it to at.time.")
         if kept not in self._snapshots:
             self._snapshots.clear()
-            self._snapshots[kept] = Snapshot(self.fields, kept, self._extrapolate)
+            self._snapshots[kept] = Snapshot(
+                self.fields, kept, self._extrapolate, DATED if _is_dated(self._problem) else SMOOTH_IN_TIME
+            )
         return self._snapshots[kept]
 
     def _require_inside(self, spot: Array, variance: Array) -> None:
@@ -128,6 +133,8 @@ class Surface:
             reference = self._reference._evaluate(self._reference._snapshot(time), spot, variance)
             return np.abs(self._price(snapshot, spot, variance)[0] - reference.price) + reference.error
         error = snapshot.discretization_error(spot, variance)
+        if len(self.fields) > 2:
+            error += _alignment(self._problem, time, variance) * snapshot.misplacement_error(spot, variance)
         if len(self.fields) > 1 and may_exercise(self._problem, time):
             # Where holding on is worth less than the payoff even with its error, the price is the payoff.
             highest = snapshot.price(spot, variance) + 2 * error
@@ -205,6 +212,22 @@ class Surface:
                 **{name: np.where(out, exact.get(name, 0.0), v) for name, v in vars(values).items()}
             )
         return values
+
+
+def _is_dated(problem: Problem) -> bool:
+    option, knots = problem.option, problem.model._sharp_knots(min(problem.at.time), problem.option.maturity)
+    return bool(problem._dividends or option.exercise_times or option.exercise_start or knots)
+
+
+def _alignment(problem: Problem, time: float, variance: Array) -> Array:
+    """How much of the misplacement counts. A variance that diffuses averages it over the lines that it visits.
+
+    Without that, three grids can be wrong alike. Extrapolation magnifies the error by up to 5 / 3.
+    """
+    model, horizon = problem.model, problem.option.maturity - time
+    level = model._mean_integrated_variance(variance, horizon) + 1e-300
+    mixing = model.sigma**2 * decay_integral(model.kappa, horizon) * horizon
+    return 5 / 3 * level / (level + mixing / _HALF_MIXED)
 
 
 def _is_convex(problem: Problem) -> bool:

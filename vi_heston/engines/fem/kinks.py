@@ -45,6 +45,30 @@ def payoff_jump_times(problem: Problem) -> list[float]:
     return breaks
 
 
+def exercise_returns(problem: Problem) -> list[float]:
+    """The times before dividends at which the exercise region of an American put ends, all at once.
+
+    Deep in the money the holder waits for a dividend while it is worth more than the interest on the strike.
+    Backwards from such a time the boundary leaps up from zero, as it leaps from the strike at the maturity.
+    """
+    option, rates, found = problem.option, problem.model._rates, []
+    if option.type != "put" or option.exercise != "american" or option._knock_out:
+        return []
+    dates, held = (
+        [max(min(problem.at.time), option.exercise_start or 0), *(t for t, _ in problem._dividends)],
+        0.0,
+    )
+    for early, (late, amount) in reversed(list(zip(dates, problem._dividends, strict=False))):
+        times = np.linspace(late, early, 65)
+        values = (max(held, option.strike) + amount) * np.exp(-rates.between(times, late))
+        held, below = values[-1], np.argmax(values < option.strike)
+        if below and early < late:
+            found.append(
+                float(np.interp(option.strike, values[[below, below - 1]], times[[below, below - 1]]))
+            )
+    return found
+
+
 def break_even(problem: Problem) -> list[float]:
     """Where r K = q S, if the exercise region ends there near maturity: a second strike, in effect.
 

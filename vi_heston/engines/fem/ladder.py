@@ -71,7 +71,8 @@ def kept_times(
     if dates := [
         timeline.times[step]
         for step, event in events
-        if (event.exercise and (is_bermudan or event.dividend)) or not any(event)
+        if (event.exercise and (is_bermudan or event.dividend))
+        or timeline.times[step] == problem.option.exercise_start
     ]:
         dates = dates[:: -(-len(dates) // _MOST_DATES)]
         extra = np.array(dates) if is_bermudan else np.append(extra, dates)
@@ -98,8 +99,9 @@ class Ladder:
         self.weight = choose_weight(problem, max(-domain.x_min, domain.x_max), domain.y_max)
         self.gridder, self.calendar = (
             Gridder(problem, domain, goal.spots, _BOUNDARY_FOCUS),
-            Calendar(problem, goal.times),
+            Calendar(problem, goal.times, run.checkpoints),
         )
+        self._layers = 2 if problem.option._knock_in else 1
         self.history: list[dict[str, Any]] = []
 
     def focus(self, spots: Sequence[float]) -> None:
@@ -114,7 +116,7 @@ class Ladder:
 
     def surface_bytes(self, resolution: Resolution) -> float:
         """Of a grid's field with all its lines, of which every rank gets a copy."""
-        return resolution.unknowns * self._most_frames * _BYTES_PER_KEPT_VALUE
+        return self._layers * resolution.unknowns * self._most_frames * _BYTES_PER_KEPT_VALUE
 
     def bytes_per_rank(self, resolution: Resolution, stride: int = 1) -> float:
         """To solve on one grid, and then to gather every `stride`th line of it."""
@@ -122,8 +124,8 @@ class Ladder:
             min(self.run.comm.size, (resolution.y.cells + 1) // 2),
             self.surface_bytes(resolution),
         )
-        solving = resolution.unknowns / ranks * _BYTES_PER_UNKNOWN
-        jumps = 20 * (resolution.x.cells + 1) ** 2 if self.problem.model._jumps else 0
+        solving = self._layers * resolution.unknowns / ranks * _BYTES_PER_UNKNOWN
+        jumps = self._layers * 20 * (resolution.x.cells + 1) ** 2 if self.problem.model._jumps else 0
         return surface / ranks + jumps + max(solving, _COPIES_WHILE_GATHERING * surface / stride)
 
     def require_room(self, resolution: Resolution) -> None:

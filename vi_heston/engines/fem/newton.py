@@ -310,6 +310,8 @@ class StepSolver:
         if (code := self._snes.getKSP().getConvergedReason()) < 0:
             reason += ", " + _reason_name(PETSc.KSP.ConvergedReason, code)
         advice = "Raise engine.steps, or use a larger engine.penalty."
+        if self.operator.weight.gamma:
+            advice = "Lower engine.gamma, or raise engine.steps."
         if self._snes.getConvergedReason() > 0:
             reason += ", but short of the engine's tolerance"
         if self._user_options:

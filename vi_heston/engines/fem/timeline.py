@@ -9,7 +9,8 @@ import numpy as np
 
 from vi_heston.arrays import Array
 from vi_heston.engines.fem.axis import Count, Grading, apportion, graded_nodes
-from vi_heston.engines.fem.kinks import payoff_jump_times
+from vi_heston.engines.fem.kinks import exercise_returns, payoff_jump_times
+from vi_heston.engines.run import Store
 from vi_heston.problem import Problem
 
 # After a kink the solution changes with the root of the time since, so the steps start short.
@@ -48,27 +49,37 @@ def _distinct(times: Sequence[float], maturity: float) -> Array:
     return falling[np.append(True, -np.diff(falling) > 1e-9 * maturity)]
 
 
-def _curve_pins(problem: Problem) -> list[float]:
+def _curve_pins(problem: Problem, has_first_rules: bool) -> list[float]:
     """The forward rate jumps at a curve's knots. Of many, those that change no price are stepped over."""
     start, end = min(problem.at.time), problem.option.maturity
     curves = [curve for curve in (problem.model._rates, problem.model._yields) if not curve.is_flat]
     knots = {t for curve in curves for t in curve.times if start < t < end}
-    return list(knots) if len(knots) <= _FEW_KNOTS else problem.model._sharp_knots(start, end)
+    if len(knots) <= _FEW_KNOTS:
+        return list(knots)
+    return [] if has_first_rules else problem.model._sharp_knots(start, end)
 
 
 class Calendar:
     """Makes the timelines of one problem."""
 
-    def __init__(self, problem: Problem, more_times: Sequence[float] = ()) -> None:
+    def __init__(
+        self, problem: Problem, more_times: Sequence[float] = (), store: Store | None = None
+    ) -> None:
+        """A solve that goes on from a `store` keeps to the rules that its checkpoints were made by."""
+        has_first_rules = store is not None and store._time_rules == 1
         option = self.option = problem.option
         start, end = min(problem.at.time), option.maturity
         self.dividends = problem._dividends
         self.exercise_times = [
             t for t in option.exercise_times if t >= start - 1e-9 * end
         ] + payoff_jump_times(problem)
-        # The price's rate of change jumps where the right to exercise begins.
-        self.openings = [t for t in [option.exercise_start] if t and t > start + 1e-9 * end]
-        dates = np.clip([*self.exercise_times, *self.openings, *(t for t, _ in self.dividends)], start, end)
+        # The price's rate of change jumps where the right to exercise begins, and where its use does.
+        self.restarts = [
+            t
+            for t in (option.exercise_start, *([] if has_first_rules else exercise_returns(problem)))
+            if t and t > start + 1e-9 * end
+        ]
+        dates = np.clip([*self.exercise_times, *self.restarts, *(t for t, _ in self.dividends)], start, end)
         self.breaks = _distinct([end, start, *dates], end)
         # A requested time close to the maturity needs its share of the steps, so the first ones are graded harder.
         first = end - self.breaks[min(1, len(self.breaks) - 1)]
@@ -76,7 +87,7 @@ class Calendar:
         self._first_power = float(
             np.clip(np.log(max(first / soonest, 1) if first else 1) / np.log(3), _GRADING_POWER, 5)
         )
-        self.pins = _distinct([*problem.at.time, *more_times, *_curve_pins(problem)], end)
+        self.pins = _distinct([*problem.at.time, *more_times, *_curve_pins(problem, has_first_rules)], end)
 
     @property
     def fewest_steps(self) -> int:
@@ -110,7 +121,7 @@ class Calendar:
             for (late, early), share in zip(pairwise(self.breaks), shares, strict=True):
                 times.append(self._segment(late, early, pins, Count(int(share), count.refinement)))
         ends = np.cumsum([len(part) for part in times]) - 1
-        listed = [(t, Event(False, 0.0)) for t in self.openings]
+        listed = [(t, Event(False, 0.0)) for t in self.restarts]
         listed += [(t, Event(True, 0.0)) for t in self.exercise_times]
         listed += [(t, Event(self.option._is_american_at(t), amount)) for t, amount in self.dividends]
         for time, event in listed:

@@ -81,7 +81,7 @@ def solve_on_mesh(
     reference = solve_on_grids(problem.replace({"engine.mesh": None, "engine.steps": None})).surface
 
     count = Count.of(problem.engine.steps or 4 * max(int(np.sqrt(band.total) / 4), 8))
-    timeline = Calendar(problem).timeline(count, reference.times.tolist())
+    timeline = Calendar(problem, store=run.checkpoints).timeline(count, reference.times.tolist())
     steps = [timeline.step_at(time) for time in reference.times]
     on_barrier = (
         bool(option.barrier and option.barrier.lower),

@@ -1,4 +1,4 @@
-"""Time steps that land on every dividend and exercise date."""
+"""Time steps that land on every dividend and exercise date, and where it matters on the curves' knots."""
 
 from dataclasses import dataclass
 
@@ -32,6 +32,9 @@ class Schedule:
         listed = [(time, amount, option._is_american_at(time)) for time, amount in problem._dividends]
         listed += [(time, 0.0, True) for time in option.exercise_times]
         listed += [(option.exercise_start or 0.0, 0.0, False)]
+        if option.exercise == "american" or option.barrier:
+            # Exercise and hits gather where a forward rate turns, and a step across would miss them by chance.
+            listed += [(time, 0.0, False) for time in problem.model._sharp_knots(start, end)]
         dates, events = [start], [Event()]
         for time, amount, exercise in sorted(listed):
             if not start + SAME_DATE * end < time < end - SAME_DATE * end:
