@@ -32,7 +32,7 @@ class Margins(NamedTuple):
 SMOOTH_IN_TIME = Margins(0.04, 0.0, 0.25, 1.5)
 # After each date or knot a few steps meet a kink or a sweeping boundary. Their error is nearer to first order,
 # and can cancel the mesh's in the correction.
-DATED = Margins(0.04, 0.2, 1.0, 8.0)
+ROUGH_IN_TIME = Margins(0.04, 0.2, 1.0, 8.0)
 
 
 def _linear(field: Field, values: Array, spot: Array, variance: Array) -> Array:

@@ -24,7 +24,7 @@ from vi_heston.problem.bounds import (
 from vi_heston.problem.model import decay_integral
 from vi_heston.results.field import Field
 from vi_heston.results.points import Values
-from vi_heston.results.snapshot import DATED, SMOOTH_IN_TIME, Snapshot
+from vi_heston.results.snapshot import ROUGH_IN_TIME, SMOOTH_IN_TIME, Snapshot
 
 _CHUNK = 50_000
 # The variance of Y over its squared mean at which half of the misplacement is left, from the coverage study.
@@ -81,7 +81,10 @@ class Surface:
         if kept not in self._snapshots:
             self._snapshots.clear()
             self._snapshots[kept] = Snapshot(
-                self.fields, kept, self._extrapolate, DATED if _is_dated(self._problem) else SMOOTH_IN_TIME
+                self.fields,
+                kept,
+                self._extrapolate,
+                ROUGH_IN_TIME if _is_rough_in_time(self._problem) else SMOOTH_IN_TIME,
             )
         return self._snapshots[kept]
 
@@ -214,9 +217,13 @@ class Surface:
         return values
 
 
-def _is_dated(problem: Problem) -> bool:
+def _is_rough_in_time(problem: Problem) -> bool:
     option, knots = problem.option, problem.model._sharp_knots(min(problem.at.time), problem.option.maturity)
-    return bool(problem._dividends or option.exercise_times or option.exercise_start or knots)
+    # Exercise at a peak of the payoff can end at any time, unmarked by a date.
+    may_have_peaks = option.exercise == "american" and not (option._table and option._table.is_convex)
+    return bool(
+        may_have_peaks or problem._dividends or option.exercise_times or option.exercise_start or knots
+    )
 
 
 def _alignment(problem: Problem, time: float, variance: Array) -> Array:
