@@ -94,3 +94,23 @@ def test_dividends_outside_the_options_life_change_nothing():
     assert vi_heston.solve(outside).points == vi_heston.solve(problem).points
     with pytest.raises(vi_heston.InputError, match=r"cannot handle model\.cash_dividends"):
         vi_heston.solve(outside.replace({"at.time": 0.1}))
+
+
+def test_an_american_put_on_a_spot_that_only_jumps():
+    jumps = {"law": "kou", "intensity": 0.4, "p_up": 0.95, "decay_up": 13, "decay_down": 5}
+    model = {
+        "rate": 0.044,
+        "dividend": 0.054,
+        "kappa": 0.2,
+        "theta": 0,
+        "sigma": 0.44,
+        "rho": 0.97,
+        "jumps": jumps,
+    }
+    changes = {
+        "option.exercise": "american",
+        "option.maturity": 1.08,
+        "at": {"spot": [42, 52], "variance": 0},
+    }
+    problem = BASE.replace({"model": model, **changes})
+    assert_covers(problem, "mc", *priced(problem, "fem", tol=1e-5, max_unknowns=6000))

@@ -91,20 +91,20 @@ class StepSolver:
         self._step_tolerance = settings.tolerance / len(steps)
         self._user_options = parse_options(settings.petsc_options)
         self._full_jacobian = self._jacobian
-        if (
-            operator.model._jumps
-            and operator.model._jumps.intensity * steps.max() > 0.5
-            and not settings.bound_constrained
-        ):
-            # Lagging the jumps converges slowly when a step holds many of them.
-            shell = PETSc.Mat().createPython(self._jacobian.getSizes(), _WithJumps(self), comm=self.comm)
-            self._full_jacobian = operator.resources.keep(shell)
+        if operator.model._jumps and operator.model._jumps.intensity * steps.max() > 0.5:
+            self._stop_lagging_jumps()
         ranks, is_own_choice = self.comm.size, "pc_type" not in self._user_options
         self._fallbacks = [linear.incomplete_lu(ranks, 3), linear.direct(ranks)] if is_own_choice else []
         self._may_upgrade = is_own_choice and self._full_jacobian is self._jacobian
         self._multigrid: Multigrid | None = None
         self._snes: Any = None
         self._configure(linear.incomplete_lu(ranks))
+
+    def _stop_lagging_jumps(self) -> None:
+        """Lagging converges slowly when a step holds many jumps, or when nothing diffuses."""
+        if self._jumps and self._full_jacobian is self._jacobian and not self.settings.bound_constrained:
+            shell = PETSc.Mat().createPython(self._jacobian.getSizes(), _WithJumps(self), comm=self.comm)
+            self._full_jacobian = self.operator.resources.keep(shell)
 
     def _upgrade(self) -> None:
         """Incomplete LU is cheapest until long steps on a fine mesh make its iterations many."""
@@ -302,7 +302,8 @@ class StepSolver:
                 raise StepFailure(self._explain_failure(step.time))
             self._multigrid, self._may_upgrade = None, False
             self._snes.destroy()
-            self._configure(self._fallbacks.pop(0))
+            self._stop_lagging_jumps()
+            self._configure(self._fallbacks.pop(0) | ({"ksp_type": "gmres"} if self._jumps else {}))
         return self._u.array_r.copy()
 
     def _explain_failure(self, time: float) -> str:
