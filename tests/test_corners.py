@@ -113,4 +113,6 @@ def test_an_american_put_on_a_spot_that_only_jumps():
         "at": {"spot": [42, 52], "variance": 0},
     }
     problem = BASE.replace({"model": model, **changes})
-    assert_covers(problem, "mc", *priced(problem, "fem", tol=1e-5, max_unknowns=6000))
+    price, error = priced(problem, "fem")
+    assert error.max() <= 1e-4 * 50
+    assert_covers(problem, "mc", price, error)

@@ -18,6 +18,8 @@ _MOST_PINNED_KINKS, _MOST_PINNED_PEAKS, _MOST_PINNED_VARIANCES = 12, 100, 8
 
 # Of the widest spread. Where the variance stays at zero the kink never spreads, and would take every line.
 _NARROWEST = 1e-3
+# Of the jumps' own spread.
+_NARROWEST_WITH_JUMPS = 0.05
 
 type Peak = tuple[float, float, float]
 """The centre, width and share of a cluster of mesh lines."""
@@ -88,9 +90,14 @@ def _spot_grading(problem: Problem, domain: Domain, focus: Sequence[float], widt
     model, option, at = problem.model, problem.option, problem.at
     horizons = [option.maturity - time for time in at.time if time < option.maturity] or [domain.horizon]
     wide = core_spread(model, max(at.variance), max(horizons))
+    if jumps := model._jumps:
+        # A spot that only jumps has no peak worth resolving.
+        wide = max(
+            wide, _NARROWEST_WITH_JUMPS * np.sqrt(jumps.intensity * jumps._mean_square * max(horizons))
+        )
     narrow = max(core_spread(model, min(at.variance), min(horizons)), _NARROWEST * wide)
     drift = float(model._carry(option.maturity - max(horizons), option.maturity))
-    if jumps := model._jumps:
+    if jumps:
         drift -= jumps._compensator * min(max(horizons), 1 / jumps.intensity)
     kinks = domain.kinks[:_MOST_PINNED_KINKS]
     peaks = [
