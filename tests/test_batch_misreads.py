@@ -90,6 +90,8 @@ SUSPECTS = {
     **{"is_american": "0", "Early Exercise": "no", "payoff_kind": "x", "first_exercise_date": "0.2"},
     **{"kind": "American", "product": "SPX Bermudan put", "side": "Call", "flavour": "Up-and-Out"},
     **{"structure": "digital", "code": "DO", "model_name": "Bates"},
+    **{"rate_foreign_ccy": "0.02", "yield_asset": "2%", "borrow_stock": "0,01", "KOLevel": "1300"},
+    **{"barr": "1300", "H_up": "1300", "threshold": "1300"},
 }
 
 
@@ -114,7 +116,12 @@ def test_harmless_columns_are_copied_also_when_fed_back(priced):
     own = {"desk": "EU", "trader": "Bates", "comment": "American barrier hedge", "bid": "78", "ask": "80"}
     own |= {"market price": "79", "Open Interest": "12", "quantity": "10", "ticker": "KO", "rating": "A"}
     own |= {"trade date": "2026-01-05", "division": "x", "P/C": "P", "category": "European", "delta": "-0.5"}
-    own |= {"hedge ratio": "0.5", "market cap": "9", "description": "American Express", "expiry date": "x"}
+    own |= {
+        "hedge ratio": "0.5",
+        "market cap": "9",
+        "description": "American Airlines put",
+        "expiry date": "x",
+    }
     first = priced(table(own))
     assert prices(first) == [RIGHT]
     assert priced(first.to_csv()).to_csv() == first.to_csv()
@@ -158,9 +165,21 @@ def test_a_second_header_with_the_same_columns_is_followed(priced):
         (table({}) + "Nr,Art,Stil,Kurs,Laufzeit,Basis,Zins\n" + table({}).split()[1], "two tables"),
         ("Exercise: European\n" + table({"exercise": None}), "line 1 seems to give option.exercise"),
         (table({"dividend": None}) + "# q = 2%\n", "line 3 seems to give model.dividend"),
+        ("Dividend yield 2%\n" + table({"dividend": None}), "line 1 seems to give model.dividend"),
+        ("Up-and-out puts at 1300\n" + table({}), "line 1 seems to describe the contracts"),
         (table(dict.fromkeys(ROW, "") | {"maturity": "days"}, {}), "line 2 seems to give units"),
     ],
-    ids=["other columns", "wider below", "other separator", "other language", "title", "remark", "units"],
+    ids=[
+        "other columns",
+        "wider below",
+        "other separator",
+        "other language",
+        "title",
+        "remark",
+        "prose",
+        "barrier",
+        "units",
+    ],
 )
 def test_what_stands_outside_the_table_is_not_passed_over(priced, text, message):
     with pytest.raises(InputError, match=message):

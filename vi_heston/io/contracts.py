@@ -12,7 +12,7 @@ from vi_heston.engines.support import require_support
 from vi_heston.errors import InputError
 from vi_heston.io.contracts_columns import Column, key_named, read_columns
 from vi_heston.io.contracts_sheet import Row, read_sheet
-from vi_heston.io.contracts_unread import holds_only
+from vi_heston.io.contracts_unread import advice_by_title, holds_only
 from vi_heston.io.problem_file import build_problem
 from vi_heston.io.text_numbers import has_two_readings, shown_mark
 from vi_heston.io.text_toml import parse_value
@@ -43,6 +43,18 @@ _COUNTS = {
 }
 _MAY_BE_THOUSANDS = AMOUNTS | _COUNTS
 _SETTING = re.compile(r"""[#\s"]*([^:=,;\t|"]{1,40})"?[:=,;\t|][\s",;|]*([^\s,;|"]+)""")
+_SETTING_IN_A_TITLE = re.compile(
+    r"""[#\s"]*([^\W\d][\w. ]{3,39}?) (?:of |is )?([-+]?[\d.,]*\d ?%|[-+]?\d*\.\d+)"""
+)
+
+
+def _key_set_by(remark: str) -> str | None:
+    for found in filter(None, (_SETTING.match(remark), _SETTING_IN_A_TITLE.match(remark))):
+        key = key_named(found[1]) or ""
+        is_value = re.search(r"\d", found[2]) or (key == "option.exercise" and holds_only(key, [found[2]]))
+        if is_value and key.startswith(("model.", "option.")):
+            return key
+    return None
 
 
 def assumed_defaults(problem: Problem) -> Iterator[tuple[str, Any]]:
@@ -70,17 +82,18 @@ class Contracts:
 
     def _refuse_settings_in_remarks(self) -> None:
         """A line such as "Exercise: European" above the table would otherwise lose to the default."""
+        given = {*self.columns, *self._changes}
+        is_exotic = any(key.startswith(("option.barrier", "option.payoff")) for key in given)
         for line, text in self.sheet.remarks.items():
-            key = key_named(found[1]) if (found := _SETTING.match(text)) else None
-            if not (found and key and key.startswith(("model.", "option."))):
-                continue
-            is_value = re.search(r"\d", found[2]) or (
-                key == "option.exercise" and holds_only(key, [found[2]])
-            )
-            if is_value and key not in self.columns and key not in self._changes:
+            if (key := _key_set_by(text)) and key not in given:
                 raise InputError(
                     f"line {line} seems to give {key}, but only the table is read. "
                     f"Make it a column, or add --set {key}=VALUE."
+                )
+            if not is_exotic and (advice := advice_by_title(text)):
+                raise InputError(
+                    f"line {line} seems to describe the contracts, but only the table is read. "
+                    f"Remove the line, or in a column {advice}."
                 )
 
     def _marks_in(self, rows: Sequence[Row]) -> Counter[str | None]:

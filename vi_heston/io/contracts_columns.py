@@ -115,7 +115,7 @@ def _say_the_same(key: str, sheet: Sheet, first: int, second: int) -> bool:
 
 def _note_on_unread(heading: str, cells: list[str], priced: Mapping[str, list[str]]) -> str | None:
     """Refuses a column that may change the price. One that only could, if it were filled, gets a note."""
-    advice = None if key_named(heading) else advice_by_name(heading)
+    advice = None if key_named(heading) else advice_by_name(heading, cells)
     if advice and is_neutral(set(cells), advice):
         return f"Column {heading!r} is not read. It asks for nothing now, and will be refused if it does."
     if reason := advice or advice_by_cells(heading, cells, priced):

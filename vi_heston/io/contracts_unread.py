@@ -19,7 +19,8 @@ _BY_NAME = [
     (re.compile(rf"\b({words})\d*\b"), re.compile(stems), advice)
     for words, stems, advice in (
         (
-            "ko|ki|kio|touch|trigger|lb|ub|^(h|b|l|u|level)$|(up|down) (and )?(in|out)|in out|upper|lower",
+            "ko|ki|kio|barr?|touch|trigger|threshold|lb|ub|^(h|b|l|u|level)( up| down| dn)?$"
+            "|(up|down) (and )?(in|out)|in out|upper|lower",
             "barrier|knock|rebate|notouch|onetouch|(up|down)and(in|out)",
             _BARRIER,
         ),
@@ -60,13 +61,17 @@ _BY_NAME = [
         ),
     )
 ]
-# A heading that ends in one of these holds labels or prose, whatever words occur in it.
+# A heading that ends in one of these holds labels or prose, whatever words occur in it, unless it holds fractions.
 _LABEL = re.compile(
     r"\b(ids?|ref|reference|(?<!product )(?<!option )(?<!model )name|comments?|notes?|remarks?|memo|message"
     r"|desk|trader|book|portfolio|account|client|counterparty|broker|issuer|company|region|country|sector"
     r"|ticker|symbol|root|stock|asset|underlying|underlier|exchange|venue|source|currency|ccy)( \d+)?$"
 )
-_EXERCISE_WORD = re.compile(r"\b(american|european|bermudan?)\b")
+_FRACTION = re.compile(r"[-+]?(\d*[.,]\d+(e-?\d+)? ?%?|\d+ ?%)", re.IGNORECASE)
+# Many a company is called American something.
+_EXERCISE_WORD = re.compile(
+    r"\b(american(?= (put|call|option|style|exercise|vanilla)|$)|european|bermudan?)\b"
+)
 _BY_CELL = (
     (
         re.compile(
@@ -88,13 +93,17 @@ _VALUES = {"option.exercise": ("american", "european", "bermudan"), "option.type
 def _words(text: str) -> str:
     """Lower case without accents, and with one space wherever a sign or a capital parts two words."""
     plain = re.sub("[\\u0300-\\u036f]", "", unicodedata.normalize("NFKD", text))
-    return " ".join(re.findall(r"[^\W_]+", re.sub(r"(?<=[a-z])(?=[A-Z])", " ", plain).casefold()))
+    return " ".join(
+        re.findall(
+            r"[^\W_]+", re.sub(r"(?<=[a-z])(?=[A-Z])|(?<=[A-Z])(?=[A-Z][a-z]{2})", " ", plain).casefold()
+        )
+    )
 
 
-def advice_by_name(heading: str) -> str | None:
+def advice_by_name(heading: str, cells: Collection[str]) -> str | None:
     """What to write instead of a heading that sounds like a term of the contract or the model."""
     words = _words(re.sub(r"(?<=\w)\s*[(\[].*", "", heading))
-    if _LABEL.search(words):
+    if _LABEL.search(words) and not any(_FRACTION.fullmatch(cell.strip()) for cell in cells):
         return None
     whole = _words(heading).replace(" ", "")
     return next((advice for word, stem, advice in _BY_NAME if word.search(words) or stem.search(whole)), None)
@@ -119,6 +128,11 @@ def _stated(key: str, words: str) -> str | None:
     if key == "option.exercise" and re.search(r"\b(put|call|option|style|exercise|vanilla)s?\b", words):
         return (found := _EXERCISE_WORD.search(words)) and clean_value(key, found[1])
     return None
+
+
+def advice_by_title(title: str) -> str | None:
+    """Why a line outside the table seems to describe a barrier or an exotic payoff."""
+    return next((advice for pattern, advice in _BY_CELL[:2] if pattern.search(_words(title))), None)
 
 
 def advice_by_cells(heading: str, cells: Sequence[str], priced: Mapping[str, Sequence[str]]) -> str | None:
