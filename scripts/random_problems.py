@@ -100,6 +100,7 @@ def _payoff(rng: np.random.Generator, width: float, has_barrier: bool) -> list[l
     """Over the strike."""
     low, high = np.exp(width * np.sort(rng.uniform(-1, 1, 2)))
     size, far, ramp = min(width, 1), 2 * high, 1 + log_uniform(rng, 1e-9, 1e-3)
+    close = high * (1 + width * log_uniform(rng, 0.01, 0.2))
     tables = {
         "straddle": [[0, 1], [1, 0], [2, 1]],
         "spread": [[0, 0], [low, 0], [high, high - low], [far, high - low]],
@@ -107,6 +108,8 @@ def _payoff(rng: np.random.Generator, width: float, has_barrier: bool) -> list[l
         "digital": [[0, size], [low, size], [low, 0], [far, 0]],
         "digital as a ramp": [[0, 0], [high, 0], [high * ramp, size], [far, size]],
         "corridor": [[low, 0], [low, size], [high, size], [high, 0]],
+        "narrow corridor": [[high, 0], [high, size], [close, size], [close, 0]],
+        "double digital": [[low, size], [low, 0], [high, 0], [high, size]],
         "gap call": [[0, 0], [high, 0], [high, high - low], [far, far - low]],
     }
     if has_barrier and rng.random() < 0.4:

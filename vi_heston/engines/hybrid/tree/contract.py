@@ -11,6 +11,7 @@ from vi_heston.engines.hybrid.tree.schedule import SAME_DATE, Event
 from vi_heston.engines.hybrid.tree.smoothing import find_breaks, interpolate, smoothed
 from vi_heston.problem import Problem
 from vi_heston.problem.bounds import breaks_at_maturity, is_never_negative, value_at_maturity
+from vi_heston.problem.breaks import lasting_breaks
 
 # Each value is sampled several times, so rows are smoothed in blocks of about this many values.
 _BLOCK = 2**16
@@ -23,12 +24,21 @@ class Contract:
         self.problem, self.option, self.grid = problem, problem.option, grid
         self.rebate = self.option.barrier.rebate if self.option.barrier else 0.0
         self._is_floored = is_never_negative(problem)
-        self._fixed = self._offer(0.0, grid.spots, np.zeros((1, 1))) if self.option._table else None
+        self._peaks = grid.inside(lasting_breaks(problem))
+        self._fixed = self._offer_on_grid(0.0, np.zeros(1)) if self.option._table else None
 
     def _offer(self, time: float, spots: Array, variances: Array | float) -> Array:
         payoff = self.option._payoff(time, spots, variances)
         # Such a price is positive unaided, and holding it at zero would rectify ripples into a bias.
         return np.where(self._is_floored & (payoff <= 0), -np.inf, payoff)
+
+    def _offer_on_grid(self, time: float, variances: Array) -> Array:
+        """A peak between two points counts at the nearer one, or a narrow one would be missed."""
+        offer = np.ascontiguousarray(self._offer(time, self.grid.spots, variances[:, None]))
+        if len(self._peaks):
+            nearest = self.grid.cells_to(self._peaks).round().astype(int)
+            np.maximum.at(offer.T, nearest, self._offer(time, self._peaks, variances[:, None]).T)
+        return offer
 
     def obstacle(self, time: float, variances: Array) -> Array:
         """[variance node, spot], with no rows unless the holder may exercise at any moment."""
@@ -36,7 +46,7 @@ class Contract:
             return np.empty((0, self.grid.size))
         if self._fixed is not None:
             return self._fixed
-        return np.ascontiguousarray(self._offer(time, self.grid.spots, variances[:, None]))
+        return self._offer_on_grid(time, variances)
 
     def _set_walls(self, values: Array, time: float, variances: Array) -> Array:
         """At a barrier the holder gets the rebate, or an American one the payoff just before the hit."""

@@ -11,6 +11,10 @@ from vi_heston.problem.breaks import lasting_breaks
 from vi_heston.problem.tails import SpotTail, core_spread, spread, variance_reach
 
 MIN_CELLS = 12
+CELLS_BETWEEN_ANCHORS = 5
+"""The fewest. From 5, the nearest whole numbers 7, 10, 14, ... keep dx^2 halving to within 2%."""
+ON_A_POINT = 1e-6
+"""In cells."""
 _FARTHEST = 40.0
 
 
@@ -26,6 +30,13 @@ class Grid:
     """Past an open edge, values follow the line in S through the edge and the point this many cells in."""
     loss: float
     """A bound on the error that the open edges cause, over the strike."""
+
+    def cells_to(self, spots: Array) -> Array:
+        return (np.log(spots) - self.start) / self.dx
+
+    def inside(self, spots: Array) -> Array:
+        cells = self.cells_to(spots)
+        return spots[(cells > ON_A_POINT) & (cells < self.size - 1 - ON_A_POINT)]
 
     @cached_property
     def x(self) -> Array:
@@ -54,6 +65,8 @@ class Domain:
         self._drift = {
             side: float(np.ptp(carry) if (side * np.diff(carry)).max() > 0 else 0) for side in (-1, 1)
         }
+        compensation = abs(model._jumps._compensator) * horizon if model._jumps else 0.0
+        self.is_carried = bool(np.ptp(carry) + compensation > 10 * self.core)
         self._dividends = [
             cash for date, cash in model.cash_dividends if cash and time < date < end * 1.000001
         ]
@@ -75,6 +88,10 @@ class Domain:
     def _chance(self, tails: dict[int, SpotTail], side: int, distance: Array) -> Array:
         """A bound on the probability that the log spot moves this far down (-1) or up (1)."""
         return np.exp(tails[side].log_probability(distance - self._drift[side]))
+
+    def chance_to_reach(self, x: Array, level: float) -> Array:
+        up, down = (self._chance(self._tails, side, np.abs(level - x)) for side in (1, -1))
+        return np.where(level > x, up, down)
 
     def _bend(self, side: int, x: Array) -> Array:
         """How far the price at an edge may be from linear in S, over the strike."""
@@ -128,6 +145,13 @@ class Domain:
                 return float(np.log(level)), True, 0.0
         return float(edges[index]), False, float(losses[index])
 
+    def anchors(self, x: Array, loss: float) -> list[float]:
+        """Up to two log spots to put on the grid: barriers first, then the peaks of the payoff nearest to x."""
+        (low, low_wall, _), (high, high_wall, _) = self.edge(-1, x.min(), loss), self.edge(1, x.max(), loss)
+        peaks = [peak for peak in np.log(self.peaks) if low + 1e-9 < peak < high - 1e-9]
+        nearest = sorted(peaks, key=lambda peak: np.abs(x - peak).min())
+        return [*[low] * low_wall, *[high] * high_wall, *nearest][:2]
+
     def grid(self, x: Array, dx: float, loss: float) -> Grid:
         """A grid for the log spots x, each of whose edges costs at most `loss` if it can."""
         low, low_wall, low_loss = self.edge(-1, x.min(), loss)
@@ -136,13 +160,10 @@ class Domain:
             cells = max(round((high - low) / dx), MIN_CELLS)
             dx = (high - low) / cells
         else:
-            anchor = (
-                low
-                if low_wall
-                else high
-                if high_wall
-                else np.log([*self.peaks, self.problem.option.strike][0])
-            )
+            anchors = self.anchors(x, loss) or [np.log(self.problem.option.strike)]
+            anchor, gap = anchors[0], np.ptp(anchors)
+            if round(gap / dx) >= CELLS_BETWEEN_ANCHORS:
+                dx = gap / round(gap / dx)
             room = MIN_CELLS // 2 * dx
             first = 0 if low_wall else np.floor((min(low, x.min() - room * (1 + high_wall)) - anchor) / dx)
             last = 0 if high_wall else np.ceil((max(high, x.max() + room * (1 + low_wall)) - anchor) / dx)

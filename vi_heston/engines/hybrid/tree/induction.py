@@ -32,6 +32,8 @@ class Level:
     """Move each node's drift by O(h), so that the step keeps the discounted spot a martingale exactly."""
     blur: float = 0.0
     """See `correlations`. It is of the order of h."""
+    shifts_carry: bool = False
+    """Where the carry outruns the diffusion, central differences would leave ripples behind each kink."""
     live_grid: Grid | None = None
     """For a knock-in: `grid`, carried on past the barriers."""
 
@@ -57,6 +59,9 @@ class _Induction:
         model, times = problem.model, level.schedule.times(level.counts)
         self.contract, self._ys, self._rs, self._steps = Contract(problem, grid), ys, rs, np.diff(times)
         self._yields = model._yields.between(times[:-1], times[1:]) / self._steps
+        compensator = model._jumps._compensator if model._jumps else 0.0
+        carry = model._carry(times[:-1], times[1:]) - compensator * self._steps
+        self._shifted_carry = carry * level.shifts_carry
         self._jumps = model._jumps and JumpIntegral(
             model._jumps, grid, self.contract.rebate, level.jump_repeats, self._steps.max()
         )
@@ -68,7 +73,7 @@ class _Induction:
                 float(self.contract.rebate),
                 correlations(model, level.blur),
             ),
-            compensator=model._jumps._compensator if model._jumps else 0.0,
+            compensator=compensator,
             upwind=problem.engine.scheme == "upwind",
             exact_forward=level.exact_forward,
         )
@@ -76,12 +81,13 @@ class _Induction:
     def step(self, n: int, values: Array, obstacle: Array | None = None) -> Array:
         """From time n + 1 to time n."""
         ys, rs, h, size = self._ys, self._rs, self._steps[n], values.shape[-1]
-        rows, growth = expectation(self._scheme, ys, rs, n, values.reshape(-1, size))
+        carry = self._shifted_carry[n]
+        rows, growth = expectation(self._scheme, ys, rs, n, carry, values.reshape(-1, size))
         if self._jumps:
             self._jumps.apply(rows, h)
             growth *= self._jumps.growth(h)
         obstacle = np.empty((0, size)) if obstacle is None else obstacle
-        if not implicit_step(self._scheme, ys, rs, n, h, self._yields[n], rows, growth, obstacle):
+        if not implicit_step(self._scheme, ys, rs, n, h, self._yields[n], carry, rows, growth, obstacle):
             raise SolveError(
                 f"engine.steps = {len(self._steps)} is too few for the drift of this model. Raise it."
             )

@@ -4,10 +4,11 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
+from scipy.interpolate import BSpline
 
 from vi_heston.arrays import Array
 from vi_heston.engines.hybrid.lattice import TAIL, correlations
-from vi_heston.engines.hybrid.tree.grid import Domain
+from vi_heston.engines.hybrid.tree.grid import CELLS_BETWEEN_ANCHORS, ON_A_POINT, Domain
 from vi_heston.engines.hybrid.tree.induction import Level
 from vi_heston.engines.hybrid.tree.schedule import Schedule
 from vi_heston.problem import Problem
@@ -25,6 +26,10 @@ _CELL = 0.7
 _MOST_STEPS_FOR_CORRELATION, _STEPS_WITH_BLUR = 60, 32
 _BLUR = 1.5
 """In steps' worth of variance. It damps the ripple of a binomial tree by exp(-pi^2 / 2 x 1.5), over a thousandfold."""
+_OVERSHOOT = 1.2
+"""How far past a level the spot gets before it is seen, in moves of one step: twice Siegmund's 0.58."""
+HOPELESS_SHORTFALL = 1000
+"""That of a spot that does not diffuse, which no grid resolves."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -54,6 +59,9 @@ class Plan:
         if is_walled:
             # 41 / 29 is all but the square root of 2, so that finer grids fit between the barriers too.
             return width / (29 * np.ceil(width / dx / 29))
+        anchors = self.domain.anchors(self.x, self._loss)
+        if len(anchors) == 2 and (gap := np.ptp(anchors)) > CELLS_BETWEEN_ANCHORS / 2 * dx:
+            return gap / (CELLS_BETWEEN_ANCHORS * np.ceil(gap / dx / CELLS_BETWEEN_ANCHORS))
         return dx
 
     def _level(self, counts: Array, dx: float, finer: int, loss: float) -> Level:
@@ -75,6 +83,7 @@ class Plan:
             from_zero=model.beta < 2 and model.kappa * self.domain.variance < 8 * model.sigma**2,
             exact_forward=True,
             blur=min(_BLUR * longest / self.schedule.horizon, 1) / 2**finer if self._needs_blur else 0.0,
+            shifts_carry=self.domain.is_carried and not any(grid.walls),
             live_grid=self.domain.live.around(grid, self.x, loss) if self.problem.option._knock_in else None,
         )
 
@@ -85,7 +94,14 @@ class Plan:
         level = self._level(counts, engine.dx or self._dx(counts.sum()), finer, self._loss / 2)
         if engine.extrapolate:
             return level
-        return replace(level, tail=min(TAIL, level.tail), from_zero=False, exact_forward=False, blur=0.0)
+        return replace(
+            level,
+            tail=min(TAIL, level.tail),
+            from_zero=False,
+            exact_forward=False,
+            blur=0.0,
+            shifts_carry=False,
+        )
 
     @property
     def _needs_blur(self) -> bool:
@@ -109,7 +125,7 @@ class Plan:
 
     def shortfall(self, finest: Level) -> float:
         """By what factor the last three levels fall short of resolving the model, in steps or in dx^2."""
-        in_dx = (2 * finest.grid.dx / self.domain.core) ** 2 * 4
+        in_dx = min((2 * finest.grid.dx / self.domain.core) ** 2 * 4, HOPELESS_SHORTFALL)
         return max(self.needed_steps / (finest.steps / 4), 4 / (finest.steps / 4), in_dx)
 
     def resolves(self, level: Level) -> bool:
@@ -124,10 +140,31 @@ class Plan:
         has_layers = option.exercise == "american" or option.barrier
         return self.domain.core * min(3.5 / np.sqrt(finest.steps) if has_layers else 1, 0.35)
 
-    @property
-    def orders(self) -> tuple[float, ...]:
-        """The powers of h to remove. Exercise at a peak of the payoff is a barrier watched once a step."""
-        return (0.5, 1.0) if len(self.domain.peaks) else (1.0,)
+    def places_every_peak(self, level: Level) -> bool:
+        """Whether the payoff's peaks lie on the grid, well apart from each other and from the barriers."""
+        grid = level.grid
+        cells = grid.cells_to(grid.inside(self.domain.peaks))
+        walls = np.array([0, grid.size - 1])[list(grid.walls)]
+        is_apart = np.diff(np.sort([*cells, *walls])) > CELLS_BETWEEN_ANCHORS - 1
+        return bool(np.all(np.abs(cells - cells.round()) < ON_A_POINT) and is_apart.all())
+
+    def orders(self, levels: list[Level]) -> tuple[float, ...]:
+        """The powers of h to remove. Exercise at a peak of the payoff is a barrier watched once a step.
+
+        Removing that root of h would multiply the erratic error of a misplaced peak by up to 17.
+        """
+        has_peaks = len(levels[-1].grid.inside(self.domain.peaks))
+        return (0.5, 1.0) if has_peaks and all(map(self.places_every_peak, levels)) else (1.0,)
+
+    def misplacement(self, finest: Level, curve: BSpline) -> Array:
+        """The error from peaks that are moved to the nearest point and watched only once a step."""
+        grid, error = finest.grid, np.zeros(len(self.x))
+        shift = grid.dx / 2 + _OVERSHOOT * self.domain.spread / np.sqrt(finest.steps)
+        for peak in np.log(grid.inside(self.domain.peaks)):
+            beside = peak + np.where(self.x > peak, grid.dx, -grid.dx) * np.array([[1], [3]])
+            slope = np.abs(np.diff(curve(np.clip(beside, grid.x[0], grid.x[-1])), axis=0)[0]) / (2 * grid.dx)
+            error = np.maximum(error, shift * slope * self.domain.chance_to_reach(self.x, peak))
+        return error
 
     @property
     def next_order(self) -> float:

@@ -10,7 +10,7 @@ from scipy.interpolate import BSpline, make_interp_spline
 from vi_heston.arrays import Array
 from vi_heston.engines.hybrid.tree.extrapolation import Holding, eliminate, extrapolate, jet
 from vi_heston.engines.hybrid.tree.induction import Level, holding_value
-from vi_heston.engines.hybrid.tree.plan import FIRST_LEVELS, MAX_WORK, Plan
+from vi_heston.engines.hybrid.tree.plan import FIRST_LEVELS, HOPELESS_SHORTFALL, MAX_WORK, Plan
 from vi_heston.engines.run import Progress
 from vi_heston.problem import Engine
 from vi_heston.problem.bounds import exercise_value, price_size
@@ -56,12 +56,13 @@ class Refinement:
         plan = self.plan
         return exercise_value(plan.problem, plan.schedule.dates[0], np.exp(x), plan.domain.variance).price
 
-    def _best(self, curves: list[BSpline], finest: Level) -> Holding:
-        plan, shortfall = self.plan, self.plan.shortfall(finest)
+    def _best(self, curves: list[BSpline], levels: list[Level]) -> Holding:
+        plan, finest = self.plan, levels[-1]
+        shortfall, orders = plan.shortfall(finest), plan.orders(levels[-FIRST_LEVELS:])
         best = extrapolate(
             curves,
             plan.x,
-            plan.orders,
+            orders,
             plan.neighbourhood(finest),
             self._exercise_value,
             shortfall,
@@ -69,6 +70,8 @@ class Refinement:
         )
         size = price_size(plan.problem, np.exp(plan.x))
         error = best.error + finest.loss * plan.problem.option.strike + 1e-14 * finest.steps * size
+        if min(orders) == 1:
+            error += plan.misplacement(finest, curves[-1])
         if shortfall > 4:
             # Not even the finest level resembles the model, so the whole time value is in doubt.
             error = np.maximum(error, min(plan.domain.spread, 1) * size / 2)
@@ -77,12 +80,14 @@ class Refinement:
     def _ladder(self, is_enough: Callable[[Holding, BSpline, float], bool]) -> tuple[Holding, BSpline, Level]:
         """Double the steps until `is_enough(best value, finest curve, work of one more level)`."""
         plan = self.plan
-        curves = [self._solve(plan.chosen(finer)) for finer in range(FIRST_LEVELS - 1)]
+        levels = [plan.chosen(finer) for finer in range(FIRST_LEVELS - 1)]
+        curves = [self._solve(level) for level in levels]
         while True:
-            level = plan.chosen(len(curves))
+            levels.append(level := plan.chosen(len(curves)))
             curves.append(self._solve(level))
-            best, work = self._best(curves, level), plan.work(plan.chosen(len(curves)))
-            if work > MAX_WORK or is_enough(best, curves[-1], work):
+            best, work = self._best(curves, levels), plan.work(plan.chosen(len(curves)))
+            is_futile = work > MAX_WORK or plan.shortfall(level) >= HOPELESS_SHORTFALL
+            if is_futile or is_enough(best, curves[-1], work):
                 return best, curves[-1], level
 
     def _meets_tolerance(self, best: Holding) -> bool:
@@ -103,7 +108,7 @@ class Refinement:
         plan = self.plan
         if wants_error(plan.problem.engine):
             levels = [plan.given(finer) for finer in range(_GIVEN_LEVELS)]
-            return self._best([self._solve(level) for level in levels], levels[-1]), levels[-1]
+            return self._best([self._solve(level) for level in levels], levels), levels[-1]
         # The coarsest level only serves the error.
         levels = [plan.given(finer) for finer in range(1, _GIVEN_LEVELS)]
         jets = np.array([jet(self._solve(level), plan.x) for level in levels])

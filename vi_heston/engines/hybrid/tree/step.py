@@ -39,12 +39,14 @@ def _longest_move(lattice: Lattice, n: int) -> float:
 
 
 @njit(cache=True, error_model="numpy")
-def expectation(scheme: Scheme, ys: Lattice, rs: Lattice, n: int, values: Array) -> tuple[Array, Array]:
+def expectation(
+    scheme: Scheme, ys: Lattice, rs: Lattice, n: int, carry: float, values: Array
+) -> tuple[Array, Array]:
     """The mean over both trees' branches, and the factor by which it multiplies e^x at each node."""
     (rho_1, rho_2, _), dx, size = scheme.rho, scheme.dx, values.shape[1]
     highest = np.sqrt(ys.value[ys.first[n + 1] - 1])
     longest = abs(rho_1) * _longest_move(ys, n) + abs(rho_2) * highest * _longest_move(rs, n)
-    margin = int(min(longest / dx, size)) + 3
+    margin = int(min((longest + abs(carry)) / dx, size)) + 3
     wide = extend(values, margin, size + 2 * margin, dx, scheme.baseline, scheme.walls)
 
     rows = (ys.first[n + 1] - ys.first[n]) * (rs.first[n + 1] - rs.first[n])
@@ -57,7 +59,7 @@ def expectation(scheme: Scheme, ys: Lattice, rs: Lattice, n: int, values: Array)
                     p = ys.probability[k, a] * rs.probability[j, b]
                     if p == 0:
                         continue
-                    shift = rho_1 * (ys.noise[k, a] + ys.drift[k])
+                    shift = carry + rho_1 * (ys.noise[k, a] + ys.drift[k])
                     shift += rho_2 * np.sqrt(ys.value[k]) * (rs.noise[j, b] + rs.drift[j])
                     later = (ys.successor[k, a] - ys.first[n + 1]) * later_rates
                     later += rs.successor[j, b] - rs.first[n + 1]
@@ -100,6 +102,7 @@ def implicit_step(
     n: int,
     h: float,
     dividend_yield: float,
+    shifted_carry: float,
     values: Array,
     growth: Array,
     obstacle: Array,
@@ -114,7 +117,7 @@ def implicit_step(
         for j in range(rs.first[n], rs.first[n + 1]):
             u, y, carry = values[row], ys.value[k], (rs.value[j] - dividend_yield) * h
             # The shifts have already moved the spot by the trees' own drifts.
-            shifted = rho_1 * ys.drift[k] + rho_2 * np.sqrt(y) * rs.drift[j]
+            shifted = shifted_carry + rho_1 * ys.drift[k] + rho_2 * np.sqrt(y) * rs.drift[j]
             drift = carry - (y / 2 + scheme.compensator) * h - shifted
             lower, upper = _matrix(scheme, drift, rho_3**2 * y * h / 2, growth[row] * np.exp(-carry))
             on_spot = 1 - lower * np.expm1(-scheme.dx) - upper * np.expm1(scheme.dx)
