@@ -75,7 +75,7 @@ def test_no_form_check_holds_without_the_solvers_form(check, monkeypatch):
 
     found = evidence("ikonen-toivanen")
     monkeypatch.setattr(forms, "pricing_form", broken)
-    with pytest.raises(vi_heston.SolveError, match="no form"):
+    with pytest.raises(RuntimeError, match="no form"):
         status(check, found)
 
 

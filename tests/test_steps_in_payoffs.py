@@ -73,6 +73,32 @@ def test_an_american_digital_is_a_rebate_at_a_barrier(payoff, engine):
     assert_covers(american, engine, *priced(DIGITAL.replace(touch), "fem"))
 
 
+@pytest.mark.parametrize(
+    "changes",
+    [
+        {"option.payoff": [[44, 10], [44, 0], [58, 0], [58, 10]]},
+        {"option.payoff": [[45, 10], [45, 0]], "option.barrier.upper": 55},
+        {"option.payoff": [[49, 0], [49, 10], [49.1, 10], [49.1, 0]]},
+        {"option.payoff": [[55, 0], [55, 10]], "option.barrier.upper": 55.05},
+        {"option.payoff": [[44.9, 10], [44.9, 9], [45, 9], [45, 0]]},
+    ],
+    ids=["double touch", "touch and barrier", "spike", "beside a barrier", "two close steps"],
+)
+def test_the_tree_meets_several_levels_of_an_american_payoff(changes):
+    american = DIGITAL.replace({"option.exercise": "american"} | changes)
+    (price, error), (exact, uncertainty) = priced(american, "tree", tol=1e-2), priced(american, "fem")
+    assert (np.abs(price - exact) <= error + uncertainty).all()
+    assert error.max() <= 1
+
+
+def test_an_american_digital_is_taken_on_its_level_up_to_the_maturity():
+    american = DIGITAL.replace({"option.exercise": "american", "option.payoff": [[45, 10], [45, 0]]})
+    surface = vi_heston.solve(american.replace({"engine.tol": 1e-3, "at.time": [0, 0.45, 0.499]})).surface
+    for time in (0.45, 0.499):
+        assert surface.evaluate([44.8, 44.99, 45], 0.03, time).price == pytest.approx(10, abs=1e-6)
+    assert "touches a step" in vi_heston.solve(american._with_engine("mc", paths=2000)).warnings[-1]
+
+
 @pytest.mark.parametrize("engine", ["fem", "tree", "mc"])
 def test_a_bermudan_digital_is_taken_at_its_first_chance(engine):
     """At constant variance it is a digital to the first date, and another on the paths below the level then."""

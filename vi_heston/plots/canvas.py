@@ -38,7 +38,8 @@ def surface_of(result: Result) -> Surface:
 def spot_window(result: Result, widths: float) -> tuple[float, float]:
     """The requested spots, and so many standard deviations around the strike."""
     problem = result.problem
-    reach = np.exp(widths * spread(problem.model, max(problem.at.variance), problem.option.maturity))
+    # With no time left there is no spread, but still a payoff to show.
+    reach = np.exp(widths * (spread(problem.model, max(problem.at.variance), problem.option.maturity) or 0.1))
     strike = problem.option.strike
     low, high = np.clip(
         [min(strike / reach, *problem.at.spot), max(strike * reach, *problem.at.spot)],

@@ -36,7 +36,7 @@ def _variances(problem: Problem) -> list[str]:
         for key, value in (("model.theta", theta), ("at.variance", max(variances)))
         if value > 1
     ]
-    if len(variances) == 1 and theta < 0.25 and math.isclose(variances[0] ** 2, theta, rel_tol=1e-3):
+    if len(variances) == 1 and 0 < theta < 0.25 and math.isclose(variances[0] ** 2, theta, rel_tol=1e-3):
         slips.append(
             f"at.variance = {variances[0]:g} is the square root of model.theta. It is read as a variance; "
             f"if you meant a volatility, write {variances[0] ** 2:g}."

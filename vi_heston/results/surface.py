@@ -221,9 +221,8 @@ def _is_rough_in_time(problem: Problem) -> bool:
     option, knots = problem.option, problem.model._sharp_knots(min(problem.at.time), problem.option.maturity)
     # Exercise at a peak of the payoff can end at any time, unmarked by a date.
     may_have_peaks = option.exercise == "american" and not (option._table and option._table.is_convex)
-    return bool(
-        may_have_peaks or problem._dividends or option.exercise_times or option.exercise_start or knots
-    )
+    starts_later = (option.exercise_start or 0) > min(problem.at.time)
+    return bool(may_have_peaks or problem._dividends or option.exercise_times or starts_later or knots)
 
 
 def _alignment(problem: Problem, time: float, variance: Array) -> Array:

@@ -19,6 +19,7 @@ from vi_heston.problem.bounds import (
     price_size,
     value_at_maturity,
 )
+from vi_heston.problem.breaks import lasting_breaks
 
 
 class Contract:
@@ -86,7 +87,12 @@ class Contract:
 
         if not isinstance(self.share, Strip):
             return value(self._spots, self._variances) / self.unit
-        return self._averaged(value)
+        final = self._averaged(value)
+        if self.is_american_at(end * (1 - 2e-9)):
+            # The holder takes a step as the spot touches it, so its node keeps the higher side.
+            on_peak = np.isclose(self._spots[:, None], lasting_breaks(self.problem), rtol=1e-9).any(axis=1)
+            final[on_peak] = np.maximum(final, self._payoff)[on_peak]
+        return final
 
     def _averaged(self, function: Callable[[Array, Array], Array]) -> Array:
         assert isinstance(self.share, Strip)

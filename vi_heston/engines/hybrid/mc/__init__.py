@@ -16,6 +16,7 @@ from vi_heston.engines.run import Run
 from vi_heston.parallel import together
 from vi_heston.problem import Problem
 from vi_heston.problem.bounds import value_at_maturity
+from vi_heston.problem.breaks import lasting_breaks
 from vi_heston.problem.tails import spread
 from vi_heston.results import Point, Result, Values
 
@@ -68,7 +69,7 @@ def _price_line(valuation: Valuation, variance: float, time: float) -> _Line:
     )
 
 
-def _warnings(lines: list[_Line], scheme: str) -> tuple[str, ...]:
+def _warnings(problem: Problem, lines: list[_Line], scheme: str) -> tuple[str, ...]:
     warnings = []
     if (worst := max(lines, key=lambda line: line.step_bias)).step_bias > _NOTABLE_BIAS:
         warnings.append(
@@ -79,6 +80,11 @@ def _warnings(lines: list[_Line], scheme: str) -> tuple[str, ...]:
         warnings.append(
             "a single path dominates the spread of the payoff, whose variance may be infinite: the error may "
             "be too small. Check the price with another engine."
+        )
+    if len(lasting_breaks(problem)) and any(line.steps for line in lines):
+        warnings.append(
+            "the holder exercises as the spot touches a step or a peak of this payoff, which exercise on "
+            "dates misses: the price is a lower bound that may be many errors too low. Use the fem engine."
         )
     return tuple(warnings)
 
@@ -95,4 +101,4 @@ def solve(problem: Problem, run: Run) -> Result:
     for name in ("steps", "step_bias", "exercise_dates", "fit_paths"):
         stats[name] = max(getattr(line, name) for line in lines)
     points = tuple(point for line in lines for point in line.points)
-    return Result(problem, points, stats, None, _warnings(lines, plan.scheme))
+    return Result(problem, points, stats, None, _warnings(problem, lines, plan.scheme))
