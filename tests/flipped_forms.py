@@ -9,7 +9,9 @@ from mpi4py import MPI  # noqa: F401
 import numpy as np
 import ufl
 
-from vi_heston.engines.fem import assembly, forms
+from vi_heston.engines.fem.formulation import binding, forms
+from vi_heston.engines.fem.formulation.symbols import Element, symbols
+from vi_heston.engines.fem.mesh import patches
 
 SOURCE = inspect.getsource(forms)
 PARTS = ("_diffusion", "_spot_drift", "_variance_drift", "pricing_form", "transport_form")
@@ -20,7 +22,9 @@ def _is_sum(node):
 
 
 def _holds_other_terms(node):
-    return any(_is_sum(n) or getattr(n, "id", None) in (*PARTS, "unbalanced") for n in ast.walk(node))
+    return any(
+        _is_sum(n) or getattr(n, "id", None) in (*PARTS, "by_parts", "in_x", "in_y") for n in ast.walk(node)
+    )
 
 
 def _terms(tree):
@@ -48,7 +52,7 @@ def _with_signs():
             return ast.parse(f"SIGNS[{places[node]}] * ({ast.unparse(node)})", mode="eval").body
 
     tree.body = [Signed().visit(node) for node in tree.body if getattr(node, "name", None) in PARTS]
-    mesh = forms.symbols("quadrilateral").dm.ufl_domain()
+    mesh = symbols(Element()).mesh
     namespace = {**vars(forms), "SIGNS": ufl.Constant(mesh, shape=(len(TERMS),))}
     exec(ast.unparse(tree), namespace)
     return namespace
@@ -56,14 +60,14 @@ def _with_signs():
 
 def flip(monkeypatch, term):
     """From here on the solver assembles that term with the wrong sign. With None, every sign is right."""
-    signed, create_form = _with_signs(), assembly.fem.create_form
+    signed, create_form = _with_signs(), binding.fem.create_form
     signs = np.array([-1.0 if name == term else 1.0 for name in TERMS])
 
     def with_signs(compiled, spaces, mesh, subdomains, coefficients, constants):
-        constants = {**constants, signed["SIGNS"]: assembly.fem.Constant(mesh, signs)}
+        constants = {**constants, signed["SIGNS"]: binding.fem.Constant(mesh, signs)}
         return create_form(compiled, spaces, mesh, subdomains, coefficients, constants)
 
-    monkeypatch.setattr(assembly.fem, "create_form", with_signs)
-    monkeypatch.setattr(assembly, "_assemblers", type(assembly._assemblers)())
+    monkeypatch.setattr(binding.fem, "create_form", with_signs)
+    monkeypatch.setattr(patches, "_assemblers", type(patches._assemblers)())
     for name in ("pricing_form", "transport_form"):
         monkeypatch.setattr(forms, name, signed[name])

@@ -18,9 +18,9 @@ def below_payoff(result):
     model, option = problem.model, problem.option
     cost = abs(model.rate) + abs(model.dividend)
     # The iterations stop within a hundredth of `tol`.
-    allowed = result.stats["penalty"] * cost + problem.engine._tol / 100
+    allowed = result.stats["penalty"] * cost + problem.engine.tolerance / 100
     for field in result.surface.fields:
-        payoff = option._payoff(0.0, field.spots, 0.0)
+        payoff = option.payoff_at(0.0, field.spots, 0.0)
         ratios.append(((payoff - field.values) / price_size(problem, field.spots))[..., payoff > 0].max())
     return max(ratios) / allowed
 

@@ -7,8 +7,8 @@ from launch import python
 
 import vi_heston
 from vi_heston import memory, parallel
-from vi_heston.engines.fem import refinement
-from vi_heston.engines.fem.ladder import Ladder
+from vi_heston.engines.fem.adaptivity import refinement
+from vi_heston.engines.fem.adaptivity.hierarchy import GridHierarchy
 from vi_heston.memory import Limit
 
 GB = 10**9
@@ -107,12 +107,12 @@ def many_times(**engine):
 def test_more_ranks_do_not_shrink_the_surface_that_each_holds(monkeypatch):
     estimates, size = [], type("Many", (), {"size": 16})
 
-    def estimate(ladder, resolution):
+    def estimate(hierarchy, resolution):
         with monkeypatch.context() as patch:
-            patch.setattr(ladder, "run", type("Run", (), {"comm": size}))
-            estimates.append(ladder.bytes_per_rank(resolution))
+            patch.setattr(hierarchy, "run", type("Run", (), {"comm": size}))
+            estimates.append(hierarchy.bytes_per_rank(resolution))
 
-    monkeypatch.setattr(Ladder, "require_room", estimate)
+    monkeypatch.setattr(GridHierarchy, "require_room", estimate)
     field = vi_heston.solve(many_times(cells=[64, 32], estimate_error=False)).surface.fields[0]
     assert estimates[0] > 2 * (field.values.nbytes + field.theta.nbytes + field.contact.nbytes)
 
@@ -121,7 +121,7 @@ def test_a_search_stays_within_its_memory_and_says_what_stopped_it(monkeypatch):
     room = parallel.Room(20e6, Limit("the job", GB, 0), 1, "node")
     monkeypatch.setattr(refinement, "memory_room", lambda comm: room)
     # As on many ranks, where the solver's share is small beside the surfaces.
-    monkeypatch.setattr("vi_heston.engines.fem.ladder._BYTES_PER_UNKNOWN", 0)
+    monkeypatch.setattr("vi_heston.engines.fem.adaptivity.hierarchy._BYTES_PER_UNKNOWN", 0)
     result = vi_heston.solve(many_times(tol=1e-10))
     kept = sum(grid["unknowns"] for grid in result.stats["grids"]) * len(result.surface.times) * 17
     assert room.bytes_per_rank / 10 < kept < room.bytes_per_rank / 2
@@ -141,7 +141,9 @@ def test_petsc_out_of_memory_on_one_rank_ends_the_command():
     code = """
 import sys
 from vi_heston.cli import main
-from vi_heston.engines.fem import operator
+from vi_heston.engines.fem import start_petsc
+start_petsc()
+from vi_heston.obstacle import operator
 usual = operator.Operator.matrix
 def matrix(self):
     if self.comm.rank == 1:

@@ -13,6 +13,8 @@ def __getattr__(name: str) -> Any:
     # Loaded on first use, so that the command can limit NumPy's threads before NumPy starts them.
     if name.startswith("__") and name != "__all__":
         raise AttributeError(name)
+    if name == "obstacle":
+        return importlib.import_module("vi_heston.obstacle")
     api = importlib.import_module("vi_heston.api")
     if name == "__all__" or name in api.__all__:
         return getattr(api, name)

@@ -1,36 +1,48 @@
-"""The public names. With `vi_heston.plots`, they are all that later releases keep."""
+"""The public names. With `vi_heston.plots` and `vi_heston.obstacle`, they are all that later releases keep."""
 
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 from numpy.typing import ArrayLike
 
 from vi_heston.analysis.boundary import boundary
-from vi_heston.analysis.compare import Comparison, compare
-from vi_heston.analysis.convergence import Convergence, converge
 from vi_heston.analysis.doctor import doctor
-from vi_heston.analysis.sweep import Sweep
+from vi_heston.analysis.studies.batch import Batch
+from vi_heston.analysis.studies.comparison import Comparison, compare
+from vi_heston.analysis.studies.convergence import Convergence, converge
+from vi_heston.analysis.studies.sweep import Sweep
 from vi_heston.analysis.theorems import Verification, verify
 from vi_heston.cases import list_cases
-from vi_heston.engines import load_engine, solve
+from vi_heston.engines import importing, solve
 from vi_heston.errors import InputError, SolveError
-from vi_heston.io.batch import Batch, batch
-from vi_heston.io.checkpoint import Checkpoints
-from vi_heston.io.problem_file import load
+from vi_heston.io.input.problem_file import load
 from vi_heston.io.report import report
-from vi_heston.io.saved_run import SavedRun, load_run, save
-from vi_heston.io.sweep import sweep
-from vi_heston.problem import At, Barrier, Engine, Jumps, Model, Option, Problem, ShortRate
+from vi_heston.io.storage.checkpoint import Checkpoints
+from vi_heston.io.storage.saved_run import SavedRun, load_run, save
+from vi_heston.io.studies import batch, sweep
+from vi_heston.parallel import Comm, world
+from vi_heston.problem import (
+    At,
+    Barrier,
+    Engine,
+    Jumps,
+    Model,
+    Option,
+    Problem,
+    ShortRate,
+    StochasticVolatility,
+)
 from vi_heston.results import Point, Result, Surface
 from vi_heston.results.boundary import Boundary
 
 if TYPE_CHECKING:
-    from vi_heston.engines.fem.space import WeightedSpace
+    from vi_heston.analysis.theorems.spaces import WeightedSpace
 
 __all__ = [
     "At", "Barrier", "Batch", "Boundary", "Checkpoints", "Comparison", "Convergence", "Engine", "InputError",
-    "Jumps", "Model", "Option", "Point", "Problem", "Result", "SavedRun", "ShortRate", "SolveError", "Surface",
-    "Sweep", "Verification", "batch", "boundary", "compare", "converge", "doctor", "list_cases", "load",
-    "load_run", "report", "save", "solve", "sweep", "verify", "weighted_space",
+    "Jumps", "Model", "Option", "Point", "Problem", "Result", "SavedRun", "ShortRate", "SolveError",
+    "StochasticVolatility", "Surface", "Sweep", "Verification", "batch", "boundary", "compare", "converge",
+    "doctor", "list_cases", "load", "load_run", "report", "save", "solve", "sweep", "to_function", "verify",
+    "weighted_space",
 ]  # fmt: skip
 
 
@@ -41,4 +53,16 @@ def weighted_space(
 
     The mesh lines default to some that hold nearly all of the weight.
     """
-    return load_engine("fem.space").thesis_space(problem, spots, variances)
+    with importing("fem"):
+        from vi_heston.analysis.theorems.spaces import thesis_space
+    return thesis_space(problem, spots, variances)
+
+
+def to_function(result: Result, time: float | None = None, *, comm: Comm | None = None) -> Any:
+    """The finest grid's solution at a kept time, as a dolfinx.fem.Function of (spot, variance).
+
+    Every rank of `comm` must call this, and DOLFINx distributes the mesh over them.
+    """
+    with importing("fem"):
+        from vi_heston.engines.fem.function import solution_function
+    return solution_function(result, time, world() if comm is None else comm)

@@ -1,4 +1,6 @@
-"""The two ways in which a request fails."""
+"""The two ways in which a request fails, and how a bad value is named."""
+
+from typing import Any
 
 
 class InputError(ValueError):
@@ -7,3 +9,18 @@ class InputError(ValueError):
 
 class SolveError(RuntimeError):
     """The request is valid but the computation failed. The command exits with status 1."""
+
+
+def shown(value: Any) -> str:
+    """A value as a problem file would spell it, cut short if it is long."""
+    if isinstance(value, list | tuple):
+        text = "[" + ", ".join(shown(item) for item in value[:12]) + (", ...]" if len(value) > 12 else "]")
+    elif isinstance(value, bool):
+        text = str(value).lower()
+    else:
+        text = repr(value).removesuffix(".0")
+    return text if len(text) <= 120 else text[:117] + "..."
+
+
+def invalid(key: str, value: Any, allowed: str) -> InputError:
+    return InputError(f"{key} = {shown(value)} is not allowed: it must be {allowed}.")

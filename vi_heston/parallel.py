@@ -2,7 +2,7 @@
 
 import os
 from collections import defaultdict
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from functools import cache
 from typing import Any, NamedTuple
@@ -65,7 +65,7 @@ def alone() -> Comm:
 
 
 @contextmanager
-def together(comm: Comm) -> Iterator[None]:
+def collective_errors(comm: Comm) -> Iterator[None]:
     """Raise on every rank what any rank raised in the block, which must not communicate."""
     if comm.size == 1:
         yield
@@ -86,9 +86,19 @@ def together(comm: Comm) -> Iterator[None]:
 
 def on_first_rank[T](comm: Comm, action: Callable[[], T]) -> T:
     """Run `action` once and give every rank its value or its exception."""
-    with together(comm):
+    with collective_errors(comm):
         value = action() if comm.rank == 0 else None
     return comm.bcast(value)
+
+
+def map_over_ranks[T, R](
+    comm: Comm, work: Callable[[Sequence[T]], Iterable[R]], jobs: Sequence[T]
+) -> list[R]:
+    """Deals the jobs out in turn. `work` does one rank's share, and every rank gets all outcomes, in order."""
+    with collective_errors(comm):
+        own = list(work(jobs[comm.rank :: comm.size]))
+    gathered = comm.allgather(own)
+    return [gathered[index % comm.size][index // comm.size] for index in range(len(jobs))]
 
 
 class Room(NamedTuple):
@@ -123,7 +133,7 @@ def memory_room(comm: Comm) -> Room:
 def require_memory(comm: Comm, bytes_per_rank: float, setting: str) -> None:
     """Refuse, on every rank, a `setting` that needs more memory than some rank may have."""
     room = memory_room(comm)
-    with together(comm):
+    with collective_errors(comm):
         if bytes_per_rank > room.bytes_per_rank:
             raise InputError(
                 f"{setting} needs about {gigabytes(bytes_per_rank)} of memory"

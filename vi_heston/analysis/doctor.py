@@ -11,7 +11,7 @@ from importlib import metadata
 from pathlib import Path
 
 from vi_heston import __version__
-from vi_heston.engines import load_engine, solve
+from vi_heston.engines import importing, solve
 from vi_heston.errors import InputError
 from vi_heston.parallel import Comm, memory_room, world
 from vi_heston.problem import Problem
@@ -65,7 +65,9 @@ def _mpi(comm: Comm) -> tuple[bool, str]:
 
 def _petsc() -> tuple[bool, str]:
     """The engine refuses to load on a PETSc with the wrong kind of number."""
-    if packages := load_engine("fem.linear").parallel_lu_packages():
+    with importing("fem"):
+        from vi_heston.obstacle.linear import parallel_lu_packages
+    if packages := parallel_lu_packages():
         return True, f"real, double precision; parallel LU by {' or '.join(packages)}"
     return (
         True,

@@ -41,7 +41,7 @@ def batch(
     and variance, and any others such as dividend, exercise or barrier.upper. --set gives a key for all rows.
     With --out, the same command again finishes a batch that was interrupted.
     """
-    from vi_heston.io import batch as pricing
+    from vi_heston.io import studies as pricing
 
     changes = common.changes_from(engine, settings)
     with common.progress_bar() as progress:

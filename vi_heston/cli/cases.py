@@ -6,8 +6,8 @@ import typer
 
 from vi_heston.cases import case_text, list_cases
 from vi_heston.cli import common
-from vi_heston.io.problem_file import load
-from vi_heston.problem.table import invalid
+from vi_heston.errors import invalid
+from vi_heston.io.input.problem_file import load
 from vi_heston.results.result import FORMAT, document
 
 

@@ -11,7 +11,7 @@ from typing import Annotated, Any
 import typer
 
 from vi_heston.engines.run import Progress, silent
-from vi_heston.io.problem_file import load, parse_setting
+from vi_heston.io.input.problem_file import load, parse_setting
 from vi_heston.parallel import on_first_rank, world
 from vi_heston.problem import Problem
 

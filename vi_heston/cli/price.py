@@ -2,7 +2,7 @@
 
 from vi_heston.cli import common, storage
 from vi_heston.engines import solve
-from vi_heston.io.formats import footer, price_table, title
+from vi_heston.io.output.formats import footer, price_table, title
 
 
 def price(

@@ -8,7 +8,7 @@ import typer
 
 import vi_heston
 from vi_heston.cli import common, storage
-from vi_heston.io import formats
+from vi_heston.io.output import formats
 from vi_heston.parallel import on_first_rank, world
 from vi_heston.results.result import FORMAT
 

@@ -10,9 +10,10 @@ import typer
 
 from vi_heston.cli.full_disk import output_failure
 from vi_heston.errors import InputError
-from vi_heston.io.checkpoint import Checkpoints, fingerprint
-from vi_heston.io.lock import InUse
-from vi_heston.io.run_directory import RunDirectory
+from vi_heston.io.storage.checkpoint import Checkpoints
+from vi_heston.io.storage.identity import fingerprint
+from vi_heston.io.storage.lock import InUse
+from vi_heston.io.storage.run_directory import RunDirectory
 from vi_heston.parallel import on_first_rank, world
 from vi_heston.problem import Problem
 
@@ -78,7 +79,7 @@ class Storage:
     def finish(self, outcome: Any) -> None:
         is_safe = self._comm.bcast(output_failure() is None)
         if self._folder:
-            from vi_heston.io.saved_run import save_run
+            from vi_heston.io.storage.saved_run import save_run
 
             save_run(outcome, self._folder, self._overwrite, self._comm)
             print(f"Saved in {self._folder.directory}.", file=sys.stderr)

@@ -9,12 +9,12 @@ import typer
 
 from vi_heston.cli import common
 from vi_heston.cli.batch import exit_if_any
-from vi_heston.io.formats import price_table
-from vi_heston.io.tables import toml_value
+from vi_heston.io.output.formats import price_table
 from vi_heston.results import Point
+from vi_heston.results.tables import toml_value
 
 if TYPE_CHECKING:
-    from vi_heston.analysis.sweep import Sweep
+    from vi_heston.analysis.studies.sweep import Sweep
 
 VaryOption = Annotated[
     list[str],
@@ -32,7 +32,7 @@ def _typed(value: Any) -> str:
 
 def _print_table(result: "Sweep") -> None:
     """Each case is rounded by its own errors. A column that only some cases have shows "-" for the rest."""
-    from vi_heston.analysis.sweep import case_problem
+    from vi_heston.analysis.studies.sweep import case_problem
 
     lines = []
     for _, group in groupby(result.rows, key=lambda row: row["case"]):
@@ -74,12 +74,13 @@ def sweep(
 
     With --out, each case is stored as it finishes, and the same command again skips those that are done.
     """
-    from vi_heston.io import sweep as study
+    from vi_heston.io import studies
+    from vi_heston.io.input.variations import parse_variations
 
-    variations = study.parse_variations(vary)
+    variations = parse_variations(vary)
     loaded = common.read_problem(problem, engine, settings)
     with common.progress_bar() as progress:
-        result = study.sweep(loaded, variations, out=out, overwrite=overwrite, progress=progress)
+        result = studies.sweep(loaded, variations, out=out, overwrite=overwrite, progress=progress)
     if as_json:
         common.print_json(result.to_dict())
     else:

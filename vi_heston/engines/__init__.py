@@ -1,53 +1,75 @@
 """The engines. Each is imported when it is first used, so that none needs another's libraries."""
 
-import importlib
 import time
-from contextlib import nullcontext
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, nullcontext
 from dataclasses import replace
-from types import ModuleType
-from typing import Any
+from functools import partial
 
+from vi_heston.engines.fem import start_petsc
 from vi_heston.engines.implied import with_implied_volatilities
-from vi_heston.engines.run import Progress, Run, Store, silent
+from vi_heston.engines.run import Goal, Progress, Run, Store, silent
 from vi_heston.engines.support import require_support
 from vi_heston.errors import SolveError
 from vi_heston.parallel import Comm, world
 from vi_heston.problem import Problem
-from vi_heston.problem.slips import unit_slips
+from vi_heston.problem.unit_warnings import unit_warnings
 from vi_heston.results import Result
 
-_MODULES = {"fem": "fem", "tree": "hybrid.tree", "mc": "hybrid.mc", "fourier": "fourier"}
 
-
-def load_engine(name: str) -> ModuleType:
+@contextmanager
+def importing(engine: str) -> Iterator[None]:
+    """Surrounds the first import of an engine's code, whose libraries may be missing."""
     try:
-        return importlib.import_module(f"vi_heston.engines.{_MODULES.get(name, name)}")
+        if engine == "fem":
+            start_petsc()
+        yield
     except ImportError as error:
-        engine = name.partition(".")[0]
         raise SolveError(f'engine "{engine}" cannot start: {error}. Run `vi-heston doctor`.') from error
+
+
+def _solver(engine: str, goal: Goal) -> Callable[[Problem, Run], Result]:
+    with importing(engine):
+        if engine == "fem":
+            from vi_heston.engines.fem import solve as fem
+
+            return partial(fem.solve, goal=goal)
+        if engine == "tree":
+            from vi_heston.engines.hybrid import tree
+
+            return tree.solve
+        if engine == "mc":
+            from vi_heston.engines.hybrid import mc
+
+            return mc.solve
+        from vi_heston.engines import fourier
+
+        return fourier.solve
 
 
 def make_run(comm: Comm | None, progress: Progress | None, checkpoints: Store | None = None) -> Run:
     return Run(world() if comm is None else comm, progress or silent, checkpoints)
 
 
-def run_engine(problem: Problem, run: Run, **options: Any) -> Result:
+def run_engine(problem: Problem, run: Run, goal: Goal | None = None) -> Result:
     require_support(problem)
-    engine = load_engine(problem.engine.name)
+    if not problem.is_heston:
+        problem.model.require_sound_generator(problem.region)
+    solver = _solver(problem.engine.name, goal or Goal())
     start = time.perf_counter()
     is_watched = run.checkpoints is not None and problem.engine.name == "fem"
-    with run.checkpoints._watching(problem, run.comm) if run.checkpoints and is_watched else nullcontext():
-        result: Result = engine.solve(problem, run, **options)
+    with run.checkpoints.watching(problem, run.comm) if run.checkpoints and is_watched else nullcontext():
+        result = solver(problem, run)
     seconds = run.comm.bcast(time.perf_counter() - start)
     ignored = tuple(
         f'engine.{key} is ignored: engine "{problem.engine.name}" has no such setting.'
-        for key in problem.engine._unused
+        for key in problem.engine.unused_settings
     )
     return replace(
         result,
         points=with_implied_volatilities(problem, result.points),
         stats={"seconds": seconds, "ranks": run.comm.size, **result.stats},
-        warnings=(*unit_slips(problem), *ignored, *result.warnings),
+        warnings=(*unit_warnings(problem), *ignored, *result.warnings),
     )
 
 

@@ -41,14 +41,14 @@ def with_implied_volatilities(problem: Problem, points: Sequence[Point]) -> tupl
     A price without an error estimate is taken to be good to the engine's tolerance.
     """
     model, option = problem.model, problem.option
-    if option.exercise != "european" or not option._is_plain or problem._dividends:
+    if option.exercise != "european" or not option.is_vanilla or problem.dividends_due:
         return tuple(points)
-    assumed = problem.engine._tol * option.strike
+    assumed = problem.engine.tolerance * option.strike
     rows = [(p.spot, p.time, p.price, assumed if p.error is None else p.error) for p in points]
     spot, time, price, error = np.array(rows).reshape(-1, 4).T
     with np.errstate(all="ignore"):
-        cash = option.strike * np.exp(-model._rates.between(time, option.maturity))
-        share = spot * np.exp(-model._yields.between(time, option.maturity))
+        cash = option.strike * np.exp(-model.rate_curve.between(time, option.maturity))
+        share = spot * np.exp(-model.yield_curve.between(time, option.maturity))
         intrinsic = np.maximum(share - cash if option.type == "call" else cash - share, 0)
         unit, distance = np.sqrt(cash * share), np.abs(np.log(share / cash))
         target, noise = (price - intrinsic) / unit, (error + 1e-15 * np.maximum(cash, share)) / unit

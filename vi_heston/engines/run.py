@@ -28,13 +28,15 @@ class Saved(NamedTuple):
 class Store(Protocol):
     """Keeps the state of each grid's solve under a key. Every call is collective."""
 
-    _time_rules: int
-    """The version of the rules by which the stored solves chose their times."""
+    plans: list[dict[str, Any]]
+    """For each stored state, what its engine needs to solve the same grids again."""
+    has_format_1: bool
+    """Whether some state has no plan."""
 
-    def _watching(self, problem: Problem, comm: Comm) -> AbstractContextManager[None]: ...
-    def _load(self, comm: Comm, key: str, numbers: range) -> Saved | None: ...
-    def _is_due(self, comm: Comm, key: str, is_last: bool) -> bool: ...
-    def _save(self, comm: Comm, key: str, numbers: range, saved: Saved) -> None: ...
+    def watching(self, problem: Problem, comm: Comm) -> AbstractContextManager[None]: ...
+    def load(self, comm: Comm, key: str, numbers: range) -> Saved | None: ...
+    def is_due(self, comm: Comm, key: str, is_last: bool) -> bool: ...
+    def save(self, comm: Comm, key: str, numbers: range, saved: Saved) -> None: ...
 
 
 @dataclass(frozen=True)
@@ -42,6 +44,15 @@ class Run:
     comm: Comm
     progress: Progress = silent
     checkpoints: Store | None = None
+
+    def stored_plan(self, purpose: str) -> dict[str, Any] | None:
+        """The one with the largest grid."""
+        plans = (
+            [plan for plan in self.checkpoints.plans if plan["purpose"] == purpose]
+            if self.checkpoints
+            else []
+        )
+        return max(plans, key=lambda plan: plan.get("unknowns", 0), default=None)
 
 
 @dataclass(frozen=True)
@@ -54,16 +65,16 @@ class Goal:
     """Keep these too."""
     spots: tuple[float, ...] = ()
     """Gather mesh lines here."""
-    shortfall: Callable[[Surface], float] | None = None
+    error_ratio: Callable[[Surface], float] | None = None
     """How many times too large the error is. It drives refinement together with the prices' error."""
 
 
 def judge(problem: Problem, points: Sequence[Point], advice: str) -> tuple[bool, tuple[str, ...]]:
     """Whether every error is within the tolerance, and the warning to give if not."""
     worst = max(point.error or 0.0 for point in points) / problem.option.strike
-    if worst <= problem.engine._tol:
+    if worst <= problem.engine.tolerance:
         return True, ()
     return False, (
-        f"engine.tol = {problem.engine._tol:g} was not met: the estimated error is {worst:.2g} of the "
+        f"engine.tol = {problem.engine.tolerance:g} was not met: the estimated error is {worst:.2g} of the "
         f"strike. {advice}",
     )

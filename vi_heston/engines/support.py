@@ -1,45 +1,91 @@
-"""Which engine handles which problem."""
+"""Which engine handles which problem. An engine refuses whatever is not on its list."""
+
+from collections.abc import Iterator
+
+import numpy as np
 
 from vi_heston.errors import InputError
 from vi_heston.problem import Problem
+from vi_heston.problem.table import Table
 
+_AMERICAN, _BERMUDAN, _FUNCTION = "American exercise", "Bermudan exercise", "a payoff function"
+_OWN_MODEL = "a model other than Heston's"
+_CORRELATED_RATE = "a short rate correlated with the spot"
+# The price then depends on the rate at that time, which a point does not give.
 _LATER_RATE = "at.time above 0 with model.short_rate"
-_LACKS = {
-    "fem": {"model.short_rate", _LATER_RATE},
-    "tree": {_LATER_RATE},
-    "mc": {_LATER_RATE},
-    "fourier": {
-        *("American exercise", "Bermudan exercise", "model.cash_dividends", "option.barrier"),
-        *("a payoff function", "a short rate correlated with the spot", _LATER_RATE),
-    },
+
+
+def _keys(table: str, names: str) -> set[str]:
+    return {table, *(f"{table}.{name}" for name in names.split())}
+
+
+_HESTON = _keys("model", "rate dividend kappa theta sigma rho")
+_JUMPS = _keys("model.jumps", "law intensity mean std p_up decay_up decay_down")
+_SHORT_RATE = _keys("model.short_rate", "kappa sigma rho")
+_EUROPEAN = (
+    _HESTON | _JUMPS | _keys("option", "type exercise strike maturity") | _keys("at", "spot variance time")
+)
+_EARLY_EXERCISE = {_AMERICAN, _BERMUDAN, "option.exercise_times", "option.exercise_start"}
+_ALONG_THE_PATH = {"model.cash_dividends", *_keys("option.barrier", "lower upper rebate knock")}
+_ANY_CONTRACT = _EUROPEAN | _EARLY_EXERCISE | _ALONG_THE_PATH | {"option.payoff", _FUNCTION}
+
+HANDLED = {
+    "fem": _ANY_CONTRACT | {_OWN_MODEL},
+    "tree": _ANY_CONTRACT | _SHORT_RATE | {_CORRELATED_RATE},
+    "mc": _ANY_CONTRACT | _SHORT_RATE | {_CORRELATED_RATE},
+    "fourier": _EUROPEAN | _SHORT_RATE | {"option.payoff"},
 }
+_SCALE_FREE = _EUROPEAN | _EARLY_EXERCISE | _SHORT_RATE | {_CORRELATED_RATE}
+
+
+def _keys_in_use(key: str, table: Table) -> Iterator[str]:
+    """The table's key, and those of its fields that are not at their defaults."""
+    yield key
+    for name, field in type(table).model_fields.items():
+        if isinstance(value := getattr(table, name), Table):
+            yield from _keys_in_use(f"{key}.{name}", value)
+        elif field.is_required() or isinstance(value, np.ndarray) or value != field.default:
+            yield f"{key}.{name}"
 
 
 def _features(problem: Problem) -> list[str]:
+    """All that may bear on the prices, by its key or in words."""
     model, option = problem.model, problem.option
-    if min(problem.at.time) == option.maturity:
-        return []  # Only the payoff is asked for.
-    present = {
-        "American exercise": option.exercise == "american",
-        "Bermudan exercise": option.exercise == "bermudan",
-        "option.barrier": option.barrier,
-        "a payoff function": callable(option.payoff),
-        "model.cash_dividends": problem._dividends,
-        "model.short_rate": model._short_rate,
-        "a short rate correlated with the spot": model._short_rate and model._short_rate.rho,
-        # The price then depends on the rate at that time, which a point does not give.
-        _LATER_RATE: model._short_rate and max(problem.at.time) > 0,
+    in_effect = {"cash_dividends": tuple(problem.dividends_due), "short_rate": model.stochastic_rate}
+    tables = {"model": model.model_copy(update=in_effect), "option": option, "at": problem.at}
+    named = {
+        _OWN_MODEL: not problem.is_heston,
+        _AMERICAN: option.exercise == "american",
+        _BERMUDAN: option.exercise == "bermudan",
+        _FUNCTION: callable(option.payoff),
+        _CORRELATED_RATE: model.stochastic_rate and model.stochastic_rate.rho,
+        _LATER_RATE: model.stochastic_rate and max(problem.at.time) > 0,
     }
-    return [name for name, used in present.items() if used]
+    keys = [key for name, table in tables.items() for key in _keys_in_use(name, table)]
+    # A model's own parameters act through its generator.
+    own = {f"model.{name}" for name in model.own_parameters()}
+    keys = keys if problem.is_heston else [key for key in keys if ".".join(key.split(".")[:2]) not in own]
+    return [*(name for name, is_used in named.items() if is_used), *keys]
 
 
 def unsupported(problem: Problem, engine: str) -> list[str]:
-    """The features of the problem that the engine cannot handle."""
-    return [feature for feature in _features(problem) if feature in _LACKS[engine]]
+    """The features of the problem that the engine cannot handle. A table stands for its own keys."""
+    lacking = [feature for feature in _features(problem) if feature not in HANDLED[engine]]
+    if min(problem.at.time) == problem.option.maturity and problem.is_heston:
+        # Only the payoff is asked for, which every engine knows.
+        lacking = [feature for feature in lacking if feature not in HANDLED["tree"] | {_LATER_RATE}]
+    if _AMERICAN in lacking or _BERMUDAN in lacking:
+        lacking = [feature for feature in lacking if not feature.startswith("option.exercise_")]
+    return [feature for feature in lacking if feature.rpartition(".")[0] not in lacking]
+
+
+def scales_with_the_strike(problem: Problem) -> bool:
+    """Whether price(c spot, c strike) = c price(spot, strike), with all else fixed."""
+    return _SCALE_FREE.issuperset(_features(problem)) and not problem.model.cash_dividends
 
 
 def applicable_engines(problem: Problem) -> list[str]:
-    return [engine for engine in _LACKS if not unsupported(problem, engine)]
+    return [engine for engine in HANDLED if not unsupported(problem, engine)]
 
 
 def require_support(problem: Problem) -> None:

@@ -7,13 +7,13 @@ from collections.abc import Iterator
 from html import escape
 from pathlib import Path
 
-from vi_heston.io import formats
 from vi_heston.io.atomic import atomic_write, write_text
-from vi_heston.io.lock import Lock
-from vi_heston.io.run_directory import REPORT, RunDirectory
-from vi_heston.io.saved_run import SavedRun, load_run
-from vi_heston.io.tables import toml_value
+from vi_heston.io.output import formats
+from vi_heston.io.storage.lock import Lock
+from vi_heston.io.storage.run_directory import REPORT, RunDirectory
+from vi_heston.io.storage.saved_run import SavedRun, load_run
 from vi_heston.parallel import alone
+from vi_heston.results.tables import toml_value
 
 _MOST_ROWS = 500
 _STYLE = """

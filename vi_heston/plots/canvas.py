@@ -8,7 +8,6 @@ from matplotlib.figure import Figure
 
 from vi_heston.arrays import Array
 from vi_heston.errors import InputError
-from vi_heston.problem.tails import spread
 from vi_heston.results import Result, Surface
 
 type Axes = Any
@@ -39,7 +38,7 @@ def spot_window(result: Result, widths: float) -> tuple[float, float]:
     """The requested spots, and so many standard deviations around the strike."""
     problem = result.problem
     # With no time left there is no spread, but still a payoff to show.
-    reach = np.exp(widths * (spread(problem.model, max(problem.at.variance), problem.option.maturity) or 0.1))
+    reach = np.exp(widths * (problem.scales.spread(max(problem.at.variance), problem.option.maturity) or 0.1))
     strike = problem.option.strike
     low, high = np.clip(
         [min(strike / reach, *problem.at.spot), max(strike * reach, *problem.at.spot)],
@@ -50,6 +49,4 @@ def spot_window(result: Result, widths: float) -> tuple[float, float]:
 
 def top_variance(result: Result) -> float:
     problem = result.problem
-    return min(
-        2.5 * max(problem.model.theta, *problem.at.variance) or np.inf, surface_of(result).variance_range[1]
-    )
+    return min(2.5 * problem.typical_variance or np.inf, surface_of(result).variance_range[1])

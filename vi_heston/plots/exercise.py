@@ -20,7 +20,7 @@ def _edges(boundary: Boundary, times: Array, variances: Array) -> Iterator[Array
 
 def is_continuous(boundary: Boundary) -> bool:
     problem = boundary.problem
-    return problem.option.exercise == "american" and not problem._dividends and len(boundary.times) > 1
+    return problem.option.exercise == "american" and not problem.dividends_due and len(boundary.times) > 1
 
 
 def _times(boundary: Boundary, count: int) -> Array:
@@ -80,7 +80,7 @@ def smooth_fit(boundary: Boundary, axes: Axes = None) -> Axes:
     axes = new_axes(1, 2, (7.2, 3.1)) if axes is None else axes
     fit, field, option = (
         boundary.smooth_fit[0],
-        surface_of(boundary.result)._live.fields[0],
+        surface_of(boundary.result).live.fields[0],
         boundary.problem.option,
     )
     frame, line, node = (
@@ -89,7 +89,7 @@ def smooth_fit(boundary: Boundary, axes: Axes = None) -> Axes:
     )
     near = slice(max(node - 12, 0), node + 13)
     spots = field.spots[near]
-    excess = field.values[frame, line, near] - option._payoff(fit.time, spots, field.variances[line])
+    excess = field.values[frame, line, near] - option.payoff_at(fit.time, spots, field.variances[line])
     axes[0].plot(spots, excess, "o", markersize=3)
     axes[1].plot((spots[1:] + spots[:-1]) / 2, np.diff(excess) / np.diff(spots), "o", markersize=3)
     for one, name in zip(axes, ("price $-$ payoff", "its slope in the spot"), strict=True):

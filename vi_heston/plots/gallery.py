@@ -5,7 +5,7 @@ from collections.abc import Iterator
 from matplotlib.figure import Figure
 
 from vi_heston import plots
-from vi_heston.analysis.convergence import Convergence
+from vi_heston.analysis.studies.convergence import Convergence
 from vi_heston.results import Result
 from vi_heston.results.boundary import Boundary
 

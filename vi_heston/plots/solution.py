@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from vi_heston.analysis.convergence import Convergence
+from vi_heston.analysis.studies.convergence import Convergence
 from vi_heston.plots.canvas import Axes, label, new_axes, shades, spot_window, surface_of, top_variance
 from vi_heston.results import Result
 
@@ -16,7 +16,7 @@ def greeks(result: Result, axes: Axes = None) -> Axes:
     problem, spots, panels = result.problem, np.linspace(*spot_window(result, 2.2), 402)[1:-1], np.ravel(axes)
     variances, names = np.unique(problem.at.variance), ("price", "delta", "gamma", "theta", "vega", "error")
     variances = variances[:: -(-len(variances) // 5)]
-    payoff = problem.option._payoff(min(problem.at.time), spots, variances[0])
+    payoff = problem.option.payoff_at(min(problem.at.time), spots, variances[0])
     panels[0].plot(spots, payoff, color="0.5", linestyle="--", linewidth=0.9, label="payoff")
     for variance, colour in zip(variances, shades(len(variances)), strict=True):
         values = surface_of(result).evaluate(spots, variance)
@@ -32,7 +32,7 @@ def greeks(result: Result, axes: Axes = None) -> Axes:
 def mesh(result: Result, axes: Axes = None) -> Axes:
     """The mesh around the requested points, which are marked, and its nodes in contact at the first time."""
     axes = new_axes() if axes is None else axes
-    field, (low, high), top = surface_of(result)._live.fields[0], spot_window(result, 3), top_variance(result)
+    field, (low, high), top = surface_of(result).live.fields[0], spot_window(result, 3), top_variance(result)
     if field.cell_sizes is None:
         stride = -(-max(len(field.spots), len(field.variances)) // _MOST_LINES)
         axes.vlines(field.spots[::stride], 0, top, color="0.3", linewidth=0.25)

@@ -14,25 +14,26 @@ class ExerciseValue(NamedTuple):
 
 
 def may_exercise(problem: Problem, time: float) -> bool:
-    """A knock-in option has no rights until it has become `problem._knocked_in`."""
+    """A knock-in option has no rights until it has become `problem.knocked_in`."""
     option = problem.option
-    has_matured = abs(option.maturity - time) <= 1e-9 * option.maturity
-    return not option._knock_in and (has_matured or option._may_exercise_early(time))
+    return not option.knock_in and (option.has_matured(time) or option.may_exercise_early(time))
 
 
 def payoff_slope(problem: Problem, time: float, spot: Array, variance: Array | float) -> Array:
     option = problem.option
     if option.type is not None:
-        return np.where(option._payoff(time, spot, variance) > 0, 1.0 if option.type == "call" else -1.0, 0.0)
-    if table := option._table:
+        return np.where(
+            option.payoff_at(time, spot, variance) > 0, 1.0 if option.type == "call" else -1.0, 0.0
+        )
+    if table := option.payoff_table:
         return table.slope(np.broadcast_arrays(spot, variance)[0])
-    above, below = (option._payoff(time, spot * (1 + step), variance) for step in (1e-6, -1e-6))
+    above, below = (option.payoff_at(time, spot * (1 + step), variance) for step in (1e-6, -1e-6))
     return (above - below) / (2e-6 * spot)
 
 
 def payoff_greeks(problem: Problem, time: float, spot: Array, variance: Array) -> Array:
     """Delta, gamma, theta and vega of a payoff function, by differences."""
-    payoff, dt, ds = problem.option._payoff, 1e-7 * problem.option.maturity, 1e-4 * spot
+    payoff, dt, ds = problem.option.payoff_at, 1e-7 * problem.option.maturity, 1e-4 * spot
     here, above, below = (payoff(time, spot + step, variance) for step in (0, ds, -ds))
     theta = (payoff(time + dt, spot, variance) - here) / dt
     vega = (payoff(time, spot, (np.sqrt(variance) + 1e-7) ** 2) - here) / 1e-7
@@ -41,7 +42,7 @@ def payoff_greeks(problem: Problem, time: float, spot: Array, variance: Array) -
 
 def exercise_value(problem: Problem, time: float, spot: Array, variance: Array | float) -> ExerciseValue:
     """The payoff and its slope, or minus infinity when the holder may not exercise."""
-    payoff = problem.option._payoff(time, spot, variance)
+    payoff = problem.option.payoff_at(time, spot, variance)
     if not may_exercise(problem, time):
         payoff = np.full(payoff.shape, -np.inf)
     return ExerciseValue(payoff, payoff_slope(problem, time, spot, variance))
@@ -54,27 +55,28 @@ def price_size(problem: Problem, spot: Array) -> Array:
         return (
             np.maximum(spot, option.strike) if option.type == "call" else np.full(spot.shape, option.strike)
         )
-    variance = max(problem.model.theta, *problem.at.variance)
-    return np.maximum(np.abs(option._payoff(option.maturity, spot, variance)), option.strike)
+    return np.maximum(
+        np.abs(option.payoff_at(option.maturity, spot, problem.typical_variance)), option.strike
+    )
 
 
 def is_never_negative(problem: Problem) -> bool:
-    table = problem.option._table
+    table = problem.option.payoff_table
     return table is not None and table.is_never_negative
 
 
 def is_knocked_out(problem: Problem, spot: Array) -> Array:
-    barrier = problem.option._knock_out
-    return barrier._is_hit(spot) if barrier else np.zeros(np.shape(spot), dtype=bool)
+    barrier = problem.option.knock_out
+    return barrier.is_hit(spot) if barrier else np.zeros(np.shape(spot), dtype=bool)
 
 
 def is_knocked_in(problem: Problem, spot: Array) -> Array:
-    barrier = problem.option._knock_in
-    return barrier._is_hit(spot) if barrier else np.zeros(np.shape(spot), dtype=bool)
+    barrier = problem.option.knock_in
+    return barrier.is_hit(spot) if barrier else np.zeros(np.shape(spot), dtype=bool)
 
 
 def dividend_at(problem: Problem, time: float) -> float:
-    slack = 1e-9 * problem.option.maturity
+    slack = problem.option.date_tolerance
     return sum(amount for date, amount in problem.model.cash_dividends if abs(date - time) <= slack)
 
 
@@ -82,7 +84,7 @@ def breaks_at_maturity(problem: Problem) -> Array:
     """The spots at which `value_at_maturity` is known to have a kink or a step."""
     option, amount = problem.option, dividend_at(problem, problem.option.maturity)
     levels = [option.barrier.lower or 0, option.barrier.upper or 0] if option.barrier else []
-    spots = np.array([0, *levels, *(option._table.breaks if option._table else ())])
+    spots = np.array([0, *levels, *(option.payoff_table.breaks if option.payoff_table else ())])
     return np.setdiff1d([spots, spots + amount], [0])
 
 
@@ -92,13 +94,13 @@ def value_at_maturity(problem: Problem, spot: Array, variance: Array | float) ->
     end = option.maturity
     amount = dividend_at(problem, end)
     dropped = np.maximum(spot - amount, 1e-30 * option.strike)
-    price, delta = exercise_value(problem._knocked_in, end, dropped, variance)
+    price, delta = exercise_value(problem.knocked_in, end, dropped, variance)
     rebate = option.barrier.rebate if option.barrier else 0.0
-    is_live = is_knocked_in(problem, spot) | (not option._knock_in)
+    is_live = is_knocked_in(problem, spot) | (not option.knock_in)
     out = is_knocked_out(problem, dropped) | ~(is_live | is_knocked_in(problem, dropped))
     price, delta = np.where(out, rebate, price), np.where(out | (spot <= amount), 0.0, delta)
-    if amount and option._may_exercise_early(end):
-        before = exercise_value(problem._knocked_in, end, spot, variance)
+    if amount and option.may_exercise_early(end):
+        before = exercise_value(problem.knocked_in, end, spot, variance)
         is_better = is_live & (before.price > price)
         price, delta = np.where(is_better, before.price, price), np.where(is_better, before.delta, delta)
     out = is_knocked_out(problem, spot)
@@ -111,10 +113,10 @@ def price_bounds(problem: Problem, time: float, spot: Array, variance: Array | f
     lowest = exercise_value(problem, time, spot, variance).price
     if is_never_negative(problem):
         lowest = np.maximum(lowest, 0)
-    if problem._dividends or not option._is_plain:
+    if problem.dividends_due or not option.is_vanilla:
         return lowest, np.full(lowest.shape, np.inf)
-    cash = option.strike * np.exp(-model._rates.between(time, option.maturity))
-    share = spot * np.exp(-model._yields.between(time, option.maturity))
+    cash = option.strike * np.exp(-model.rate_curve.between(time, option.maturity))
+    share = spot * np.exp(-model.yield_curve.between(time, option.maturity))
     received, paid = (share, cash) if option.type == "call" else (cash, share)
     highest = np.broadcast_to(received if option.exercise == "european" else np.inf, lowest.shape)
     return np.maximum(lowest, received - paid), highest

@@ -5,7 +5,6 @@ from scipy.ndimage import maximum_filter1d, median_filter
 
 from vi_heston.arrays import Array
 from vi_heston.problem.problem import Problem
-from vi_heston.problem.tails import spread
 
 _MOST_KINKS = 12
 
@@ -15,9 +14,9 @@ def _breaks_of_function(problem: Problem) -> Array:
     option, variance = problem.option, problem.at.variance[0]
 
     def bends(spots: Array) -> Array:
-        return np.abs(np.diff(option._payoff(option.maturity, spots, variance), 2))
+        return np.abs(np.diff(option.payoff_at(option.maturity, spots, variance), 2))
 
-    reach = np.exp(min(8 * spread(problem.model, max(problem.at.variance), option.maturity), 10))
+    reach = np.exp(min(8 * problem.scales.spread(max(problem.at.variance), option.maturity), 10))
     spots = np.geomspace(min(problem.at.spot) / reach, max(problem.at.spot) * reach, 4001)
     size = bends(spots)
     spikes = (size > 20 * median_filter(size, 11) + 1e-9 * option.strike) & (
@@ -31,7 +30,7 @@ def _breaks_of_function(problem: Problem) -> Array:
             centre, radius = window[np.argmax(bends(window)) + 1], radius / 10
         # At a step the node belongs on the higher side, where an American holder would take it.
         sides = centre * np.array([1 - 1e-10, 1 + 1e-10])
-        centre = sides[np.argmax(option._payoff(option.maturity, sides, variance))]
+        centre = sides[np.argmax(option.payoff_at(option.maturity, sides, variance))]
         if all(abs(centre / other - 1) > 1e-6 for other in found):
             found.append(centre)
     return np.array(found)
@@ -39,7 +38,7 @@ def _breaks_of_function(problem: Problem) -> Array:
 
 def payoff_breaks(problem: Problem) -> Array:
     """The steps and kinks, strongest first."""
-    table = problem.option._table
+    table = problem.option.payoff_table
     return table.breaks if table else _breaks_of_function(problem)
 
 
@@ -48,8 +47,10 @@ def lasting_breaks(problem: Problem) -> Array:
     option = problem.option
     if option.exercise != "american":
         return np.empty(0)
-    if option._table:
-        return option._table.peaks
+    if option.payoff_table:
+        return option.payoff_table.peaks
     spots = _breaks_of_function(problem)
-    around = option._payoff(option.maturity, np.outer(spots, [1 - 1e-6, 1, 1 + 1e-6]), problem.at.variance[0])
+    around = option.payoff_at(
+        option.maturity, np.outer(spots, [1 - 1e-6, 1, 1 + 1e-6]), problem.at.variance[0]
+    )
     return spots[np.diff(around, 2)[:, 0] < 0]

@@ -5,14 +5,15 @@ from typing import Annotated, Any, Literal, Self
 
 from pydantic import BeforeValidator, Field, StrictBool, model_validator
 
-from vi_heston.problem.table import Count, Number, Table, invalid
+from vi_heston.errors import invalid
+from vi_heston.problem.table import Count, Number, Table
 
 type EngineName = Literal["fem", "tree", "mc", "fourier"]
 
 SETTINGS = {
     "fem": {
         *("tol", "cells", "steps", "penalty", "method", "gamma", "mu"),
-        *("extrapolate", "estimate_error", "max_unknowns", "petsc_options", "mesh"),
+        *("extrapolate", "estimate_error", "max_unknowns", "petsc_options", "mesh", "degree", "refinements"),
     },
     "tree": {"tol", "steps", "dx", "scheme", "extrapolate", "estimate_error"},
     "mc": {"steps", "paths", "seed", "exercise_dates", "scheme"},
@@ -30,7 +31,7 @@ def _path_as_text(value: Any) -> Any:
 class Engine(Table):
     """Settings left at None are chosen from the problem."""
 
-    _prefix = "engine."
+    prefix = "engine."
 
     name: EngineName = Field("fem", description='"fem", "tree", "mc" or "fourier"')
     tol: Number | None = Field(
@@ -53,6 +54,8 @@ class Engine(Table):
     mesh: Annotated[str, BeforeValidator(_path_as_text)] | None = Field(
         None, min_length=1, description="the path of a Gmsh file"
     )
+    degree: Count | None = Field(None, ge=1, le=2, description="1 or 2")
+    refinements: Count | None = Field(None, ge=0, le=10, description="a whole number from 0 to 10")
     dx: Number | None = Field(None, ge=1e-6, le=1, description="a step in log spot, from 1e-6 to 1")
     scheme: Literal["centred", "upwind", "hybrid", "alfonsi"] | None = Field(
         None, description='"centred" or "upwind" for the tree, "hybrid" or "alfonsi" for mc'
@@ -67,12 +70,19 @@ class Engine(Table):
             raise invalid("engine.scheme", self.scheme, f'"{own[0]}" or "{own[1]}" for engine "{self.name}"')
         return self
 
+    @model_validator(mode="after")
+    def _has_a_mesh_for_its_settings(self) -> Self:
+        for key, plain in (("degree", 1), ("refinements", 0)):
+            if self.name == "fem" and not self.mesh and getattr(self, key) not in (None, plain):
+                raise invalid(f"engine.{key}", getattr(self, key), f"{plain} unless engine.mesh names a mesh")
+        return self
+
     @property
-    def _tol(self) -> float:
+    def tolerance(self) -> float:
         return self.tol or _DEFAULT_TOL[self.name]
 
     @property
-    def _unused(self) -> list[str]:
+    def unused_settings(self) -> list[str]:
         """Settings that were given but belong to another engine."""
         given = self.model_dump(exclude_none=True, exclude={"name"})
         return [key for key in given if key not in SETTINGS[self.name]]

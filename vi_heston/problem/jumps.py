@@ -16,7 +16,7 @@ _PARAMETERS = {"merton": ("mean", "std"), "kou": ("p_up", "decay_up", "decay_dow
 class Jumps(Table):
     """Merton: Z is normal. Kou: Z is exponential upwards with probability `p_up`, else downwards."""
 
-    _prefix = "model.jumps."
+    prefix = "model.jumps."
 
     law: Literal["merton", "kou"] = Field("merton", description='"merton" or "kou"')
     intensity: Number = Field(ge=0, le=1e4, description="a number from 0 to 10,000 jumps a year")
@@ -39,40 +39,40 @@ class Jumps(Table):
         return self
 
     @property
-    def _parameters(self) -> tuple[float, ...]:
+    def parameters(self) -> tuple[float, ...]:
         return tuple(getattr(self, name) for name in _PARAMETERS[self.law])
 
     @property
-    def _is_empty(self) -> bool:
-        return self.intensity == 0 or (self.law == "merton" and self._parameters == (0, 0))
+    def is_empty(self) -> bool:
+        return self.intensity == 0 or (self.law == "merton" and self.parameters == (0, 0))
 
     @property
-    def _compensator(self) -> float:
+    def compensator(self) -> float:
         """intensity x E[e^Z - 1], which the drift loses so that the discounted spot is a martingale."""
-        return self.intensity * float(self._moment(1.0) - 1)
+        return self.intensity * float(self.moment(1.0) - 1)
 
     @property
-    def _mean_square(self) -> float:
+    def mean_square(self) -> float:
         """E[Z^2]."""
         if self.law == "merton":
-            mean, std = self._parameters
+            mean, std = self.parameters
             return mean**2 + std**2
-        p_up, up, down = self._parameters
+        p_up, up, down = self.parameters
         return 2 * p_up / up**2 + 2 * (1 - p_up) / down**2
 
     @property
-    def _finite_moments(self) -> tuple[float, float]:
+    def finite_moments(self) -> tuple[float, float]:
         """The open range of p in which E[e^(pZ)] is finite."""
         if self.law == "merton":
             return -np.inf, np.inf
-        p_up, up, down = self._parameters
+        p_up, up, down = self.parameters
         return -down if p_up < 1 else -np.inf, up if p_up > 0 else np.inf
 
-    def _moment(self, p: ArrayLike) -> Array:
+    def moment(self, p: ArrayLike) -> Array:
         """E[e^(pZ)], for real or complex p."""
         p = np.asarray(p)
         if self.law == "merton":
-            mean, std = self._parameters
+            mean, std = self.parameters
             return np.exp(p * mean + (p * std) ** 2 / 2)
-        p_up, up, down = self._parameters
+        p_up, up, down = self.parameters
         return p_up * up / (up - p) + (1 - p_up) * down / (down + p)

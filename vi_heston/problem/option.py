@@ -8,10 +8,10 @@ from numpy.typing import ArrayLike
 from pydantic import BeforeValidator, Field, SerializerFunctionWrapHandler, model_serializer, model_validator
 
 from vi_heston.arrays import Array
-from vi_heston.errors import InputError
-from vi_heston.problem.model import MAX_DATES
+from vi_heston.errors import InputError, invalid
+from vi_heston.problem.generator import MAX_DATES
 from vi_heston.problem.payoff import MAX_KNOTS, PiecewiseLinear, call_payoff_function
-from vi_heston.problem.table import Number, Pairs, Table, as_sequence, increasing, invalid
+from vi_heston.problem.table import Number, Pairs, Table, as_sequence, increasing
 
 _TIMES = f"up to {MAX_DATES:,} increasing times from 0 to the maturity"
 _MATURITY = "a time in years: 0, or from 1e-8 to 100"
@@ -27,7 +27,7 @@ class Barrier(Table):
     The rebate is paid at a knock-out, or at the maturity if the option was never knocked in.
     """
 
-    _prefix = "option.barrier."
+    prefix = "option.barrier."
 
     lower: Number | None = Field(None, gt=0, description="a spot above 0")
     upper: Number | None = Field(None, gt=0, description="a spot above 0")
@@ -47,15 +47,19 @@ class Barrier(Table):
             raise invalid("option.barrier.upper", self.upper, f"above option.barrier.lower = {self.lower:g}")
         return self
 
-    def _is_hit(self, spot: ArrayLike) -> Array:
+    def is_hit(self, spot: ArrayLike) -> Array:
         spot = np.asarray(spot)
         return (spot <= (self.lower or -np.inf)) | (spot >= (self.upper or np.inf))
+
+    def lies_at(self, spot: ArrayLike) -> Array:
+        """Whether a mesh line at this spot is on a barrier, which it may miss by rounding."""
+        return self.is_hit(np.multiply(spot, 1 - 1e-9)) | self.is_hit(np.multiply(spot, 1 + 1e-9))
 
 
 class Option(Table):
     """A call, a put, or any `payoff`. With a payoff, `strike` only sets the scale of prices and of `tol`."""
 
-    _prefix = "option."
+    prefix = "option."
 
     type: Literal["put", "call"] | None = Field(None, description='"put" or "call"')
     exercise: Literal["american", "european", "bermudan"] = Field(
@@ -77,7 +81,7 @@ class Option(Table):
             raise invalid("option.maturity", self.maturity, _MATURITY)
         if start and self.exercise != "american":
             raise invalid("option.exercise_start", start, 'left out unless option.exercise = "american"')
-        if start and start > self.maturity * (1 + 1e-9):
+        if start and start > self.maturity + self.date_tolerance:
             raise invalid("option.exercise_start", start, f"from 0 to option.maturity = {self.maturity:g}")
         return self
 
@@ -88,7 +92,9 @@ class Option(Table):
             raise InputError(f"option.exercise_times is missing: a Bermudan option needs {_TIMES}.")
         if times and self.exercise != "bermudan":
             raise invalid("option.exercise_times", times, 'left out unless option.exercise = "bermudan"')
-        if times and not (increasing(times) and times[0] >= 0 and times[-1] <= self.maturity * (1 + 1e-9)):
+        if times and not (
+            increasing(times) and times[0] >= 0 and times[-1] <= self.maturity + self.date_tolerance
+        ):
             raise invalid("option.exercise_times", times, _TIMES)
         return self
 
@@ -106,12 +112,20 @@ class Option(Table):
         return self
 
     @property
-    def _is_plain(self) -> bool:
+    def date_tolerance(self) -> float:
+        """Times that are this close are one date."""
+        return 1e-9 * self.maturity
+
+    def has_matured(self, time: float) -> bool:
+        return time >= self.maturity - self.date_tolerance
+
+    @property
+    def is_vanilla(self) -> bool:
         """A call or a put without a barrier."""
         return self.type is not None and self.barrier is None
 
     @property
-    def _table(self) -> PiecewiseLinear | None:
+    def payoff_table(self) -> PiecewiseLinear | None:
         """The payoff as a table, unless it is a Python function."""
         if self.type is None:
             return PiecewiseLinear.through(self.payoff) if isinstance(self.payoff, tuple) else None
@@ -120,25 +134,25 @@ class Option(Table):
         return PiecewiseLinear((0.0, k, 2 * k), values, values)
 
     @property
-    def _knock_out(self) -> Barrier | None:
+    def knock_out(self) -> Barrier | None:
         return self.barrier if self.barrier and self.barrier.knock == "out" else None
 
     @property
-    def _knock_in(self) -> Barrier | None:
+    def knock_in(self) -> Barrier | None:
         return self.barrier if self.barrier and self.barrier.knock == "in" else None
 
-    def _is_american_at(self, time: float) -> bool:
+    def is_american_at(self, time: float) -> bool:
         """Whether the right to exercise at any moment has begun."""
-        return self.exercise == "american" and time >= (self.exercise_start or 0) - 1e-9 * self.maturity
+        return self.exercise == "american" and time >= (self.exercise_start or 0) - self.date_tolerance
 
-    def _is_exercise_date(self, time: float) -> bool:
-        return any(abs(time - date) <= 1e-9 * self.maturity for date in self.exercise_times)
+    def is_exercise_date(self, time: float) -> bool:
+        return any(abs(time - date) <= self.date_tolerance for date in self.exercise_times)
 
-    def _may_exercise_early(self, time: float) -> bool:
+    def may_exercise_early(self, time: float) -> bool:
         """At this time, and so also just before a dividend that falls on it."""
-        return self._is_american_at(time) or self._is_exercise_date(time)
+        return self.is_american_at(time) or self.is_exercise_date(time)
 
-    def _payoff(self, time: float, spot: ArrayLike, variance: ArrayLike) -> Array:
+    def payoff_at(self, time: float, spot: ArrayLike, variance: ArrayLike) -> Array:
         """What exercise pays, barriers aside."""
         spot, variance = np.broadcast_arrays(spot, variance)
         if self.type is not None:

@@ -1,6 +1,5 @@
 """Where prices are reported."""
 
-import itertools
 from typing import Annotated, Self
 
 from pydantic import BeforeValidator, Field, model_validator
@@ -16,7 +15,7 @@ _Listed = BeforeValidator(as_sequence)
 class At(Table):
     """Every combination of these is reported."""
 
-    _prefix = "at."
+    prefix = "at."
 
     spot: Annotated[tuple[Annotated[Number, Field(gt=0)], ...], _Listed] = Field(
         min_length=1, description="a number above 0, or a list of them"
@@ -37,7 +36,3 @@ class At(Table):
         if count > MAX_POINTS:
             raise InputError(f"at asks for {count:,} points; the limit is {MAX_POINTS:,}.")
         return self
-
-    def _combinations(self) -> list[tuple[float, float, float]]:
-        """(time, variance, spot), with the spot varying fastest."""
-        return list(itertools.product(self.time, self.variance, self.spot))

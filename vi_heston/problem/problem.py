@@ -1,16 +1,19 @@
 """A whole pricing problem."""
 
+import json
 from collections.abc import Mapping
-from typing import Any, Self
+from typing import Annotated, Any, Self
 
-from pydantic import Field, model_validator
+from pydantic import BeforeValidator, Field, SerializeAsAny, model_validator
 
-from vi_heston.errors import InputError
+from vi_heston.errors import InputError, invalid, shown
 from vi_heston.problem.engine import Engine
-from vi_heston.problem.model import Model
+from vi_heston.problem.generator import Region, StochasticVolatility
+from vi_heston.problem.heston import Model
 from vi_heston.problem.option import Option
 from vi_heston.problem.points import At
-from vi_heston.problem.table import Table, invalid, shown
+from vi_heston.problem.scales import Scales
+from vi_heston.problem.table import Table
 
 FORMAT = 1
 _MONEYNESS_LIMIT = 1e8
@@ -41,10 +44,19 @@ def _as_lists(value: Any) -> Any:
     return [_as_lists(item) for item in value] if isinstance(value, tuple) else value
 
 
+def _heston_by_default(model: Any) -> Any:
+    return Model(**model) if isinstance(model, Mapping) else model
+
+
+def _described(value: Any) -> Any:
+    """The parameters of a user's model may be of any type."""
+    return json.loads(json.dumps(value, default=lambda item: getattr(item, "__name__", type(item).__name__)))
+
+
 class Problem(Table):
     """A model, an option, the points to report and an engine. Each may be given as a dict."""
 
-    model: Model
+    model: Annotated[SerializeAsAny[StochasticVolatility], BeforeValidator(_heston_by_default)]
     option: Option
     at: At
     engine: Engine = Field(default_factory=lambda: Engine.model_validate({}))
@@ -72,10 +84,12 @@ class Problem(Table):
         return cls(**tables)
 
     def to_dict(self) -> dict[str, Any]:
-        """Plain tables, as in a problem file. A payoff function stands as its name."""
+        """Plain tables, as in a problem file. A payoff function, or the class of a model, stands as its name."""
         tables = self._tables()
         if callable(function := self.option.payoff):
             tables["option"]["payoff"] = f"Python function {getattr(function, '__name__', 'object')}"
+        if not self.is_heston:
+            tables["model"] = {"class": type(self.model).__name__, **_described(tables["model"])}
         return tables
 
     def _tables(self) -> dict[str, Any]:
@@ -86,25 +100,53 @@ class Problem(Table):
 
     def replace(self, changes: Mapping[str, Any]) -> "Problem":
         """A copy with dotted keys changed, as in {"model.rho": -0.5}. None removes a key."""
-        return Problem.from_dict(set_keys(self._tables(), changes))
+        tables = set_keys(self._tables(), changes)
+        if not (self.is_heston or "model" in changes):
+            tables["model"] = type(self.model)(**tables["model"])
+        return Problem.from_dict(tables)
 
     @property
-    def _dividends(self) -> list[tuple[float, float]]:
+    def is_heston(self) -> bool:
+        return type(self.model) is Model
+
+    @property
+    def heston(self) -> Model:
+        """The model, for the engines and the theorems that know no other."""
+        if type(self.model) is not Model:
+            raise InputError(f"this needs Heston's model, and not {type(self.model).__name__}.")
+        return self.model
+
+    @property
+    def region(self) -> Region:
+        spots, at = (self.option.strike, *self.at.spot), self.at
+        return Region(min(spots), max(spots), max(at.variance), min(at.time), self.option.maturity)
+
+    @property
+    def scales(self) -> Scales:
+        return self.model.scales_in(self.region)
+
+    @property
+    def typical_variance(self) -> float:
+        """The largest variance that is asked for, or that the model tends to."""
+        return max(self.model.weight()[1], *self.at.variance)
+
+    @property
+    def dividends_due(self) -> list[tuple[float, float]]:
         """The cash dividends that can change a price: from the first requested time to the maturity."""
-        start, end = min(self.at.time), self.option.maturity
+        start, end, slack = min(self.at.time), self.option.maturity, self.option.date_tolerance
         return [
             (time, amount)
             for time, amount in self.model.cash_dividends
-            if amount and start - 1e-9 * end <= time <= end + 1e-9 * end
+            if amount and start - slack <= time <= end + slack
         ]
 
     @property
-    def _knocked_in(self) -> "Problem":
+    def knocked_in(self) -> "Problem":
         """What a knock-in option becomes at its barrier. Any other problem stays as it is."""
-        if not self.option._knock_in:
+        if not self.option.knock_in:
             return self
         return self.model_copy(update={"option": self.option.model_copy(update={"barrier": None})})
 
-    def _with_engine(self, name: str, **settings: Any) -> "Problem":
+    def with_engine(self, name: str, **settings: Any) -> "Problem":
         """The same problem for an engine, without the settings that it has now."""
         return self.replace({"engine": {"name": name, **settings}})

@@ -7,7 +7,7 @@ from typing import Annotated, Any, ClassVar
 import numpy as np
 from pydantic import BaseModel, BeforeValidator, ConfigDict, ValidationError
 
-from vi_heston.errors import InputError
+from vi_heston.errors import InputError, invalid, shown
 
 
 def _refuse_text_and_flags(value: Any) -> Any:
@@ -23,23 +23,9 @@ def as_sequence(value: Any) -> Any:
 
 
 Number = Annotated[float, BeforeValidator(_refuse_text_and_flags)]
+CORRELATION = "a correlation between -1 and 1"
 Count = Annotated[int, BeforeValidator(_refuse_text_and_flags)]
 Pairs = Annotated[tuple[tuple[Number, Number], ...], BeforeValidator(as_sequence)]
-
-
-def shown(value: Any) -> str:
-    """A value as a problem file would spell it, cut short if it is long."""
-    if isinstance(value, list | tuple):
-        text = "[" + ", ".join(shown(item) for item in value[:12]) + (", ...]" if len(value) > 12 else "]")
-    elif isinstance(value, bool):
-        text = str(value).lower()
-    else:
-        text = repr(value).removesuffix(".0")
-    return text if len(text) <= 120 else text[:117] + "..."
-
-
-def invalid(key: str, value: Any, allowed: str) -> InputError:
-    return InputError(f"{key} = {shown(value)} is not allowed: it must be {allowed}.")
 
 
 def increasing(values: list[float] | tuple[float, ...]) -> bool:
@@ -50,7 +36,7 @@ class Table(BaseModel):
     """Each field's description says what is allowed, and is quoted when a value is refused."""
 
     model_config = ConfigDict(frozen=True, extra="forbid", allow_inf_nan=False)
-    _prefix: ClassVar[str] = ""
+    prefix: ClassVar[str] = ""
 
     def __init__(self, /, **values: Any) -> None:
         try:
@@ -64,9 +50,9 @@ class Table(BaseModel):
         for name, value in values.items():
             if name not in cls.model_fields:
                 close = difflib.get_close_matches(name.lower(), cls.model_fields, n=1)
-                hint = f" Did you mean {cls._prefix}{close[0]}?" if close else ""
+                hint = f" Did you mean {cls.prefix}{close[0]}?" if close else ""
                 return InputError(
-                    f"{cls._prefix}{name} = {shown(value)} is not a known key.{hint} "
+                    f"{cls.prefix}{name} = {shown(value)} is not a known key.{hint} "
                     f"The keys here are: {', '.join(cls.model_fields)}."
                 )
         errors = failure.errors()
@@ -74,7 +60,10 @@ class Table(BaseModel):
             if isinstance(cause := error.get("ctx", {}).get("error"), InputError):
                 return cause
         name = str(errors[0]["loc"][0])
-        allowed = cls.model_fields[name].description or "a table"
+        is_table = errors[0]["type"] == "model_type" or cls.__name__ == "Problem"
+        allowed = cls.model_fields[name].description or (
+            "a table" if is_table else f"valid ({errors[0]['msg']})"
+        )
         if name not in values:
-            return InputError(f"{cls._prefix}{name} is missing: it must be {allowed}.")
-        return invalid(cls._prefix + name, values[name], allowed)
+            return InputError(f"{cls.prefix}{name} is missing: it must be {allowed}.")
+        return invalid(cls.prefix + name, values[name], allowed)

@@ -1,97 +1,131 @@
-"""How far the spot and the variance can travel: Chernoff bounds that the engines size their domains by."""
+"""The scales and the tails of any model, from its generator alone."""
+
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import TYPE_CHECKING
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from vi_heston.arrays import Array
-from vi_heston.problem.model import Model, decay_integral
+from vi_heston.problem.scales import LEAST_VARIANCE, Scales
 
-_FRACTIONS = np.linspace(0, 1, 13) ** 2
-# Grids and bounds are scaled by the spot's spread, so a spot that does not move at all is given this variance.
-LEAST_VARIANCE = 1e-18
+if TYPE_CHECKING:
+    from vi_heston.problem.generator import Region, StochasticVolatility
 
-
-def _affine_exponent(model: Model, source: Array, damping: Array, variance: float, horizon: float) -> Array:
-    """A + B variance, where B' = sigma^2 B^2 / 2 - damping B + source and A' = kappa theta B.
-
-    Infinite where B explodes before `horizon`.
-    """
-    source, damping = source[:, None], damping[:, None]
-    square = damping**2 - 2 * model.sigma**2 * source
-    root = np.maximum(np.sqrt(np.abs(square)), 1e-12)
-    angle = root * _FRACTIONS * horizon / 2
-    top = np.where(square > 0, np.tanh(angle), np.sin(angle))
-    bottom = np.where(square > 0, root, root * np.cos(angle)) + damping * top
-    exploded = (bottom <= 0).any(axis=1) | ((square <= 0) & (angle >= np.pi)).any(axis=1)
-    b = 2 * source * top / np.where(bottom > 0, bottom, 1.0)
-    a = model.kappa * model.theta * np.trapezoid(b, _FRACTIONS * horizon, axis=1)
-    return np.where(exploded, np.inf, a + b[:, -1] * variance)
+# The variances that are looked at, as multiples of the requested one.
+_VARIANCES = np.geomspace(1e-6, 1e4, 600)
+_RATES_TIMES_HORIZON = np.geomspace(0.3, 3000, 24)
+_LOG_ODDS = np.arange(1.0, 42.0, 1.5)
+_FARTHEST, _DISTANCES, _SAMPLED_TIMES = 100.0, 120, 17
 
 
-def _moving(model: Model, variance: float, horizon: float) -> float:
-    """The starting variance, raised if it and all that follows it would be zero."""
-    is_still = model._mean_integrated_variance(variance, horizon) < LEAST_VARIANCE * horizon
-    return max(variance, LEAST_VARIANCE) if is_still else variance
-
-
-def spread(model: Model, variance: float, horizon: float) -> float:
-    """The standard deviation of the log spot, roughly."""
-    total = float(model._mean_integrated_variance(_moving(model, variance, horizon), horizon))
-    if model._jumps:
-        total += model._jumps.intensity * model._jumps._mean_square * horizon
-    if model._short_rate:
-        total += float(model._short_rate._integrated_variance(horizon))
-    return float(np.sqrt(total))
-
-
-def core_spread(model: Model, variance: float, horizon: float) -> float:
-    """The width s of the peak of the log spot's density, from E[exp(-integral of Y / s^2)] = 1/e.
-
-    It is far below `spread` when the variance tends to collapse to zero.
-    """
-    variance = _moving(model, variance, horizon)
-    rates = np.geomspace(1, 1e8, 33) / float(model._mean_integrated_variance(variance, horizon))
-    decay = -_affine_exponent(model, -rates, np.full(len(rates), model.kappa), variance, horizon)
-    return max(float(np.exp(-np.interp(0, np.log(decay), np.log(rates)) / 2)), LEAST_VARIANCE**0.5)
-
-
-class SpotTail:
-    """P(log(S / forward) moves by `distance` in one direction before `horizon`), by Doob's inequality."""
-
-    def __init__(self, model: Model, variance: float, horizon: float, upwards: bool) -> None:
-        beyond = np.concatenate([[0], np.geomspace(1e-3, 1e3 / spread(model, variance, horizon), 90)])
-        p = 1 + beyond if upwards else -beyond
-        exponent = _affine_exponent(
-            model, p * (p - 1) / 2, model.kappa - model.rho * model.sigma * p, variance, horizon
-        )
-        if jumps := model._jumps:
-            lowest, highest = jumps._finite_moments
-            finite = (lowest < p) & (p < highest)
-            with np.errstate(over="ignore"):
-                moment = np.where(finite, jumps._moment(np.where(finite, p, 0)), np.inf)
-                exponent = exponent + horizon * (jumps.intensity * (moment - 1) - p * jumps._compensator)
-        if rate := model._short_rate:
-            own = float(rate._integrated_variance(horizon))
-            mixed = 2 * max(rate.rho, 0) * np.sqrt(own * model._mean_integrated_variance(variance, horizon))
-            exponent = exponent + p * (p - 1) * (own + mixed) / 2
-        exponent[0] = 0
-        finite = exponent < 1e6
-        self._exponent, self._power = exponent[finite], np.abs(p)[finite]
+@dataclass(frozen=True)
+class _TabulatedTail:
+    distances: Array
+    log_probabilities: Array
 
     def log_probability(self, distance: ArrayLike) -> Array:
-        return np.min(self._exponent - np.maximum(distance, 0)[..., None] * self._power, axis=-1)
+        return np.asarray(np.interp(np.asarray(distance), self.distances, self.log_probabilities, left=0.0))
 
     def reach(self, probability: float) -> float:
-        """The distance that is passed with at most this probability."""
-        return float(np.min((self._exponent - np.log(probability)) / np.maximum(self._power, 1e-9)))
+        return float(np.interp(-np.log(probability), -self.log_probabilities, self.distances))
 
 
-def variance_reach(model: Model, variance: ArrayLike, horizon: float, log_odds: ArrayLike) -> Array:
-    """The level that Y passes before `horizon` with probability about e^(-log_odds).
+@dataclass(frozen=True)
+class GeneratorScales(Scales):
+    model: "StochasticVolatility"
+    region: "Region"
+    _growths: dict[float, Array] = field(default_factory=dict, repr=False)
 
-    Y is a scaled non-central chi-square, whose square root has a Gaussian upper tail.
-    """
-    times = _FRACTIONS * horizon
-    mean = model._mean_variance(np.asarray(variance)[..., None], times)
-    scale = model.sigma**2 * decay_integral(model.kappa, times) / 2
-    return np.max((np.sqrt(mean) + np.sqrt(np.asarray(log_odds)[..., None] * scale)) ** 2, axis=-1)
+    @classmethod
+    def of(cls, model: "StochasticVolatility", region: "Region") -> "GeneratorScales":
+        """The square-root process that matches the generator at the largest variance that is asked or expected."""
+        times, (feller_ratio, level) = model.sampled_times(region, _SAMPLED_TIMES), model.weight()
+        y, spot = (
+            max(region.variance, level, LEAST_VARIANCE),
+            np.sqrt(region.lowest_spot * region.highest_spot),
+        )
+        slope = np.mean(
+            [(model.variance_drift(t, 0.99 * y) - model.variance_drift(t, 1.01 * y)) for t in times]
+        )
+        in_spot, mixed, in_variance = np.mean([model.covariance(t, spot, y) for t in times], axis=0).tolist()
+        roughness, correlation = np.sqrt(in_variance / y), mixed / (np.sqrt(in_spot * in_variance) + 1e-300)
+        numbers = (
+            max(slope / (0.02 * y), 0.0),
+            level,
+            roughness,
+            correlation,
+            max(in_spot / y, 1e-12),
+            feller_ratio,
+        )
+        return cls(*map(float, numbers), model.active_jumps, model.stochastic_rate, model, region)  # type: ignore[call-arg, arg-type]
+
+    @cached_property
+    def _variances(self) -> Array:
+        return max(self.region.variance, self.level, LEAST_VARIANCE) * _VARIANCES
+
+    @property
+    def largest_variance(self) -> float:
+        return float(self._variances[-1])
+
+    def _log_growth(self, horizon: float) -> Array:
+        """log f, indexed [variance, rate], for increasing functions f with L f <= rate f at every time.
+
+        Then e^(-rate t) f(Y) is a supermartingale, and P(Y reaches z) <= e^(rate horizon) f(Y_0) / f(z).
+        """
+        if horizon not in self._growths:
+            y, times = self._variances, self.model.sampled_times(self.region, _SAMPLED_TIMES)
+            drift = np.array([self.model.variance_drift(t, y) + 0 * y for t in times]).T
+            diffusion = np.array(
+                [self.model.covariance(t, self.region.lowest_spot, y)[2] + 0 * y for t in times]
+            ).T
+            below, above = (y * (1 - y[0] / y[1]))[:, None], (y * (y[1] / y[0] - 1))[:, None]
+            # A birth-and-death chain, which has to diffuse enough to keep its rates positive.
+            diffusion = np.maximum.reduce([diffusion, drift * above, -drift * below])
+            ups = np.maximum(diffusion + drift * below, 1e-200) / (above * (below + above))
+            downs = (diffusion - drift * above) / (below * (below + above))
+            rates, rises = _RATES_TIMES_HORIZON[:, None] / horizon, [np.zeros(len(_RATES_TIMES_HORIZON))]
+            for up, down in zip(ups[:-1], downs[:-1], strict=True):
+                fall = (rises[-1] / (1 + rises[-1]))[:, None]
+                rises.append(np.minimum(((rates + down * fall) / up).min(axis=1), 1e6))
+            self._growths[horizon] = np.cumsum(np.log1p(rises), axis=0)
+        return self._growths[horizon]
+
+    def variance_reach(self, variance: ArrayLike, horizon: float, log_odds: ArrayLike) -> Array:
+        y, start = self._variances, np.asarray(variance)
+        reaches = [
+            np.interp(np.interp(start, y, growth) + rate + log_odds, growth, y, right=np.inf)
+            for rate, growth in zip(_RATES_TIMES_HORIZON, self._log_growth(horizon).T, strict=True)
+        ]
+        return np.asarray(np.min(reaches, axis=0))
+
+    def spot_tail(self, variance: float, horizon: float, upwards: bool) -> _TabulatedTail:
+        """Either the variance passes some level, or the spot travels on a clock that the level bounds."""
+        region, (p, other) = self.region, self.tail_powers(variance, horizon, upwards)
+        distances = np.geomspace(self.spread(variance, horizon) / 10, _FARTHEST, _DISTANCES)
+        levels = self.variance_reach(variance, horizon, _LOG_ODDS)
+        levels, odds = (
+            np.append(variance, levels[np.isfinite(levels)]),
+            np.append(0, _LOG_ODDS[np.isfinite(levels)]),
+        )
+        # A path may start that far out, and go as far again.
+        spots = np.array([region.lowest_spot, region.highest_spot])[:, None] * np.exp(
+            np.outer([-2, 2], distances)
+        )
+        with np.errstate(all="ignore"):
+            speeds = [
+                self.model.covariance(t, where[..., None], levels)[0] + 0 * where[..., None] * levels
+                for t in self.model.sampled_times(region, _SAMPLED_TIMES)
+                for where in (
+                    spots,
+                    np.geomspace(region.lowest_spot, region.highest_spot, 9)[:, None] + 0 * distances,
+                )
+            ]
+            clock = horizon * np.nan_to_num(np.concatenate(speeds), nan=np.inf).max(axis=0)
+            clock = np.maximum.accumulate(np.maximum.accumulate(clock, axis=0), axis=1)
+            moments = np.where(p * (p - 1) > 0, p * (p - 1) / 2 * clock[..., None] + other, 0.0)
+        travel = (moments - np.abs(p) * distances[:, None, None]).min(axis=2)
+        # The discounted spot is a martingale, which bounds a rise whatever the variance does.
+        bound = np.minimum(np.logaddexp(travel, -odds).min(axis=1), -distances * upwards)
+        return _TabulatedTail(distances, np.minimum.accumulate(bound))

@@ -102,8 +102,8 @@ class Boundary:
         times, variances = np.broadcast_arrays(np.asarray(time, float), np.asarray(variance, float))
         self._require_inside(times, variances)
         option, values = self.problem.option, self._edge(edge, region)
-        if option.exercise != "american" or self.problem._dividends:
-            misses = np.abs(np.unique(times)[:, None] - self.times).min(axis=1) > 1e-9 * option.maturity
+        if option.exercise != "american" or self.problem.dividends_due:
+            misses = np.abs(np.unique(times)[:, None] - self.times).min(axis=1) > option.date_tolerance
             if misses.any():
                 raise InputError(
                     f"time = {np.unique(times)[misses][0]:g} was not solved for, and with exercise dates or "

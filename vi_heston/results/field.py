@@ -1,7 +1,8 @@
 """The raw finite-element solution on one grid."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -17,13 +18,27 @@ def grid_cells(width: int, height: int) -> Array:
 
 @dataclass(frozen=True, eq=False)
 class Piece:
-    """One rank's nodal values at the kept times, where the surface does not hold the solver's whole mesh."""
+    """One rank's cells and nodal values at the kept times, where the surface does not hold the solver's whole mesh."""
 
-    numbers: range
+    unknowns: int
+    """Those of the nodes that this rank owns."""
+    nodes: Array
+    """(spot over strike, variance)."""
+    cells: Array
     values: Sequence[Array]
     contact: Sequence[Array]
-    drawing: Callable[[], tuple[Array, Array, Array]]
-    """Gives nodes (spot over strike, variance), their global numbers, and this rank's cells."""
+    space: Any = None
+    """For a general mesh: the DOLFINx space that the values belong to."""
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"space": None}
+
+
+def grid_piece(
+    spots: Array, variances: Array, unknowns: int, values: Sequence[Array], contact: Sequence[Array]
+) -> Piece:
+    nodes = np.stack(np.meshgrid(spots, variances), axis=-1).reshape(-1, 2)
+    return Piece(unknowns, nodes, grid_cells(len(spots), len(variances)).astype(np.int32), values, contact)
 
 
 @dataclass(frozen=True, eq=False)
@@ -42,7 +57,7 @@ class Field:
     cell_sizes: Array | None = None
     """For values sampled from a user's mesh: the extent of its cells in spot and in variance at each node."""
 
-    def _onto(self, other: "Field", values: Array, width: int = 4) -> Array:
+    def onto(self, other: "Field", values: Array, width: int = 4) -> Array:
         """Values on this grid, interpolated to the nodes of another."""
         rows = lagrange(self.variances, other.variances, width).along_variances(values)
         return lagrange(self.spots, other.spots, width).along_spots(rows)

@@ -54,7 +54,7 @@ def at_points(values: Array, in_spot: Stencil, in_variance: Stencil) -> Array:
     return np.einsum("...pji,pj,pi->...p", block, in_variance.weight, in_spot.weight)
 
 
-def widen(values: Array, reach: int, axis: int) -> Array:
+def running_max(values: Array, reach: int, axis: int) -> Array:
     """The largest value within `reach` nodes along an axis."""
     values = np.moveaxis(values, axis, 0)
     result = values.copy()

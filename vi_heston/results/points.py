@@ -42,13 +42,13 @@ class Values:
     vega: Array
 
     @classmethod
-    def _blank(cls, shape: int | tuple[int, ...]) -> "Values":
+    def blank(cls, shape: int | tuple[int, ...]) -> "Values":
         return cls(*(np.full(shape, np.nan) for _ in fields(cls)))
 
-    def _row(self, index: int) -> "Values":
+    def row(self, index: int) -> "Values":
         return Values(*(column[index] for column in vars(self).values()))
 
-    def _points(self, spot: Array, variance: float, time: float) -> list[Point]:
+    def as_points(self, spot: Array, variance: float, time: float) -> list[Point]:
         """One point for each spot, for values along one line of spots."""
         if not np.isfinite(self.price).all():
             raise SolveError(f"the price at variance {variance:g} and time {time:g} is not a finite number.")

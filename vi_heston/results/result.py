@@ -27,7 +27,7 @@ def requested_points(problem: Problem, along_spots: Callable[[float, float], Val
         point
         for time in at.time
         for variance in at.variance
-        for point in along_spots(time, variance)._points(np.array(at.spot), variance, time)
+        for point in along_spots(time, variance).as_points(np.array(at.spot), variance, time)
     )
 
 
@@ -41,13 +41,13 @@ class Result:
     tolerance_met: bool | None = None
     warnings: tuple[str, ...] = ()
     surface: Surface | None = field(default=None, repr=False)
-    _piece: Piece | None = field(default=None, repr=False)
+    piece: Piece | None = field(default=None, repr=False)
 
     def at(self, spot: float, variance: float, time: float | None = None) -> Point:
         """Price, error and Greeks at any point of the surface. `time` defaults to the first kept time."""
         time = min(self.problem.at.time) if time is None else time
         if self.surface is not None:
-            return self.surface.evaluate(spot, variance, time)._points(np.array(spot), variance, time)[0]
+            return self.surface.evaluate(spot, variance, time).as_points(np.array(spot), variance, time)[0]
         for point in self.points:
             if (point.spot, point.variance, point.time) == (spot, variance, time):
                 return point

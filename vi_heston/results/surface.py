@@ -1,7 +1,8 @@
 """The price as a function of spot, variance and kept time."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
+from typing import Protocol
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -14,54 +15,45 @@ from vi_heston.problem.bounds import (
     exercise_value,
     is_knocked_in,
     is_knocked_out,
-    may_exercise,
     payoff_greeks,
     payoff_slope,
     price_bounds,
-    price_size,
     value_at_maturity,
 )
-from vi_heston.problem.model import decay_integral
 from vi_heston.results.field import Field
 from vi_heston.results.points import Values
-from vi_heston.results.snapshot import ROUGH_IN_TIME, SMOOTH_IN_TIME, Snapshot
+from vi_heston.results.snapshot import Snapshot
 
 _CHUNK = 50_000
-# The variance of Y over its squared mean at which half of the misplacement is left, from the coverage study.
-_HALF_MIXED = 0.05
+type ErrorFunction = Callable[[Array, Array], Array]
 
 
-@dataclass(frozen=True, eq=False)
-class Truncation:
-    """Bounds, in currency, on the error from cutting the domain off in spot and in variance."""
+class ErrorEstimate(Protocol):
+    """The engine's own account of its errors."""
 
-    spots: Array
-    spot_error: Array
-    variances: Array
-    variance_error: Array
-
-    def error(self, spot: Array, variance: Array) -> Array:
-        in_spot = np.interp(spot, self.spots, self.spot_error)
-        return in_spot + np.interp(variance, self.variances, self.variance_error)
+    @property
+    def solver_error(self) -> float: ...
+    def fixed(self, problem: Problem, spot: Array, variance: Array) -> Array: ...
+    def of(self, problem: Problem, snapshot: Snapshot) -> ErrorFunction: ...
 
 
 @dataclass(frozen=True, eq=False)
 class Surface:
     """`fields` holds the raw solutions, finest grid first. The ranges are where `evaluate` answers."""
 
-    _problem: Problem
+    problem: Problem
     fields: tuple[Field, ...]
     spot_range: tuple[float, float]
     variance_range: tuple[float, float]
-    _extrapolate: bool
-    _truncation: Truncation
-    _solver_error: float
-    """From the penalty and the iterations, as a fraction of the price's size."""
-    _reference: "Surface | None" = None
+    extrapolate: bool
+    estimate: ErrorEstimate
+    reference: "Surface | None" = None
     """For a user's mesh: the solution on the engine's own grid, against which the error is measured."""
-    _knocked_in: "Surface | None" = None
+    knocked_in: "Surface | None" = None
     """For a knock-in: the option that it becomes. `fields` then reach only as far as the barriers."""
-    _snapshots: dict[int, Snapshot] = field(default_factory=dict, init=False, repr=False)
+    _snapshots: dict[int, tuple[Snapshot, ErrorFunction]] = field(
+        default_factory=dict, init=False, repr=False
+    )
 
     @property
     def times(self) -> Array:
@@ -69,24 +61,26 @@ class Surface:
         return self.fields[0].times
 
     @property
-    def _live(self) -> "Surface":
+    def live(self) -> "Surface":
         """The surface of the option that can be exercised."""
-        return self._knocked_in or self
+        return self.knocked_in or self
 
-    def _snapshot(self, time: float) -> Snapshot:
-        kept = int(np.argmin(np.abs(self.times - time)))
-        if not abs(self.times[kept] - time) <= 1e-9 * self._problem.option.maturity:
+    def frame_at(self, time: float | None) -> int:
+        frame = 0 if time is None else int(np.argmin(np.abs(self.times - time)))
+        if time is not None and not abs(self.times[frame] - time) <= self.problem.option.date_tolerance:
             listed = ", ".join(f"{t:g}" for t in self.times[:12]) + (", ..." if len(self.times) > 12 else "")
             raise InputError(f"time = {time:g} was not kept: the kept times are {listed}. Add it to at.time.")
-        if kept not in self._snapshots:
+        return frame
+
+    def _at(self, time: float) -> tuple[Snapshot, ErrorFunction]:
+        if (frame := self.frame_at(time)) not in self._snapshots:
             self._snapshots.clear()
-            self._snapshots[kept] = Snapshot(
-                self.fields,
-                kept,
-                self._extrapolate,
-                ROUGH_IN_TIME if _is_rough_in_time(self._problem) else SMOOTH_IN_TIME,
-            )
-        return self._snapshots[kept]
+            snapshot = Snapshot(self.fields, frame, self.extrapolate)
+            self._snapshots[frame] = snapshot, self.estimate.of(self.problem, snapshot)
+        return self._snapshots[frame]
+
+    def snapshot(self, time: float) -> Snapshot:
+        return self._at(time)[0]
 
     def _require_inside(self, spot: Array, variance: Array) -> None:
         for name, values, (low, high) in (
@@ -103,93 +97,58 @@ class Surface:
     def evaluate(self, spot: ArrayLike, variance: ArrayLike, time: float | None = None) -> Values:
         """Prices, errors and Greeks; `spot` and `variance` broadcast. `time` defaults to the first kept."""
         spots, variances = np.broadcast_arrays(np.asarray(spot, float), np.asarray(variance, float))
-        is_out = is_knocked_out(self._problem, spots) & (spots > 0)
+        is_out = is_knocked_out(self.problem, spots) & (spots > 0)
         self._require_inside(spots[~is_out], variances)
-        time = float(self.times[self._snapshot(self.times[0] if time is None else time).kept])
-        result, inside = Values._blank(spots.shape), np.clip(spots, *self.spot_range).ravel()
+        time = float(self.times[self.frame_at(time)])
+        result, inside = Values.blank(spots.shape), np.clip(spots, *self.spot_range).ravel()
         for surface, part in self._parts(inside, np.ones(inside.shape, dtype=bool)):
-            values = surface._evaluate(surface._snapshot(time), inside[part], variances.ravel()[part])
+            values = surface._evaluate(time, inside[part], variances.ravel()[part])
             for name, column in vars(values).items():
                 getattr(result, name).reshape(-1)[part] = column
-        if barrier := self._problem.option._knock_out:
+        if barrier := self.problem.option.knock_out:
             for name, column in vars(result).items():
                 column[is_out] = barrier.rebate if name == "price" else 0.0
         return result
 
     def _parts(self, spots: Array, wanted: Array) -> Iterator[tuple["Surface", Array]]:
         """The places of the wanted spots, in chunks, each with the surface that holds them."""
-        is_in = is_knocked_in(self._problem, spots)
+        is_in = is_knocked_in(self.problem, spots)
         for surface, places in (
             (self, np.flatnonzero(wanted & ~is_in)),
-            (self._live, np.flatnonzero(wanted & is_in)),
+            (self.live, np.flatnonzero(wanted & is_in)),
         ):
             for start in range(0, len(places), _CHUNK):
                 yield surface, places[start : start + _CHUNK]
 
-    def _fixed_error(self, spot: Array, variance: Array) -> Array:
-        """The part of the error that a finer grid does not lower."""
-        return self._truncation.error(spot, variance) + self._solver_error * price_size(self._problem, spot)
+    def error(self, time: float, spot: Array, variance: Array) -> Array:
+        if self.reference is None:
+            return self._at(time)[1](spot, variance)
+        reference = self.reference._evaluate(time, spot, variance)
+        return np.abs(self._price(self.snapshot(time), spot, variance)[0] - reference.price) + reference.error
 
-    def _error(self, snapshot: Snapshot, spot: Array, variance: Array) -> Array:
-        time = float(self.times[snapshot.kept])
-        if self._reference is not None:
-            reference = self._reference._evaluate(self._reference._snapshot(time), spot, variance)
-            return np.abs(self._price(snapshot, spot, variance)[0] - reference.price) + reference.error
-        error = snapshot.discretization_error(spot, variance)
-        if len(self.fields) > 2:
-            error += _alignment(self._problem, time, variance) * snapshot.misplacement_error(spot, variance)
-        if len(self.fields) > 1 and may_exercise(self._problem, time):
-            # Where holding on is worth less than the payoff even with its error, the price is the payoff.
-            highest = snapshot.price(spot, variance) + 2 * error
-            error = np.where(highest < self._problem.option._payoff(time, spot, variance), 0.0, error)
-        return error + self._fixed_error(spot, variance)
-
-    def _requested(self) -> Iterator[tuple["Surface", Snapshot, Array, Array]]:
-        """The problem's points that need a solve."""
-        at = self._problem.at
+    def requested(self) -> Iterator[tuple["Surface", float, Array, Array]]:
+        """The problem's points that need a solve: the surface that holds them, a time, spots and variances."""
+        at = self.problem.at
         spots, variances = (part.ravel() for part in np.meshgrid(at.spot, at.variance))
-        for time in set(at.time) - {self._problem.option.maturity}:
-            for surface, part in self._parts(spots, ~is_knocked_out(self._problem, spots)):
-                yield surface, surface._snapshot(time), spots[part], variances[part]
+        for time in set(at.time) - {self.problem.option.maturity}:
+            for surface, part in self._parts(spots, ~is_knocked_out(self.problem, spots)):
+                yield surface, time, spots[part], variances[part]
 
-    def _raw_prices(self) -> Array:
-        return np.concatenate([[0], *(snapshot.price(s, y) for _, snapshot, s, y in self._requested())])
-
-    def _rough_spots(self) -> Array:
-        """The requested spots close to the exercise boundary; if errors are known, those that miss the tolerance."""
-        allowed, found = self._problem.engine._tol * self._problem.option.strike, [np.empty(0)]
-        for surface, snapshot, spot, variance in self._requested():
-            if len(self.fields) < 3:
-                found.append(spot[snapshot.is_beside_boundary(spot, variance)])
-            else:
-                found.append(
-                    spot[
-                        (snapshot.roughness(spot, variance) > 0)
-                        & (surface._error(snapshot, spot, variance) > allowed)
-                    ]
-                )
-        return np.unique(np.concatenate(found))
-
-    def _requested_errors(self) -> Array:
-        """The whole error and its fixed part, at the problem's points."""
-        parts = [
-            (surface._error(snapshot, s, y), self._fixed_error(s, y))
-            for surface, snapshot, s, y in self._requested()
-        ]
-        return np.hstack([np.zeros((2, 1)), *parts])
+    def unclamped_prices(self) -> Array:
+        return np.concatenate([[0], *(part.snapshot(t).price(s, y) for part, t, s, y in self.requested())])
 
     def _price(self, snapshot: Snapshot, spot: Array, variance: Array) -> tuple[Array, Array]:
         """The price, and where it is the payoff. Moving it onto a bound that the truth obeys brings it closer."""
-        problem, time, price = self._problem, float(self.times[snapshot.kept]), snapshot.price(spot, variance)
+        problem, time, price = self.problem, snapshot.time, snapshot.price(spot, variance)
         payoff = exercise_value(problem, time, spot, variance).price
         exercised = snapshot.is_exercised(spot, variance, price - payoff) | (price <= payoff) & (payoff != 0)
         return np.where(
             exercised, payoff, np.clip(price, *price_bounds(problem, time, spot, variance))
         ), exercised
 
-    def _evaluate(self, snapshot: Snapshot, spot: Array, variance: Array) -> Values:
-        problem, option, time = self._problem, self._problem.option, float(self.times[snapshot.kept])
-        if option.maturity - time <= 1e-9 * option.maturity:
+    def _evaluate(self, time: float, spot: Array, variance: Array) -> Values:
+        problem, option, snapshot = self.problem, self.problem.option, self.snapshot(time)
+        if option.has_matured(time):
             price, delta = value_at_maturity(problem, spot, variance)
             return Values(price, np.zeros(spot.shape), delta, *np.full((3, spot.size), np.nan))
         price, exercised = self._price(snapshot, spot, variance)
@@ -197,7 +156,7 @@ class Surface:
         vega = 2 * np.sqrt(variance) * in_variance
         if _is_convex(problem):
             gamma, vega = np.maximum(gamma, 0), np.maximum(vega, 0)
-        if option._is_plain:
+        if option.is_vanilla and problem.is_heston:
             delta = np.maximum(delta, 0) if option.type == "call" else np.minimum(delta, 0)
         if not callable(option.payoff):
             delta = np.where(exercised, payoff_slope(problem, time, spot, variance), delta)
@@ -205,10 +164,10 @@ class Surface:
         elif exercised.any():
             greeks = payoff_greeks(problem, time, spot, variance)
             delta, gamma, theta, vega = np.where(exercised, greeks, [delta, gamma, theta, vega])
-        values = Values(price, self._error(snapshot, spot, variance), delta, gamma, theta, vega)
-        if option._knock_out and (drop := dividend_at(problem, time)):
+        values = Values(price, self.error(time, spot, variance), delta, gamma, theta, vega)
+        if option.knock_out and (drop := dividend_at(problem, time)):
             # Where this moment's dividend knocks the option out, only exercise or the rebate is left.
-            out, rebate = is_knocked_out(problem, spot - drop), option._knock_out.rebate
+            out, rebate = is_knocked_out(problem, spot - drop), option.knock_out.rebate
             payoff, slope = exercise_value(problem, time, spot, variance)
             exact = {"price": np.maximum(payoff, rebate), "delta": np.where(payoff > rebate, slope, 0.0)}
             values = Values(
@@ -217,28 +176,9 @@ class Surface:
         return values
 
 
-def _is_rough_in_time(problem: Problem) -> bool:
-    option, knots = problem.option, problem.model._sharp_knots(min(problem.at.time), problem.option.maturity)
-    # Exercise at a peak of the payoff can end at any time, unmarked by a date.
-    may_have_peaks = option.exercise == "american" and not (option._table and option._table.is_convex)
-    starts_later = (option.exercise_start or 0) > min(problem.at.time)
-    return bool(may_have_peaks or problem._dividends or option.exercise_times or starts_later or knots)
-
-
-def _alignment(problem: Problem, time: float, variance: Array) -> Array:
-    """How much of the misplacement counts. A variance that diffuses averages it over the lines that it visits.
-
-    Without that, three grids can be wrong alike. Extrapolation magnifies the error by up to 5 / 3.
-    """
-    model, horizon = problem.model, problem.option.maturity - time
-    level = model._mean_integrated_variance(variance, horizon) + 1e-300
-    mixing = model.sigma**2 * decay_integral(model.kappa, horizon) * horizon
-    return 5 / 3 * level / (level + mixing / _HALF_MIXED)
-
-
 def _is_convex(problem: Problem) -> bool:
     """A dividend that takes the whole spot bends a falling payoff the other way."""
-    option, table = problem.option, problem.option._table
-    if table is None or option.barrier or not table.is_convex:
+    option, table = problem.option, problem.option.payoff_table
+    if table is None or option.barrier or not (table.is_convex and problem.is_heston):
         return False
-    return not problem._dividends or bool(table.slopes[0] >= 0)
+    return not problem.dividends_due or bool(table.slopes[0] >= 0)

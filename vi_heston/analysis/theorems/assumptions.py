@@ -2,41 +2,37 @@
 
 import numpy as np
 
-from vi_heston.engines import load_engine
+from vi_heston.analysis.theorems.spaces import unmet_assumption
 from vi_heston.problem import Problem
 
 
 def thesis_space(problem: Problem) -> str | None:
     """Chapter 1 takes kappa, theta, sigma > 0 and |rho| < 1."""
-    unmet = load_engine("fem.space").unmet_assumption(problem.model)
+    unmet = unmet_assumption(problem.heston)
     return f"{unmet.name} {unmet.requirement}" if unmet else None
 
 
 def volatility(problem: Problem) -> str | None:
     """Where the variance is 0 for good, the price is piecewise straight and meets the payoff at an angle."""
-    model = problem.model
+    model = problem.heston
     return (
         None if model.kappa * model.theta > 0 or max(problem.at.variance) > 0 else "a variance that leaves 0"
     )
 
 
 def heston(problem: Problem) -> str | None:
-    model = problem.model
-    if model._jumps or problem._dividends or problem.option.barrier:
+    model = problem.heston
+    if model.active_jumps or problem.dividends_due or problem.option.barrier:
         return "Heston's model, without jumps, cash dividends or barriers"
     return None
 
 
 def flat_rates(problem: Problem) -> str | None:
-    return (
-        None
-        if problem.model._rates.is_flat and problem.model._yields.is_flat
-        else "a constant rate and yield"
-    )
+    return "a constant rate and yield" if problem.model.has_curves else None
 
 
 def american(problem: Problem) -> str | None:
-    return None if problem.option._is_american_at(min(problem.at.time)) else "American exercise throughout"
+    return None if problem.option.is_american_at(min(problem.at.time)) else "American exercise throughout"
 
 
 def call_or_put(problem: Problem) -> str | None:
@@ -51,7 +47,9 @@ def american_or_european(problem: Problem) -> str | None:
 def early_exercise(problem: Problem) -> str | None:
     """The thesis's put has r > 0 and q >= 0. A call is its mirror image."""
     times = np.linspace(0, problem.option.maturity, 33)
-    rate, dividend = (curve.forward(times).min() for curve in (problem.model._rates, problem.model._yields))
+    rate, dividend = (
+        curve.forward(times).min() for curve in (problem.heston.rate_curve, problem.heston.yield_curve)
+    )
     if problem.option.type == "call":
         return None if dividend > 0 and rate >= 0 else "dividend > 0 and rate >= 0"
     return None if rate > 0 and dividend >= 0 else "rate > 0 and dividend >= 0"
@@ -60,14 +58,14 @@ def early_exercise(problem: Problem) -> str | None:
 def feller(problem: Problem) -> str | None:
     return (
         None
-        if problem.model.beta >= 1 - 1e-12
+        if problem.heston.beta >= 1 - 1e-12
         else "the Feller condition; `boundary` reports the gap without it"
     )
 
 
 def mirror_image(problem: Problem) -> str | None:
     """The mirrored model has to be one that is allowed: its kappa up to 1,000, and its theta up to 100."""
-    model = problem.model
+    model = problem.heston
     kappa = model.kappa - model.rho * model.sigma
     if kappa > 1000:
         return "kappa - rho sigma <= 1,000"

@@ -2,24 +2,21 @@
 
 from collections.abc import Iterator, Sequence
 from functools import cached_property
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
+from vi_heston.analysis.theorems.small_grid import SmallGrid
+from vi_heston.analysis.theorems.spaces import WeightedSpace, thesis_space
 from vi_heston.arrays import Array
-from vi_heston.engines import load_engine, solve
+from vi_heston.engines import solve
 from vi_heston.errors import InputError
 from vi_heston.parallel import alone
 from vi_heston.problem import Problem
 from vi_heston.problem.bounds import price_size
-from vi_heston.problem.tails import spread
 from vi_heston.results import Field, Result, Surface
 from vi_heston.results.boundary import Boundary
-from vi_heston.results.interpolation import widen
-
-if TYPE_CHECKING:
-    from vi_heston.engines.fem.laboratory import Laboratory
-    from vi_heston.engines.fem.space import WeightedSpace
+from vi_heston.results.interpolation import running_max
 
 # The extra solves need not be as fine as the main one: their own error bars set their thresholds.
 _LOOSEST_TOL, _MOST_UNKNOWNS = 1e-5, 40_000
@@ -42,13 +39,16 @@ class Raw(NamedTuple):
 
     def error(self, on_fine: Array, on_coarse: Array) -> Array:
         """The discretization error of a quantity: its change between the grids, here or close by."""
-        change = np.abs(on_fine - self.coarse._onto(self.fine, on_coarse, 2))
-        return widen(widen(change, 3, axis=1), 2, axis=0)
+        change = np.abs(on_fine - self.coarse.onto(self.fine, on_coarse, 2))
+        return running_max(running_max(change, 3, axis=1), 2, axis=0)
 
     @property
     def value_error(self) -> Array:
-        change = np.abs(self.fine._onto(self.coarse, self.values(self.fine)) - self.values(self.coarse))
-        return self.coarse._onto(self.fine, widen(widen(change, 2, axis=1), 1, axis=0), 2) + self.noise
+        change = np.abs(self.fine.onto(self.coarse, self.values(self.fine)) - self.values(self.coarse))
+        return (
+            self.coarse.onto(self.fine, running_max(running_max(change, 2, axis=1), 1, axis=0), 2)
+            + self.noise
+        )
 
 
 class Evidence:
@@ -68,28 +68,28 @@ class Evidence:
     @property
     def variance_scale(self) -> float:
         """The size of the variances that matter. If they are all 0 there is no such size, and any will do."""
-        return max(self.problem.model.theta, *self.problem.at.variance) or 1.0
+        return max(self.problem.heston.theta, *self.problem.at.variance) or 1.0
 
     def spread(self, horizon: float) -> float:
         """The standard deviation of the log spot, kept above 0 for a variance that stays there."""
-        return max(spread(self.problem.model, max(self.problem.at.variance), horizon), _LEAST_SPREAD)
+        return max(self.problem.scales.spread(max(self.problem.at.variance), horizon), _LEAST_SPREAD)
 
     def raw(self) -> Iterator[Raw]:
         """Around the requested points, at each kept time that the mesh was built to resolve."""
         problem, surface, option = self.problem, self.surface, self.problem.option
         fine, others = (
             surface.fields[0],
-            surface._reference.fields if surface._reference else surface.fields[1:],
+            surface.reference.fields if surface.reference else surface.fields[1:],
         )
         reach = np.exp(3 * self.spread(option.maturity))
         low, high = min(option.strike / reach, *problem.at.spot), max(option.strike * reach, *problem.at.spot)
         spots, variances = np.meshgrid(fine.spots, fine.variances)
         inside = (spots >= max(low, surface.spot_range[0])) & (spots <= min(high, surface.spot_range[1]))
         inside &= variances <= min(
-            2 * max(problem.model.theta, *problem.at.variance), surface.variance_range[1]
+            2 * max(problem.heston.theta, *problem.at.variance), surface.variance_range[1]
         )
-        inside &= variances >= min(problem.model.theta, *problem.at.variance) / 4
-        noise = surface._fixed_error(spots, variances) + 1e-12 * price_size(problem, spots)
+        inside &= variances >= min(problem.heston.theta, *problem.at.variance) / 4
+        noise = surface.estimate.fixed(problem, spots, variances) + 1e-12 * price_size(problem, spots)
         late = max(*problem.at.time, 0.9 * option.maturity)
         for frame in np.flatnonzero((fine.times <= late) & (fine.times < option.maturity)) if others else ():
             yield Raw(fine, others[0], int(frame), inside, noise)
@@ -97,11 +97,11 @@ class Evidence:
     def price(self, problem: Problem, **settings: Any) -> Result:
         """A finite-element solve of a related problem, on this rank."""
         engine = {
-            "tol": max(self.problem.engine._tol, _LOOSEST_TOL),
+            "tol": max(self.problem.engine.tolerance, _LOOSEST_TOL),
             "max_unknowns": _MOST_UNKNOWNS,
             **settings,
         }
-        return solve(problem._with_engine("fem", **engine), comm=alone())
+        return solve(problem.with_engine("fem", **engine), comm=alone())
 
     @property
     def sampled(self) -> Problem:
@@ -111,11 +111,11 @@ class Evidence:
             {"at.time": min(at.time), "at.variance": _few(at.variance, 2), "at.spot": _few(at.spot, 5)}
         )
 
-    def space(self, cells: tuple[int, int]) -> "WeightedSpace":
+    def space(self, cells: tuple[int, int]) -> WeightedSpace:
         """The thesis needs gamma, mu > 0. Defaults stand in for a 0, and for a weight that cannot be integrated."""
-        engine, thesis_space = self.problem.engine, load_engine("fem.space").thesis_space
+        engine = self.problem.engine
 
-        def under(gamma: float | None, mu: float | None) -> "WeightedSpace":
+        def under(gamma: float | None, mu: float | None) -> WeightedSpace:
             weight = {"engine.gamma": gamma or _DEFAULT_GAMMA, "engine.mu": mu or None}
             return thesis_space(self.problem.replace(weight), None, None, cells)
 
@@ -123,13 +123,12 @@ class Evidence:
             return under(engine.gamma, engine.mu)
         except InputError:
             # This weight lies around y = 1, where no power of y leaves floating point.
-            return under(None, max(self.problem.model.beta, 1.0))
+            return under(None, max(self.problem.heston.beta, 1.0))
 
     @cached_property
-    def laboratories(self) -> tuple["Laboratory", "Laboratory"]:
+    def small_grids(self) -> tuple[SmallGrid, SmallGrid]:
         """A fine one, and one whose nodes are every second one of it."""
-        laboratory = load_engine("fem.laboratory").Laboratory
-        return laboratory(self.sampled, (40, 14, 14), 2), laboratory(self.sampled, (40, 14, 14), 1)
+        return SmallGrid(self.sampled, (40, 14, 14), 2), SmallGrid(self.sampled, (40, 14, 14), 1)
 
 
 def _few(values: Sequence[float], count: int) -> list[float]:

@@ -1,26 +1,23 @@
 """Chapter 1: the bilinear form. It is the solver's own, taken in the thesis's frame and under its weight."""
 
-from typing import TYPE_CHECKING
-
 import numpy as np
 import scipy.linalg
 
+from vi_heston.analysis.theorems import thesis_forms
 from vi_heston.analysis.theorems.check import Finding, below_limit, within_error
 from vi_heston.analysis.theorems.evidence import Evidence, prices_and_errors
+from vi_heston.analysis.theorems.spaces import WeightedSpace
 from vi_heston.arrays import Array
-from vi_heston.engines import load_engine
+from vi_heston.engines.fem.formulation import forms
 from vi_heston.engines.fourier.characteristic import exponent
 from vi_heston.problem import Model
-from vi_heston.problem.model import decay_integral
-
-if TYPE_CHECKING:
-    from vi_heston.engines.fem.space import WeightedSpace
+from vi_heston.problem.short_rate import decay_integral
 
 # Small enough for dense eigenvalues. The inequalities hold on every subspace, so no mesh error enters.
 _CELLS, _ROUNDING = (24, 16), 1e-6
 
 
-def _identity_residuals(space: "WeightedSpace", model: Model) -> Array:
+def _identity_residuals(space: WeightedSpace, model: Model) -> Array:
     """a(u, v) + (L u, v)_H over the terms' size, for a wave u and a bump v that vanishes on the cut edges.
 
     First with the solver's form, and then with the thesis's as it is printed.
@@ -42,30 +39,31 @@ def _identity_residuals(space: "WeightedSpace", model: Model) -> Array:
         / (y[-1] - y[0])
         * (1 + 6 * (y - y[0]) / (y[-1] - y[0]))
     )
-    generator, bump = (symbol * wave).real, bump * space._uncut
-    by_parts = np.array([space._solver_a(wave.real, bump), space.a(wave.real, bump)])
+    generator, bump = (symbol * wave).real, bump * space.uncut
+    by_parts = np.array([space.solver_a(wave.real, bump), space.a(wave.real, bump)])
     return (by_parts + space.h_product(generator, bump)) / space.h_product(np.abs(generator), bump)
 
 
-def _weight_of(space: "WeightedSpace") -> str:
-    return f"gamma = {space._weight.gamma:.3g}, mu = {space._weight.mu:.3g}"
+def _weight_of(space: WeightedSpace) -> str:
+    return f"gamma = {space.weight.gamma:.3g}, mu = {space.weight.mu:.3g}"
 
 
 def integration_by_parts(evidence: Evidence) -> Finding:
     """(L u, v)_H = -a(u, v), with no term from y = 0."""
     spaces = [evidence.space(cells) for cells in ((256, 128), (128, 64))]
-    fine, coarse = (_identity_residuals(space, evidence.problem.model) for space in spaces)
+    fine, coarse = (_identity_residuals(space, evidence.problem.heston) for space in spaces)
     detail = f"relative to the terms' size; {_weight_of(spaces[0])}"
     return within_error(np.abs(fine), np.abs(coarse - fine) + _ROUNDING, detail)
 
 
-def _matrices(space: "WeightedSpace") -> tuple[Array, Array]:
+def _matrices(space: WeightedSpace) -> tuple[Array, Array]:
     """The solver's form and ((1 + y) u, v)_H, in a basis that is orthonormal in V.
 
     It spans the functions that vanish on the cut edges, on which the solver's form is the thesis's a.
     """
-    forms = load_engine("fem.forms")
-    a, growth, v = map(space._uncut_matrix, (forms.pricing_form, forms.growth_product, forms.v_product))
+    a, growth, v = map(
+        space.uncut_matrix, (forms.pricing_form, thesis_forms.growth_product, thesis_forms.v_product)
+    )
     scale = np.diag(v) ** -0.5
     basis = scale[:, None] * np.linalg.inv(np.linalg.cholesky(scale[:, None] * v * scale)).T
     return basis.T @ a @ basis, basis.T @ growth @ basis
@@ -122,13 +120,13 @@ def semigroup(evidence: Evidence) -> Finding:
     """The form's semigroup is the transition semigroup: it reproduces the characteristic functions."""
     problem = evidence.sampled
     model, strike, start, end = (
-        problem.model,
+        problem.heston,
         problem.option.strike,
         problem.at.time[0],
         problem.option.maturity,
     )
     # A wave much shorter than the drift would be carried over many of its lengths, which no mesh here resolves.
-    length = max(evidence.spread(end - start), abs(float(model._carry(start, end))))
+    length = max(evidence.spread(end - start), abs(float(model.carry(start, end))))
     u, w = 0.7 / length, 0.7 / evidence.variance_scale
 
     def wave(time: float, spot: Array, variance: Array) -> Array:
@@ -140,11 +138,11 @@ def semigroup(evidence: Evidence) -> Finding:
     spreading = max(w * model.sigma**2 * memory / 2, 1e-300)
     for point in result.points:
         in_spot = exponent(model, np.array(1j * u), point.variance, end - start).value
-        phase = u * (np.log(point.spot / strike) + model._carry(start, end)) + 1
+        phase = u * (np.log(point.spot / strike) + model.carry(start, end)) + 1
         in_variance = model.kappa * model.theta * memory * np.log1p(spreading) / spreading
         in_variance += point.variance * np.exp(-model.kappa * (end - start)) / (1 + spreading)
         exact.append(np.exp(in_spot + 1j * phase).real + np.exp(-w * in_variance))
     prices, errors = prices_and_errors(result)
     return within_error(
-        np.abs(prices - strike / 4 * np.exp(-model._rates.between(start, end)) * np.array(exact)), errors
+        np.abs(prices - strike / 4 * np.exp(-model.rate_curve.between(start, end)) * np.array(exact)), errors
     )

@@ -13,7 +13,7 @@ def _depth(evidence: Evidence) -> tuple[Array, Array]:
     """b / K for a put and K / b for a call, with its error: [time, variance], before the maturity."""
     problem, boundary = evidence.problem, evidence.boundary
     scale = evidence.variance_scale
-    lowest = min(y for y in (problem.model.theta, *problem.at.variance, scale) if y) / 4
+    lowest = min(y for y in (problem.heston.theta, *problem.at.variance, scale) if y) / 4
     chosen = np.ix_(
         boundary.times < problem.option.maturity,
         (boundary.variances >= lowest) & (boundary.variances <= 1.5 * scale),
@@ -29,8 +29,8 @@ def boundary_inside(evidence: Evidence) -> Finding:
     depth, error = _depth(evidence)
     if not depth.size or np.isnan(depth).any():
         # Where exercise gains less than the solver resolves, the region may simply be too faint to find.
-        model, option = evidence.problem.model, evidence.problem.option
-        gain = (model._rates if option.type == "put" else model._yields).integral(option.maturity)
+        model, option = evidence.problem.heston, evidence.problem.option
+        gain = (model.rate_curve if option.type == "put" else model.yield_curve).integral(option.maturity)
         return Finding(
             "fails" if depth.size and gain > 1e-3 else "inconclusive", detail="no exercise at some points"
         )
@@ -105,7 +105,7 @@ def gamma_jump(evidence: Evidence) -> Finding:
         ratios.append(fit.gamma_jump)
         # The fit's own bias is of the order of its width over that of the layer in which gamma changes.
         layer = fit.spot * np.sqrt(
-            evidence.problem.model._mean_integrated_variance(
+            evidence.problem.scales.mean_integrated_variance(
                 fit.variance, evidence.problem.option.maturity - fit.time
             )
         )

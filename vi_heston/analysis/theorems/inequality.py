@@ -1,20 +1,17 @@
 """Chapter 1: the variational inequality and its penalization."""
 
 from collections.abc import Callable
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
 from vi_heston.analysis.theorems.check import Finding, below_limit, within_error
 from vi_heston.analysis.theorems.evidence import Evidence, Raw
+from vi_heston.analysis.theorems.small_grid import SmallGrid, Variation
 from vi_heston.arrays import Array
-from vi_heston.engines import load_engine
 from vi_heston.problem import Problem
 from vi_heston.results import Field
-from vi_heston.results.interpolation import differences, widen
-
-if TYPE_CHECKING:
-    from vi_heston.engines.fem.laboratory import Laboratory
+from vi_heston.results.interpolation import differences, running_max
 
 
 def over_raw(evidence: Evidence, measure: Callable[[Raw], tuple[Array, Array]], detail: str = "") -> Finding:
@@ -26,8 +23,8 @@ def over_raw(evidence: Evidence, measure: Callable[[Raw], tuple[Array, Array]], 
 
 def _residual(problem: Problem, field: Field, frame: int) -> tuple[Array, Array]:
     """-u_t - L u + r u by finite differences, which owe nothing to the solver's matrices; and their gain on noise."""
-    model, time, u = problem.model, field.times[frame], field.values[frame]
-    s, y, rate = field.spots, field.variances[:, None], model._rates.forward(time)
+    model, time, u = problem.heston, field.times[frame], field.values[frame]
+    s, y, rate = field.spots, field.variances[:, None], model.rate_curve.forward(time)
     (d_s, d_ss), (d_y, d_yy) = differences(field.spots, 3), differences(field.variances, 3)
     u_s = d_s.along_spots(u)
     diffusion = (
@@ -35,7 +32,7 @@ def _residual(problem: Problem, field: Field, frame: int) -> tuple[Array, Array]
         + 2 * model.rho * model.sigma * s * d_y.along_variances(u_s)
         + model.sigma**2 * d_yy.along_variances(u)
     )
-    drift = (rate - model._yields.forward(time)) * s * u_s + model.kappa * (
+    drift = (rate - model.yield_curve.forward(time)) * s * u_s + model.kappa * (
         model.theta - y
     ) * d_y.along_variances(u)
     gain = y * ((s / np.gradient(s)) ** 2 + (model.sigma / np.gradient(y, axis=0)) ** 2)
@@ -49,12 +46,16 @@ def complementarity(evidence: Evidence) -> Finding:
     def measure(raw: Raw) -> tuple[Array, Array]:
         time, contact = raw.fine.times[raw.frame], raw.fine.contact[raw.frame]
         horizon, (residual, gain) = problem.option.maturity - time, _residual(problem, raw.fine, raw.frame)
-        gap = raw.values(raw.fine) - problem.option._payoff(time, raw.fine.spots, raw.fine.variances[:, None])
+        gap = raw.values(raw.fine) - problem.option.payoff_at(
+            time, raw.fine.spots, raw.fine.variances[:, None]
+        )
         error = horizon * (
             raw.error(residual, _residual(problem, raw.coarse, raw.frame)[0]) + gain * raw.noise / 10
         )
         # Differences mean nothing across the jump in gamma.
-        is_rough = widen(widen(contact, 2, axis=0), 2, axis=1) & widen(widen(~contact, 2, axis=0), 2, axis=1)
+        is_rough = running_max(running_max(contact, 2, axis=0), 2, axis=1) & running_max(
+            running_max(~contact, 2, axis=0), 2, axis=1
+        )
         is_gap = is_rough | (gap < horizon * residual)
         violation = np.where(is_rough, -gap, np.abs(np.minimum(horizon * residual, gap)))
         return violation, np.where(is_gap & contact, 0, error) + raw.value_error
@@ -65,7 +66,7 @@ def complementarity(evidence: Evidence) -> Finding:
 def _supersolution(problem: Problem, time: Array | float, spots: Array) -> Array:
     """Phi: the strike for a put, the spot for a call, grown where the rate or the yield is negative."""
     option = problem.option
-    curve = problem.model._yields if option.type == "call" else problem.model._rates
+    curve = problem.heston.yield_curve if option.type == "call" else problem.heston.rate_curve
     growth = np.exp(
         max(-curve.forward(np.linspace(0, option.maturity, 33)).min(), 0) * (option.maturity - time)
     )
@@ -84,19 +85,17 @@ def bounds(evidence: Evidence) -> Finding:
     return over_raw(evidence, measure)
 
 
-def _solve(laboratory: "Laboratory", **changes: Any) -> Array:
-    return laboratory.solve(load_engine("fem.laboratory").Variation(**changes))
+def _solve(small_grid: SmallGrid, **changes: Any) -> Array:
+    return small_grid.solve(Variation(**changes))
 
 
-def _in_laboratories(
-    evidence: Evidence, measure: Callable[["Laboratory"], Array], detail: str = ""
-) -> Finding:
+def _on_small_grids(evidence: Evidence, measure: Callable[[SmallGrid], Array], detail: str = "") -> Finding:
     """A quantity [..., step, variance, spot] that should not be positive; its error is its change between grids."""
-    fine, coarse = evidence.laboratories
+    fine, coarse = evidence.small_grids
     on_fine = measure(fine)[..., ::2, ::2, ::2]
     error = np.abs(on_fine - measure(coarse))
     for axis in (-1, -2, -3):
-        error = widen(error, 2, axis)
+        error = running_max(error, 2, axis)
     low, high = evidence.surface.spot_range
     inside = (
         (coarse.variances <= evidence.surface.variance_range[1])[:, None]
@@ -109,16 +108,16 @@ def _in_laboratories(
 def penalty_bound(evidence: Evidence) -> Finding:
     """|(psi - u_epsilon)+| in L^2(H) is at most a constant times sqrt(epsilon)."""
     epsilons, norms = evidence.problem.option.maturity * np.array([1e-2, 1e-3, 1e-4, 1e-5]), []
-    for laboratory in evidence.laboratories:
+    for small_grid in evidence.small_grids:
         # Where the payoff is zero the scheme's ripples are penalized too, which is no part of the theorem.
         violations = [
-            np.maximum(laboratory.payoff - _solve(laboratory, epsilon=e), 0) * (laboratory.payoff != 0)
+            np.maximum(small_grid.payoff - _solve(small_grid, epsilon=e), 0) * (small_grid.payoff != 0)
             for e in epsilons
         ]
-        squares = [[laboratory.space.h_norm(level / laboratory.size) ** 2 for level in v] for v in violations]
+        squares = [[small_grid.space.h_norm(level / small_grid.size) ** 2 for level in v] for v in violations]
         norms.append(
-            np.sqrt(-np.trapezoid(squares, laboratory.times) / np.ptp(laboratory.times))
-            / laboratory.space.h_norm(1.0)
+            np.sqrt(-np.trapezoid(squares, small_grid.times) / np.ptp(small_grid.times))
+            / small_grid.space.h_norm(1.0)
         )
     fine = norms[0]
     if fine[0] < 1e-9:
@@ -133,11 +132,11 @@ def penalty_bound(evidence: Evidence) -> Finding:
     )
 
 
-def _bump(evidence: Evidence, laboratory: "Laboratory") -> Array:
+def _bump(evidence: Evidence, small_grid: SmallGrid) -> Array:
     """A smooth rise of one percent of the strike, in the money."""
     problem = evidence.problem
     width = evidence.spread(problem.option.maturity)
-    distance = np.log(laboratory.spots / problem.option.strike) / width - (
+    distance = np.log(small_grid.spots / problem.option.strike) / width - (
         1 if problem.option.type == "call" else -1
     )
     return 0.01 * problem.option.strike * np.exp(-(distance**2))
@@ -145,40 +144,40 @@ def _bump(evidence: Evidence, laboratory: "Laboratory") -> Array:
 
 def comparison_in_obstacle(evidence: Evidence) -> Finding:
     """A higher obstacle gives a higher solution, by no more than the obstacle rose."""
-    model, option = evidence.problem.model, evidence.problem.option
+    model, option = evidence.problem.heston, evidence.problem.option
     growth = np.exp(
-        max(-model._rates.forward(np.linspace(0, option.maturity, 33)).min(), 0) * option.maturity
+        max(-model.rate_curve.forward(np.linspace(0, option.maturity, 33)).min(), 0) * option.maturity
     )
 
-    def measure(laboratory: "Laboratory") -> Array:
-        rise = _solve(laboratory, raised=_bump(evidence, laboratory)) - _solve(laboratory)
+    def measure(small_grid: SmallGrid) -> Array:
+        rise = _solve(small_grid, raised=_bump(evidence, small_grid)) - _solve(small_grid)
         return np.array([-rise, rise - 0.01 * option.strike * growth])
 
-    return _in_laboratories(evidence, measure)
+    return _on_small_grids(evidence, measure)
 
 
 def comparison_in_source(evidence: Evidence) -> Finding:
     """A larger source term gives a higher solution."""
     maturity = evidence.problem.option.maturity
-    return _in_laboratories(
+    return _on_small_grids(
         evidence, lambda lab: _solve(lab) - _solve(lab, source=_bump(evidence, lab) / maturity)
     )
 
 
 def decreasing_iteration(evidence: Evidence) -> Finding:
     """From u_0 = Phi, the coercive problems with source lambda (1 + y) u_(n-1) decrease to u."""
-    problem, (fine, _) = evidence.problem, evidence.laboratories
+    problem, (fine, _) = evidence.problem, evidence.small_grids
     # The thesis's lambda can be so large that the iteration would take millions of rounds.
     thesis, rounds = fine.space.constants.shift, 14
-    shift = min(thesis, 2 / problem.option.maturity / (1 + max(problem.model.theta, *problem.at.variance)))
+    shift = min(thesis, 2 / problem.option.maturity / (1 + max(problem.heston.theta, *problem.at.variance)))
 
-    def measure(laboratory: "Laboratory") -> Array:
-        limit, growth = _solve(laboratory), shift * (1 + laboratory.variances[:, None])
-        iterates = [_supersolution(problem, laboratory.times[:, None, None], laboratory.spots) + 0 * limit]
+    def measure(small_grid: SmallGrid) -> Array:
+        limit, growth = _solve(small_grid), shift * (1 + small_grid.variances[:, None])
+        iterates = [_supersolution(problem, small_grid.times[:, None, None], small_grid.spots) + 0 * limit]
         for _ in range(rounds):
-            iterates.append(_solve(laboratory, reaction=shift, source=growth * iterates[-1]))
+            iterates.append(_solve(small_grid, reaction=shift, source=growth * iterates[-1]))
         # What is left to go is less than the last change, once the changes shrink fast.
         last = np.abs(iterates[-1] - limit) - np.abs(iterates[-1] - iterates[-3])
         return np.array([*np.diff(iterates, axis=0), limit - iterates[-1], last])
 
-    return _in_laboratories(evidence, measure, f"{rounds} rounds at lambda = {shift:.3g}")
+    return _on_small_grids(evidence, measure, f"{rounds} rounds at lambda = {shift:.3g}")

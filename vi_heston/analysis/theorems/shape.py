@@ -10,9 +10,9 @@ from vi_heston.analysis.theorems.check import Finding, Status, within_error
 from vi_heston.analysis.theorems.evidence import Evidence, Raw, prices_and_errors
 from vi_heston.analysis.theorems.inequality import over_raw
 from vi_heston.arrays import Array
-from vi_heston.problem.model import decay_integral
+from vi_heston.problem.short_rate import decay_integral
 from vi_heston.results import Field
-from vi_heston.results.interpolation import differences, widen
+from vi_heston.results.interpolation import differences, running_max
 
 
 def _slope(raw: Raw, field: Field, axis: int) -> tuple[Array, Array]:
@@ -37,9 +37,9 @@ def _with_error(raw: Raw, derivative: Callable[[Field], tuple[Array, Array]]) ->
     (fine, gain), (coarse, _) = derivative(raw.fine), derivative(raw.coarse)
     if raw.fine.cell_sizes is not None:  # Here `coarse` is the accurate one, and bounds nothing.
         return fine, raw.error(fine, coarse) + gain * raw.noise
-    spread = sum(widen(coarse, 3, axis) + widen(-coarse, 3, axis) for axis in (0, 1))
+    spread = sum(running_max(coarse, 3, axis) + running_max(-coarse, 3, axis) for axis in (0, 1))
     return fine, np.minimum(
-        raw.error(fine, coarse), raw.coarse._onto(raw.fine, np.asarray(spread), 2)
+        raw.error(fine, coarse), raw.coarse.onto(raw.fine, np.asarray(spread), 2)
     ) + gain * raw.noise
 
 
@@ -50,7 +50,7 @@ def monotone_in_time(evidence: Evidence) -> Finding:
         later = raw._replace(frame=min(raw.frame + 1, len(raw.fine.times) - 1))
         if later.frame == raw.frame:
             option = evidence.problem.option
-            return option._payoff(option.maturity, raw.fine.spots, 0.0) - raw.values(
+            return option.payoff_at(option.maturity, raw.fine.spots, 0.0) - raw.values(
                 raw.fine
             ), raw.value_error
         return later.values(raw.fine) - raw.values(raw.fine), raw.value_error + later.value_error
@@ -99,9 +99,10 @@ def strictly_convex(evidence: Evidence) -> Finding:
         for variance in set(evidence.problem.at.variance) - {0.0}:
             line = np.argmin(np.abs(raw.fine.variances - variance))
             is_clear = (
-                ~widen(widen(raw.fine.contact[raw.frame], 8, axis=1), 4, axis=0)[line] & raw.inside[line]
+                ~running_max(running_max(raw.fine.contact[raw.frame], 8, axis=1), 4, axis=0)[line]
+                & raw.inside[line]
             )
-            time_value = raw.values(raw.fine)[line] - option._payoff(0.0, raw.fine.spots, 0.0)
+            time_value = raw.values(raw.fine)[line] - option.payoff_at(0.0, raw.fine.spots, 0.0)
             chosen = is_clear & (time_value > 0.02 * np.interp(option.strike, raw.fine.spots, time_value))
             found.append(
                 np.array([gamma[line], error[line], np.full(len(chosen), gamma[line].max())])[:, chosen]
@@ -124,7 +125,7 @@ def _growth(evidence: Evidence, raw: Raw) -> Array:
     """What a put or a call can be worth at most, by spot."""
     problem = evidence.problem
     option, is_call = problem.option, problem.option.type == "call"
-    curve = problem.model._yields if is_call else problem.model._rates
+    curve = problem.heston.yield_curve if is_call else problem.heston.rate_curve
     dates = np.linspace(raw.fine.times[raw.frame], option.maturity, 33)
     return np.exp(-curve.between(dates[0], dates).min()) * (
         raw.fine.spots if is_call else option.strike + 0 * raw.fine.spots
@@ -148,8 +149,8 @@ def holder_in_variance(evidence: Evidence) -> Finding:
     With m the expected gap between two integrated variances, the coupling gives K (m / 2 + 2 sqrt(m)).
     """
     problem, largest = evidence.problem, [0.0]
-    speed = problem.model.kappa - (
-        problem.model.rho * problem.model.sigma if problem.option.type == "call" else 0
+    speed = problem.heston.kappa - (
+        problem.heston.rho * problem.heston.sigma if problem.option.type == "call" else 0
     )
 
     def measure(raw: Raw) -> tuple[Array, Array]:
@@ -170,7 +171,7 @@ def holder_in_variance(evidence: Evidence) -> Finding:
 def put_call_symmetry(evidence: Evidence) -> Finding:
     """A call is a put with spot and strike, and rate and yield, exchanged, -rho, and kappa - rho sigma."""
     problem = evidence.sampled
-    model, option, spots = problem.model, problem.option, np.array(problem.at.spot)
+    model, option, spots = problem.heston, problem.option, np.array(problem.at.spot)
     kappa = model.kappa - model.rho * model.sigma
     mirrored = {
         "model.rate": model.dividend,

@@ -1,17 +1,13 @@
 """The matrices that the solver steps with, against the generator."""
 
-from typing import TYPE_CHECKING
-
 import numpy as np
 
 from vi_heston.analysis.theorems.check import Finding, within_error
 from vi_heston.analysis.theorems.evidence import Evidence
 from vi_heston.analysis.theorems.generator import generator_terms, product, spot_hats, variance_hats
-from vi_heston.engines import load_engine
+from vi_heston.analysis.theorems.small_grid import operator_matrices
+from vi_heston.engines.fem.formulation.weight import Weight
 from vi_heston.problem import Model
-
-if TYPE_CHECKING:
-    from vi_heston.engines.fem.weight import Weight
 
 # The identity is exact on any mesh. On this one the steepest weight allowed is still integrated to rounding.
 _CELLS = (32, 24)
@@ -35,19 +31,19 @@ _EVERY_TERM = Model.model_validate(
 _EVERY_TERM_WEIGHT, _EVERY_TERM_REACTION = {"beta": 0.7, "gamma": 1.7, "mu": 2.3}, 0.9
 
 
-def _mismatch(model: Model, weight: "Weight", reach: float, top: float, reaction: float = 0.0) -> float:
+def _mismatch(model: Model, weight: Weight, reach: float, top: float, reaction: float = 0.0) -> float:
     """The largest gap in an entry of the mass, pricing or transport matrix, over the size of its row's terms.
 
     The mesh spans |x| <= `reach` and 0 <= y <= `top`.
     """
     spots, variances = np.exp(np.linspace(-reach, reach, _CELLS[0] + 1)), np.linspace(0, top, _CELLS[1] + 1)
     spot, y = spot_hats(spots, weight.gamma), variance_hats(variances, weight.beta, weight.mu)
-    carry = float(model._carry(0, 1)) - (model._jumps._compensator if model._jumps else 0.0)
+    carry = float(model.carry(0, 1)) - (model.active_jumps.compensator if model.active_jumps else 0.0)
     mass, growth = product(y.value(0), spot.value(0)), product(y.value(0) + y.value(1), spot.value(0))
     expected = [[mass], [*generator_terms(model, carry, spot, y), reaction * growth]]
-    if not (model._rates.is_flat and model._yields.is_flat):
+    if model.has_curves:
         expected.append([-product(y.value(0), spot.slope(1))])
-    assembled = load_engine("fem.laboratory").operator_matrices(model, weight, spots, variances, reaction)
+    assembled = operator_matrices(model, weight, spots, variances, reaction)
     # The rows on the lowest and the highest spot hold the edge's values, and no equation.
     rows = np.arange(mass.shape[0]).reshape(len(variances), -1)[:, 1:-1].ravel()
     lumped_mass, gaps = mass.sum(axis=1)[rows, None], []
@@ -59,7 +55,7 @@ def _mismatch(model: Model, weight: "Weight", reach: float, top: float, reaction
 
 def every_term() -> Finding:
     """The part of the check that needs no solve."""
-    weight = load_engine("fem.weight").Weight(**_EVERY_TERM_WEIGHT)
+    weight = Weight(**_EVERY_TERM_WEIGHT)
     mismatch = _mismatch(_EVERY_TERM, weight, 1.0, 2.0, _EVERY_TERM_REACTION)
     return within_error(mismatch, _ROUNDING, "the worst entry, for a model in which no term is 0")
 
@@ -69,8 +65,8 @@ def solver_form(evidence: Evidence) -> Finding:
     if (general := every_term()).status != "holds":
         return general
     problem, field = evidence.problem, evidence.surface.fields[0]
-    weight = load_engine("fem.weight").Weight(**evidence.result.stats["weight"])
-    own = _mismatch(problem.model, weight, evidence.reach, field.variances[-1])
+    weight = Weight(**evidence.result.stats["weight"])
+    own = _mismatch(problem.heston, weight, evidence.reach, field.variances[-1])
     rounding = _ROUNDING + _ROUNDING_TIMES_BETA / weight.beta + _ROUNDING_TIMES_REACH / evidence.reach
     return within_error(
         [own, general.measured or 0.0],

@@ -9,7 +9,7 @@ import numpy as np
 from vi_heston.analysis.theorems.check import Finding, within_error
 from vi_heston.analysis.theorems.evidence import Evidence
 from vi_heston.arrays import Array
-from vi_heston.engines import load_engine
+from vi_heston.engines import importing
 from vi_heston.engines.fourier import european
 from vi_heston.problem import Problem
 from vi_heston.results import Values
@@ -56,25 +56,27 @@ def _with_controls(samples: Array, controls: list[Array]) -> tuple[Array, Array]
 def _simulate(
     problem: Problem, boundary: Boundary, variance: float
 ) -> tuple[tuple[Array, Array], tuple[Array, Array]]:
-    model, option, start = problem.model, problem.option, problem.at.time[0]
+    model, option, start = problem.heston, problem.option, problem.at.time[0]
     spots, sign = np.array(problem.at.spot)[:, None], 1 if option.type == "put" else -1
     # The premium's integrand is steep at both ends.
     times = start + (option.maturity - start) * np.sin(np.linspace(0, np.pi / 2, _STEPS + 1)) ** 2
     shape = (len(spots), _PATHS)
     alive, paid, martingale = np.ones((2, *shape), dtype=bool), np.zeros((2, *shape)), np.zeros(shape)
     premium, rates, doubts = np.zeros(shape), [], []
-    paths = load_engine("hybrid.mc.paths").simulate(model, variance, times, _PATHS, _SEED)
+    with importing("mc"):
+        from vi_heston.engines.hybrid.mc.paths import simulate
+    paths = simulate(model, variance, times, _PATHS, _SEED)
     for step, (time, span, (growth, y)) in enumerate(zip(times, np.gradient(times), paths, strict=True)):
         spot, discount, (lower, upper, error) = (
             spots * growth,
-            np.exp(-model._rates.between(start, time)),
+            np.exp(-model.rate_curve.between(start, time)),
             _region(boundary, time, y),
         )
         inside = (spot >= lower) & (spot <= upper)
         cost = (
             sign
             * discount
-            * (model._rates.forward(time) * option.strike - model._yields.forward(time) * spot)
+            * (model.rate_curve.forward(time) * option.strike - model.yield_curve.forward(time) * spot)
         )
         premium += span / (2 if step in (0, _STEPS) else 1) * cost * inside
         rates.append((cost * inside).mean(axis=1))
@@ -82,14 +84,14 @@ def _simulate(
             (np.abs(cost) * ((np.abs(spot - lower) < error) | (np.abs(spot - upper) < error))).mean(axis=1)
             / 2
         )
-        np.copyto(martingale, growth * np.exp(-model._carry(start, time)) - 1, where=alive[0])
+        np.copyto(martingale, growth * np.exp(-model.carry(start, time)) - 1, where=alive[0])
         # A second holder looks only every fourth step, which shows what discrete looking costs.
         for holder in range(2 if step % 4 == 0 else 1):
             stops = alive[holder] & (inside | (step == _STEPS))
-            paid[holder][stops] = discount * option._payoff(time, spot[stops], 0.0)
+            paid[holder][stops] = discount * option.payoff_at(time, spot[stops], 0.0)
             alive[holder] &= ~stops
     plain = european(problem.replace({"option.exercise": "european"}), spots[:, 0], variance, start).price
-    final = discount * option._payoff(time, spot, 0.0) - plain[:, None]
+    final = discount * option.payoff_at(time, spot, 0.0) - plain[:, None]
     doubt = np.trapezoid(doubts, times, axis=0)
     value, noise = _with_controls(paid[0], [martingale, final])
     looking = np.abs((paid[0] - paid[1]).mean(axis=1)) / 2

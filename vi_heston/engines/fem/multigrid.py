@@ -1,7 +1,7 @@
 """Geometric multigrid for large tensor grids. Each coarser grid keeps every second mesh line."""
 
 from collections.abc import Sequence
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from mpi4py import MPI  # noqa: F401
 
@@ -10,12 +10,17 @@ import scipy.sparse
 from petsc4py import PETSc
 
 from vi_heston.arrays import Array
-from vi_heston.engines.fem.linear import incomplete_lu
-from vi_heston.engines.fem.operator import Mat, Operator, combine, petsc_matrix
-from vi_heston.engines.fem.share import Strip
+from vi_heston.engines.fem.mesh.partition import Partition
+from vi_heston.engines.fem.mesh.strip import Strip
+from vi_heston.obstacle.linear import incomplete_lu
+from vi_heston.obstacle.operator import Mat, Rows
 from vi_heston.results.interpolation import lagrange
 
-_SMALLEST, _COARSEST = 8_000, 2_000
+if TYPE_CHECKING:
+    from vi_heston.engines.fem.formulation.operator import PricingOperator
+
+# Unknowns and spots: the fewest on which multigrid pays, and those at which coarsening stops.
+_SMALLEST, _NARROWEST, _COARSEST, _COARSEST_WIDTH = 8_000, 64, 2_000, 32
 
 
 def _every_second(count: int) -> Array:
@@ -38,7 +43,7 @@ def _interpolation(fine: Strip, coarse: Strip) -> scipy.sparse.csr_array:
 class _Coarsening:
     """The operator on the next coarser grid, and the transfers to and from it."""
 
-    def __init__(self, fine: Operator, strip: Strip) -> None:
+    def __init__(self, fine: "PricingOperator", strip: Strip) -> None:
         comm, keep = fine.comm, fine.resources.keep
         columns, lines = _every_second(strip.width), len(strip.variance_lines)
         rows = _every_second(lines) if lines > 8 and np.diff(strip.cuts).min() >= 2 else np.arange(lines)
@@ -47,12 +52,12 @@ class _Coarsening:
             strip.spot_lines[columns], strip.variance_lines[rows], cuts, strip.rank, strip.falling
         )
         scale = self.strip.from_stored(np.tile(strip.by_line(fine.scale)[0, columns], len(self.strip.rows)))
-        self.operator = Operator(
-            comm, self.strip, fine.model, fine.weight, scale, fine.resources, fine.reaction, fine.damping
-        )
+        self.operator = fine.on(self.strip, scale)
         self.jacobian, self.diagonal = self.operator.matrix(), self.operator.vector()
-        both, width = _interpolation(strip, self.strip), (len(self.strip.numbers), self.strip.total)
-        self.prolongation = keep(petsc_matrix(comm, both.indptr, both.indices, both.data, width))
+        both = _interpolation(strip, self.strip)
+        self.prolongation = keep(
+            Rows(both.indptr, both.indices, []).matrix(comm, both.data, len(self.strip.numbers))
+        )
         self.restriction = keep(self.prolongation.duplicate(copy=True))
         on_fine, on_coarse = fine.mass.createVecLeft(), self.diagonal
         on_fine.array[:], on_coarse.array[:] = 1 / fine.scale, self.operator.scale
@@ -69,15 +74,14 @@ class Multigrid:
     """Coarse to fine, with one incomplete LU sweep on each grid. DOLFINx assembles every grid's operator."""
 
     @staticmethod
-    def suits(operator: Operator) -> bool:
-        share = operator.share
-        return isinstance(share, Strip) and share.total >= _SMALLEST and share.width > 64
+    def suits(partition: Partition) -> bool:
+        return isinstance(partition, Strip) and partition.total >= _SMALLEST and partition.width > _NARROWEST
 
-    def __init__(self, operator: Operator) -> None:
-        strip, self.comm = operator.share, operator.comm
+    def __init__(self, operator: "PricingOperator") -> None:
+        strip, self.comm, self._finest = operator.partition, operator.comm, operator
         assert isinstance(strip, Strip)
         self.levels: list[_Coarsening] = []
-        while not self.levels or (strip.total > _COARSEST and strip.width > 32):
+        while not self.levels or (strip.total > _COARSEST and strip.width > _COARSEST_WIDTH):
             self.levels.append(_Coarsening(operator, strip))
             operator, strip = self.levels[-1].operator, self.levels[-1].strip
 
@@ -100,7 +104,8 @@ class Multigrid:
     def combine(self, factors: Sequence[float]) -> None:
         self._diagonals = []
         for level in self.levels:
-            combine(level.jacobian, level.operator.matrices, factors)
+            level.operator.move_to(self._finest.time)
+            level.operator.combine(level.jacobian, factors)
             level.jacobian.getDiagonal(level.diagonal)
             self._diagonals.append(level.diagonal.array_r.copy())
 

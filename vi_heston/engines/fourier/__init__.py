@@ -30,9 +30,12 @@ def _claims(
     The first is worth (K / pi) e^(-rT) times the integral over u > 0 of Re[e^(pk) M(p)] / (p (1 - p)),
     where p = 1/2 + iu, k = log(forward / K), and M is the moment function. The second is its slope in K.
     """
-    model, end = problem.model, problem.option.maturity
+    model, end = problem.heston, problem.option.maturity
     total, error = np.zeros((5, spot.size)), np.zeros(spot.size)
-    rate, carry = model._rates.forward(time), model._rates.forward(time) - model._yields.forward(time)
+    rate, carry = (
+        model.rate_curve.forward(time),
+        model.rate_curve.forward(time) - model.yield_curve.forward(time),
+    )
 
     def integrands(u: Array) -> tuple[Array, Array]:
         p = 0.5 + 1j * u
@@ -45,12 +48,12 @@ def _claims(
         panels, at_end = fit_panels(integrands), integrands(np.array([END]))[0][0]
         left = np.exp(at_end.real)
         for strike, amount in zip(strikes, amounts, strict=True):
-            k = np.log(spot / strike) + model._carry(time, end)
+            k = np.log(spot / strike) + model.carry(time, end)
             scale = (
                 amount
                 * (1 if are_digital else strike)
                 / np.pi
-                * np.exp(k / 2 - model._rates.between(time, end))
+                * np.exp(k / 2 - model.rate_curve.between(time, end))
             )
             total += scale * panels.integrate(k)
             # Beyond the end, an integrand in 1 / u is kept small only by its oscillation.
@@ -69,21 +72,21 @@ def european(problem: Problem, spot: Array, variance: float, time: float) -> Val
         price, delta = value_at_maturity(problem, spot, variance)
         return Values(price, np.zeros(spot.shape), delta, *np.full((3, spot.size), np.nan))
     option = problem.option.model_copy(update={"exercise": "european", "exercise_times": ()})
-    problem, model, end = problem.model_copy(update={"option": option}), problem.model, option.maturity
-    if (table := option._table) is None:
+    problem, model, end = problem.model_copy(update={"option": option}), problem.heston, option.maturity
+    if (table := option.payoff_table) is None:
         raise InputError("option.payoff must be a table, not a function, for a Fourier price.")
     kinks, bends = table.kinks
     covered = _claims(problem, spot, variance, time, kinks, -bends, are_digital=False)
     claims = Values(*covered + _claims(problem, spot, variance, time, *table.steps, are_digital=True))
-    cash = table(0.0) * np.exp(-model._rates.between(time, end))
-    shares = table.slopes[-1] * spot * np.exp(-model._yields.between(time, end))
+    cash = table(0.0) * np.exp(-model.rate_curve.between(time, end))
+    shares = table.slopes[-1] * spot * np.exp(-model.yield_curve.between(time, end))
     least = 0.0 if table.is_convex else -np.inf
     return Values(
         np.clip(cash + shares + claims.price, *price_bounds(problem, time, spot, variance)),
         claims.error + 1e-15 * (np.abs(cash) + np.abs(shares)),
         shares / spot + claims.delta,
         np.maximum(claims.gamma, least),
-        model._rates.forward(time) * cash + model._yields.forward(time) * shares + claims.theta,
+        model.rate_curve.forward(time) * cash + model.yield_curve.forward(time) * shares + claims.theta,
         np.maximum(claims.vega, least),
     )
 

@@ -7,7 +7,7 @@ from scipy.special import log1p
 
 from vi_heston.arrays import Array
 from vi_heston.problem import Model
-from vi_heston.problem.model import decay_integral
+from vi_heston.problem.short_rate import decay_integral
 
 # With neither mean reversion nor volatility of variance the formulas are 0 / 0, and this gives their limit.
 _LEAST_ROOT = 1e-100
@@ -40,11 +40,11 @@ def exponent(model: Model, p: Array, variance: float, horizon: float) -> Exponen
     log_ratio = np.where(tiny, 1.0, log1p(z) / np.where(tiny, 1.0, z))
     value = kappa * theta * limit * (horizon - grown / root * log_ratio) + b * variance
     in_horizon = kappa * theta * b + variance * (sigma**2 * b * b / 2 - damping * b + source / 2)
-    if jumps := model._jumps:
-        per_year = jumps.intensity * (jumps._moment(p) - 1) - p * jumps._compensator
+    if jumps := model.active_jumps:
+        per_year = jumps.intensity * (jumps.moment(p) - 1) - p * jumps.compensator
         value, in_horizon = value + per_year * horizon, in_horizon + per_year
-    if rate := model._short_rate:
+    if rate := model.stochastic_rate:
         # With the bond as numeraire, an uncorrelated rate only adds a normal term to the log forward.
-        value = value + source * rate._integrated_variance(horizon) / 2
+        value = value + source * rate.integrated_variance(horizon) / 2
         in_horizon = in_horizon + source * (rate.sigma * decay_integral(rate.kappa, horizon)) ** 2 / 2
     return Exponent(value, b, in_horizon)

@@ -28,7 +28,7 @@ def correlations(model: Model, blur: float = 0.0) -> tuple[float, float, float]:
     `blur` moves that share of the first two's variance to the third.
     """
     rho_1 = model.rho if model.sigma > _NEGLIGIBLE_SIGMA else 0.0
-    rho_2 = model._short_rate.rho if model._short_rate else 0.0
+    rho_2 = model.stochastic_rate.rho if model.stochastic_rate else 0.0
     rho_1, rho_2 = rho_1 * (1 - blur) ** 0.5, rho_2 * (1 - blur) ** 0.5
     return rho_1, rho_2, float(np.sqrt(max(1 - rho_1**2 - rho_2**2, 0)))
 
@@ -66,11 +66,11 @@ def rate_lattice(model: Model, times: Array, *, tail: float = TAIL) -> Lattice:
     phi is fitted so that the tree reprices the curve exactly. Without Hull-White there is one node a time.
     """
     steps = np.diff(times)
-    forward = model._rates.between(times[:-1], times[1:]) / steps
-    if not (hull_white := model._short_rate):
+    forward = model.rate_curve.between(times[:-1], times[1:]) / steps
+    if not (hull_white := model.stochastic_rate):
         return single_path(np.append(forward, forward[-1]))
     # Discounting moves the weight towards low rates by up to this many standard deviations.
-    tilt = np.sqrt(hull_white._integrated_variance(times[-1] - times[0]))
+    tilt = np.sqrt(hull_white.integrated_variance(times[-1] - times[0]))
     tail = max(np.exp(-((np.sqrt(-2 * np.log(tail)) + tilt) ** 2) / 2), 1e-290)
     lattice = grow(0.0, np.ones(len(times)), 0.0, 0.0, _pull(hull_white.kappa, times), times, tail)
     rate = hull_white.sigma * lattice.value

@@ -13,11 +13,10 @@ from vi_heston.engines.hybrid.mc.steps import step_bias
 from vi_heston.engines.hybrid.mc.valuation import Valuation
 from vi_heston.engines.hybrid.mc.workers import thread_count
 from vi_heston.engines.run import Run
-from vi_heston.parallel import together
+from vi_heston.parallel import collective_errors
 from vi_heston.problem import Problem
 from vi_heston.problem.bounds import value_at_maturity
 from vi_heston.problem.breaks import lasting_breaks
-from vi_heston.problem.tails import spread
 from vi_heston.results import Point, Result, Values
 
 _NOTABLE_BIAS = 0.5
@@ -44,13 +43,13 @@ def _price_line(valuation: Valuation, variance: float, time: float) -> _Line:
     problem, plan, spots = valuation.problem, valuation.plan, np.array(valuation.problem.at.spot)
 
     def points(price: Array, error: Array) -> list[Point]:
-        return replace(Values._blank(len(spots)), price=price, error=error)._points(spots, variance, time)
+        return replace(Values.blank(len(spots)), price=price, error=error).as_points(spots, variance, time)
 
     if _has_matured(problem, time):
-        with together(valuation.run.comm):
+        with collective_errors(valuation.run.comm):
             price = value_at_maturity(problem, spots, variance).price
         left = problem.option.maturity - time
-        return _Line(points(price, spots * (spread(problem.model, variance, left) if left else 0.0)))
+        return _Line(points(price, spots * (problem.scales.spread(variance, left) if left else 0.0)))
     schedule = plan.schedule(problem, variance, time)
     (price, error, is_erratic), simulated = valuation.prices(variance, schedule)
     bound = "lower" if american_dates(problem, time) or schedule.decisions else None

@@ -13,7 +13,7 @@ from vi_heston.arrays import Array
 from vi_heston.engines.hybrid.mc.factors import Factors, batches, random_words
 from vi_heston.engines.hybrid.mc.short_rate import ExactRate
 from vi_heston.problem import Model
-from vi_heston.problem.model import decay_integral
+from vi_heston.problem.short_rate import decay_integral
 
 # Four values that share the first seven moments of the normal law.
 _FAR, _NEAR = np.sqrt(3 + np.sqrt(6)), np.sqrt(3 - np.sqrt(6))
@@ -98,7 +98,7 @@ class Alfonsi:
         moves = model.sigma * np.sqrt(decay_integral(model.kappa, times[-1] - times[0]))
         self._sigma = model.sigma if moves > 1e-8 * np.sqrt(max(variance, model.theta)) else 0.0
         rho = model.rho if self._sigma else 0.0
-        self.correlations = rho, model._short_rate.rho if model._short_rate else 0.0
+        self.correlations = rho, model.stochastic_rate.rho if model.stochastic_rate else 0.0
         # The part of the variance's noise that the ends of a step do not reveal joins the spot's own.
         half_pull = np.maximum(model.kappa * self._steps / 2, _NO_PULL)
         self._own = np.maximum(1 - rho**2 * np.tanh(half_pull) / half_pull - self.correlations[1] ** 2, 0)

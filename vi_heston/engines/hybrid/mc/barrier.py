@@ -88,7 +88,9 @@ def watch(problem: Problem, leg: Leg, log_spot: Array, weight: Array, cash: Arra
     for side, level in enumerate((barrier.lower, barrier.upper)):
         if level:
             levels[side] = np.log(level)
-            if option._knock_out and option._is_american_at(leg.start.time):
-                payoff = option._payoff((leg.start.time + leg.end.time) / 2, level, leg.start.variance)
+            if option.knock_out and option.is_american_at(leg.start.time):
+                payoff = option.payoff_at((leg.start.time + leg.end.time) / 2, level, leg.start.variance)
                 paid[side] = np.maximum(payoff, barrier.rebate)
-    _watch(leg, levels, problem.model.rho * problem.model.sigma, barrier.rebate, paid, log_spot, weight, cash)
+    _watch(
+        leg, levels, problem.heston.rho * problem.heston.sigma, barrier.rebate, paid, log_spot, weight, cash
+    )

@@ -41,15 +41,15 @@ def settle(problem: Problem, schedule: Schedule, n: int, spot: Array, variance: 
     """
     option, time, dividend = problem.option, schedule.times[schedule.stops[n]], schedule.dividends[n]
     dropped = np.maximum(spot - dividend, 1e-30 * option.strike) if dividend else spot
-    is_american, is_last = option._is_american_at(time), n == len(schedule.stops) - 1
+    is_american, is_last = option.is_american_at(time), n == len(schedule.stops) - 1
     may_follow = schedule.may_exercise[n] and (is_american or is_last or not dividend)
-    offer = option._payoff(time, dropped, variance) if may_follow else np.full(spot.shape, -np.inf)
+    offer = option.payoff_at(time, dropped, variance) if may_follow else np.full(spot.shape, -np.inf)
     ended = np.zeros(spot.shape, dtype=bool)
-    if dividend and option._knock_out:
+    if dividend and option.knock_out:
         ended = is_knocked_out(problem, dropped)
-        offer = np.where(ended, option._knock_out.rebate, offer)
-    if dividend and option._may_exercise_early(time):
-        offer = np.maximum(offer, option._payoff(time, spot, variance))
+        offer = np.where(ended, option.knock_out.rebate, offer)
+    if dividend and option.may_exercise_early(time):
+        offer = np.maximum(offer, option.payoff_at(time, spot, variance))
     return Settlement(dropped, offer, ended)
 
 
@@ -82,9 +82,9 @@ class Book:
 
     def _watch(self, leg: Leg, log_spot: Array) -> None:
         problem = self._simulation.problem
-        if problem.option._knock_out:
+        if problem.option.knock_out:
             watch(problem, leg, log_spot, self.weight, self.cash)
-        elif problem.option._knock_in:
+        elif problem.option.knock_in:
             before = self.waiting.copy()
             watch(problem, leg, log_spot, self.waiting, np.zeros(self.cash.shape))
             self.weight += before - self.waiting
@@ -105,7 +105,7 @@ class Book:
             dropped, offer, ended = settle(problem, schedule, n, spot, leg.end.variance)
             if n == len(schedule.stops) - 1:
                 self.cash += self.weight * offer * leg.end.discount
-                if problem.option._knock_in:
+                if problem.option.knock_in:
                     final = value_at_maturity(problem, spot, leg.end.variance).price
                     self.cash += self.waiting * final * leg.end.discount
                 return

@@ -6,7 +6,6 @@ import numpy as np
 
 from vi_heston.arrays import Array
 from vi_heston.problem import Model, Problem
-from vi_heston.problem.tails import SpotTail, spread
 
 _Z_95 = 1.959964
 _ROUNDING = 1e-10
@@ -66,17 +65,17 @@ def estimate(moments: Moments, whole_hedge: bool, rare_amount: float, scale: Arr
 
 def tail_length(model: Model, variance: float, horizon: float, upwards: bool) -> float:
     """The distance in log spot over which the far tail's probability falls by a factor e."""
-    tail = SpotTail(model, variance, horizon, upwards)
+    tail = model.scales.spot_tail(variance, horizon, upwards)
     return (tail.reach(1e-6) - tail.reach(1e-5)) / np.log(10)
 
 
 def rare_amount(problem: Problem, variance: float, time: float) -> float:
     """About what a path gains or loses, beyond any hedge, by reaching a far kink or a barrier."""
-    model, option = problem.model, problem.option
+    model, option = problem.heston, problem.option
     left = option.maturity - time
     tails = (tail_length(model, variance, left, upwards) for upwards in (False, True))
-    stride = min(max(spread(model, variance, left), *tails), 1.0)
-    if table := option._table:
+    stride = min(max(model.scales.spread(variance, left), *tails), 1.0)
+    if table := option.payoff_table:
         centres, amounts = table.breaks, [np.abs(table.steps[1]).max(initial=0)]
     else:
         ends = np.log([min(option.strike, *problem.at.spot), max(option.strike, *problem.at.spot)])
@@ -84,7 +83,7 @@ def rare_amount(problem: Problem, variance: float, time: float) -> float:
         amounts = [option.strike * stride / 10]
     if len(centres):
         below, at, above = (
-            option._payoff(option.maturity, centres * np.exp(k * stride), variance) for k in (-1, 0, 1)
+            option.payoff_at(option.maturity, centres * np.exp(k * stride), variance) for k in (-1, 0, 1)
         )
         chord = below + (above - below) / (1 + np.exp(stride))
         amounts.append(2 * np.abs(chord - at).max())
@@ -92,6 +91,6 @@ def rare_amount(problem: Problem, variance: float, time: float) -> float:
         levels = [level for level in (barrier.lower, barrier.upper) if level]
         # What a barrier ends or starts is the whole option, which may pay far from it.
         spots = np.outer(levels, np.exp([-stride, 0, stride]))
-        amounts.append(np.abs(option._payoff(option.maturity, spots, variance) - barrier.rebate).max())
-    amounts.append(stride * min(sum(amount for _, amount in problem._dividends), option.strike))
-    return float(np.max(amounts) * np.exp(np.maximum(-model._rates.between(time, option.maturity), 0)))
+        amounts.append(np.abs(option.payoff_at(option.maturity, spots, variance) - barrier.rebate).max())
+    amounts.append(stride * min(sum(amount for _, amount in problem.dividends_due), option.strike))
+    return float(np.max(amounts) * np.exp(np.maximum(-model.rate_curve.between(time, option.maturity), 0)))

@@ -12,9 +12,7 @@ from vi_heston.engines.hybrid.mc.estimate import tail_length
 from vi_heston.engines.hybrid.mc.paths import Leg
 from vi_heston.engines.hybrid.mc.schedule import Schedule
 from vi_heston.problem import Problem
-from vi_heston.problem.model import decay_integral
 from vi_heston.problem.payoff import PiecewiseLinear
-from vi_heston.problem.tails import spread
 
 _MOST_KINKS = 12
 _RAMP = 0.1
@@ -58,8 +56,8 @@ def _add_calls(
 
 def _outline(problem: Problem, variance: float, time: float) -> PiecewiseLinear:
     """The final payoff, or a table of few kinks near it, with ramps for its steps."""
-    model, option = problem.model, problem.option
-    table, width = option._table, min(spread(model, variance, option.maturity - time), 1.0)
+    model, option = problem.heston, problem.option
+    table, width = option.payoff_table, min(model.scales.spread(variance, option.maturity - time), 1.0)
     if table and len(table.kinks[0]) <= _MOST_KINKS and not len(table.steps[0]):
         return table
     if table:
@@ -71,28 +69,30 @@ def _outline(problem: Problem, variance: float, time: float) -> PiecewiseLinear:
         spots = np.r_[0, kinks, 2 * kinks[-1]]
     else:
         spots = option.strike * np.exp(width * np.r_[-4, np.linspace(-2.5, 2.5, _MOST_KINKS - 1), 4])
-    values = option._payoff(option.maturity, spots, model._mean_variance(variance, option.maturity - time))
+    values = option.payoff_at(
+        option.maturity, spots, model.scales.mean_variance(variance, option.maturity - time)
+    )
     return PiecewiseLinear.through(list(zip(spots.tolist(), values.tolist(), strict=True)))
 
 
 class Hedge:
     def __init__(self, problem: Problem, variance: float, schedule: Schedule) -> None:
-        model, option, dates = problem.model, problem.option, schedule.dates
+        model, option, dates = problem.heston, problem.option, schedule.dates
         table, left = _outline(problem, variance, dates[0]), option.maturity - dates
         self._calls = np.column_stack(table.kinks).reshape(-1, 2)
         self._cash, self._shares = float(table(0.0)), float(table.slopes[0])
-        self._has_random_rate = model._short_rate is not None
-        self._kept = np.exp(-model._yields.between(dates, option.maturity))
+        self._has_random_rate = model.stochastic_rate is not None
+        self._kept = np.exp(-model.yield_curve.between(dates, option.maturity))
         self._to_pay = schedule.dividends.sum() - np.cumsum(schedule.dividends)
-        self._memory = decay_integral(model.kappa, left)
-        self._other_variance = model._mean_integrated_variance(0.0, left)
-        if rate := model._short_rate:
-            self._other_variance += rate._integrated_variance(left)
-        unbounded = abs(table.slopes[-1]) > 1e-12 and not (option._knock_out and option._knock_out.upper)
-        self.is_whole = bool(unbounded or (model._short_rate and not option.barrier))
+        self._memory = model.scales.memory(left)
+        self._other_variance = model.scales.mean_integrated_variance(0.0, left)
+        if rate := model.stochastic_rate:
+            self._other_variance += rate.integrated_variance(left)
+        unbounded = abs(table.slopes[-1]) > 1e-12 and not (option.knock_out and option.knock_out.upper)
+        self.is_whole = bool(unbounded or (model.stochastic_rate and not option.barrier))
         """The spot or the discount may have tails that no sample shows, so the hedge is not rescaled."""
-        if jumps := model._jumps:
-            self._other_variance += jumps.intensity * jumps._mean_square * left
+        if jumps := model.active_jumps:
+            self._other_variance += jumps.intensity * jumps.mean_square * left
         # In a heavy tail the spot outruns any delta between two dates, so the last slope is held throughout.
         self._is_static = unbounded and tail_length(model, variance, left[0], upwards=True) > _HEAVY_TAIL
         if self._is_static:

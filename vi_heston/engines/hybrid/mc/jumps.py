@@ -18,10 +18,10 @@ def jump_sums(jumps: Jumps, period: float, rng: np.random.Generator, size: int) 
     jumped = np.flatnonzero(counts > 0)
     counts, sums = counts[jumped], np.zeros(size)
     if jumps.law == "merton":
-        mean, std = jumps._parameters
+        mean, std = jumps.parameters
         sums[jumped] = counts * mean + np.sqrt(counts) * std * rng.standard_normal(len(counts))
     else:
-        p_up, up, down = jumps._parameters
+        p_up, up, down = jumps.parameters
         ups = rng.binomial(counts, p_up)
         sums[jumped] = rng.standard_gamma(ups) / up - rng.standard_gamma(counts - ups) / down
     return sums

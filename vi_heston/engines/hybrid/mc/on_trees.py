@@ -37,7 +37,7 @@ class Hybrid:
         self._steps = np.diff(times)
         self._variances, self._rates = variance_lattice(model, variance, times), rate_lattice(model, times)
         self._bond = _bond_prices(self._rates, self._steps)
-        self._curve = None if model._short_rate else model._rates.integral(times)
+        self._curve = None if model.stochastic_rate else model.rate_curve.integral(times)
         rho_1, rho_2, self._rho_3 = correlations(model)
         self.correlations = rho_1, rho_2
 

@@ -55,12 +55,12 @@ class Market:
     def legs(self, rng: np.random.Generator, size: int) -> Iterator[Leg]:
         model, dates = self.model, self.times[self.stops]
         rho_1, rho_2 = self.scheme.correlations
-        jumps = model._jumps
-        drains = np.diff(model._yields.integral(dates)) + np.diff(dates) * (
-            jumps._compensator if jumps else 0
+        jumps = model.active_jumps
+        drains = np.diff(model.yield_curve.integral(dates)) + np.diff(dates) * (
+            jumps.compensator if jumps else 0
         )
         early = late = np.zeros(size)
-        bond = np.exp(-model._rates.between(dates[0], dates[-1]))
+        bond = np.exp(-model.rate_curve.between(dates[0], dates[-1]))
         start = State(
             dates[0], np.full(size, self.variance), np.zeros(size), np.full(size, bond), np.ones(size)
         )
@@ -70,7 +70,7 @@ class Market:
             diffusion += f.interest - drain - f.integral / 2 + rho_1 * f.shock + rho_2 * f.rate_shock
             if jumps:
                 early, late = (jump_sums(jumps, (now - then) / 2, rng, size) for _ in range(2))
-            discount = start.discount * np.exp(-(f.interest if model._short_rate else f.interest[0]))
+            discount = start.discount * np.exp(-(f.interest if model.stochastic_rate else f.interest[0]))
             end = State(now, f.variance, f.rate, f.bond, discount)
             yield Leg(start, end, early, diffusion, late, np.exp(early + diffusion + late), f.shock)
             start = end

@@ -31,7 +31,7 @@ class Plan:
     def advised_steps(self, problem: Problem, variance: float, time: float) -> float:
         option = problem.option
         return advised_steps(
-            problem.model, variance, option.maturity - time, self.paths, self.scheme, option.barrier
+            problem.heston, variance, option.maturity - time, self.paths, self.scheme, option.barrier
         )
 
     def schedule(self, problem: Problem, variance: float, time: float) -> Schedule:
@@ -60,7 +60,7 @@ class Plan:
             )
         if self.scheme == "hybrid":
             # Nodes beyond about 6.5 deviations are merged, which leaves 6.5 sqrt(n) at step n.
-            nodes = 4.4 * steps**1.5 * (2 if problem.model._short_rate else 1)
+            nodes = 4.4 * steps**1.5 * (2 if problem.heston.stochastic_rate else 1)
             require_memory(comm, _BYTES_PER_NODE * nodes, f'engine.steps = {steps} with scheme = "hybrid"')
         kept = BYTES_PER_PATH_AND_DATE * schedule.decisions * self.fit_paths(schedule)
         require_memory(

@@ -11,7 +11,6 @@ from vi_heston.problem.breaks import lasting_breaks
 
 _HEDGES = 16
 _FEWEST_DATES, _MOST_DATES = 50, 250
-_SAME_DATE = 1e-9
 
 
 @dataclass(frozen=True)
@@ -35,10 +34,10 @@ class Schedule:
 
 def fastest_carry(problem: Problem, time: float) -> float:
     """The largest rate or yield: about what a year's delay of exercise can cost, as a part of the strike."""
-    model, end = problem.model, problem.option.maturity
+    model, end = problem.heston, problem.option.maturity
     times = np.linspace(time, end, 20, endpoint=False)
-    carry = max(np.abs(curve.forward(times)).max() for curve in (model._rates, model._yields))
-    if rate := model._short_rate:
+    carry = max(np.abs(curve.forward(times)).max() for curve in (model.rate_curve, model.yield_curve))
+    if rate := model.stochastic_rate:
         carry += rate.sigma * np.sqrt((end - time) / (1 + 2 * rate.kappa * (end - time)))
     return float(carry)
 
@@ -47,7 +46,7 @@ def american_dates(problem: Problem, time: float) -> int:
     """How many evenly spaced dates stand for the right to exercise at any time. 0 for other options."""
     option, engine = problem.option, problem.engine
     left = option.maturity - max(time, option.exercise_start or 0)
-    if option.exercise != "american" or left <= _SAME_DATE * option.maturity:
+    if option.exercise != "american" or left <= option.date_tolerance:
         return 0
     advised = int(np.clip(1000 * fastest_carry(problem, time) * left, _FEWEST_DATES, _MOST_DATES))
     if len(lasting_breaks(problem)):
@@ -61,8 +60,10 @@ def _spread_over(steps: int, count: int) -> Array:
 
 def make_schedule(problem: Problem, time: float, steps: int) -> Schedule:
     option, end = problem.option, problem.option.maturity
-    slack = _SAME_DATE * end
-    paid = np.array([pair for pair in problem.model.cash_dividends if time - slack <= pair[0] <= end + slack])
+    slack = option.date_tolerance
+    paid = np.array(
+        [pair for pair in problem.heston.cash_dividends if time - slack <= pair[0] <= end + slack]
+    )
     paid_on, amounts = paid.reshape(-1, 2).T
     rights = np.array([date for date in option.exercise_times if date >= time - slack])
     count, start = american_dates(problem, time), max(time, option.exercise_start or 0)

@@ -4,17 +4,17 @@ import numpy as np
 
 from vi_heston.arrays import Array
 from vi_heston.problem import Model, ShortRate
-from vi_heston.problem.model import decay_integral
+from vi_heston.problem.short_rate import decay_integral
 
 
 class ExactRate:
     """Without Hull-White, sigma is 0 and the rate follows the curve."""
 
     def __init__(self, model: Model, times: Array) -> None:
-        rate = model._short_rate or ShortRate(kappa=0, sigma=0, rho=0)
+        rate = model.stochastic_rate or ShortRate(kappa=0, sigma=0, rho=0)
         self._kappa, self._sigma, self._steps = rate.kappa, rate.sigma, np.diff(times)
-        so_far, to_come = (rate._integrated_variance(t) for t in (times - times[0], times[-1] - times))
-        self._phi_integral = model._rates.between(times[0], times) + so_far / 2
+        so_far, to_come = (rate.integrated_variance(t) for t in (times - times[0], times[-1] - times))
+        self._phi_integral = model.rate_curve.between(times[0], times) + so_far / 2
         self._log_bond = self._phi_integral - self._phi_integral[-1] + to_come / 2
         self._duration = decay_integral(rate.kappa, times[-1] - times)
 
@@ -22,7 +22,7 @@ class ExactRate:
         self._memory = decay_integral(rate.kappa, self._steps)
         pull = np.maximum(rate.kappa * self._steps, 1e-7)
         self._loading = self._steps * (pull + np.expm1(-pull)) / pull**2
-        total = ShortRate(kappa=rate.kappa, sigma=1, rho=0)._integrated_variance(self._steps)
+        total = ShortRate(kappa=rate.kappa, sigma=1, rho=0).integrated_variance(self._steps)
         self._spread = np.sqrt(np.maximum(total - self._loading**2 * self._steps, 0))
 
     def advance(

@@ -6,7 +6,6 @@ import numpy as np
 
 from vi_heston.arrays import Array
 from vi_heston.problem import Barrier, Model
-from vi_heston.problem.tails import core_spread
 
 DEFAULT_PATHS = 100_000
 FEWEST_STEPS, MOST_STEPS = 32, 10_000
@@ -21,17 +20,19 @@ def advised_steps(
 
     The bias grows with the mean reversion over the horizon, and with the roughness: how far the variance
     moves beside the level at which it spends its time. A correlation near 1 leaves no noise to smooth
-    over either. The constants come from comparisons with Fourier prices, as in scripts/mc_coverage.py.
+    over either. The constants come from comparisons with Fourier prices, as in scripts/studies/mc_coverage.py.
     """
-    roughness = model._starting_from(variance).sigma * horizon / core_spread(model, variance, horizon)
-    reversion = model.kappa * horizon
+    roughness = (
+        model.starting_from(variance).scales.roughness * horizon / model.scales.core_spread(variance, horizon)
+    )
+    reversion = model.scales.reversion * horizon
     if scheme == "alfonsi":
         steps = 32 + (8 * roughness + 4 * reversion) * (1 + model.rho**8)
     else:
-        rate_reversion = model._short_rate.kappa * horizon if model._short_rate else 0
+        rate_reversion = model.stochastic_rate.kappa * horizon if model.stochastic_rate else 0
         steps = 256 + 50 * roughness + (100 + 700 * model.rho**2) * reversion + 100 * rate_reversion
     if barrier:
-        steps += 32 + 8 * horizon * (model._jumps.intensity if model._jumps else 0)
+        steps += 32 + 8 * horizon * (model.active_jumps.intensity if model.active_jumps else 0)
     return steps * (paths / DEFAULT_PATHS) ** (0.5 / _ORDER[scheme])
 
 

@@ -17,7 +17,7 @@ from vi_heston.engines.hybrid.mc.regression import Rule, exercise, fit_rules
 from vi_heston.engines.hybrid.mc.schedule import Schedule
 from vi_heston.engines.hybrid.mc.workers import in_order
 from vi_heston.engines.run import Run
-from vi_heston.parallel import together
+from vi_heston.parallel import collective_errors
 from vi_heston.problem import Problem
 from vi_heston.problem.bounds import exercise_value, is_knocked_in, is_knocked_out, price_bounds, price_size
 
@@ -36,7 +36,7 @@ class Valuation:
     def _rules(self, simulation: Simulation, spots: Array) -> list[list[Rule]]:
         """Indexed [date][spot]. Each spot has its own, so a price does not depend on the other points."""
         size = self.plan.fit_paths(simulation.schedule)
-        simulation = replace(simulation, problem=simulation.problem._knocked_in)
+        simulation = replace(simulation, problem=simulation.problem.knocked_in)
 
         @np.errstate(all="ignore")
         def fit(k: int) -> list[Rule]:
@@ -74,19 +74,19 @@ class Valuation:
         """The estimate at each spot, and whether it needed paths. After an overflow the price is NaN."""
         problem, time = self.problem, schedule.times[0]
         spots, barrier = np.array(problem.at.spot), problem.option.barrier
-        with together(self.run.comm):
+        with collective_errors(self.run.comm):
             scheme = (Hybrid if self.plan.scheme == "hybrid" else Alfonsi)(
-                problem.model, variance, schedule.times
+                problem.heston, variance, schedule.times
             )
-            market = Market(problem.model, variance, scheme, schedule.times, schedule.stops)
+            market = Market(problem.heston, variance, scheme, schedule.times, schedule.stops)
             simulation = Simulation(problem, schedule, market, Hedge(problem, variance, schedule))
             dropped, offer, ended = settle(problem, schedule, 0, spots, variance)
             is_waiting = np.zeros(len(spots), dtype=bool)
-            if problem.option._knock_in:
+            if problem.option.knock_in:
                 was_in, is_in = is_knocked_in(problem, spots), is_knocked_in(problem, dropped)
                 # What a dividend knocks in can be exercised only after it.
-                after = exercise_value(problem._knocked_in, time, dropped, variance).price
-                is_waiting, may_follow = ~(was_in | is_in), is_in & problem.option._is_american_at(time)
+                after = exercise_value(problem.knocked_in, time, dropped, variance).price
+                is_waiting, may_follow = ~(was_in | is_in), is_in & problem.option.is_american_at(time)
                 offer = np.where(was_in, offer, np.where(may_follow, after, -np.inf))
             rare = rare_amount(problem, variance, time)
             lowest, highest = price_bounds(problem, time, dropped, variance)

@@ -7,7 +7,7 @@ from concurrent.futures import ThreadPoolExecutor
 
 from numba import config
 
-from vi_heston.parallel import Comm, together, world
+from vi_heston.parallel import Comm, map_over_ranks, world
 
 _JOBS_PER_ROUND = 4
 
@@ -29,7 +29,4 @@ def in_order[T](job: Callable[[int], T], count: int, comm: Comm, threads: int) -
     with ThreadPoolExecutor(threads) as pool:
         for first in range(0, count, per_round):
             numbers = range(first, min(first + per_round, count))
-            with together(comm):
-                mine = list((pool.map if threads > 1 else map)(job, numbers[comm.rank :: comm.size]))
-            shares = comm.allgather(mine)
-            yield from (shares[k % comm.size][k // comm.size] for k in range(len(numbers)))
+            yield from map_over_ranks(comm, lambda own: (pool.map if threads > 1 else map)(job, own), numbers)

@@ -13,7 +13,7 @@ from vi_heston.engines.hybrid.tree.refinement import Refinement, is_fixed, large
 from vi_heston.engines.hybrid.tree.schedule import Schedule
 from vi_heston.engines.hybrid.tree.valuation import Valuation
 from vi_heston.engines.run import Run, judge
-from vi_heston.parallel import require_memory, together
+from vi_heston.parallel import collective_errors, map_over_ranks, require_memory
 from vi_heston.problem import Problem
 from vi_heston.results import Result
 from vi_heston.results.result import requested_points
@@ -26,12 +26,12 @@ def _plans(valuation: Valuation) -> list[tuple[Array, Plan]]:
         return []
     domain = Domain(problem, valuation.time, valuation.variance)
     schedule, x = Schedule.of(problem, valuation.time), np.log(valuation.dropped[alive])
-    groups = domain.clusters(x, problem.engine._tol)
+    groups = domain.clusters(x, problem.engine.tolerance)
     return [(alive[group], Plan(problem, domain, schedule, x[group])) for group in groups]
 
 
 def _require_memory(problem: Problem, plans: list[Plan], run: Run) -> None:
-    with together(run.comm):
+    with collective_errors(run.comm):
         sizes = [plan.memory(level) for plan in plans for level in largest_certain_levels(plan)]
     given = {key: getattr(problem.engine, key) for key in ("steps", "dx")}
     setting = " with ".join(f"engine.{key} = {value}" for key, value in given.items() if value)
@@ -57,15 +57,12 @@ def _coarseness(plans: list[Plan]) -> tuple[str, ...]:
 def solve(problem: Problem, run: Run) -> Result:
     """Each time, variance and group of spots is a solve of its own, and the ranks share them."""
     at, engine, comm = problem.at, problem.engine, run.comm
-    with together(comm):
+    with collective_errors(comm):
         valuations = {key: Valuation(problem, *key) for key in product(at.time, at.variance)}
         parts = [part for valuation in valuations.values() for part in (valuation, valuation.live) if part]
         jobs = [(valuation, *group) for valuation in parts for group in _plans(valuation)]
     _require_memory(problem, [plan for _, _, plan in jobs], run)
-    with together(comm):
-        own = [_refine(plan, run) for _, _, plan in jobs[comm.rank :: comm.size]]
-    shares = comm.allgather(own)
-    done = [shares[index % comm.size][index // comm.size] for index in range(len(jobs))]
+    done = map_over_ranks(comm, lambda own: [_refine(plan, run) for _, _, plan in own], jobs)
     for (valuation, indices, _), (holding, _) in zip(jobs, done, strict=True):
         valuation.record(indices, holding)
 

@@ -7,7 +7,7 @@ import numpy as np
 
 from vi_heston.arrays import Array
 from vi_heston.engines.hybrid.tree.grid import Grid
-from vi_heston.engines.hybrid.tree.schedule import SAME_DATE, Event
+from vi_heston.engines.hybrid.tree.schedule import Event
 from vi_heston.engines.hybrid.tree.smoothing import find_breaks, interpolate, smoothed
 from vi_heston.problem import Problem
 from vi_heston.problem.bounds import breaks_at_maturity, is_never_negative, value_at_maturity
@@ -17,7 +17,7 @@ from vi_heston.problem.breaks import lasting_breaks
 _BLOCK = 2**16
 
 
-class Contract:
+class GridPayoff:
     """Values are [variance node, rate node, spot]. What no variance changes has a single row."""
 
     def __init__(self, problem: Problem, grid: Grid) -> None:
@@ -25,10 +25,10 @@ class Contract:
         self.rebate = self.option.barrier.rebate if self.option.barrier else 0.0
         self._is_floored = is_never_negative(problem)
         self._peaks = grid.inside(lasting_breaks(problem))
-        self._fixed = self._offer_on_grid(0.0, np.zeros(1)) if self.option._table else None
+        self._fixed = self._offer_on_grid(0.0, np.zeros(1)) if self.option.payoff_table else None
 
     def _offer(self, time: float, spots: Array, variances: Array | float) -> Array:
-        payoff = self.option._payoff(time, spots, variances)
+        payoff = self.option.payoff_at(time, spots, variances)
         # Such a price is positive unaided, and holding it at zero would rectify ripples into a bias.
         return np.where(self._is_floored & (payoff <= 0), -np.inf, payoff)
 
@@ -42,7 +42,7 @@ class Contract:
 
     def obstacle(self, time: float, variances: Array) -> Array:
         """[variance node, spot], with no rows unless the holder may exercise at any moment."""
-        if not self.option._is_american_at(time):
+        if not self.option.is_american_at(time):
             return np.empty((0, self.grid.size))
         if self._fixed is not None:
             return self._fixed
@@ -50,7 +50,7 @@ class Contract:
 
     def _set_walls(self, values: Array, time: float, variances: Array) -> Array:
         """At a barrier the holder gets the rebate, or an American one the payoff just before the hit."""
-        obstacle = self.obstacle(time - 2 * SAME_DATE * self.option.maturity, variances)
+        obstacle = self.obstacle(time - 2 * self.option.date_tolerance, variances)
         for edge, is_wall in zip((0, -1), self.grid.walls, strict=True):
             if is_wall:
                 values[..., edge] = (
@@ -88,8 +88,8 @@ class Contract:
 
         breaks = np.array([event.dividend + self.grid.spots[0] * self.grid.walls[0] or self.grid.spots[0]])
         if event.exercise:
-            known = np.append(breaks, self.option._table.breaks if self.option._table else ())
-            breaks = self._breaks(lambda spots: self.option._payoff(time, spots, variance), known)
+            known = np.append(breaks, self.option.payoff_table.breaks if self.option.payoff_table else ())
+            breaks = self._breaks(lambda spots: self.option.payoff_at(time, spots, variance), known)
         return smoothed(self.grid, value, breaks)
 
     def before(self, event: Event, values: Array, time: float, variances: Array) -> Array:

@@ -40,13 +40,13 @@ def extrapolate(
     orders: Sequence[float],
     reach: float,
     floor: Callable[[Array], Array],
-    shortfall: float,
+    coarseness: float,
     next_order: float,
 ) -> Holding:
     """The best value at the log spots x. Below `floor` the holder exercises, and changes do not count.
 
     Two levels can agree at one spot by accident, so each change is the largest within `reach` of the spot.
-    `shortfall` above 1 says by what factor the levels are too coarse for the error to follow its orders.
+    `coarseness` above 1 says by what factor the levels are too coarse for the error to follow its orders.
     `next_order` is the lowest power of h that is left.
     """
     low = max(x.min() - reach, *(curve.t[0] for curve in curves))
@@ -66,6 +66,6 @@ def extrapolate(
     # h^(1 + beta) is left, and the rest is about the last change itself; hence no less than twice that.
     error = last * np.clip(last / np.maximum(previous - last, 1e-200), 2, 4)
     error = np.maximum.reduce([error, previous / 2**next_order, before[-1] / 20])
-    if shortfall > 1:
-        error = np.maximum(error, shortfall * before[-2:].sum(axis=0))
+    if coarseness > 1:
+        error = np.maximum(error, coarseness * before[-2:].sum(axis=0))
     return Holding(eliminate(np.array([jet(curve, x) for curve in curves]), orders)[-1], error)

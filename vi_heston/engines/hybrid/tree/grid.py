@@ -8,7 +8,7 @@ import numpy as np
 from vi_heston.arrays import Array
 from vi_heston.problem import Problem
 from vi_heston.problem.breaks import lasting_breaks
-from vi_heston.problem.tails import SpotTail, core_spread, spread, variance_reach
+from vi_heston.problem.scales import SpotTail
 
 MIN_CELLS = 12
 CELLS_BETWEEN_ANCHORS = 5
@@ -51,30 +51,28 @@ class Domain:
     """Where the spot can go between `time` and the maturity, and what stopping the grid short costs."""
 
     def __init__(self, problem: Problem, time: float, variance: float) -> None:
-        model, end = problem.model, problem.option.maturity
+        model, end = problem.heston, problem.option.maturity
         self.problem, self._time, self.variance = problem, time, variance
         # The bounds divide by the spread, which must not round to zero.
         variance, horizon = max(variance, 1e-14 / (end - time)), end - time
-        self.spread = spread(model, variance, horizon)
-        self.core = min(core_spread(model, variance, horizon), self.spread)
-        self._tails = {side: SpotTail(model, variance, horizon, side > 0) for side in (-1, 1)}
+        self.spread = model.scales.spread(variance, horizon)
+        self.core = min(model.scales.core_spread(variance, horizon), self.spread)
+        self._tails = {side: model.scales.spot_tail(variance, horizon, side > 0) for side in (-1, 1)}
         # A spot that has gone far may have done so on a variance just as rare, which then carries it back.
-        high = float(variance_reach(model, variance, horizon, -np.log(problem.engine._tol / 20)))
-        self._returns = {side: SpotTail(model, high, horizon, side > 0) for side in (-1, 1)}
-        carry = model._carry(time, np.linspace(time, end, 33))
+        high = float(model.scales.variance_reach(variance, horizon, -np.log(problem.engine.tolerance / 20)))
+        self._returns = {side: model.scales.spot_tail(high, horizon, side > 0) for side in (-1, 1)}
+        carry = model.carry(time, np.linspace(time, end, 33))
         self._drift = {
             side: float(np.ptp(carry) if (side * np.diff(carry)).max() > 0 else 0) for side in (-1, 1)
         }
-        compensation = abs(model._jumps._compensator) * horizon if model._jumps else 0.0
-        self.is_carried = bool(np.ptp(carry) + compensation > 10 * self.core)
-        self._dividends = [
-            cash for date, cash in model.cash_dividends if cash and time < date < end * 1.000001
-        ]
+        compensation = abs(model.active_jumps.compensator) * horizon if model.active_jumps else 0.0
+        self.is_carried = model.has_curves or bool(np.ptp(carry) + compensation > 10 * self.core)
+        self._dividends = [cash for date, cash in problem.dividends_due if time < date]
         # Far from any kink, exercise or a dividend still bends the price by about the carry at stake.
         self._premium = sum(self._dividends) / problem.option.strike
         if problem.option.exercise != "european":
             self._premium += 0.01 + sum(
-                abs(float(c.between(time, end))) for c in (model._rates, model._yields)
+                abs(float(c.between(time, end))) for c in (model.rate_curve, model.yield_curve)
             )
         self.peaks = lasting_breaks(problem)
         self._distances = np.geomspace(min(self.spread, 1.0), _FARTHEST, 200)
@@ -83,7 +81,7 @@ class Domain:
     @cached_property
     def live(self) -> "Domain":
         """For a knock-in: that of the option that it becomes."""
-        return Domain(self.problem._knocked_in, self._time, self.variance)
+        return Domain(self.problem.knocked_in, self._time, self.variance)
 
     def _chance(self, tails: dict[int, SpotTail], side: int, distance: Array) -> Array:
         """A bound on the probability that the log spot moves this far down (-1) or up (1)."""
@@ -96,9 +94,9 @@ class Domain:
     def _bend(self, side: int, x: Array) -> Array:
         """How far the price at an edge may be from linear in S, over the strike."""
         option, spot = self.problem.option, np.exp(x)
-        if not (table := option._table):
+        if not (table := option.payoff_table):
             low, middle, high = (
-                option._payoff(option.maturity, spot * f, self.variance) for f in (0.5, 1, 2)
+                option.payoff_at(option.maturity, spot * f, self.variance) for f in (0.5, 1, 2)
             )
             return np.maximum(np.abs(2 * low - 3 * middle + high) / option.strike, 1)
         bend = np.minimum(spot / option.strike, 1) * min(self._premium, 1)
@@ -119,8 +117,8 @@ class Domain:
     def _at_stake(self, level: float) -> float:
         """What a knock-out at this level can change, over the strike."""
         option = self.problem.option
-        payoff = float(np.abs(option._payoff(option.maturity, level, self.variance)))
-        if table := option._table:
+        payoff = float(np.abs(option.payoff_at(option.maturity, level, self.variance)))
+        if table := option.payoff_table:
             payoff += np.abs(table(table.breaks)).max(initial=0)
         return 1 + (payoff + (option.barrier.rebate if option.barrier else 0)) / option.strike
 

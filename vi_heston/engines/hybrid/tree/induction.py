@@ -7,7 +7,7 @@ import numpy as np
 
 from vi_heston.arrays import Array
 from vi_heston.engines.hybrid.lattice import Lattice, correlations, rate_lattice, variance_lattice
-from vi_heston.engines.hybrid.tree.contract import Contract
+from vi_heston.engines.hybrid.tree.contract import GridPayoff
 from vi_heston.engines.hybrid.tree.grid import Grid
 from vi_heston.engines.hybrid.tree.jump_integral import JumpIntegral
 from vi_heston.engines.hybrid.tree.schedule import Event, Schedule
@@ -33,7 +33,7 @@ class Level:
     blur: float = 0.0
     """See `correlations`. It is of the order of h."""
     shifts_carry: bool = False
-    """Where the carry outruns the diffusion, central differences would leave ripples behind each kink."""
+    """Differences would leave ripples where the carry outruns the diffusion, and diffuse erratically on a curve."""
     live_grid: Grid | None = None
     """For a knock-in: `grid`, carried on past the barriers."""
 
@@ -56,14 +56,14 @@ class _Induction:
     """Steps one option's values back through the trees."""
 
     def __init__(self, problem: Problem, grid: Grid, level: Level, ys: Lattice, rs: Lattice) -> None:
-        model, times = problem.model, level.schedule.times(level.counts)
-        self.contract, self._ys, self._rs, self._steps = Contract(problem, grid), ys, rs, np.diff(times)
-        self._yields = model._yields.between(times[:-1], times[1:]) / self._steps
-        compensator = model._jumps._compensator if model._jumps else 0.0
-        carry = model._carry(times[:-1], times[1:]) - compensator * self._steps
+        model, times = problem.heston, level.schedule.times(level.counts)
+        self.contract, self._ys, self._rs, self._steps = GridPayoff(problem, grid), ys, rs, np.diff(times)
+        self._yields = model.yield_curve.between(times[:-1], times[1:]) / self._steps
+        compensator = model.active_jumps.compensator if model.active_jumps else 0.0
+        carry = model.carry(times[:-1], times[1:]) - compensator * self._steps
         self._shifted_carry = carry * level.shifts_carry
-        self._jumps = model._jumps and JumpIntegral(
-            model._jumps, grid, self.contract.rebate, level.jump_repeats, self._steps.max()
+        self._jumps = model.active_jumps and JumpIntegral(
+            model.active_jumps, grid, self.contract.rebate, level.jump_repeats, self._steps.max()
         )
         self._scheme = Scheme(
             *(
@@ -129,10 +129,10 @@ class _KnockIn:
             "option.exercise_times": None,
             "option.exercise_start": None,
         }
-        self._live = _Induction(problem._knocked_in, level.live_grid, level, ys, rs)
+        self._live = _Induction(problem.knocked_in, level.live_grid, level, ys, rs)
         self._forgone = _Induction(problem.replace(knock_out | european), level.grid, level, ys, rs)
         self._live_values = self._live.contract.at_maturity(variances, rates)
-        self._forgone_values = -Contract(problem, level.grid).at_maturity(variances, rates)
+        self._forgone_values = -GridPayoff(problem, level.grid).at_maturity(variances, rates)
         self._forgo(self._live_values)
 
     def _forgo(self, gains: Array) -> None:
@@ -161,12 +161,12 @@ def holding_value(
     problem: Problem, variance: float, level: Level, progress: Callable[[int, int], None]
 ) -> Array:
     """The value on the grid of not exercising at the valuation time."""
-    model, times, steps = problem.model, level.schedule.times(level.counts), level.steps
+    model, times, steps = problem.heston, level.schedule.times(level.counts), level.steps
     ys = variance_lattice(model, variance, times, tail=level.tail, from_zero=level.from_zero)
     rs = rate_lattice(model, times, tail=level.tail)
     events, kind = (
         level.schedule.events_by_step(level.counts),
-        _KnockIn if problem.option._knock_in else _Plain,
+        _KnockIn if problem.option.knock_in else _Plain,
     )
     option = kind(problem, level, ys, rs, ys.value[ys.nodes(steps)], np.diff(rs.first)[-1])
     for n in reversed(range(steps)):

@@ -33,10 +33,10 @@ def _exponential_atoms(decay: float, sign: int, dx: float, width: float) -> tupl
 def _atoms(jumps: Jumps, dx: float, width: float) -> tuple[Array, Array]:
     """Sizes and probabilities. Jumps longer than `width` land where values are linear in S, so they merge."""
     if jumps.law == "kou":
-        p_up, decay_up, decay_down = jumps._parameters
+        p_up, decay_up, decay_down = jumps.parameters
         up, down = _exponential_atoms(decay_up, 1, dx, width), _exponential_atoms(decay_down, -1, dx, width)
         return np.append(up[0], down[0]), np.append(p_up * up[1], (1 - p_up) * down[1])
-    mean, std = jumps._parameters
+    mean, std = jumps.parameters
     sizes, masses = _merton_atoms(mean, std, dx)
     for far in (sizes < -width, sizes > width):
         if far.any():

@@ -12,7 +12,7 @@ from vi_heston.engines.hybrid.tree.grid import CELLS_BETWEEN_ANCHORS, ON_A_POINT
 from vi_heston.engines.hybrid.tree.induction import Level
 from vi_heston.engines.hybrid.tree.schedule import Schedule
 from vi_heston.problem import Problem
-from vi_heston.problem.model import decay_integral
+from vi_heston.problem.short_rate import decay_integral
 
 FIRST_LEVELS = 4
 MAX_WORK = 2e9
@@ -42,7 +42,7 @@ class Plan:
 
     @property
     def _loss(self) -> float:
-        return self.problem.engine._tol / 20
+        return self.problem.engine.tolerance / 20
 
     @cached_property
     def _span(self) -> tuple[float, bool]:
@@ -69,7 +69,7 @@ class Plan:
 
         Each level reaches further than the last, so that their differences also show what is cut off.
         """
-        model, loss = self.problem.model, loss / 2**finer
+        model, loss = self.problem.heston, loss / 2**finer
         dx /= 2 ** (finer if self.problem.engine.scheme == "upwind" else finer / 2)
         longest = (np.diff(self.schedule.dates) / counts).max()
         grid = self.domain.grid(self.x, dx, loss)
@@ -78,13 +78,13 @@ class Plan:
             counts * 2**finer,
             grid,
             tail=min(loss / counts.sum() / 2**finer / 10, 1e-6),
-            jump_repeats=int(np.ceil(model._jumps.intensity * longest)) if model._jumps else 1,
+            jump_repeats=int(np.ceil(model.active_jumps.intensity * longest)) if model.active_jumps else 1,
             # Otherwise zero is too rarely reached to matter, or the drift would outrun a fixed lattice.
             from_zero=model.beta < 2 and model.kappa * self.domain.variance < 8 * model.sigma**2,
             exact_forward=True,
             blur=min(_BLUR * longest / self.schedule.horizon, 1) / 2**finer if self._needs_blur else 0.0,
             shifts_carry=self.domain.is_carried and not any(grid.walls),
-            live_grid=self.domain.live.around(grid, self.x, loss) if self.problem.option._knock_in else None,
+            live_grid=self.domain.live.around(grid, self.x, loss) if self.problem.option.knock_in else None,
         )
 
     def given(self, finer: int) -> Level:
@@ -106,14 +106,16 @@ class Plan:
     @property
     def _needs_blur(self) -> bool:
         """Whether the spot has too little noise of its own to blur the trees' nodes together."""
-        return correlations(self.problem.model)[2] ** 2 < 1 / _MOST_STEPS_FOR_CORRELATION
+        return correlations(self.problem.heston)[2] ** 2 < 1 / _MOST_STEPS_FOR_CORRELATION
 
     @property
     def needed_steps(self) -> float:
         """The fewest steps with which the trees resemble the model."""
-        model, horizon = self.problem.model, self.schedule.horizon
-        reversion = max(model.kappa, model._short_rate.kappa if model._short_rate else 0.0)
-        typical = max(float(model._mean_integrated_variance(self.domain.variance, horizon)) / horizon, 1e-30)
+        model, horizon = self.problem.heston, self.schedule.horizon
+        reversion = max(model.kappa, model.stochastic_rate.kappa if model.stochastic_rate else 0.0)
+        typical = max(
+            float(model.scales.mean_integrated_variance(self.domain.variance, horizon)) / horizon, 1e-30
+        )
         return max(
             # With fewer, the drift forces multiple jumps at likely nodes, and they add variance.
             4 * reversion * horizon,
@@ -123,7 +125,7 @@ class Plan:
             _STEPS_WITH_BLUR if self._needs_blur else 1 / correlations(model)[2] ** 2,
         )
 
-    def shortfall(self, finest: Level) -> float:
+    def coarseness(self, finest: Level) -> float:
         """By what factor the last three levels fall short of resolving the model, in steps or in dx^2."""
         in_dx = min((2 * finest.grid.dx / self.domain.core) ** 2 * 4, HOPELESS_SHORTFALL)
         return max(self.needed_steps / (finest.steps / 4), 4 / (finest.steps / 4), in_dx)
@@ -169,7 +171,7 @@ class Plan:
     @property
     def next_order(self) -> float:
         """Where the variance lingers near zero, a term in h^(1 + beta) is left."""
-        return min(1 + self.problem.model.beta, 2)
+        return min(1 + self.problem.heston.beta, 2)
 
     def _chosen(self, steps: int, finer: int) -> Level:
         counts = self.schedule.share(steps)
@@ -190,7 +192,7 @@ class Plan:
 
     def _nodes(self, level: Level) -> list[Array]:
         """For the variance tree and the rate tree, about the most nodes kept between each pair of dates."""
-        model, horizon = self.problem.model, self.schedule.horizon
+        model, horizon = self.problem.heston, self.schedule.horizon
         steps = np.diff(self.schedule.dates) / level.counts
 
         def nodes(kappa: float) -> Array:
@@ -200,13 +202,13 @@ class Plan:
             )
             return np.append(min(dense[0], level.counts[0] + 2), dense[1:])
 
-        one, rate = np.ones(len(steps)), model._short_rate
+        one, rate = np.ones(len(steps)), model.stochastic_rate
         return [nodes(model.kappa) if model.sigma else one, nodes(2 * rate.kappa) if rate else one]
 
     def work(self, level: Level) -> float:
         """Grid values to compute, weighted by their cost. A step also has a fixed cost."""
         problem, (variances, rates) = self.problem, self._nodes(level)
-        weight = 1 + 2 * bool(problem.model._jumps)
+        weight = 1 + 2 * bool(problem.heston.active_jumps)
         weight += 2 * (callable(problem.option.payoff) and problem.option.exercise == "american")
         return float(level.counts @ (0.6 * weight * variances * rates * level.size + 1e4))
 

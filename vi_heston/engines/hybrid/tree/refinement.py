@@ -58,21 +58,21 @@ class Refinement:
 
     def _best(self, curves: list[BSpline], levels: list[Level]) -> Holding:
         plan, finest = self.plan, levels[-1]
-        shortfall, orders = plan.shortfall(finest), plan.orders(levels[-FIRST_LEVELS:])
+        coarseness, orders = plan.coarseness(finest), plan.orders(levels[-FIRST_LEVELS:])
         best = extrapolate(
             curves,
             plan.x,
             orders,
             plan.neighbourhood(finest),
             self._exercise_value,
-            shortfall,
+            coarseness,
             plan.next_order,
         )
         size = price_size(plan.problem, np.exp(plan.x))
         error = best.error + finest.loss * plan.problem.option.strike + 1e-14 * finest.steps * size
         if min(orders) == 1:
             error += plan.misplacement(finest, curves[-1])
-        if shortfall > 4:
+        if coarseness > 4:
             # Not even the finest level resembles the model, so the whole time value is in doubt.
             error = np.maximum(error, min(plan.domain.spread, 1) * size / 2)
         return Holding(best.jet, error)
@@ -86,13 +86,13 @@ class Refinement:
             levels.append(level := plan.chosen(len(curves)))
             curves.append(self._solve(level))
             best, work = self._best(curves, levels), plan.work(plan.chosen(len(curves)))
-            is_futile = work > MAX_WORK or plan.shortfall(level) >= HOPELESS_SHORTFALL
+            is_futile = work > MAX_WORK or plan.coarseness(level) >= HOPELESS_SHORTFALL
             if is_futile or is_enough(best, curves[-1], work):
                 return best, curves[-1], level
 
     def _meets_tolerance(self, best: Holding) -> bool:
         problem = self.plan.problem
-        return bool(best.error.max() <= problem.engine._tol * problem.option.strike)
+        return bool(best.error.max() <= problem.engine.tolerance * problem.option.strike)
 
     def _to_tolerance(self) -> tuple[Holding, Level]:
         def reported(best: Holding, finest: BSpline) -> Holding:

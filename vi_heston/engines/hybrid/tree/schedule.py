@@ -7,9 +7,6 @@ import numpy as np
 from vi_heston.arrays import Array
 from vi_heston.problem import Problem
 
-SAME_DATE = 1e-9
-"""Dates this close, as a fraction of the maturity, are one date."""
-
 
 @dataclass(frozen=True)
 class Event:
@@ -29,17 +26,17 @@ class Schedule:
     @classmethod
     def of(cls, problem: Problem, start: float) -> "Schedule":
         option, end = problem.option, problem.option.maturity
-        listed = [(time, amount, option._is_american_at(time)) for time, amount in problem._dividends]
+        listed = [(time, amount, option.is_american_at(time)) for time, amount in problem.dividends_due]
         listed += [(time, 0.0, True) for time in option.exercise_times]
         listed += [(option.exercise_start or 0.0, 0.0, False)]
         if option.exercise == "american" or option.barrier:
             # Exercise and hits gather where a forward rate turns, and a step across would miss them by chance.
-            listed += [(time, 0.0, False) for time in problem.model._sharp_knots(start, end)]
+            listed += [(time, 0.0, False) for time in problem.heston.sharp_knots(start, end)]
         dates, events = [start], [Event()]
         for time, amount, exercise in sorted(listed):
-            if not start + SAME_DATE * end < time < end - SAME_DATE * end:
+            if not start + option.date_tolerance < time < end - option.date_tolerance:
                 continue
-            if time > dates[-1] + SAME_DATE * end:
+            if time > dates[-1] + option.date_tolerance:
                 dates.append(time)
                 events.append(Event())
             events[-1] = Event(events[-1].dividend + amount, events[-1].exercise or exercise)
@@ -59,13 +56,3 @@ class Schedule:
 
     def events_by_step(self, counts: Array) -> dict[int, Event]:
         return dict(zip(np.cumsum(counts)[:-1].tolist(), self.events, strict=True))
-
-
-def dividend_now(problem: Problem, time: float) -> float:
-    """The cash dividend at the valuation time, unless the value at maturity accounts for it."""
-    end = problem.option.maturity
-    return sum(
-        amount
-        for date, amount in problem.model.cash_dividends
-        if abs(date - time) <= SAME_DATE * end < abs(date - end)
-    )

@@ -4,9 +4,9 @@ import numpy as np
 
 from vi_heston.arrays import Array
 from vi_heston.engines.hybrid.tree.extrapolation import Holding
-from vi_heston.engines.hybrid.tree.schedule import dividend_now
 from vi_heston.problem import Problem
 from vi_heston.problem.bounds import (
+    dividend_at,
     exercise_value,
     is_knocked_in,
     is_knocked_out,
@@ -21,15 +21,17 @@ class Valuation:
     """The problem's spots at one time and variance. Arrays of rows hold price, delta and gamma."""
 
     def __init__(self, problem: Problem, time: float, variance: float) -> None:
-        problem = problem.model_copy(update={"model": problem.model._starting_from(variance)})
+        problem = problem.model_copy(update={"model": problem.heston.starting_from(variance)})
         self.problem, self.time, self.variance = problem, time, variance
-        self.spot, self.dividend = np.array(problem.at.spot), dividend_now(problem, time)
+        self.spot = np.array(problem.at.spot)
+        # The value at maturity accounts for a dividend then.
+        self.dividend = 0.0 if problem.option.has_matured(time) else dividend_at(problem, time)
         self.dropped = self.spot - self.dividend
         self.dropped[self.dropped <= 0] = 1e-12 * problem.option.strike
         self.is_alive = np.full(len(self.spot), time < problem.option.maturity)
         if barrier := problem.option.barrier:
-            self.is_alive &= ~barrier._is_hit(self.spot) & ~barrier._is_hit(self.dropped)
-        self.live = Valuation(problem._knocked_in, time, variance) if problem.option._knock_in else None
+            self.is_alive &= ~barrier.is_hit(self.spot) & ~barrier.is_hit(self.dropped)
+        self.live = Valuation(problem.knocked_in, time, variance) if problem.option.knock_in else None
         """For a knock-in: it values the spots that have reached a barrier."""
         if self.live:
             self.live.is_alive &= ~self.is_alive
@@ -60,7 +62,11 @@ class Valuation:
             rows = self._exercise(self._holding, self.dropped)
             lowest, highest = price_bounds(problem, self.time, self.dropped, self.variance)
         rows[0], self._error = np.clip(rows[0], lowest, highest), np.minimum(self._error, highest - lowest)
-        if option._table and option._table.is_convex and not (option.barrier or problem._dividends):
+        if (
+            option.payoff_table
+            and option.payoff_table.is_convex
+            and not (option.barrier or problem.dividends_due)
+        ):
             rows[2] = np.maximum(rows[2], 0)
         rows[1:, self.spot <= self.dividend] = 0
         return rows

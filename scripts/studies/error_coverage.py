@@ -1,0 +1,153 @@
+"""Cross-examines every engine on seeded random contracts: do the error bars cover the true errors?
+
+The truth is Fourier's price where there is one, and else a finite-element solve twice as fine as the one that is
+judged. Run it under mpirun to share the problems among ranks.
+"""
+
+import argparse
+import json
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+from random_problems import random_contract
+
+import vi_heston
+from vi_heston import Problem, Result
+from vi_heston.engines.support import applicable_engines
+from vi_heston.parallel import alone, map_over_ranks, world
+
+ENGINES = ("fem", "tree", "mc")
+# Small, so that a solve eight times the size stays affordable. Coarse grids are the harder test of a bar.
+_MOST_UNKNOWNS, _PATHS = 6_000, 10_000
+_COARSEST_REFERENCE = np.array([160, 56, 56])
+
+
+class Trial(NamedTuple):
+    """`ratios` are each price's distance from the truth, over its error bar. `worst` is a fraction of the strike."""
+
+    seed: int
+    engine: str
+    ratios: list[float]
+    worst: float
+    tolerance_met: bool | None
+    seconds: float
+
+
+def settings(engine: str, seed: int) -> dict[str, float]:
+    """Half of the problems get the default tolerance."""
+    looser = [1, 10, 1, 100][seed % 4]
+    return {
+        "fem": {"tol": 1e-5 * looser, "max_unknowns": _MOST_UNKNOWNS},
+        "tree": {"tol": 1e-4 * min(looser, 10)},
+        "mc": {"paths": _PATHS, "seed": seed},
+    }[engine]
+
+
+def _solve(problem: Problem, engine: str, **options: object) -> Result:
+    return vi_heston.solve(problem.replace({"engine": {"name": engine, **options}}), comm=alone())
+
+
+def _prices_and_errors(result: Result) -> np.ndarray:
+    return np.array([(point.price, point.error) for point in result.points]).T
+
+
+def truth(problem: Problem, elements: Result | None) -> np.ndarray | None:
+    """Prices and their uncertainty, given the finite-element result that is to be judged."""
+    if "fourier" in applicable_engines(problem):
+        return _prices_and_errors(_solve(problem, "fourier"))
+    if elements is None:
+        return None
+    grid = np.maximum(2 * np.array([*elements.stats["cells"], elements.stats["steps"]]), _COARSEST_REFERENCE)
+    nx, ny, steps = (4 * np.ceil(grid / 4).astype(int)).tolist()
+    fine = _solve(problem, "fem", cells=[nx, ny], steps=steps, tol=1e-7, extrapolate=True)
+    prices, errors = _prices_and_errors(fine)
+    return np.array([prices, np.minimum(errors, _prices_and_errors(elements)[1])])
+
+
+def judge(seed: int, result: Result, true: np.ndarray) -> Trial:
+    """The truth's uncertainty is added in quadrature, except that the finite elements cannot plead their own."""
+    (prices, errors), engine, strike = (
+        _prices_and_errors(result),
+        result.problem.engine.name,
+        result.problem.option.strike,
+    )
+    misses = prices - true[0]
+    misses = np.where(
+        [point.bound == "lower" for point in result.points], np.maximum(misses, 0), np.abs(misses)
+    )
+    bars = np.hypot(errors, true[1] * (engine != "fem")) + 1e-12 * strike
+    return Trial(
+        seed,
+        engine,
+        (misses / bars).tolist(),
+        misses.max() / strike,
+        result.tolerance_met,
+        result.stats["seconds"],
+    )
+
+
+def examine(seed: int, problem: Problem, engines: tuple[str, ...] = ENGINES) -> list[Trial]:
+    """With a Hull-White rate and no Fourier price, the tree is the truth for Monte Carlo and is not judged."""
+    results = {
+        e: _solve(problem, e, **settings(e, seed)) for e in applicable_engines(problem) if e in engines
+    }
+    if (true := truth(problem, results.get("fem"))) is None:
+        true = _prices_and_errors(results.pop("tree"))
+    return [judge(seed, result, true) for result in results.values()]
+
+
+def coverage(trials: list[Trial]) -> tuple[float, float]:
+    """The share of points within their bars, and the worst ratio."""
+    ratios = np.concatenate([trial.ratios for trial in trials])
+    return float(np.mean(ratios <= 1)), float(ratios.max())
+
+
+def _row(name: str, trials: list[Trial]) -> str:
+    (covered, ratio), worst = coverage(trials), max(trials, key=lambda trial: max(trial.ratios))
+    judged = [trial.tolerance_met for trial in trials if trial.tolerance_met is not None]
+    cells = (
+        name,
+        f"{len({trial.seed for trial in trials}):,} ({sum(len(trial.ratios) for trial in trials):,})",
+        f"{covered:.2%}",
+        f"{ratio:.2f} (seed {worst.seed})",
+        f"{np.mean(judged):.0%}" if judged else "",
+    )
+    return "| " + " | ".join(cells) + " |"
+
+
+def _kept(seed: int, folder: Path | None) -> list[Trial]:
+    if folder and (path := folder / f"{seed}.json").exists():
+        return [Trial(*fields) for fields in json.loads(path.read_text())]
+    trials = examine(seed, random_contract(seed))
+    if folder:
+        folder.mkdir(parents=True, exist_ok=True)
+        path.write_text(json.dumps(trials))
+    return trials
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--problems", type=int, default=1000)
+    parser.add_argument(
+        "--first-seed", type=int, default=200_000, help="seeds below this one set the constants"
+    )
+    parser.add_argument(
+        "--keep", type=Path, help="store each problem's outcome here, and go on from those stored"
+    )
+    options, comm = parser.parse_args(), world()
+    seeds = range(options.first_seed, options.first_seed + options.problems)
+    outcomes = map_over_ranks(comm, lambda own: [_kept(seed, options.keep) for seed in own], seeds)
+    trials = [trial for part in outcomes for trial in part]
+    groups = {engine: [trial for trial in trials if trial.engine == engine] for engine in ENGINES}
+    if comm.rank == 0:
+        print("| engine | problems (points) | covered | worst error over its bar | `tol` met |")
+        print("| --- " * 5 + "|")
+        print("\n".join(_row(name, group) for name, group in {**groups, "all": trials}.items()))
+    # Monte Carlo's bar is a 95% interval, so it is held only to the limit on the worst ratio.
+    is_covered = all(coverage(groups[engine])[0] >= 0.99 for engine in ("fem", "tree"))
+    raise SystemExit(not (is_covered and coverage(trials)[1] <= 2))
+
+
+if __name__ == "__main__":
+    main()

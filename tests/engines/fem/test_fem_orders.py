@@ -1,0 +1,162 @@
+"""Orders of convergence on a manufactured solution, and the weighted space against closed forms."""
+
+from mpi4py import MPI
+
+import numpy as np
+import pytest
+from scipy.special import gamma, gammainc
+
+import vi_heston
+from vi_heston.analysis.theorems.spaces import WeightedSpace
+from vi_heston.engines.fem.formulation.evolution import Evolution
+from vi_heston.engines.fem.formulation.operator import Generator, PricingOperator
+from vi_heston.engines.fem.formulation.weight import Weight
+from vi_heston.engines.fem.mesh.strip import Strip
+from vi_heston.engines.fem.mesh.time_grid import TimeGrid
+from vi_heston.obstacle.bdf import State
+from vi_heston.obstacle.newton import SolverSettings
+from vi_heston.obstacle.operator import Resources
+
+TOP = 0.8
+
+
+def problem_with(sigma, **engine):
+    return vi_heston.Problem(
+        model={"rate": 0.05, "dividend": 0.02, "kappa": 1.5, "theta": 0.1, "sigma": sigma, "rho": -0.6},
+        option={"type": "put", "exercise": "european", "strike": 1, "maturity": 1},
+        at={"spot": 1, "variance": 0.1},
+        engine=engine,
+    )
+
+
+class Manufactured:
+    """u = e^(-2 tau) sin(2x + 1) g(y), where g has a slope at y = 0 and none at the top."""
+
+    def __init__(self, model, strip, times):
+        self.model, self.strip, self.ages = model, strip, 1 - times
+        self.x, self.y = np.log(strip.spots), strip.variances
+
+    def exact(self, step):
+        return np.exp(-2 * self.ages[step]) * np.sin(2 * self.x + 1) * np.cos(3 * (TOP - self.y))
+
+    def source(self, step):
+        m, y, decay = self.model, self.y, np.exp(-2 * self.ages[step])
+        f, f_x = np.sin(2 * self.x + 1), 2 * np.cos(2 * self.x + 1)
+        g, g_y = np.cos(3 * (TOP - y)), 3 * np.sin(3 * (TOP - y))
+        diffusion = y / 2 * (-4 * f * g + 2 * m.rho * m.sigma * f_x * g_y - 9 * m.sigma**2 * f * g)
+        drift = (m.rate - m.dividend - y / 2) * f_x * g + m.kappa * (m.theta - y) * f * g_y
+        return decay * ((m.rate - 2) * f * g - diffusion - drift)
+
+    def edge_values(self, step):
+        return self.exact(step)[self.strip.on_edge]
+
+    def obstacle(self, step):
+        return None
+
+
+def solve(problem, weight, cells, steps):
+    """The computed and the exact solution, and their space."""
+    spots, variances = np.exp(np.linspace(-1, 1, 2 * cells + 1)), np.linspace(0, TOP, cells + 1)
+    strip = Strip.whole(spots, variances, True)
+    time_grid = TimeGrid(1 - np.linspace(0, 1, steps + 1) ** 1.75, {})
+    data = Manufactured(problem.model, strip, time_grid.times)
+    with Resources() as resources:
+        operator = PricingOperator(
+            MPI.COMM_SELF, strip, Generator(problem.model, 1.0, weight), np.ones(strip.total), resources
+        )
+        evolution = Evolution(
+            data, time_grid, State([data.exact(0)], [0]), range(len(time_grid.times))
+        ).start(operator, SolverSettings(1e-11, 1.0))
+        *_, state = evolution.steps()
+    space = WeightedSpace(problem, spots, variances, weight)
+    return strip.by_line(state.values), strip.by_line(data.exact(steps)), space
+
+
+def orders(errors):
+    return np.log2(np.array(errors[:-1]) / errors[1:])
+
+
+# beta = 0.075, 0.47 and 1.9 under the speed measure; then beta = 30 under a tempered weight with gamma.
+CASES = [
+    (2.0, Weight(0.075, 0, 0.75)),
+    (0.8, Weight(0.46875, 0, 4.6875)),
+    (0.4, Weight(1.875, 0, 18.75)),
+    (0.1, Weight(2, 1.5, 10)),
+]
+
+
+@pytest.mark.parametrize(("sigma", "weight"), CASES)
+def test_order_two_in_space(sigma, weight):
+    runs = [solve(problem_with(sigma), weight, cells, 10 * cells) for cells in (12, 24, 48)]
+    in_h = [space.h_norm(u - exact) / space.h_norm(exact) for u, exact, space in runs]
+    in_v = [space.v_norm(u - exact) / space.v_norm(exact) for u, exact, space in runs]
+    assert orders(in_h)[-1] == pytest.approx(2, abs=0.15)
+    assert orders(in_v)[-1] == pytest.approx(2, abs=0.2)
+    assert max(in_h[-1], in_v[-1]) < 5e-3
+
+
+@pytest.mark.parametrize(("sigma", "weight"), CASES)
+def test_order_two_in_time(sigma, weight):
+    limit, _, space = solve(problem_with(sigma), weight, 16, 1024)
+    errors = [solve(problem_with(sigma), weight, 16, steps)[0] - limit for steps in (16, 32, 64)]
+    for norm in (space.h_norm, space.v_norm):
+        assert orders([norm(error) for error in errors]) == pytest.approx(2, abs=0.15)
+        assert norm(errors[-1]) < 3e-3 * norm(limit)
+
+
+@pytest.mark.parametrize("beta", [0.01, 0.5, 1, 7])
+def test_the_singular_weight_is_integrated_exactly(beta):
+    problem = problem_with(np.sqrt(0.3 / beta), gamma=2, mu=3)
+    space = vi_heston.weighted_space(problem, np.exp(np.linspace(-1, 1, 9)), np.linspace(0, 2, 9))
+
+    def moment(power):
+        return (1 - np.exp(-2)) * gamma(beta + power) * gammainc(beta + power, 6) / 3 ** (beta + power)
+
+    def y(x, y):
+        return y
+
+    assert space.h_norm(1) ** 2 == pytest.approx(moment(0), rel=1e-10)
+    assert space.v_norm(y) ** 2 == pytest.approx(moment(1) + moment(2) + moment(3), rel=1e-10)
+    # a(y, 1) is the integral of k y, whose part in sgn(x) cancels.
+    k = 1.5 - 3 * problem.model.sigma**2 / 2
+    assert space.a(y, 1) == pytest.approx(k * moment(1), rel=1e-9)
+    assert space.a(y, 1, shift=2) - space.a(y, 1) == pytest.approx(2 * (moment(1) + moment(2)), rel=1e-9)
+
+
+def test_a_weight_without_decay_is_scaled_to_one_at_the_top():
+    space = vi_heston.weighted_space(problem_with(0.01, mu=0))
+    beta, width = 3000, np.log(space.spots[-1] / space.spots[0])
+    assert space.h_norm(1) ** 2 == pytest.approx(width * space.variances[-1] / beta, rel=1e-8)
+
+
+def test_the_default_spots_follow_a_steep_weight():
+    steep, flat = (vi_heston.weighted_space(problem_with(0.5, gamma=g)) for g in (1e5, 0))
+    width = np.log(flat.spots[-1] / flat.spots[0])
+    assert steep.h_norm(1) ** 2 == pytest.approx(flat.h_norm(1) ** 2 / width * 2 / 1e5, rel=1e-8)
+
+
+@pytest.mark.parametrize(
+    ("engine", "lines", "cause"),
+    [
+        ({"mu": 1e-300}, {}, "engine.mu = 1e-300 .* default variances"),
+        ({"mu": 1e300}, {}, "engine.mu = 1e.300 .* default variances"),
+        ({"gamma": 1e300}, {}, "engine.gamma = 1e.300 .* default spots"),
+        ({"gamma": 1e3}, {"spots": [0.5, 1, 2]}, "engine.gamma = 1000 .* given spots"),
+        ({}, {"variances": [0, 1, 2]}, "given variances"),
+        ({}, {"variances": [1, 2]}, "given variances"),
+    ],
+)
+def test_a_weight_that_the_mesh_cannot_integrate_is_refused(engine, lines, cause):
+    with pytest.raises(vi_heston.InputError, match=cause):
+        vi_heston.weighted_space(problem_with(0.01, **engine), **lines)
+
+
+def test_converge_reports_the_orders():
+    problem = vi_heston.load("feller-violated", {"engine.cells": [32, 12], "engine.steps": 8})
+    found = {(s.engine, s.refined, s.quantity): s.order for s in vi_heston.converge(problem).series}
+    assert found["fem", "cells", "price"] == pytest.approx(2, abs=0.3)
+    assert found["fem", "cells", "H norm"] == pytest.approx(2, abs=0.3)
+    assert found["fem", "steps", "price"] == pytest.approx(2, abs=0.4)
+    assert found["fem", "penalty", "H norm"] == pytest.approx(1, abs=0.1)
+    assert found["fem", "cells", "boundary"] > 1
+    assert found["tree", "steps", "price"] == pytest.approx(1, abs=0.5)

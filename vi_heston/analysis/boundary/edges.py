@@ -1,0 +1,134 @@
+"""The ends of the exercise region on one grid, located inside their cells."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from vi_heston.analysis.boundary.boundary_fit import BoundaryFit, evaluate
+from vi_heston.analysis.boundary.contact import at_concave_kink, exercised_nodes, find_runs, is_event
+from vi_heston.arrays import Array
+from vi_heston.problem import Problem
+from vi_heston.results import Field
+
+_WIDENING = 0.05
+# The contact set moves the fit by about a thirtieth of a cell, often alike on nested grids, whose changes
+# then do not show it. This is its measured scatter about the Black-Scholes boundary, with no margin.
+_FIT_NOISE = 0.03
+
+type Label = tuple[int, int]
+
+
+@dataclass(frozen=True, eq=False)
+class Ends:
+    """One end of a region on each line. NaN where the region is empty.
+
+    `location_error` is what the locating itself may add to the error. `window` covers the lines on which the end
+    is a free boundary that the price leaves gradually.
+    """
+
+    spot: Array
+    location_error: Array
+    window: BoundaryFit | None = None
+
+
+def _tangent_point(start: BoundaryFit, noise: float) -> tuple[BoundaryFit, Array]:
+    """The lowest point of the fitted excess, and its location_error. The middle of the cell if there is no such point.
+
+    The window follows the estimate, so that rounding in the contact set cannot move the answer.
+    """
+    window, cell = start, start.cell()
+    for _ in range(6):
+        window = window.at(window.origin, _WIDENING)
+        fit, offset = window.fit(), np.zeros(len(cell))
+        for _ in range(3):
+            bend = evaluate(fit, offset, 2)
+            offset = np.clip(offset - evaluate(fit, offset, 1) / np.where(bend > 0, bend, np.inf), -2, 2)
+        spot = window.origin + window.side * window.unit * offset
+        is_tangent = (
+            (np.abs(spot - start.origin) < 1.5 * cell)
+            & (np.abs(evaluate(fit, offset)) < bend)
+            & window.has_room
+            & (spot > window.field.spots[0])
+        )
+        window = replace(window, origin=np.where(is_tangent, spot, start.origin))
+    location_error = _FIT_NOISE * cell + window.unit * (
+        np.abs(offset) + noise / (30 * np.where(is_tangent, bend, 1.0))
+    )
+    # A window that spans much of the layer in which gamma changes is biased, on coarser grids alike.
+    location_error += cell * np.minimum((11 * cell / window.layer) ** 3, 1.5)
+    return window, np.where(is_tangent, location_error, 2 * cell)
+
+
+def _crossing_point(window: BoundaryFit) -> tuple[Array, Array]:
+    """Where the excess changes sign in the cell, by false position."""
+    inner, outer = window.excess(np.array([-0.5, 0.5]), window.lines).T
+    rise = np.where(outer > inner, outer - inner, np.inf)
+    first = spot = window.inner + window.side * window.unit * np.clip(-inner / rise, 0, 1)
+    for _ in range(5):
+        value = replace(window, origin=spot).excess(np.zeros(1), window.lines)[:, 0]
+        spot = np.clip(
+            spot - window.side * window.unit * value / rise,
+            window.origin - window.unit,
+            window.origin + window.unit,
+        )
+    return spot, np.abs(spot - first) / 4
+
+
+def _end_of_payoff(window: BoundaryFit) -> Array:
+    """At the maturity: where the payoff falls to zero, by bisection."""
+    inside, outside = window.inner, window.inner + window.side * window.unit
+    for _ in range(55):
+        middle = (inside + outside) / 2
+        pays = (
+            window.problem.option.payoff_at(
+                window.field.times[window.frame], middle, window.field.variances[window.lines]
+            )
+            > 0
+        )
+        inside, outside = np.where(pays, middle, inside), np.where(pays, outside, middle)
+    return outside
+
+
+def _locate(
+    problem: Problem, field: Field, frame: int, lines: Array, nodes: Array, side: int, noise: float
+) -> Ends:
+    option, time, last = problem.option, float(field.times[frame]), len(field.spots) - 1
+    spot, location_error = np.full((2, len(field.variances)), np.nan)
+    spot[lines], location_error[lines], end = field.spots[nodes], 0.0, 0 if side < 0 else last
+    if not (option.barrier and option.barrier.lies_at(field.spots[end])):
+        spot[lines[nodes == end]] = 0.0 if side < 0 else np.inf
+    is_last = option.has_matured(time)
+    is_gradual = not (is_last or is_event(problem, time))
+    free = (nodes != end) & ~(is_gradual & at_concave_kink(problem, field.spots[nodes]))
+    if not free.any():
+        return Ends(spot, location_error)
+    lines, inner, outer = lines[free], field.spots[nodes[free]], field.spots[nodes[free] + side]
+    window = BoundaryFit(
+        problem, field, frame, side, lines, inner, (inner + outer) / 2, np.abs(outer - inner)
+    )
+    if is_gradual:
+        window, location_error[lines] = _tangent_point(window, noise)
+        spot[lines] = np.clip(window.origin, field.spots[0], field.spots[-1])
+    else:
+        spot[lines], location_error[lines] = (
+            (_end_of_payoff(window), 0.0) if is_last else _crossing_point(window)
+        )
+    # Contact at an end node alone says only that the boundary lies there or beyond.
+    location_error[lines] += np.where(nodes[free] == last - end, inner, 0)
+    return Ends(spot, location_error, window if is_gradual else None)
+
+
+def locate_regions(
+    problem: Problem, field: Field, frame: int, noise: float
+) -> dict[Label, tuple[Ends, Ends]]:
+    """The lower and upper ends of each region. `noise` is the solver's own error, in currency."""
+    runs, regions = find_runs(problem, field.spots, exercised_nodes(problem, field, frame, noise)), {}
+    for region in set(runs.regions):
+        own = np.array([label == region for label in runs.regions])
+        lower = _locate(problem, field, frame, runs.lines[own], runs.first[own], -1, noise)
+        upper = _locate(problem, field, frame, runs.lines[own], runs.last[own], 1, noise)
+        # Where a region closes, its two ends may pass each other.
+        crossed = lower.spot > upper.spot
+        lower.spot[crossed] = upper.spot[crossed] = (lower.spot[crossed] + upper.spot[crossed]) / 2
+        regions[region] = lower, upper
+    return regions

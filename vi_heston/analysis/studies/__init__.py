@@ -1,0 +1,1 @@
+"""Many solves: batches, sweeps, convergence and the comparison of engines."""

@@ -1,0 +1,138 @@
+"""A batch of contracts, priced: its rows, failures and warnings."""
+
+import json
+import time
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import asdict, dataclass, field
+from typing import Any
+
+from vi_heston.analysis.studies.batch_groups import Group
+from vi_heston.analysis.studies.batch_pricing import Outcome, Store, price_groups
+from vi_heston.engines.run import Progress
+from vi_heston.errors import shown
+from vi_heston.parallel import Comm, on_first_rank
+from vi_heston.results.result import FORMAT
+from vi_heston.results.tables import csv_text
+
+# The Greek cannot be called theta here, since that is the model's column.
+_POINT_FIELDS = {
+    **{name: name for name in ("price", "error", "delta", "gamma")},
+    "theta_per_year": "theta",
+    **{name: name for name in ("vega", "implied_volatility", "bound")},
+}
+RESULT_COLUMNS = (*_POINT_FIELDS, "status", "message")
+
+
+@dataclass(frozen=True)
+class RowFailure:
+    """A row without a price. `status` is "invalid" for bad input and "failed" for a failed solve."""
+
+    line: int
+    column: str | None
+    status: str
+    message: str
+
+    def __str__(self) -> str:
+        return f"line {self.line}{f', column {self.column!r}' if self.column else ''}: {self.message}"
+
+
+@dataclass(frozen=True, eq=False)
+class Batch:
+    """Each of `rows` has the input's cells as text, then the results."""
+
+    columns: tuple[str, ...]
+    rows: tuple[dict[str, Any], ...] = field(repr=False)
+    failures: tuple[RowFailure, ...]
+    warnings: tuple[str, ...]
+    stats: Mapping[str, Any]
+    changes: Mapping[str, Any]
+
+    def to_csv(self) -> str:
+        return csv_text(self.rows, self.columns)
+
+    def to_dict(self) -> dict[str, Any]:
+        return {
+            "format": FORMAT,
+            "changes": json.loads(json.dumps(dict(self.changes), default=str), parse_constant=str),
+            "columns": list(self.columns),
+            "rows": [dict(row) for row in self.rows],
+            "failures": [asdict(failure) for failure in self.failures],
+            "stats": dict(self.stats),
+            "warnings": list(self.warnings),
+        }
+
+
+@dataclass
+class Reading:
+    """What the first rank reads. `rows` hold a line's number and cells; `failures` and `slips` go by their index."""
+
+    names: dict[int, str]
+    rows: list[tuple[int, Sequence[str]]]
+    warnings: list[str]
+    groups: list[Group] = field(default_factory=list)
+    failures: dict[int, RowFailure] = field(default_factory=dict)
+    slips: dict[int, list[str]] = field(default_factory=dict)
+    assumed: dict[tuple[str, Any], list[int]] = field(default_factory=dict)
+
+
+def _notes_on_defaults(assumed: Mapping[tuple[str, Any], list[int]], rows: int) -> list[str]:
+    """`assumed` has the lines of the rows that took each default."""
+    parts = [
+        f"{key} = {shown(value)} "
+        + (
+            "in every row"
+            if len(lines) == rows
+            else f"in {len(lines):,} of {rows:,} rows, first in line {lines[0]}"
+        )
+        for (key, value), lines in assumed.items()
+    ]
+    return [f"These defaults are assumed: {'; '.join(parts)}."] if parts else []
+
+
+def _results(outcome: Outcome, slips: list[str]) -> dict[str, Any]:
+    messages = (*outcome.messages, *slips)
+    return {
+        **{column: getattr(outcome.point, name, None) for column, name in _POINT_FIELDS.items()},
+        "status": "warning" if outcome.status == "ok" and messages else outcome.status,
+        "message": " ".join(messages) or None,
+    }
+
+
+def _notes_on_rows(lines: list[int], rows: list[dict[str, Any]]) -> list[str]:
+    notes = []
+    for status in ("inexact", "warning"):
+        marked = [(line, row) for line, row in zip(lines, rows, strict=True) if row["status"] == status]
+        if marked:
+            line, row = marked[0]
+            others = f' ({len(marked):,} rows in all have the status "{status}".)' if marked[1:] else ""
+            notes.append(f"line {line}: {row['message']}{others}")
+    return notes
+
+
+def run_batch(
+    read: Callable[[], Reading],
+    changes: Mapping[str, Any],
+    store: Store | None,
+    comm: Comm,
+    progress: Progress,
+) -> Batch:
+    start = time.perf_counter()
+    reading = on_first_rank(comm, read)
+    if store:
+        reading.warnings += on_first_rank(comm, lambda: store.notes_on_resuming(reading.groups))
+    outcomes, counts = price_groups(reading.groups, store, comm, progress)
+    rows, failures = [], []
+    for index, (line, given) in enumerate(reading.rows):
+        if failure := reading.failures.get(index):
+            outcome = Outcome(None, failure.status, (str(failure),))
+        elif (outcome := outcomes[index]).point is None:
+            failure = RowFailure(line, None, outcome.status, outcome.messages[0])
+        if failure:
+            failures.append(failure)
+        cells = {name: given[position] for position, name in reading.names.items()}
+        rows.append(cells | _results(outcome, reading.slips.get(index, [])))
+    warnings = reading.warnings + _notes_on_rows([line for line, _ in reading.rows], rows)
+    warnings += _notes_on_defaults(reading.assumed, len(rows))
+    stats = {"seconds": comm.bcast(time.perf_counter() - start), "ranks": comm.size, **counts}
+    columns = (*reading.names.values(), *RESULT_COLUMNS)
+    return Batch(columns, tuple(rows), tuple(failures), tuple(warnings), stats, changes)

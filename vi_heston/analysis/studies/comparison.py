@@ -1,0 +1,227 @@
+"""Every engine that applies, side by side, with a verdict that allows for each one's error and bias."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from itertools import combinations
+from statistics import NormalDist
+from typing import Any, Literal, NamedTuple
+
+import numpy as np
+
+from vi_heston.engines import solve
+from vi_heston.engines.run import Progress, silent
+from vi_heston.engines.support import applicable_engines, require_support, unsupported
+from vi_heston.errors import InputError, SolveError
+from vi_heston.parallel import Comm, world
+from vi_heston.problem import Problem
+from vi_heston.problem.engine import SETTINGS
+from vi_heston.results import Point, Result
+from vi_heston.results.result import document
+
+type Verdict = Literal["agree", "disagree", "inconclusive"]
+
+_FALSE_ALARMS = 1e-3
+"""The chance that Monte Carlo noise alone passes its allowance at any of the points."""
+_ESTIMATE_FACTOR = 3.0
+"""A grid's error is an estimate, not a bound."""
+_RULE_LOSS = 0.02
+"""The part of the price that a fitted exercise rule may lose."""
+_ROUNDING = 1e-10
+_WIDE_OF_PRICE, _WIDE_OF_STRIKE = 0.05, 0.003
+"""An allowance beyond the sum of these parts is too wide for agreement to mean anything."""
+
+
+@dataclass(frozen=True)
+class ComparedPoint:
+    """`pair` names the two engines that come closest to their `allowance`, or pass it furthest."""
+
+    spot: float
+    variance: float
+    time: float
+    engines: dict[str, Point]
+    verdict: Verdict
+    pair: tuple[str, str] | None = None
+    gap: float | None = None
+    allowance: float | None = None
+
+    def to_dict(self) -> dict[str, Any]:
+        engines = {
+            name: {key: value for key, value in point.to_dict().items() if key in ("price", "error", "bound")}
+            for name, point in self.engines.items()
+        }
+        return {**vars(self), "engines": engines, "pair": list(self.pair) if self.pair else None}
+
+
+@dataclass(frozen=True, eq=False)
+class Comparison:
+    """`skipped` says, for each engine without a result, why it does not apply or how it failed."""
+
+    problem: Problem
+    results: dict[str, Result]
+    skipped: dict[str, str]
+    points: tuple[ComparedPoint, ...]
+    verdict: Verdict
+    warnings: tuple[str, ...]
+
+    def to_dict(self) -> dict[str, Any]:
+        engines = {
+            name: {"stats": dict(result.stats), "tolerance_met": result.tolerance_met}
+            for name, result in self.results.items()
+        }
+        return document(
+            self.problem,
+            verdict=self.verdict,
+            points=[point.to_dict() for point in self.points],
+            engines=engines,
+            skipped=dict(self.skipped),
+            warnings=list(self.warnings),
+        )
+
+
+class _Claim(NamedTuple):
+    """An engine puts the true price within `margin` of `price`, or up to `shortfall` further above."""
+
+    engine: str
+    price: float
+    margin: float
+    shortfall: float = 0.0
+    is_open_above: bool = False
+    """The shortfall is only a guess."""
+
+
+class _Finding(NamedTuple):
+    verdict: Verdict
+    pair: tuple[str, str]
+    gap: float
+    allowance: float
+
+
+def _cost_of_dates(problem: Problem, point: Point, dates: int) -> float:
+    """The most carry that an American holder loses by waiting for the next of a few exercise dates."""
+    from vi_heston.engines.hybrid.mc.schedule import fastest_carry  # Loads numba.
+
+    option = problem.option
+    if option.exercise != "american":
+        return 0.0
+    at_stake = option.strike if option.type == "put" else max(option.strike, point.spot)
+    if option.type is None and (table := option.payoff_table):
+        at_stake = at_stake * np.abs(table.slopes).max() + np.abs(table.values).max()
+    return float(at_stake * fastest_carry(problem, point.time) * (option.maturity - point.time) / dates)
+
+
+def _claim(engine: str, result: Result, point: Point) -> _Claim | None:
+    if point.error is None:
+        return None
+    if engine != "mc":
+        return _Claim(engine, point.price, _ESTIMATE_FACTOR * point.error)
+    normal, option = NormalDist(), result.problem.option
+    widening = normal.inv_cdf(1 - _FALSE_ALARMS / (2 * len(result.points))) / normal.inv_cdf(0.975)
+    margin = point.error * (widening + 2 * result.stats["step_bias"])
+    if point.bound != "lower":
+        return _Claim(engine, point.price, margin)
+    shortfall = _RULE_LOSS * abs(point.price) + _cost_of_dates(
+        result.problem, point, result.stats["exercise_dates"]
+    )
+    # At a concave kink, a jump of the payoff or a barrier, a missed date costs more than carry.
+    is_convex = option.payoff_table is not None and option.payoff_table.is_convex
+    return _Claim(engine, point.price, margin, shortfall, not is_convex or option.barrier is not None)
+
+
+def _weigh(first: _Claim, second: _Claim, strike: float) -> _Finding:
+    low, high = sorted((first, second), key=lambda claim: claim.price)
+    size, gap = max(abs(low.price), abs(high.price)), high.price - low.price
+    allowance = low.margin + low.shortfall + high.margin + _ROUNDING * max(strike, size)
+    verdict: Verdict
+    if gap > allowance:
+        verdict = "inconclusive" if low.is_open_above else "disagree"
+    else:
+        verdict = "inconclusive" if allowance > _WIDE_OF_PRICE * size + _WIDE_OF_STRIKE * strike else "agree"
+    return _Finding(verdict, (first.engine, second.engine), gap, allowance)
+
+
+def _compare_point(results: Mapping[str, Result], index: int, strike: float) -> ComparedPoint:
+    """One pair that disagrees decides; failing that, one pair that agrees."""
+    points = {engine: result.points[index] for engine, result in results.items()}
+    claims = [claim for engine, point in points.items() if (claim := _claim(engine, results[engine], point))]
+    findings = [_weigh(*pair, strike) for pair in combinations(claims, 2)]
+    point = next(iter(points.values()))
+    for verdict in ("disagree", "agree", "inconclusive"):
+        if matching := [finding for finding in findings if finding.verdict == verdict]:
+            worst = max(matching, key=lambda finding: finding.gap / finding.allowance)
+            return ComparedPoint(point.spot, point.variance, point.time, points, *worst)
+    return ComparedPoint(point.spot, point.variance, point.time, points, "inconclusive")
+
+
+def _for_engine(problem: Problem, engine: str) -> Problem:
+    if engine != problem.engine.name:
+        return problem.with_engine(engine)
+    if "estimate_error" in SETTINGS[engine] and problem.engine.estimate_error is None:
+        return problem.replace({"engine.estimate_error": True})
+    return problem
+
+
+def _run(problem: Problem, engine: str, comm: Comm, progress: Progress) -> Result | str:
+    """The engine's result, or how it failed."""
+
+    def report(stage: str, done: int, total: int) -> None:
+        progress(f"{engine}: {stage}", done, total)
+
+    try:
+        return solve(_for_engine(problem, engine), comm=comm, progress=report)
+    except (InputError, SolveError) as error:
+        if isinstance(error, InputError) and engine == problem.engine.name:
+            raise
+        return f"failed: {error}"
+    except Exception as error:
+        if comm.size > 1:  # The other ranks may not know of it, and would wait for this one for ever.
+            raise
+        return f"failed: {type(error).__name__}: {error}"
+
+
+def _doubts(results: Mapping[str, Result], points: tuple[ComparedPoint, ...]) -> list[str]:
+    doubts = [
+        f"{engine}: it gave no error estimate, so its prices are shown but not judged."
+        for engine, result in results.items()
+        if any(point.error is None for point in result.points)
+    ]
+    if len(results) == 1:
+        doubts.append(f'only engine "{next(iter(results))}" gave prices, so nothing checks them.')
+    elif count := sum(point.verdict == "inconclusive" for point in points):
+        doubts.append(
+            f"at {count} of {len(points)} points no two engines are precise enough to confirm each other. "
+            "Use a smaller engine.tol, or more steps, paths or exercise dates."
+        )
+    return doubts
+
+
+def compare(problem: Problem, *, comm: Comm | None = None, progress: Progress | None = None) -> Comparison:
+    """Price the problem with every engine that can, and judge whether they agree.
+
+    The problem's engine settings apply to the engine that they name; the others run on their defaults.
+    Every rank of `comm` (by default all ranks) must call this, and each gets the whole comparison.
+    """
+    comm, engines = world() if comm is None else comm, applicable_engines(problem)
+    if not engines:
+        require_support(problem)
+    # The named engine goes first, so that a bad setting is refused at once.
+    order = sorted(engines, key=lambda engine: engine != problem.engine.name)
+    outcomes = {engine: _run(problem, engine, comm, progress or silent) for engine in order}
+    results, skipped, warnings = {}, {}, []
+    for engine in SETTINGS:
+        if engine not in outcomes:
+            skipped[engine] = f"cannot handle {' or '.join(unsupported(problem, engine))}"
+        elif isinstance(outcome := outcomes[engine], str):
+            skipped[engine] = outcome
+            warnings.append(f"{engine} {outcome}")
+        else:
+            results[engine] = outcome
+            warnings += [f"{engine}: {warning}" for warning in outcome.warnings]
+    if not results:
+        raise SolveError(f"no engine gave prices. {' '.join(warnings)}")
+    count = len(next(iter(results.values())).points)
+    points = tuple(_compare_point(results, index, problem.option.strike) for index in range(count))
+    verdicts = {point.verdict for point in points}
+    verdict: Verdict = (
+        "disagree" if "disagree" in verdicts else "agree" if verdicts == {"agree"} else "inconclusive"
+    )
+    return Comparison(problem, results, skipped, points, verdict, (*warnings, *_doubts(results, points)))

@@ -1,0 +1,195 @@
+"""One problem, solved for every combination of some varied keys."""
+
+import itertools
+import math
+import time
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, fields
+from typing import Any, NamedTuple, Protocol
+
+import vi_heston
+from vi_heston.analysis.studies.failures import map_with_progress, status_and_message
+from vi_heston.engines import solve
+from vi_heston.engines.run import Progress
+from vi_heston.engines.support import require_support
+from vi_heston.errors import InputError, shown
+from vi_heston.parallel import Comm, alone, on_first_rank
+from vi_heston.problem import Problem
+from vi_heston.results import Point
+from vi_heston.results.result import document
+
+MAX_CASES = 100_000
+MAX_ROWS = 1_000_000
+POINT_COLUMNS = tuple(column.name for column in fields(Point))
+
+type Vary = Mapping[str, Sequence[Any]]
+
+
+class Solved(NamedTuple):
+    """What is kept of a case. The surface is dropped, so memory does not grow with the cases."""
+
+    status: str
+    messages: tuple[str, ...]
+    points: tuple[Point, ...] = ()
+    version: str | None = None
+    """Of the vi-heston that solved a stored case."""
+
+
+class Store(Protocol):
+    """Keeps the cases that are done."""
+
+    def get(self, problem: Problem) -> Solved | None: ...
+
+    def put(self, problem: Problem, solved: Solved) -> None: ...
+
+
+@dataclass(frozen=True)
+class CaseFailure:
+    """A case without prices. `status` is "invalid" for bad input and "failed" for a failed solve."""
+
+    case: int
+    changes: Mapping[str, Any]
+    status: str
+    message: str
+
+    def __str__(self) -> str:
+        return f"{_label(self.case, self.changes)}: {self.message}"
+
+
+@dataclass(frozen=True, eq=False)
+class Sweep:
+    """`rows` has one entry for each case and point, and one without a price for each of `failures`."""
+
+    problem: Problem
+    vary: Vary
+    rows: tuple[dict[str, Any], ...] = field(repr=False)
+    failures: tuple[CaseFailure, ...]
+    warnings: tuple[str, ...]
+    stats: Mapping[str, Any]
+
+    @property
+    def columns(self) -> tuple[str, ...]:
+        return ("case", *self.vary, *POINT_COLUMNS, "status", "message")
+
+    def to_dict(self) -> dict[str, Any]:
+        return document(
+            self.problem,
+            vary={key: list(values) for key, values in self.vary.items()},
+            columns=list(self.columns),
+            rows=[dict(row) for row in self.rows],
+            failures=[dict(vars(failure)) for failure in self.failures],
+            stats=dict(self.stats),
+            warnings=list(self.warnings),
+        )
+
+
+def _label(case: int, changes: Mapping[str, Any]) -> str:
+    settings = (f"{key} = {'none' if value is None else shown(value)}" for key, value in changes.items())
+    return f"case {case} ({', '.join(settings)})"
+
+
+def case_problem(problem: Problem, changes: Mapping[str, Any]) -> Problem:
+    # A table is set before its own keys, in whichever order they are varied.
+    changed = problem.replace(dict(sorted(changes.items())))
+    require_support(changed)
+    return changed
+
+
+def plan(problem: Problem, vary: Vary) -> list[dict[str, Any]]:
+    """The changes of each case, with the last key varying fastest. Refuses a sweep that cannot start."""
+    if (count := math.prod(map(len, vary.values()))) > MAX_CASES:
+        raise InputError(f"the sweep has {count:,} cases; the limit is {MAX_CASES:,}.")
+    cases = [dict(zip(vary, values, strict=True)) for values in itertools.product(*vary.values())]
+    rows, first_fault = 0, None
+    for changes in cases:
+        try:
+            at = case_problem(problem, changes).at
+        except InputError as error:
+            first_fault = first_fault or error
+            continue
+        rows += len(at.spot) * len(at.variance) * len(at.time)
+        if rows > MAX_ROWS:
+            raise InputError(f"the sweep's cases times its points exceed the limit of {MAX_ROWS:,} rows.")
+    if first_fault and not rows:
+        raise first_fault
+    return cases
+
+
+def _solve_case(problem: Problem, changes: Mapping[str, Any], store: Store | None) -> Solved:
+    try:
+        case = case_problem(problem, changes)
+        result = solve(case, comm=alone())
+    except Exception as error:
+        status, message = status_and_message(error)
+        return Solved(status, (message,))
+    status = "inexact" if result.tolerance_met is False else "warning" if result.warnings else "ok"
+    solved = Solved(status, result.warnings, result.points)
+    if store:
+        store.put(case, solved)
+    return solved
+
+
+def _stored(problem: Problem, cases: list[dict[str, Any]], store: Store) -> dict[int, Solved]:
+    done = {}
+    for index, changes in enumerate(cases):
+        try:
+            case = case_problem(problem, changes)
+        except InputError:
+            continue
+        if solved := store.get(case):
+            done[index] = solved
+    return done
+
+
+def _ranges(numbers: list[int]) -> str:
+    """Increasing numbers, as in "1-3, 7"."""
+    runs = [list(run) for _, run in itertools.groupby(enumerate(numbers), lambda pair: pair[1] - pair[0])]
+    return ", ".join(f"{run[0][1]}-{run[-1][1]}" if run[1:] else str(run[0][1]) for run in runs)
+
+
+def _notes_on_versions(done: Mapping[int, Solved]) -> tuple[str, ...]:
+    cases: dict[str, list[int]] = {}
+    for index, solved in sorted(done.items()):
+        if solved.version and solved.version != vi_heston.__version__:
+            cases.setdefault(solved.version, []).append(index + 1)
+    return tuple(
+        f"These cases were solved by vi-heston {version}, whose prices may differ from those of "
+        f"{vi_heston.__version__}: {_ranges(numbers)}. --overwrite solves all again."
+        for version, numbers in cases.items()
+    )
+
+
+def run_sweep(
+    problem: Problem,
+    vary: Vary,
+    cases: list[dict[str, Any]],
+    store: Store | None,
+    comm: Comm,
+    progress: Progress,
+) -> Sweep:
+    start = time.perf_counter()
+    done = on_first_rank(comm, lambda: _stored(problem, cases, store) if store else {})
+    reused, left = len(done), [index for index in range(len(cases)) if index not in done]
+    fresh = map_with_progress(
+        left, lambda index: _solve_case(problem, cases[index], store), comm, progress, "cases"
+    )
+    done.update(zip(left, fresh, strict=True))
+    rows, failures = [], []
+    warned: dict[str, list[str]] = {}
+    for index, changes in enumerate(cases):
+        status, messages, points, _ = done[index]
+        case, message = index + 1, " ".join(messages)
+        outcome = {"status": status, "message": message or None}
+        for values in [vars(point) for point in points] or [dict.fromkeys(POINT_COLUMNS)]:
+            rows.append({"case": case, **changes, **values, **outcome})
+        if not points:
+            failures.append(CaseFailure(case, changes, status, message))
+        elif messages:
+            warned.setdefault(status, []).append(f"{_label(case, changes)}: {message}")
+    warnings = _notes_on_versions(done) + tuple(
+        notes[0] + (f' ({len(notes):,} cases in all have the status "{status}".)' if notes[1:] else "")
+        for status, notes in warned.items()
+    )
+    seconds = comm.bcast(time.perf_counter() - start)
+    stats = {"seconds": seconds, "ranks": comm.size, "cases": len(cases), "reused": reused}
+    return Sweep(problem, vary, tuple(rows), tuple(failures), warnings, stats)

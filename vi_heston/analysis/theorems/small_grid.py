@@ -1,0 +1,116 @@
+"""The solver on one small grid and one rank, for variations of the problem that the theorems speak of."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+
+from mpi4py import MPI
+
+import numpy as np
+import scipy.sparse
+
+from vi_heston.analysis.theorems.spaces import WeightedSpace
+from vi_heston.arrays import Array
+from vi_heston.engines.fem.adaptivity.hierarchy import GridHierarchy
+from vi_heston.engines.fem.formulation.evolution import Evolution
+from vi_heston.engines.fem.formulation.obstacle_data import ObstacleData
+from vi_heston.engines.fem.formulation.operator import Generator, PricingOperator
+from vi_heston.engines.fem.formulation.weight import Weight
+from vi_heston.engines.fem.mesh.mesh_lines import Resolution
+from vi_heston.engines.fem.mesh.strip import Strip
+from vi_heston.engines.run import Goal, Run
+from vi_heston.obstacle.bdf import State
+from vi_heston.obstacle.newton import SolverSettings
+from vi_heston.obstacle.operator import Resources
+from vi_heston.problem import Model, Problem
+from vi_heston.problem.bounds import price_size
+
+_SETTINGS = SolverSettings(tolerance=1e-10, epsilon=1e-10, prefix="engine.")
+
+
+def operator_matrices(
+    model: Model, weight: Weight, spots: Array, variances: Array, reaction: float
+) -> list[scipy.sparse.csr_array]:
+    """The `PricingOperator`'s matrices as they act on prices, with the nodes in the order [variance, spot].
+
+    Spots are fractions of the strike. The operator is scaled as for a call, and that scaling is undone here.
+    """
+    strip = Strip.whole(spots, variances, model.rho < 0)
+    scale, order = np.maximum(strip.spots, 1), strip.to_stored(np.arange(strip.total))
+    with Resources() as resources:
+        operator = PricingOperator(
+            MPI.COMM_SELF, strip, Generator(model, 1.0, weight, reaction), scale, resources
+        )
+        matrices = [scipy.sparse.csr_array(matrix.getValuesCSR()[::-1]) for matrix in operator.matrices]
+    left, right = scipy.sparse.diags_array(scale), scipy.sparse.diags_array(1 / scale)
+    return [(left @ matrix @ right)[order][:, order] for matrix in matrices]
+
+
+@dataclass(frozen=True, eq=False)
+class Variation:
+    """Arrays are in currency, and broadcast to [step, variance, spot]."""
+
+    raised: Array | float = 0.0
+    """Added to the obstacle and the terminal value."""
+    source: Array | float = 0.0
+    reaction: float = 0.0
+    epsilon: float = _SETTINGS.epsilon
+
+
+class _Varied(ObstacleData):
+    def vary(self, variation: Variation, at_step: Callable[[Array | float, int], Array]) -> "_Varied":
+        self._variation, self._at_step = variation, at_step
+        return self
+
+    def terminal(self) -> Array:
+        return super().terminal() + self._at_step(self._variation.raised, 0) / self.unit
+
+    def obstacle(self, step: int) -> Array:
+        return self.payoff(step) + self._at_step(self._variation.raised, step) / self.unit
+
+    def source(self, step: int) -> Array:
+        return self._at_step(self._variation.source, step) / self.unit
+
+
+class SmallGrid:
+    """For an American problem without jumps or events. A grid's nodes are among those of twice its refinement."""
+
+    def __init__(self, problem: Problem, base: tuple[int, int, int], refinement: int) -> None:
+        hierarchy, resolution = (
+            GridHierarchy(problem, Run(MPI.COMM_SELF), _SETTINGS, Goal()),
+            Resolution.of(base, refinement),
+        )
+        self.problem, self._hierarchy, self._time_grid = (
+            problem,
+            hierarchy,
+            hierarchy.time_grading.time_grid(resolution.t),
+        )
+        spots, self.variances = (
+            hierarchy.mesh_grading.spots(resolution.x),
+            hierarchy.mesh_grading.variances(resolution.y),
+        )
+        self._strip = Strip.whole(spots, self.variances, problem.heston.rho < 0)
+        self.spots, self.times = problem.option.strike * spots, self._time_grid.times
+        self.space = WeightedSpace(problem, self.spots, self.variances, hierarchy.weight)
+        self.size = price_size(problem, self.spots)
+        self.payoff = np.array(
+            [problem.option.payoff_at(t, self.spots, self.variances[:, None]) for t in self.times]
+        )
+
+    def _at_step(self, values: Array | float, step: int) -> Array:
+        return self._strip.from_stored(np.broadcast_to(values, self.payoff.shape)[step])
+
+    def solve(self, variation: Variation) -> Array:
+        """The raw values, indexed [step, variance, spot]."""
+        problem, strip, time_grid, comm = self.problem, self._strip, self._time_grid, MPI.COMM_SELF
+        data = _Varied(problem, comm, strip, time_grid, self._hierarchy.domain.on_barrier).vary(
+            variation, self._at_step
+        )
+        generator = Generator(
+            problem.model, problem.option.strike, self._hierarchy.weight, variation.reaction
+        )
+        evolution = Evolution(data, time_grid, State([data.terminal()], [0]), range(len(self.times)))
+        with Resources() as resources:
+            operator = PricingOperator(comm, strip, generator, data.unit / problem.option.strike, resources)
+            states = evolution.start(operator, replace(_SETTINGS, epsilon=variation.epsilon)).steps()
+            levels = [data.terminal(), *(state.values for state in states)]
+        return np.array([strip.by_line(values * data.unit) for values in levels])

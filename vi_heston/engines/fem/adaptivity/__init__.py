@@ -1,0 +1,1 @@
+"""Which grids to solve on, and the error that they leave."""

@@ -1,0 +1,1 @@
+"""The pricing problem as an obstacle problem: weight, forms, contract, far field and jumps."""

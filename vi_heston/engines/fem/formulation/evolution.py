@@ -1,0 +1,96 @@
+"""The price's equation in time, for the time loop in `obstacle/bdf.py`: discounting, curves, dividends and dates.
+
+In the time left, du/dt = L u - r u + intensity (E[u(S e^Z)] - u) wherever u is above the obstacle.
+"""
+
+from collections.abc import Container, Iterator
+from typing import Protocol
+
+import numpy as np
+
+from vi_heston.arrays import Array
+from vi_heston.engines.fem.formulation.operator import PricingOperator
+from vi_heston.engines.fem.mesh.time_grid import TimeGrid
+from vi_heston.obstacle.bdf import Difference, State, march
+from vi_heston.obstacle.failures import StepFailure
+from vi_heston.obstacle.newton import Equation, NewtonSolver, SolverSettings
+
+
+class Data(Protocol):
+    """What the contract adds to the operator. Arrays hold scaled values at owned nodes."""
+
+    def obstacle(self, step: int) -> Array | None: ...
+    def edge_values(self, step: int) -> Array: ...
+    def source(self, step: int) -> Array | None: ...
+    def before_dividend(self, step: int, values: Array, is_price: bool = True) -> Array: ...
+    def before_exercise(self, step: int, values: Array) -> Array: ...
+
+
+class Evolution:
+    """At an event the state holds the value of not exercising, which is smooth where the price has a kink."""
+
+    def __init__(self, data: Data, time_grid: TimeGrid, state: State, kept: Container[int] = ()) -> None:
+        self.data, self.state, self._events, self._kept = data, state, time_grid.events, kept
+        self._times = time_grid.times
+        self.solved, self.solved_rate = state.values, state.rate
+        """The last step's own values and their rate of change: those after its dividend."""
+
+    def start(self, operator: PricingOperator, settings: SolverSettings) -> "Evolution":
+        self._operator, self._model, times = operator, operator.generator.model, self._times
+        self.solver = NewtonSolver(operator, settings, -np.diff(times))
+        # Rates enter as the scheme's own difference of their integrals, which stays accurate across a curve's knots.
+        self._discounts = (-self._model.rate_curve.integral(times)).tolist()
+        self._carries = (-self._model.carry(0, times)).tolist()
+        self._assembled_carry = float(self._model.carry(0, 1))
+        return self
+
+    def _equation(self, difference: Difference) -> Equation:
+        step, dt, jumps = difference.levels[0], difference.dt, self._model.active_jumps
+        name = f"the time step to t = {self._times[step]:.6g}"
+        leading = (
+            difference.coefficients[0]
+            + difference.of(self._discounts)
+            + dt * (jumps.intensity if jumps else 0)
+        )
+        if leading <= 0:
+            raise StepFailure(f"{name} is too long for the negative rate. Raise engine.steps.")
+        self._operator.move_to(float(self._times[step]))
+        source, obstacle, on_edge = (
+            self.data.source(step),
+            self.data.obstacle(step),
+            self.data.edge_values(step),
+        )
+        if obstacle is not None:
+            on_edge = np.maximum(on_edge, obstacle[self._operator.fixed])
+        known = difference.past if source is None else difference.past - dt * source
+        factors = dt / leading, (difference.of(self._carries) - dt * self._assembled_carry) / leading
+        return Equation(name, factors, known / -leading, on_edge, obstacle, is_kept=step in self._kept)
+
+    def _take_forward_rates(self, difference: Difference) -> None:
+        """Theta belongs to the forward rates just after the step's time, and not to the step's mean rates."""
+        state, operator, model, time = self.state, self._operator, self._model, self._times[self.state.step]
+        rate = model.rate_curve.forward(time)
+        more_rate = rate - difference.of(self._discounts) / difference.dt
+        more_carry = rate - model.yield_curve.forward(time) - difference.of(self._carries) / difference.dt
+        change = more_rate * state.values + more_carry * operator.times(operator.matrices[2], state.values)
+        state.rate -= change * ~state.contact
+
+    def _exercise(self) -> None:
+        if (step := self.state.step) in self._events and step < len(self._times) - 1:
+            self.state.restart(self.data.before_exercise(step, self.state.values))
+
+    def steps(self) -> Iterator[State]:
+        """From the state's step to the last. Yields the state after each."""
+        state = self.state
+        state.origin = max((step for step in self._events if step <= state.step), default=0)
+        self._exercise()
+        for difference in march(self.solver, self._equation, (-self._times).tolist(), state):
+            if state.step in self._kept and self._model.has_curves:
+                self._take_forward_rates(difference)
+            self.solved, self.solved_rate = state.values, state.rate
+            if event := self._events.get(state.step):
+                state.restart(self.data.before_dividend(state.step, state.values))
+                state.rate = self.data.before_dividend(state.step, state.rate, is_price=False)
+                state.contact = state.contact & (not any(event))
+            yield state
+            self._exercise()

@@ -1,0 +1,94 @@
+"""The jump integral E[u(S e^Z)]. It is one dense matrix along a mesh line, the same for every variance."""
+
+import numpy as np
+import scipy.sparse
+from scipy.special import ndtr
+
+from vi_heston.arrays import Array
+from vi_heston.engines.fem.mesh.strip import Strip
+from vi_heston.problem import Jumps
+
+_ROWS_AT_ONCE = 256
+
+
+def _exponential_integral(rate: float, low: Array, high: Array) -> Array:
+    """The integral of e^(rate z) from `low` to `high`."""
+    if abs(rate) < 1e-9:
+        return high - low
+    top = high if rate > 0 else low
+    return -np.exp(rate * top) * np.expm1(-abs(rate) * (high - low)) / abs(rate)
+
+
+def partial_moments(jumps: Jumps, power: int, cuts: Array) -> Array:
+    """E[e^(power Z); Z between two neighbouring cuts], along the last axis. The end cuts may be infinite."""
+    if jumps.law == "merton":
+        mean, std = jumps.parameters
+        z = (cuts - mean - power * std**2) / max(std, 1e-100)
+        # From the nearer tail, so that small chances keep their digits.
+        tail = np.where(z > 0, -1, 1) * ndtr(-np.abs(z))
+        return float(jumps.moment(float(power))) * (np.diff(tail) + np.diff(z > 0))
+    p_up, up, down = jumps.parameters
+    above, below = np.maximum(cuts, 0), np.minimum(cuts, 0)
+    rises = p_up * up * _exponential_integral(power - up, above[..., :-1], above[..., 1:])
+    return rises + (1 - p_up) * down * _exponential_integral(power + down, below[..., :-1], below[..., 1:])
+
+
+def _cell_curvature(spots: Array) -> scipy.sparse.csr_array:
+    """u'' on each cell from nodal values: the mean of the second differences at its ends."""
+    widths, cells = np.diff(spots), len(spots) - 1
+    slopes = scipy.sparse.diags_array([-1 / widths, 1 / widths], offsets=[0, 1], shape=(cells, cells + 1))
+    spans = 2 / (widths[1:] + widths[:-1])
+    bends = scipy.sparse.diags_array([-spans, spans], offsets=[0, 1], shape=(cells - 1, cells))
+    # On cells that grow fast, far from the strike, the correction would amplify noise and is left out.
+    gentle = np.where(spots[1:] < 1.5 * spots[:-1], 0.5, 0.0)
+    means = scipy.sparse.diags_array([gentle[1:], gentle[:-1]], offsets=[-1, 0], shape=(cells, cells - 1))
+    return (means @ bends @ slopes).tocsr()
+
+
+class JumpIntegral:
+    """Integrates u, taken as quadratic on each cell, exactly against the law of the jump.
+
+    Beyond an edge u goes on as a straight line, or is the rebate if that edge is a barrier.
+    """
+
+    def __init__(self, jumps: Jumps, strip: Strip, scale: Array, on_barrier: tuple[bool, bool]) -> None:
+        self.intensity, self.strip, spots = jumps.intensity, strip, strip.spot_lines
+        self.matrix, self.knocked_out = np.zeros((len(spots), len(spots))), np.zeros(len(spots))
+        curvature = _cell_curvature(spots)
+        for start in range(0, len(spots), _ROWS_AT_ONCE):
+            self._fill(jumps, spots, curvature, on_barrier, slice(start, start + _ROWS_AT_ONCE))
+        self.matrix *= scale
+        self.matrix /= scale[:, None]
+        # Subnormal numbers would slow the products a hundredfold.
+        self.matrix[np.abs(self.matrix) < 1e-30] = 0
+        self.knocked_out /= scale
+
+    def _fill(
+        self,
+        jumps: Jumps,
+        spots: Array,
+        curvature: scipy.sparse.csr_array,
+        on_barrier: tuple[bool, bool],
+        rows: slice,
+    ) -> None:
+        origin, block = spots[rows, None], self.matrix[rows]
+        cuts = np.pad(np.log(spots / origin), ((0, 0), (1, 1)), constant_values=((0, 0), (-np.inf, np.inf)))
+        chance, mean = partial_moments(jumps, 0, cuts), origin * partial_moments(jumps, 1, cuts)
+        square = origin**2 * partial_moments(jumps, 2, cuts[:, 1:-1])
+        left, right = spots[:-1], spots[1:]
+        bubble = (left + right) * mean[:, 1:-1] - left * right * chance[:, 1:-1] - square
+        block -= np.maximum(bubble, 0) / 2 @ curvature
+        for outside, cell, is_barrier in ((0, 1, on_barrier[0]), (-1, -2, on_barrier[1])):
+            if is_barrier:
+                self.knocked_out[rows] += chance[:, outside]
+            else:
+                chance[:, cell] += chance[:, outside]
+                mean[:, cell] += mean[:, outside]
+        towards_right = (mean[:, 1:-1] - left * chance[:, 1:-1]) / (right - left)
+        block[:, 1:] += towards_right
+        block[:, :-1] += chance[:, 1:-1] - towards_right
+
+    def __call__(self, values: Array) -> Array:
+        """intensity x E[u(S e^Z); not knocked out] at the nodes of a strip."""
+        by_spot = np.ascontiguousarray(self.strip.by_line(values).T)
+        return self.intensity * self.strip.from_stored((self.matrix @ by_spot).T)

@@ -1,0 +1,112 @@
+"""The pricing operator on one rank's part of a mesh."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Self
+
+import numpy as np
+
+from vi_heston.arrays import Array
+from vi_heston.engines.fem.formulation import forms, lines
+from vi_heston.engines.fem.formulation.binding import FormData
+from vi_heston.engines.fem.formulation.damping import add_damping
+from vi_heston.engines.fem.formulation.outflow import Outflow
+from vi_heston.engines.fem.formulation.weight import Weight
+from vi_heston.engines.fem.mesh.partition import Partition
+from vi_heston.engines.fem.mesh.strip import Strip
+from vi_heston.engines.fem.multigrid import Multigrid
+from vi_heston.obstacle.operator import DiagonalTerm, Operator, Resources, Rows
+from vi_heston.parallel import Comm
+from vi_heston.problem import StochasticVolatility
+
+# On fewer nodes the boundary seldom passes more than one in a step.
+_WIDTH_FOR_PREDICTION = 140
+_NEARLY_ZERO = 1e-30
+
+
+@dataclass(frozen=True)
+class Generator:
+    """What is assembled: the model's generator under a weight, with the spot in units of the strike."""
+
+    model: StochasticVolatility
+    strike: float
+    weight: Weight
+    reaction: float = 0.0
+    damping: float = 0.0
+
+    def form_data(self, time: float) -> FormData:
+        model, jumps = self.model, self.model.active_jumps
+
+        def coefficients(spots: Array, variances: Array) -> Array:
+            variances = np.maximum(variances, _NEARLY_ZERO)
+            values = model.coefficients(time, self.strike * spots, variances)
+            values[3] /= variances
+            return values
+
+        return FormData(
+            self.weight,
+            coefficients,
+            float(model.carry(0, 1)) - (jumps.compensator if jumps else 0.0),
+            self.reaction,
+        )
+
+
+class PricingOperator(Operator):
+    """`matrices` are the mass (u, v)_H, the pricing form at the first year's r - q, and with curves its slope in that.
+
+    The unknown is the price over `scale`, so that it stays of order 1 where a call grows with the spot.
+    """
+
+    def __init__(
+        self,
+        comm: Comm,
+        partition: Partition,
+        generator: Generator,
+        scale: Array,
+        resources: Resources,
+        time: float = 0.0,
+        jumps: Callable[[Array], Array] | None = None,
+        on_barrier: Array | None = None,
+    ) -> None:
+        self.comm, self.partition, self.generator, self.time = comm, partition, generator, time
+        super().__init__(comm, self._rows(), partition.on_edge, resources, scale)
+        if jumps and (law := generator.model.active_jumps):
+            self.nonlocal_term, self.nonlocal_norm = jumps, law.intensity
+        self._outflow = None if on_barrier is None else Outflow(self, on_barrier)
+        self.advice = (
+            "Lower engine.gamma, or raise engine.steps."
+            if generator.weight.gamma
+            else "Raise engine.steps and engine.cells, or use a larger engine.penalty."
+        )
+
+    def _rows(self) -> Rows:
+        generator, partition = self.generator, self.partition
+        wanted = [forms.h_product, forms.pricing_form, *[forms.transport_form] * generator.model.has_curves]
+        rows = partition.assemble(self.comm, wanted, generator.form_data(self.time))
+        if generator.damping and isinstance(partition, Strip):
+            lumped_mass = np.add.reduceat(rows.entries[0], rows.starts[:-1])
+            add_damping(rows.entries[1], rows, partition, generator.damping * lumped_mass)
+        return rows
+
+    def move_to(self, time: float) -> None:
+        if self.generator.model.varies_in_time and time != self.time:
+            self.time = time
+            self.refill(self._rows())
+            self._outflow = self._outflow and Outflow(self, self._outflow.on_barrier)
+
+    def on(self, strip: Strip, scale: Array) -> Self:
+        return type(self)(self.comm, strip, self.generator, scale, self.resources, self.time)
+
+    def multigrid(self) -> Multigrid | None:
+        return Multigrid(self) if Multigrid.suits(self.partition) else None
+
+    def about_to_leave(self, before: Array, now: Array) -> Array | None:
+        strip = self.partition
+        if not isinstance(strip, Strip) or strip.width < _WIDTH_FOR_PREDICTION:
+            return None
+        freed = strip.from_stored(lines.retreat(strip.by_line(before), strip.by_line(now)))
+        freed[strip.on_edge] = False
+        return freed
+
+    def diagonal_term(self, factors: Sequence[float], fixed_values: Array) -> DiagonalTerm | None:
+        return self._outflow.term(factors, fixed_values) if self._outflow else None

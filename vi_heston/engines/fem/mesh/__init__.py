@@ -1,0 +1,1 @@
+"""Where the nodes and the time levels lie, and which rank owns each node."""

@@ -1,0 +1,189 @@
+"""The truncated domain in log-moneyness x and variance y, and a bound on what truncation costs."""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from vi_heston.arrays import Array
+from vi_heston.engines.fem.adaptivity.error_estimate import Truncation
+from vi_heston.engines.fem.mesh.kinks import break_even, payoff_kinks
+from vi_heston.problem import Problem
+from vi_heston.problem.bounds import is_knocked_out, price_size
+from vi_heston.problem.scales import LEAST_VARIANCE, Scales, SpotTail
+
+# Fractions of the strike. The mesh is graded, so that a wide domain costs few cells.
+_LARGEST_TARGET = 1e-8
+_ERROR_AT_EDGE_OF_TRUST = 1e-5
+# The wrong condition on the top edge moves the price there by less than this.
+_TOP_EDGE_ERROR = 0.1
+_FARTHEST = 40.0
+# Prices are trusted up to this multiple of the typical variance, and the top edge is at least this much higher again.
+_TRUSTED_VARIANCE, _LEAST_HEADROOM = 1.5, 1.2
+# They are trusted within this many spreads of the strike.
+_TRUSTED_SPREADS, _WIDEST_TRUSTED = 2, 10
+# A path that reaches an edge in spot does so at high variance: one that is passed at these log odds.
+_ODDS_OF_HIGH_VARIANCE = 2.0
+# An exercise boundary is looked for as far as the spot gets with this probability.
+_REACH_OF_BOUNDARY = 1e-6
+
+
+@dataclass(frozen=True, eq=False)
+class Domain:
+    x_min: float
+    x_max: float
+    y_max: float
+    on_barrier: tuple[bool, bool]
+    """Whether the lower and the upper edge are knock-out barriers."""
+    barriers: tuple[float, ...]
+    """The barriers of either kind that the domain reaches, as x."""
+    horizon: float
+    """The time that the domain allows for."""
+    kinks: Array
+    asked: Array
+    """The requested spots that are not knocked out, as x."""
+    truncation: Truncation
+    spot_range: tuple[float, float]
+    variance_range: tuple[float, float]
+
+
+class _Edge(NamedTuple):
+    """In a coordinate that grows outwards: the edge, and the error that it causes at positions inside."""
+
+    position: float
+    inside: Array
+    error: Array
+
+
+def _edge(outward: SpotTail, back: SpotTail, point: float, kink: float, target: float) -> _Edge:
+    """The value on the edge is exact if the spot never comes back to a kink.
+
+    So the error is at most the chance of reaching the edge times the chance of the return.
+    """
+    start = max(point, kink)
+    far = np.clip(min(outward.reach(target), back.reach(target)), 1e-6, _FARTHEST)
+    edges = start + far * np.geomspace(0.05, 1, 60)
+    log_error = outward.log_probability(edges - point) + back.log_probability(edges - kink)
+    edge = float(edges[min(np.count_nonzero(log_error > np.log(target)), len(edges) - 1)])
+    inside = np.append(np.linspace(start, edge, 40), point)
+    return _Edge(
+        edge, inside, np.exp(outward.log_probability(edge - inside) + back.log_probability(edge - kink))
+    )
+
+
+def _unknown_edge(problem: Problem, outward: SpotTail, point: float, side: int, target: float) -> _Edge:
+    """For a payoff function: the value on the edge may be wrong by its whole size."""
+    strike = problem.option.strike
+    distances = np.geomspace(0.3 * min(outward.reach(target), _FARTHEST), _FARTHEST, 80)
+    for distance in distances:
+        size = price_size(problem, strike * np.exp([side * (point + distance)]))[0] / strike
+        if np.log(size) + outward.log_probability(distance) <= np.log(target):
+            break
+    inside = np.linspace(0, distance, 40)
+    return _Edge(point + distance, point + inside, size * np.exp(outward.log_probability(distance - inside)))
+
+
+def _top_edge(
+    problem: Problem, scales: Scales, horizon: float, target: float
+) -> tuple[float, float, Array, Array]:
+    """The highest variance, the highest that is trusted, and the error at some variances."""
+    y_asked, y_trusted = (
+        max(problem.at.variance),
+        _TRUSTED_VARIANCE * max(problem.typical_variance, LEAST_VARIANCE),
+    )
+    odds = np.log(_TOP_EDGE_ERROR / np.array([target, _ERROR_AT_EDGE_OF_TRUST]))
+    y_max = float(
+        max(*scales.variance_reach([y_asked, y_trusted], horizon, odds), _LEAST_HEADROOM * y_trusted)
+    )
+    y_max = min(y_max, scales.largest_variance)
+    variances = np.unique(np.append(np.linspace(0, 1, 21) ** 2 * y_max, y_asked))
+    below_top = scales.variance_reach(variances[:, None], horizon, np.arange(0.0, 40.0)) <= y_max * (1 + 1e-9)
+    error = _TOP_EDGE_ERROR * np.exp(1.0 - below_top.sum(axis=1))
+    return y_max, max(y_trusted, variances[error <= _ERROR_AT_EDGE_OF_TRUST].max(initial=0)), variances, error
+
+
+def _live_spots(problem: Problem) -> Array:
+    spots, barrier = np.array(problem.at.spot), problem.option.knock_out
+    live = spots[~is_knocked_out(problem, spots)]
+    return live if len(live) or barrier is None else np.clip(spots[:1], barrier.lower, barrier.upper)
+
+
+def choose_domain(problem: Problem, is_wide: bool = False) -> Domain:
+    model, option, at, strike = problem.model, problem.option, problem.at, problem.option.strike
+    size = (
+        float(price_size(problem, np.array([strike, *at.spot])).max()) / strike if option.type is None else 1
+    )
+    target = min(_LARGEST_TARGET, problem.engine.tolerance / 100) / size
+    horizon = option.maturity - min(at.time) or option.maturity or 1.0
+    scales = problem.scales
+    y_max, y_trusted, variances, variance_error = _top_edge(problem, scales, horizon, target)
+
+    levels = (option.barrier.lower, option.barrier.upper) if option.barrier else (None, None)
+    barriers = [None if level is None else float(np.log(level / strike)) for level in levels]
+    kinks, asked = payoff_kinks(problem), np.log(_live_spots(problem) / strike)
+    cash = sum(amount for _, amount in problem.dividends_due) / strike
+    marks = np.array([*kinks, *break_even(problem), *(x for x in barriers if x is not None)] or [0.0])
+    width = min(_TRUSTED_SPREADS * scales.spread(max(at.variance), horizon), _WIDEST_TRUSTED)
+    points = np.array([min(asked.min(), -width), max(asked.max(), width)])
+    drift = model.carry(min(at.time), np.linspace(min(at.time), option.maturity, 9))
+    y_high = min(float(scales.variance_reach(max(at.variance), horizon, _ODDS_OF_HIGH_VARIANCE)), y_max)
+    y_high = max(_TRUSTED_VARIANCE * problem.typical_variance, y_high)
+    up, down = (scales.spot_tail(y_high, horizon, upwards) for upwards in (True, False))
+    if is_wide:
+        reach = [min(tail.reach(_REACH_OF_BOUNDARY), _FARTHEST / 4) for tail in (up, down)]
+        points = np.array([min(points[0], marks.min() - reach[0]), max(points[1], marks.max() + reach[1])])
+    if callable(option.payoff):
+        upper = _unknown_edge(problem, up, points[1] + drift.max(), 1, target)
+        lower = _unknown_edge(problem, down, -points[0] - drift.min(), -1, target)
+    else:
+        highest = np.log(np.exp(marks.max()) + cash)
+        ends = {
+            1: (points[1] + drift.max(), highest - drift.min()),
+            -1: (-points[0] - drift.min(), drift.max() - marks.min()),
+        }
+        upper, lower = _edge(up, down, *ends[1], target), _edge(down, up, *ends[-1], target)
+        # On the side that the correlation points to, the variance rises with the spot's move, and undoes it
+        # when it falls back.
+        if leverage := scales.correlation * scales.roughness / scales.loading**0.5:
+            side, outward, edge = (1, up, upper) if leverage > 0 else (-1, down, lower)
+            for _ in range(2):
+                y_edge = min(y_high + abs(leverage) * (edge.position + ends[-side][0]) / 2, y_max)
+                edge = _edge(outward, scales.spot_tail(y_edge, horizon, side < 0), *ends[side], target)
+            upper, lower = (edge, lower) if side > 0 else (upper, edge)
+    x_min, x_max = -lower.position, upper.position
+    if cash:
+        # Dividends can take the spot to zero. An edge that close to zero is wrong by no more than its spot.
+        x_min = np.log(np.exp(x_min) - cash) if np.exp(x_min) > 4 * cash else min(x_min, np.log(target))
+
+    growth = size * np.exp(max(-float(model.rate_curve.between(min(at.time), option.maturity)), 0))
+    x = np.concatenate([-lower.inside - drift.min(), upper.inside - drift.max()])
+    reached = (
+        barriers[0] is not None and barriers[0] > x_min,
+        barriers[1] is not None and barriers[1] < x_max,
+    )
+    on_barrier = reached if option.knock_out else (False, False)
+    spot_error = growth * np.concatenate(
+        [lower.error * (not on_barrier[0]), upper.error * (not on_barrier[1])]
+    )
+    trusted = np.concatenate([x[spot_error <= size * _ERROR_AT_EDGE_OF_TRUST], points])
+    x_min, x_max = (
+        b if on and b is not None else e
+        for b, on, e in zip(barriers, on_barrier, (x_min, x_max), strict=True)
+    )
+    low, high = strike * np.exp(np.clip([trusted.min(), trusted.max()], x_min, x_max))
+    live, order = _live_spots(problem), np.argsort(x)
+    return Domain(
+        float(x_min),
+        float(x_max),
+        y_max,
+        on_barrier,
+        tuple(b for b in barriers if b is not None and x_min <= b <= x_max),
+        horizon,
+        kinks,
+        asked,
+        Truncation(
+            strike * np.exp(x[order]), strike * spot_error[order], variances, strike * size * variance_error
+        ),
+        (float(min(low, live.min())), float(max(high, live.max()))),
+        (0.0, float(y_trusted)),
+    )

@@ -1,0 +1,88 @@
+"""The spots, in log-moneyness, and the times at which the contract is not smooth. The grids follow them."""
+
+import numpy as np
+from scipy.ndimage import median_filter
+
+from vi_heston.arrays import Array
+from vi_heston.problem import Problem
+from vi_heston.problem.breaks import lasting_breaks, payoff_breaks
+
+
+def payoff_kinks(problem: Problem) -> Array:
+    """Its steps and kinks, strongest first. Where an American price keeps the kink, that counts above all."""
+    spots = payoff_breaks(problem)
+    return np.log(
+        spots[np.argsort(~np.isin(spots, lasting_breaks(problem)), kind="stable")] / problem.option.strike
+    )
+
+
+def payoff_jump_times(problem: Problem) -> list[float]:
+    """The times at which an American payoff function jumps. Stepping across one would overshoot by half the jump."""
+    option, at = problem.option, problem.at
+    start = max(min(at.time), option.exercise_start or 0)
+    if not callable(option.payoff) or option.exercise != "american" or start >= option.maturity:
+        return []
+    reach = np.exp(min(4 * problem.scales.spread(max(at.variance), option.maturity), 10))
+    spots = np.geomspace(min(at.spot) / reach, max(at.spot) * reach, 33)
+    variances = np.array([min(at.variance), 2 * problem.typical_variance])[:, None]
+
+    def payoff(time: float) -> Array:
+        return option.payoff_at(time, spots, variances).ravel()
+
+    times, breaks = np.linspace(start, option.maturity, 1001), []
+    changes = np.abs(np.diff([payoff(time) for time in times], axis=0))
+    spikes = changes - 10 * median_filter(changes, (7, 1), mode="mirror")
+    for index in np.flatnonzero(spikes.max(axis=1) > 1e-8 * option.strike):
+        early, late, sample = times[index], times[index + 1], np.argmax(spikes[index])
+        before, after = payoff(early)[sample], payoff(late)[sample]
+        while late - early > 1e-13 * option.maturity:
+            middle = (early + late) / 2
+            value = payoff(middle)[sample]
+            early, late = (middle, late) if abs(value - before) < abs(value - after) else (early, middle)
+        if abs(payoff(late)[sample] - payoff(early)[sample]) > 1e-8 * option.strike:
+            breaks.append(float(early))
+    return breaks
+
+
+def exercise_returns(problem: Problem) -> list[float]:
+    """The times before dividends at which the exercise region of an American put ends, all at once.
+
+    Deep in the money the holder waits for a dividend while it is worth more than the interest on the strike.
+    Backwards from such a time the boundary leaps up from zero, as it leaps from the strike at the maturity.
+    """
+    option, rates, found = problem.option, problem.model.rate_curve, []
+    if option.type != "put" or option.exercise != "american" or option.knock_out:
+        return []
+    dates, held = (
+        [max(min(problem.at.time), option.exercise_start or 0), *(t for t, _ in problem.dividends_due)],
+        0.0,
+    )
+    for early, (late, amount) in reversed(list(zip(dates, problem.dividends_due, strict=False))):
+        times = np.linspace(late, early, 65)
+        values = (max(held, option.strike) + amount) * np.exp(-rates.between(times, late))
+        held, below = values[-1], np.argmax(values < option.strike)
+        if below and early < late:
+            found.append(
+                float(np.interp(option.strike, values[[below, below - 1]], times[[below, below - 1]]))
+            )
+    return found
+
+
+def break_even(problem: Problem) -> list[float]:
+    """Where r K = q S, if the exercise region ends there near maturity: a second strike, in effect.
+
+    A table has such a point for each straight piece a + b S, where r a + q b S = 0.
+    """
+    model, option, table = problem.model, problem.option, problem.option.payoff_table
+    rate, dividend = model.rate_curve.forward(option.maturity), model.yield_curve.forward(option.maturity)
+    if option.exercise == "european" or table is None or rate == 0 or dividend == 0:
+        return []
+    ends, points = [0.0, *table.spots[1:-1], np.inf], []
+    for piece, slope in enumerate(table.slopes):
+        level = table.values[piece] - slope * table.spots[piece]
+        if np.sign(rate) * np.sign(dividend) * level * slope < 0:
+            x = np.log(abs(rate)) - np.log(abs(dividend)) + np.log(abs(level / slope) / option.strike)
+            x = float(np.clip(x, -12, 12))
+            if ends[piece] < option.strike * np.exp(x) < ends[piece + 1]:
+                points.append(x)
+    return points

@@ -1,0 +1,95 @@
+"""From a problem to a result."""
+
+from typing import Any
+
+import numpy as np
+
+from vi_heston.engines.fem.adaptivity.error_estimate import requested_errors
+from vi_heston.engines.fem.adaptivity.hierarchy import GridHierarchy, Solution, solver_settings
+from vi_heston.engines.fem.adaptivity.notices import implied_cells
+from vi_heston.engines.fem.adaptivity.refinement import fixed_resolution, solve_fixed, solve_to_tolerance
+from vi_heston.engines.run import Goal, Run, judge
+from vi_heston.obstacle.petsc_scope import petsc_scope
+from vi_heston.problem import Engine, Problem
+from vi_heston.problem.bounds import price_size
+from vi_heston.results import Point, Result, Surface
+
+_TIGHTEST = 1e-12
+
+
+def _points(problem: Problem, surface: Surface) -> tuple[Point, ...]:
+    at, points = problem.at, []
+    spots = np.array(at.spot)
+    for time in at.time:
+        values = surface.evaluate(spots, np.array(at.variance)[:, None], time)
+        for row, variance in enumerate(at.variance):
+            points += values.row(row).as_points(spots, variance, time)
+    return tuple(points)
+
+
+def _price_error_ratio(problem: Problem, surface: Surface) -> float:
+    """Errors that refinement cannot lower, from a large penalty or a cut domain, do not drive it for ever."""
+    total, fixed = requested_errors(surface)
+    allowed = problem.engine.tolerance * problem.option.strike
+    return float(
+        (
+            (total - fixed) / np.where(fixed < 0.9 * allowed, allowed - fixed, np.maximum(allowed, fixed / 4))
+        ).max()
+    )
+
+
+def _solver_tolerance(problem: Problem) -> float:
+    """Well below the error of the grid, or below `tol` at the largest requested price."""
+    engine = problem.engine
+    if engine.tol is None and (engine.cells or engine.steps):
+        return max(min(1e-8, 0.01 / fixed_resolution(problem).x.cells ** 2), _TIGHTEST)
+    size = float(price_size(problem, np.array(problem.at.spot)).max()) / problem.option.strike
+    return max(engine.tolerance / 100 / size, _TIGHTEST)
+
+
+def _advice(engine: Engine) -> str:
+    if engine.cells or engine.steps or engine.mesh:
+        return "Use a finer mesh and more steps."
+    return (
+        "Lower engine.penalty, or raise engine.max_unknowns."
+        if engine.penalty
+        else "Raise engine.max_unknowns or engine.tol."
+    )
+
+
+def _solve_on_grids(problem: Problem, run: Run, goal: Goal) -> tuple[Solution, dict[str, Any]]:
+    engine = problem.engine
+    hierarchy = GridHierarchy(problem, run, solver_settings(problem, _solver_tolerance(problem)), goal)
+    if engine.cells or engine.steps:
+        solution = solve_fixed(hierarchy, fixed_resolution(problem))
+    else:
+        other = goal.error_ratio or (lambda surface: 0.0)
+        solution = solve_to_tolerance(
+            hierarchy, lambda surface: max(_price_error_ratio(problem, surface), other(surface))
+        )
+    penalty = None if engine.method == "vi" else hierarchy.settings.epsilon
+    return solution, {"penalty": penalty, "weight": hierarchy.weight.to_dict(), "grids": hierarchy.history}
+
+
+def solve(problem: Problem, run: Run, goal: Goal) -> Result:
+    engine, notices = problem.engine, implied_cells(problem)
+    with petsc_scope(engine.petsc_options or "", run.comm, "engine.") as unused_options:
+        if engine.mesh:
+            # Its libraries take long to load.
+            from vi_heston.engines.fem.adaptivity.general_mesh import solve_on_mesh
+
+            solution, stats = solve_on_mesh(
+                problem, run, goal, lambda plain, aim: _solve_on_grids(plain, run, aim)[0].surface
+            )
+        else:
+            solution, stats = _solve_on_grids(problem, run, goal)
+    points = _points(problem, solution.surface)
+    is_judged = not (engine.cells or engine.steps or engine.mesh) or (
+        engine.tol and points[0].error is not None
+    )
+    met, warnings = judge(problem, points, _advice(engine)) if is_judged else (None, ())
+    if points[0].error is None and engine.estimate_error is not False:
+        warnings = ("the grid is too coarse for an error estimate, which needs 16 x 8 cells and 4 steps.",)
+    warnings = (*notices, *warnings, *solution.warnings, *unused_options)
+    stats = {**solution.finest.stats, **stats}
+    return Result(problem, points, stats, met, warnings, solution.surface, solution.finest.piece)

@@ -1,0 +1,1 @@
+"""Users' files and settings, as people write them."""

@@ -1,0 +1,165 @@
+"""Which key each column of a batch file holds."""
+
+import difflib
+import re
+import shlex
+from collections.abc import Collection, Mapping
+from typing import NamedTuple
+
+from vi_heston.errors import InputError
+from vi_heston.io.input.aliases import AMBIGUOUS, FLAT_NAMES, TABLES, require_known, squeezed
+from vi_heston.io.input.sheet import Sheet
+from vi_heston.io.input.text_values import AMOUNTS, FRACTIONS, clean_value
+from vi_heston.io.input.unread_columns import advice_by_cells, advice_by_name, holds_only, is_neutral
+
+_REQUIRED = (
+    *("model.rate", "model.kappa", "model.theta", "model.sigma", "model.rho"),
+    *("option.type", "option.strike", "option.maturity", "at.spot", "at.variance"),
+)
+_WORD_KEYS = ("option.type", "option.exercise")
+_TIMES = {"option.maturity", "option.exercise_times", "option.exercise_start", "at.time"}
+# These are for columns only, where the whole header shows whether rf is the risk-free or the foreign rate.
+_SIDE_OF_A_RATE = "(r|ir|rate|interestrate)({0})|({0})(ir|rate|interestrate|riskfreerate)"
+_DOMESTIC = re.compile(_SIDE_OF_A_RATE.format("dom|domestic") + "|rd")
+_FOREIGN = re.compile(_SIDE_OF_A_RATE.format("for|foreign"))
+_WITH_UNIT = re.compile(r"([^(\[%]*)(?:[(\[]([^)\]]*)[)\]]|(%))\s*")
+
+
+class Column(NamedTuple):
+    position: int
+    name: str
+    in_percent: bool
+
+
+def _name_and_unit(heading: str) -> tuple[str, str]:
+    if found := _WITH_UNIT.fullmatch(heading):
+        return squeezed(found[1]), (found[2] or found[3] or "").strip()
+    return squeezed(heading), ""
+
+
+def _name_of_a_rate(heading: str) -> str:
+    """The name, with the side if that stands in brackets, as in "Rate (foreign)"."""
+    name, unit = _name_and_unit(heading)
+    return name + unit.lower() if unit.lower() in ("domestic", "foreign") else name
+
+
+def key_named(heading: str) -> str | None:
+    if _DOMESTIC.fullmatch(rate := _name_of_a_rate(heading)):
+        return "model.rate"
+    return "model.dividend" if _FOREIGN.fullmatch(rate) else FLAT_NAMES.get(_name_and_unit(heading)[0])
+
+
+def _has_our_unit(key: str, unit: str) -> bool:
+    """Also true of a second name in brackets, as in "Strike (K)"."""
+    return (
+        not unit
+        or FLAT_NAMES.get(squeezed(unit)) == key
+        or (key, unit.lower()) in (("model.rate", "domestic"), ("model.dividend", "foreign"))
+        or (unit == "%" and key in FRACTIONS)
+        or (key in _TIMES and unit.lower() in ("y", "yr", "yrs", "year", "years"))
+        or (key in AMOUNTS and bool(re.fullmatch("[$\u20ac\u00a3\u00a5]|[A-Z]{3}", unit)))
+    )
+
+
+def _if_your_own(heading: str) -> str:
+    return f"If it is a column of your own, rename it or add --keep {shlex.quote(heading.strip())}."
+
+
+def _refuse_a_near_miss(heading: str, given: Collection[str]) -> None:
+    """A column that was meant as a key must not be passed over, since the key's default would be priced."""
+    name, unit = _name_and_unit(heading)
+    rename = _if_your_own(heading)
+    if (key := key_named(heading)) and key not in given:
+        raise InputError(
+            f"column {heading!r} has the unit {unit!r}: times must be in years, prices in currency, "
+            f"and the rest plain numbers or (%). {rename}"
+        )
+    is_a_spare_volatility = name.startswith(("vol", "sigma")) and {"at.variance", "model.sigma"} <= set(given)
+    if name in AMBIGUOUS and not key and not is_a_spare_volatility:
+        raise InputError(f"column {heading!r} is ambiguous: {AMBIGUOUS[name]}. {rename}")
+    absent = [
+        known for known, key in FLAT_NAMES.items() if key not in given and not key.startswith("engine.")
+    ]
+    if len(name) > 3 and (close := difflib.get_close_matches(name, absent, n=1, cutoff=0.82)):
+        raise InputError(f"column {heading!r} is not a key. Did you mean {FLAT_NAMES[close[0]]}? {rename}")
+    table, dot, _ = heading.strip().lower().partition(".")
+    if dot and name not in FLAT_NAMES and any(table == known.rpartition(".")[2] for known in TABLES if known):
+        try:
+            require_known([heading])
+        except InputError as error:
+            raise InputError(f"{error} {rename}") from None
+
+
+def _named_columns(headings: Mapping[int, str], sheet: Sheet) -> dict[str, Column]:
+    columns: dict[str, Column] = {}
+    has_domestic = any(_DOMESTIC.fullmatch(_name_of_a_rate(heading)) for heading in headings.values())
+    for position, heading in headings.items():
+        name, unit = _name_and_unit(heading)
+        key = "model.dividend" if name == "rf" and has_domestic else key_named(heading)
+        if key is None or not _has_our_unit(key, unit):
+            continue
+        first = columns.setdefault(key, Column(position, heading, unit == "%"))
+        if first.position != position and not _say_the_same(key, sheet, first.position, position):
+            raise InputError(
+                f"columns {first.position + 1} ({first.name!r}) and {position + 1} "
+                f"({heading!r}) both give {key}. Rename or remove one, or name it with --keep."
+            )
+    return columns
+
+
+def _say_the_same(key: str, sheet: Sheet, first: int, second: int) -> bool:
+    """Exports often give the type twice, as put and as P."""
+    pairs = {(row.cells[first], row.cells[second]) for row in sheet.rows if not row.fault}
+    return key in _WORD_KEYS and all(clean_value(key, one) == clean_value(key, other) for one, other in pairs)
+
+
+def _note_on_unread(heading: str, cells: list[str], priced: Mapping[str, list[str]]) -> str | None:
+    """Refuses a column that may change the price. One that only could, if it were filled, gets a note."""
+    advice = None if key_named(heading) else advice_by_name(heading, cells)
+    if advice and is_neutral(set(cells), advice):
+        return f"Column {heading!r} is not read. It asks for nothing now, and will be refused if it does."
+    if reason := advice or advice_by_cells(heading, cells, priced):
+        raise InputError(
+            f"column {heading!r} may change the price, but is not a key: {reason}. {_if_your_own(heading)}"
+        )
+    return None
+
+
+def read_columns(
+    sheet: Sheet, changed: Collection[str], keep: Collection[str]
+) -> tuple[dict[str, Column], dict[int, str]]:
+    """The column for each dotted key, and notes by position.
+
+    `changed` are the keys that are set for all rows, and `keep` the headings that are the user's own.
+    """
+    own = {name.strip().casefold() for name in keep}
+    if absent := own - {heading.strip().casefold() for heading in sheet.header}:
+        raise InputError(f"there is no column {min(absent)!r} to keep.")
+    headings = {place: name for place, name in enumerate(sheet.header) if name.strip().casefold() not in own}
+    columns, notes = _named_columns(headings, sheet), {}
+    for column in columns.values():
+        del headings[column.position]
+    given = {*columns, *changed}
+    if not given & {"option", "option.type", "option.payoff"}:
+        typed = [place for place in headings if holds_only("option.type", sheet.column(place))]
+        if len(typed) == 1:
+            columns["option.type"] = Column(typed[0], name := headings.pop(typed[0]), False)
+            notes[typed[0]] = f"Column {name!r} is read as type, since it holds puts and calls."
+            given.add("option.type")
+    priced = {
+        key: sheet.column(columns[key].position if key in columns else None)
+        for key in _WORD_KEYS
+        if key not in changed
+    }
+    for position, heading in headings.items():
+        _refuse_a_near_miss(heading, given)
+        if note := _note_on_unread(heading, sheet.column(position), priced):
+            notes[position] = note
+    if "option.payoff" in given:
+        given.add("option.type")
+    if missing := [key for key in _REQUIRED if not {key, key.partition(".")[0]} & given]:
+        raise InputError(
+            f"there is no column for {', '.join(key.partition('.')[2] for key in missing)}. "
+            f"Add what is missing, or give it for all rows, as in --set {missing[0]}=VALUE."
+        )
+    return columns, notes

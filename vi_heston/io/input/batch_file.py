@@ -1,0 +1,80 @@
+"""A CSV file of contracts, read into groups that can share a solve."""
+
+from collections.abc import Collection, Mapping
+from pathlib import Path
+from typing import Any
+
+from vi_heston.analysis.studies.batch import RESULT_COLUMNS, Reading, RowFailure
+from vi_heston.analysis.studies.batch_groups import Grouping
+from vi_heston.errors import InputError
+from vi_heston.io.input.batch_rows import Contracts, assumed_defaults
+from vi_heston.io.input.sheet import MISALIGNED
+from vi_heston.problem.unit_warnings import unit_warnings
+
+
+def _is_our_output(header: list[str]) -> bool:
+    return set(RESULT_COLUMNS) <= set(header)
+
+
+def _output_names(header: list[str]) -> dict[int, str]:
+    """The name that each input column keeps, by its position. The results of an earlier batch give way."""
+    names: dict[int, str] = {}
+    for position, heading in enumerate(header):
+        if _is_our_output(header) and heading in RESULT_COLUMNS and heading not in header[position + 1 :]:
+            continue
+        name = f"input_{heading}" if heading.strip().lower() in RESULT_COLUMNS else heading
+        while name in names.values() or (name != heading and name in header):
+            name = f"{name}_{position + 1}"
+        names[position] = name
+    return names
+
+
+def _notes_on_columns(contracts: Contracts, names: dict[int, str], changes: Mapping[str, Any]) -> list[str]:
+    header, used = contracts.sheet.header, {column.position for column in contracts.columns.values()}
+    notes = [
+        f"Column {column.name!r} is not used: {key} is set for all rows."
+        for key, column in contracts.columns.items()
+        if any(f"{key}.".startswith(f"{changed}.") for changed in changes)
+    ]
+    unused = [
+        repr(name) if name == header[position] else f"{header[position]!r} (as {name!r})"
+        for position, name in names.items()
+        if position not in used and position not in contracts.notes
+    ]
+    notes += contracts.notes.values()
+    if unused:
+        notes.append(f"These columns are copied but play no part in the prices: {', '.join(unused)}.")
+    return notes
+
+
+def read_batch(path: Path, changes: Mapping[str, Any], keep: Collection[str]) -> Reading:
+    contracts = Contracts(path, changes, keep)
+    sheet, names = contracts.sheet, _output_names(contracts.sheet.header)
+    reading = Reading(
+        names,
+        [(row.line, row.cells) for row in sheet.rows],
+        sheet.warnings + _notes_on_columns(contracts, names, changes),
+    )
+    grouping = Grouping()
+    old_message = sheet.header.index("message") if _is_our_output(sheet.header) else None
+    for index, row in enumerate(sheet.rows):
+        try:
+            # Such a row was written back at the header's length, but its cells are still out of place.
+            if old_message is not None and MISALIGNED in row.cells[old_message]:
+                raise InputError(
+                    f"{MISALIGNED} in the earlier batch. Mend them, then empty the message cell."
+                )
+            problem = contracts.problem(row)
+        except InputError as error:
+            reading.failures[index] = RowFailure(row.line, contracts.column_of(error), "invalid", str(error))
+            continue
+        grouping.add(index, problem)
+        for default in assumed_defaults(problem):
+            reading.assumed.setdefault(default, []).append(row.line)
+        if slips := unit_warnings(problem):
+            reading.slips[index] = slips
+    reading.groups = grouping.groups()
+    messages = {failure.message for failure in reading.failures.values()}
+    if not reading.groups and len(messages) == 1 and (message := messages.pop()).startswith(tuple(changes)):
+        raise InputError(message)  # The fault is in a change, not in the rows.
+    return reading

@@ -1,0 +1,150 @@
+"""The rows of a batch file as problems, each with one point."""
+
+import re
+from collections import Counter
+from collections.abc import Collection, Iterator, Mapping, Sequence
+from functools import reduce
+from itertools import starmap
+from pathlib import Path
+from typing import Any
+
+from vi_heston.engines.support import require_support
+from vi_heston.errors import InputError, invalid
+from vi_heston.io.input.batch_columns import Column, key_named, read_columns
+from vi_heston.io.input.problem_file import build_problem
+from vi_heston.io.input.sheet import Row, read_sheet
+from vi_heston.io.input.text_numbers import has_two_readings, shown_mark
+from vi_heston.io.input.text_toml import parse_value
+from vi_heston.io.input.text_values import AMOUNTS, NUMERIC, clean_value
+from vi_heston.io.input.unread_columns import advice_by_title, holds_only
+from vi_heston.problem import Problem
+from vi_heston.problem.problem import set_keys
+
+# A sheet that mixes contracts often has these in the rows without the feature.
+_UNUSED: dict[tuple[str, str], list[Any]] = {
+    ("model", "jumps"): [{"intensity": 0}],
+    ("model", "short_rate"): [{"sigma": 0}],
+    ("option", "barrier"): [{"rebate": 0}, {"knock": "out"}, {"rebate": 0, "knock": "out"}],
+    ("option", "exercise_start"): [0],
+}
+# What is priced in silence if a file leaves it out, or gives it under a name that is not known.
+_ASSUMED = (
+    *("option.exercise", "model.dividend", "option.barrier.knock", "option.barrier.rebate"),
+    *("model.jumps.law", "model.short_rate.rho"),
+)
+_COUNTS = {
+    "model.jumps.intensity",
+    "engine.steps",
+    "engine.paths",
+    "engine.seed",
+    "engine.max_unknowns",
+    "engine.exercise_dates",
+}
+_MAY_BE_THOUSANDS = AMOUNTS | _COUNTS
+_SETTING = re.compile(r"""[#\s"]*([^:=,;\t|"]{1,40})"?[:=,;\t|][\s",;|]*([^\s,;|"]+)""")
+_SETTING_IN_A_TITLE = re.compile(
+    r"""[#\s"]*([^\W\d][\w. ]{3,39}?) (?:of |is )?([-+]?[\d.,]*\d ?%|[-+]?\d*\.\d+)"""
+)
+
+
+def _key_set_by(remark: str) -> str | None:
+    for found in filter(None, (_SETTING.match(remark), _SETTING_IN_A_TITLE.match(remark))):
+        key = key_named(found[1]) or ""
+        is_value = re.search(r"\d", found[2]) or (key == "option.exercise" and holds_only(key, [found[2]]))
+        if is_value and key.startswith(("model.", "option.")):
+            return key
+    return None
+
+
+def assumed_defaults(problem: Problem) -> Iterator[tuple[str, Any]]:
+    for key in _ASSUMED:
+        *parents, name = key.split(".")
+        table = reduce(getattr, parents, problem)
+        if table is not None and name not in table.model_fields_set and hasattr(table, name):
+            yield key, getattr(table, name)
+
+
+class Contracts:
+    """A batch file. `changes` are clean, and hold for every row. `keep` names the user's own columns."""
+
+    def __init__(self, path: Path, changes: Mapping[str, Any], keep: Collection[str]) -> None:
+        self.sheet = read_sheet(path, key_named)
+        self._folder, self._changes = path.parent, changes
+        try:
+            self.columns, self.notes = read_columns(self.sheet, changes, keep)
+            self._refuse_settings_in_remarks()
+        except InputError as error:
+            raise InputError(f"{path}: {error}") from None
+        self._numeric = {key: column.position for key, column in self.columns.items() if key in NUMERIC}
+        self._marks = self._marks_in(self.sheet.rows)
+        self._decimal_mark = "," if self._marks[","] > self._marks["."] else "."
+
+    def _refuse_settings_in_remarks(self) -> None:
+        """A line such as "Exercise: European" above the table would otherwise lose to the default."""
+        given = {*self.columns, *self._changes}
+        is_exotic = any(key.startswith(("option.barrier", "option.payoff")) for key in given)
+        for line, text in self.sheet.remarks.items():
+            if (key := _key_set_by(text)) and key not in given:
+                raise InputError(
+                    f"line {line} seems to give {key}, but only the table is read. "
+                    f"Make it a column, or add --set {key}=VALUE."
+                )
+            if not is_exotic and (advice := advice_by_title(text)):
+                raise InputError(
+                    f"line {line} seems to describe the contracts, but only the table is read. "
+                    f"Remove the line, or in a column {advice}."
+                )
+
+    def _marks_in(self, rows: Sequence[Row]) -> Counter[str | None]:
+        """How many different numbers show each decimal mark."""
+        cells = {
+            (row.cells[position], key not in _MAY_BE_THOUSANDS)
+            for row in rows
+            for key, position in self._numeric.items()
+            if not row.fault
+        }
+        return Counter(filter(None, starmap(shown_mark, cells)))
+
+    def _value(self, key: str, column: Column, cell: str, row: Row) -> Any:
+        if cell.startswith(("[", "{")):
+            if column.in_percent:
+                raise invalid(key, cell, "one number, since the column is in percent")
+            return clean_value(key, parse_value(cell, key))
+        # Where the file shows both marks or neither, only the row itself can vouch for 1.250.
+        mark = self._decimal_mark
+        is_unsettled = key in _MAY_BE_THOUSANDS and set(self._marks) != {mark} and has_two_readings(cell)
+        if is_unsettled and set(self._marks_in([row])) != {mark}:
+            raise InputError(
+                f"{key} = {cell!r} is ambiguous, and the file's other numbers do not settle its decimal mark: "
+                f"write {re.sub('[.,]', '', cell)} or {re.sub('[.,]', mark, cell)}0."
+            )
+        return clean_value(key, cell.removesuffix("%") + "%" if column.in_percent else cell, mark)
+
+    def problem(self, row: Row) -> Problem:
+        if row.fault:
+            raise InputError(row.fault)
+        values = {
+            key: self._value(key, column, cell, row)
+            for key, column in sorted(self.columns.items())  # A table comes before its own keys.
+            if (cell := row.cells[column.position].strip())
+            and (key == "engine.name" or key not in self._changes)
+        }
+        tables = set_keys({"model": {}, "option": {}, "at": {}}, values)
+        for (outer, inner), unused in _UNUSED.items():
+            if inner in tables[outer] and tables[outer][inner] in unused:
+                del tables[outer][inner]
+        problem = build_problem(tables, self._changes, self._folder)
+        for name in ("spot", "variance", "time"):
+            if len(listed := getattr(problem.at, name)) > 1:
+                raise invalid(f"at.{name}", listed, "one number, since a row has one price")
+        require_support(problem)
+        return problem
+
+    def column_of(self, error: InputError) -> str | None:
+        """The column that a message is about. Each message starts with its key."""
+        key = re.split(r"[^\w.]", str(error), maxsplit=1)[0]
+        if key in self._changes:
+            return None
+        holders = (k for k in self.columns if key.startswith(f"{k}.") or k.startswith(f"{key}."))
+        holder = key if key in self.columns else next(holders, None)
+        return self.columns[holder].name if holder else None

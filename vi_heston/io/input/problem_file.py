@@ -1,0 +1,72 @@
+"""Problem files, built-in cases, and changes to them."""
+
+import difflib
+import os
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+from vi_heston.cases import case_names, case_text
+from vi_heston.errors import InputError
+from vi_heston.io.input.aliases import dotted_key
+from vi_heston.io.input.text import read_text
+from vi_heston.io.input.text_lists import require_no_thousands
+from vi_heston.io.input.text_toml import parse_toml, parse_value
+from vi_heston.io.input.text_values import clean_changes, clean_table
+from vi_heston.problem import Problem
+from vi_heston.problem.problem import set_keys
+
+MAX_MEGABYTES = 20
+# Several engines have these, each with its own meaning or sensible size.
+_ENGINE_BOUND = ("steps", "scheme", "tol")
+
+
+def _source_text(source: str) -> tuple[str, Path | None]:
+    """The text, and the folder of the file that holds it. A file hides a case of the same name."""
+    names = case_names()
+    if source.lower() in names and not os.path.isfile(source):
+        return case_text(source.lower()), None
+    if not os.path.lexists(source):
+        path = Path(source)
+        close = [f"{source}.toml"] if os.path.isfile(f"{source}.toml") else []
+        close += difflib.get_close_matches(path.stem.lower(), names, n=3)
+        hint = f" Did you mean {' or '.join(close)}?" if close else ""
+        raise InputError(
+            f"{source or repr(source)} does not exist, as a file or as a built-in case.{hint} "
+            "`vi-heston cases` lists the cases."
+        )
+    return read_text(Path(source), MAX_MEGABYTES).content, Path(source).parent
+
+
+def build_problem(tables: Mapping[str, Any], changes: Mapping[str, Any], folder: Path | None) -> Problem:
+    """The problem in a file's clean tables, after clean changes."""
+    if isinstance(engine := tables.get("engine"), dict):
+        if "name" in engine and changes.get("engine.name", engine["name"]) != engine["name"]:
+            engine = {key: value for key, value in engine.items() if key not in _ENGINE_BOUND}
+        if folder and isinstance(mesh := engine.get("mesh"), str) and mesh:
+            engine = {**engine, "mesh": str((folder / os.path.expanduser(mesh)).absolute())}
+        tables = {**tables, "engine": engine}
+    tables = set_keys(tables, changes)
+    problem = Problem.from_dict(tables)
+    if isinstance(at := tables["at"], Mapping):
+        require_no_thousands("at.spot", at["spot"], problem.option.strike)
+    return problem
+
+
+def load(source: str | os.PathLike[str], changes: Mapping[str, Any] | None = None) -> Problem:
+    """Read a problem file, or the built-in case of that name.
+
+    `changes` sets dotted keys before the problem is validated, as in {"model.rho": -0.5}; None removes one.
+    """
+    text, folder = _source_text(os.fspath(source))
+    tables = parse_toml(text, os.fspath(source))
+    return build_problem(clean_table("", tables), clean_changes(changes), folder)
+
+
+def parse_setting(setting: str) -> tuple[str, Any]:
+    """The key and the value of "table.key=VALUE". The value `none` removes the key."""
+    name, equals, text = setting.partition("=")
+    if not (equals and name.strip() and text.strip()):
+        raise InputError(f"the setting {setting!r} is not of the form table.key=VALUE, as in model.rho=-0.5.")
+    value = None if text.strip().lower() == "none" else parse_value(text, name.strip()[:80])
+    return dotted_key(name, value), value

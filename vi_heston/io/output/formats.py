@@ -1,0 +1,156 @@
+"""Numbers and problems as text, for the terminal and the report."""
+
+import math
+from collections import defaultdict
+from collections.abc import Sequence
+
+from vi_heston.analysis.studies.comparison import Comparison
+from vi_heston.analysis.studies.convergence import Convergence
+from vi_heston.analysis.theorems import Check
+from vi_heston.problem import Problem
+from vi_heston.results import Point, Result
+from vi_heston.results.boundary import Boundary
+
+type Table = tuple[list[str], list[list[str]]]
+
+NO_EXERCISE = "Early exercise never pays at these times and variances."
+
+
+def general(value: float | None, digits: int = 6) -> str:
+    return "-" if value is None else f"{value + 0.0:.{digits}g}"
+
+
+def error_bar(error: float | None) -> str:
+    """Two digits, rounded up, so that the bar that is shown still covers."""
+    if not error:
+        return general(error)
+    unit = 10.0 ** (math.floor(math.log10(error)) - 1)
+    return f"{math.ceil(error / unit - 1e-9) * unit:.1e}"
+
+
+def decimals(problem: Problem, errors: Sequence[float | None]) -> int:
+    """Enough for rounding to stay well inside the error bars."""
+    scale = problem.option.strike
+    largest = max((error for error in errors if error), default=1e-7 * scale)
+    return max(0, 2 - math.floor(math.log10(min(max(largest, 1e-10 * scale), 1e-4 * scale))))
+
+
+def title(problem: Problem) -> str:
+    model, option = problem.model, problem.option
+    name = type(model).__name__
+    if problem.is_heston:
+        name = ("Bates" if model.active_jumps else "Heston") + (
+            "-Hull-White" if model.stochastic_rate else ""
+        )
+        name += (
+            f", beta {beta:.3g}" if math.isfinite(beta := problem.scales.feller_ratio) else ", beta infinite"
+        )
+    kind = (f"knock-{option.barrier.knock} " if option.barrier else "") + (option.type or "option")
+    terms = f"strike {option.strike:g}, maturity {option.maturity:g}"
+    if option.exercise_start:
+        terms += f", exercise from {option.exercise_start:g}"
+    return f"{option.exercise.title()} {kind}, {terms}; {name}"
+
+
+def footer(result: Result) -> str:
+    stats, engine = result.stats, result.problem.engine
+    parts: list[str] = [engine.name]
+    if "cells" in stats:
+        parts.append(" x ".join(map(str, stats["cells"])) + " cells")
+    parts += [f"{stats[name]:,} {name}" for name in ("steps", "paths") if isinstance(stats.get(name), int)]
+    if result.tolerance_met is not None:
+        parts.append(f"tol {engine.tolerance:g} {'met' if result.tolerance_met else 'NOT met'}")
+    return (
+        ", ".join(parts) + f", {stats['seconds']:.2f} s on {stats['ranks']} rank{'s' * (stats['ranks'] > 1)}"
+    )
+
+
+def price_table(problem: Problem, points: Sequence[Point]) -> Table:
+    places = decimals(problem, [point.error for point in points])
+    where = ["spot", "variance", *(["time"] if problem.at.time != (0.0,) else [])]
+    extras = ("delta", "gamma", "theta", "vega", "implied_volatility")
+    shown = [name for name in extras if any(getattr(point, name) is not None for point in points)]
+    rows = [
+        [
+            *(general(getattr(point, name), 10) for name in where),
+            f"{point.price:.{places}f}",
+            error_bar(point.error),
+            *(general(_denoised(problem, name, getattr(point, name)), 5) for name in shown),
+        ]
+        for point in points
+    ]
+    price = "lower bound" if any(point.bound for point in points) else "price"
+    return [*where, price, "error", *(name.replace("_volatility", " vol") for name in shown)], rows
+
+
+def _denoised(problem: Problem, name: str, value: float | None) -> float | None:
+    scale = problem.option.strike ** {"gamma": -1, "theta": 1, "vega": 1}.get(name, 0)
+    return value if value is None or abs(value) > 1e-12 * scale else 0.0
+
+
+def boundary_table(boundary: Boundary) -> Table:
+    """Beside each interval, the smooth fit at its edge, or at the one that fits worse."""
+    places, fits = max(0, 5 - math.floor(math.log10(boundary.problem.option.strike))), defaultdict(list)
+    for fit in boundary.smooth_fit:
+        fits[fit.time, fit.variance].append(fit)
+    rows = []
+    for i in boundary.intervals:
+        own = [
+            fit
+            for fit in fits[i.time, i.variance]
+            if 0.999 * i.lower <= fit.spot <= 1.001 * (i.upper or math.inf)
+        ]
+        worst = max(own, key=lambda fit: fit.spot_gap, default=None)
+        measures = (
+            [general(worst.spot_gap, 2), general(worst.variance_gap, 2), general(worst.gamma_jump, 3)]
+            if worst
+            else ["-"] * 3
+        )
+        ends = [
+            f"{i.lower:.{places}f}" if i.lower else "0",
+            "none" if i.upper is None else f"{i.upper:.{places}f}",
+        ]
+        rows.append([general(i.time), general(i.variance, 10), *ends, error_bar(i.error), *measures])
+    return ["time", "variance", "lower", "upper", "error", "spot gap", "variance gap", "gamma jump"], rows
+
+
+def check_table(checks: Sequence[Check]) -> Table:
+    rows = [[c.name, c.status, general(c.measured, 3), general(c.threshold, 3), c.detail] for c in checks]
+    return ["check", "status", "measured", "threshold", "detail"], rows
+
+
+def convergence_table(convergence: Convergence) -> Table:
+    rows = [
+        [
+            s.engine,
+            f"{s.refined} {s.sizes[0]:.3g} to {s.sizes[-1]:.4g}",
+            s.quantity,
+            "  ".join(f"{change:.1e}" for change in s.changes),
+            "-" if s.order is None else f"{s.order:.2f}",
+        ]
+        for s in convergence.series
+    ]
+    return ["engine", "refined", "quantity", "changes over the strike", "order"], rows
+
+
+def comparison_table(comparison: Comparison) -> Table:
+    problem, engines = comparison.problem, list(comparison.results)
+    where = ["spot", "variance", *(["time"] if problem.at.time != (0.0,) else [])]
+    places = {
+        name: decimals(problem, [p.error for p in result.points])
+        for name, result in comparison.results.items()
+    }
+
+    def cell(engine: str, point: Point) -> str:
+        price = f"{'>= ' if point.bound else ''}{point.price:.{places[engine]}f}"
+        return price if point.error is None else f"{price} +- {error_bar(point.error):<7}"
+
+    rows = [
+        [
+            *(general(getattr(p, name), 10) for name in where),
+            *(cell(e, p.engines[e]) for e in engines),
+            p.verdict,
+        ]
+        for p in comparison.points
+    ]
+    return [*where, *engines, "verdict"], rows

@@ -1,0 +1,79 @@
+"""The raw solution as a time series for ParaView. Each rank writes its own piece of each time."""
+
+from pathlib import Path
+from xml.etree import ElementTree
+
+import meshio
+import numpy as np
+
+from vi_heston.arrays import Array
+from vi_heston.io.atomic import writing
+from vi_heston.parallel import Comm, collective_errors
+from vi_heston.results import Field, Result
+from vi_heston.results.field import Piece, grid_piece
+
+_ARRAYS = {"price": "Float64", "payoff": "Float64", "spot": "Float64", "exercise": "UInt8"}
+
+
+def _piece_of(field: Field, strike: float, rank: int, ranks: int) -> Piece:
+    cuts = (len(field.variances) - 1) * np.arange(ranks + 1) // ranks
+    rows = slice(cuts[rank], cuts[rank + 1] + 1)
+    values, contact = ([frame[rows].ravel() for frame in frames] for frames in (field.values, field.contact))
+    return grid_piece(field.spots / strike, field.variances[rows], 0, values, contact)
+
+
+def _write_index(directory: Path, times: Array, ranks: list[int]) -> None:
+    def save(root: ElementTree.Element, name: str) -> None:
+        ElementTree.indent(root)
+        ElementTree.ElementTree(root).write(directory / name, xml_declaration=True, encoding="utf-8")
+
+    series = ElementTree.Element("VTKFile", type="Collection", version="0.1")
+    collection = ElementTree.SubElement(series, "Collection")
+    for frame, time in enumerate(times.tolist()):
+        root = ElementTree.Element("VTKFile", type="PUnstructuredGrid", version="0.1")
+        grid = ElementTree.SubElement(root, "PUnstructuredGrid", GhostLevel="0")
+        ElementTree.SubElement(
+            ElementTree.SubElement(grid, "PPoints"), "PDataArray", type="Float64", NumberOfComponents="3"
+        )
+        data = ElementTree.SubElement(grid, "PPointData", Scalars="price")
+        for name, kind in _ARRAYS.items():
+            ElementTree.SubElement(data, "PDataArray", type=kind, Name=name)
+        for rank in ranks:
+            ElementTree.SubElement(grid, "Piece", Source=f"time{frame}_rank{rank}.vtu")
+        save(root, f"time{frame}.pvtu")
+        ElementTree.SubElement(collection, "DataSet", timestep=repr(time), file=f"time{frame}.pvtu")
+    save(series, "solution.pvd")
+
+
+def write_series(result: Result, directory: Path, comm: Comm) -> None:
+    """Coordinates are log-moneyness and variance."""
+    assert result.surface is not None
+    option, times = result.problem.option, result.surface.times
+    held = sum(comm.allgather(result.piece.unknowns if result.piece else 0))
+    piece = (
+        result.piece
+        if held == result.stats["unknowns"]
+        else _piece_of(result.surface.fields[0], option.strike, comm.rank, comm.size)
+    )
+    nodes, cells = (piece.nodes, piece.cells) if piece else (np.empty((0, 2)), np.empty((0, 4)))
+    writers = [rank for rank, count in enumerate(comm.allgather(len(cells))) if count]
+    with collective_errors(comm), writing(directory):
+        directory.mkdir(exist_ok=True)
+        points = np.column_stack([np.log(nodes[:, 0]), nodes[:, 1], np.zeros(len(nodes))])
+        blocks = [
+            ("triangle", cells) if cells.shape[1] == 3 else ("quad", cells[:, [0, 1, 3, 2]].astype(np.int32))
+        ]
+        for frame, time in enumerate(times if len(cells) else ()):
+            assert piece is not None
+            price, contact = piece.values[frame], piece.contact[frame].astype(np.uint8)
+            spots = option.strike * nodes[:, 0]
+            data = dict(
+                zip(_ARRAYS, (price, option.payoff_at(time, spots, nodes[:, 1]), spots, contact), strict=True)
+            )
+            meshio.vtu.write(
+                directory / f"time{frame}_rank{comm.rank}.vtu",
+                meshio.Mesh(points, blocks, data),
+                compression=None,
+            )
+        if comm.rank == 0:
+            _write_index(directory, times, writers)

@@ -1,0 +1,1 @@
+"""Saved runs, checkpoints, sweeps and batches on disk."""

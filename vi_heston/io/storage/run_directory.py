@@ -1,0 +1,94 @@
+"""The directory of a saved run. It holds a run exactly when it holds `run.json`, which arrives last."""
+
+from collections.abc import Iterator
+from contextlib import suppress
+from pathlib import Path
+
+from vi_heston.errors import InputError
+from vi_heston.io.storage.identity import stable_tables
+from vi_heston.io.storage.output_folder import Layout, Manifest, OutputFolder
+from vi_heston.problem import Problem
+
+FORMAT = 1
+REPORT = "report.html"
+_PART_FILES = {
+    "result": ("prices.csv",),
+    "surface": (
+        "surface.npz",
+        "paraview/solution.pvd",
+        "paraview/time[0-9]*.pvtu",
+        "paraview/time*_rank*.vtu",
+    ),
+    "boundary": ("boundary.npz", "boundary.csv", "smooth_fit.csv"),
+    "verification": ("checks.csv",),
+    "convergence": ("convergence.csv",),
+    "comparison": ("comparison.csv",),
+}
+# For runs that have no list: the figures of each part, and words that every report of theirs has.
+_PART_FIGURES = {
+    "surface": ("greeks", "mesh"),
+    "boundary": ("boundary-surface", "boundary-curves", "smooth-fit"),
+    "convergence": ("convergence",),
+}
+_REPORT_MARKS = (b"<h2>Problem</h2><pre>[model]", b'<p class="note">vi-heston ')
+
+
+def _has_our_report(directory: Path) -> bool:
+    with suppress(OSError):
+        page = (directory / REPORT).read_bytes()
+        return all(mark in page for mark in _REPORT_MARKS)
+    return False
+
+
+def _implied_files(directory: Path, manifest: Manifest) -> Iterator[str]:
+    for part in manifest.keys() & _PART_FILES.keys():
+        for pattern in _PART_FILES[part]:
+            yield from (path.relative_to(directory).as_posix() for path in directory.glob(pattern))
+    if _has_our_report(directory):
+        yield REPORT
+        yield from (f"figures/{name}.pdf" for part in manifest for name in _PART_FIGURES.get(part, ()))
+
+
+_LAYOUT = Layout("saved run", "run.json", FORMAT, ("command", "problem", "versions"), _implied_files)
+
+
+def _parts(problem: Problem, command: str) -> list[str]:
+    """What the command's run will hold."""
+    match command:
+        case "compare":
+            return ["comparison"]
+        case "converge":
+            return ["convergence"]
+        case "price" if problem.engine.name != "fem":
+            return ["result"]
+        case "price" if problem.option.exercise == "european":
+            return ["result", "surface"]
+    return ["result", "surface", "boundary", *["verification"] * (command == "verify")]
+
+
+class RunDirectory(OutputFolder):
+    def __init__(self, directory: Path) -> None:
+        super().__init__(directory, _LAYOUT)
+
+    def stored_run(self) -> Manifest:
+        if manifest := self.manifest():
+            return manifest
+        for kind in ("batch", "sweep"):
+            if (self.directory / f"{kind}.json").exists():
+                raise InputError(
+                    f"{self.directory} holds no saved run but a {kind}, whose table is {kind}.csv."
+                )
+        raise InputError(
+            f"{self.directory} holds no saved run: it has no run.json. `price --out DIR` saves one."
+        )
+
+    def holds_run_of(self, problem: Problem, command: str) -> bool:
+        stored = self.manifest()
+        if not (stored and stored["command"] == command and isinstance(stored["problem"], dict)):
+            return False
+        return stable_tables(stored["problem"]) == stable_tables(problem.to_dict())
+
+    def require_room_for(self, problem: Problem, command: str, overwrite: bool) -> None:
+        self.require_room(
+            [name for part in _parts(problem, command) for name in _PART_FILES[part]], overwrite
+        )

@@ -1,0 +1,272 @@
+"""Saved runs: written by `--out` and `save`, and read back without solving."""
+
+import os
+import zipfile
+import zlib
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from vi_heston.analysis.boundary import extract_boundary
+from vi_heston.analysis.doctor import versions
+from vi_heston.analysis.studies.batch import Batch
+from vi_heston.analysis.studies.comparison import ComparedPoint, Comparison
+from vi_heston.analysis.studies.convergence import Convergence, Series
+from vi_heston.analysis.studies.sweep import Sweep
+from vi_heston.analysis.theorems import Check, Verification
+from vi_heston.arrays import Array
+from vi_heston.errors import InputError
+from vi_heston.io.atomic import atomic_write, write_csv
+from vi_heston.io.storage import arrays_file
+from vi_heston.io.storage.batch_folder import BatchFolder
+from vi_heston.io.storage.run_directory import FORMAT, RunDirectory
+from vi_heston.io.storage.stored_model import model_facts, stored_model
+from vi_heston.io.storage.sweep_folder import SweepFolder
+from vi_heston.parallel import Comm, on_first_rank, world
+from vi_heston.problem import Problem
+from vi_heston.results import Point, Result
+from vi_heston.results.boundary import Boundary, ExerciseInterval, SmoothFit
+
+_COMMANDS = {
+    Result: "price",
+    Boundary: "boundary",
+    Verification: "verify",
+    Convergence: "converge",
+    Comparison: "compare",
+}
+_FUNCTION = "Python function "
+
+
+@dataclass(frozen=True, eq=False)
+class SavedRun:
+    """The parts that the saving command did not compute are None."""
+
+    problem: Problem
+    versions: dict[str, str]
+    result: Result | None = None
+    boundary: Boundary | None = None
+    verification: Verification | None = None
+    convergence: Convergence | None = None
+    comparison: Comparison | None = None
+
+
+type Outcome = Result | Boundary | Verification | Convergence | Comparison
+
+
+def _as_run(outcome: Outcome) -> SavedRun:
+    problem = outcome.problem
+    match outcome:
+        case Verification(boundary=boundary):
+            return SavedRun(problem, versions(), boundary.result, boundary, outcome)
+        case Boundary():
+            return SavedRun(problem, versions(), outcome.result, outcome)
+        case Convergence():
+            return SavedRun(problem, versions(), convergence=outcome)
+        case Comparison():
+            return SavedRun(problem, versions(), comparison=outcome)
+    has_boundary = outcome.surface is not None and problem.option.exercise != "european"
+    return SavedRun(problem, versions(), outcome, extract_boundary(outcome) if has_boundary else None)
+
+
+def _write_arrays(path: Path, arrays: dict[str, Any]) -> None:
+    with atomic_write(path) as partial:
+        np.savez(partial, allow_pickle=False, **arrays)
+
+
+def _write_tables(run: SavedRun, directory: Path) -> None:
+    if run.result:
+        write_csv(directory / "prices.csv", [point.to_dict() for point in run.result.points])
+    if run.boundary:
+        write_csv(
+            directory / "boundary.csv",
+            map(vars, run.boundary.intervals),
+            list(ExerciseInterval.__annotations__),
+        )
+        write_csv(
+            directory / "smooth_fit.csv", map(vars, run.boundary.smooth_fit), list(SmoothFit.__annotations__)
+        )
+    if run.verification:
+        write_csv(directory / "checks.csv", map(vars, run.verification.checks))
+    if run.convergence:
+        rows = [
+            {
+                "engine": s.engine,
+                "refined": s.refined,
+                "quantity": s.quantity,
+                "size": size,
+                "change": change,
+                "order": order,
+            }
+            for s in run.convergence.series
+            for size, change, order in zip(s.sizes[1:], s.changes, (None, *s.orders), strict=True)
+        ]
+        write_csv(directory / "convergence.csv", rows)
+    if run.comparison:
+        rows = [
+            {"engine": engine, **own.to_dict(), "verdict": point.verdict}
+            for point in run.comparison.points
+            for engine, own in point.engines.items()
+        ]
+        write_csv(directory / "comparison.csv", rows)
+
+
+def _write(outcome: Outcome, directory: Path) -> dict[str, Any]:
+    """Writes the arrays and tables, and returns the manifest."""
+    run = _as_run(outcome)
+    manifest: dict[str, Any] = {
+        "format": FORMAT,
+        "command": _COMMANDS[type(outcome)],
+        "problem": run.problem.to_dict(),
+        "versions": run.versions,
+    }
+    if not run.problem.is_heston:
+        manifest["model"] = model_facts(run.problem)
+    for name in ("result", "boundary", "verification", "convergence", "comparison"):
+        if part := getattr(run, name):
+            manifest[name] = part.to_dict()
+    if run.comparison:
+        manifest["comparison"]["results"] = {
+            name: result.to_dict() for name, result in run.comparison.results.items()
+        }
+    if run.result and run.result.surface:
+        manifest["surface"] = "surface.npz"
+        _write_arrays(directory / "surface.npz", arrays_file.surface_arrays(run.result.surface))
+    if run.boundary:
+        _write_arrays(directory / "boundary.npz", arrays_file.boundary_arrays(run.boundary))
+    _write_tables(run, directory)
+    return manifest
+
+
+def save_run(outcome: Outcome, folder: RunDirectory, overwrite: bool, comm: Comm) -> None:
+    """Into a folder that is held."""
+    with folder.staging(comm) as staging:
+        solved = outcome.boundary if isinstance(outcome, Verification) else outcome
+        result = solved.result if isinstance(solved, Boundary) else solved
+        if isinstance(result, Result) and result.surface:
+            from vi_heston.io.output.paraview import write_series
+
+            write_series(result, staging / "paraview", comm)
+        on_first_rank(comm, lambda: folder.commit(staging, _write(outcome, staging), overwrite=overwrite))
+
+
+def save(
+    outcome: Outcome | Batch | Sweep,
+    directory: str | os.PathLike[str],
+    *,
+    overwrite: bool = False,
+    comm: Comm | None = None,
+) -> None:
+    """Store what a command's function returned. Every rank of `comm` must call this."""
+    target, ranks = Path(directory), world() if comm is None else comm
+    if isinstance(outcome, Batch):
+        with (batches := BatchFolder(target)).held(ranks):
+            on_first_rank(ranks, lambda: batches.write(outcome, overwrite))
+    elif isinstance(outcome, Sweep):
+        with (sweeps := SweepFolder(target, outcome.problem, outcome.vary)).held(ranks):
+            on_first_rank(ranks, lambda: sweeps.write(outcome, overwrite))
+    elif command := _COMMANDS.get(type(outcome)):
+        with (runs := RunDirectory(target)).held(ranks):
+            on_first_rank(ranks, lambda: runs.require_room_for(outcome.problem, command, overwrite))
+            save_run(outcome, runs, overwrite, ranks)
+    else:
+        raise InputError(
+            f"save cannot store a {type(outcome).__name__}: it takes what solve, boundary, verify, compare, "
+            "converge, batch or sweep returned."
+        )
+
+
+def _read_arrays(path: Path) -> dict[str, Array]:
+    try:
+        with path.open("rb") as file:
+            return dict(np.load(file))
+    except (OSError, ValueError, EOFError, zipfile.BadZipFile, zlib.error) as error:
+        raise InputError(f"{path} is missing or damaged ({error}).") from None
+
+
+def _read_problem(tables: dict[str, Any], arrays: dict[str, Array]) -> Problem:
+    if isinstance(payoff := tables["option"].get("payoff"), str):
+        function = arrays_file.stored_payoff(payoff.removeprefix(_FUNCTION), arrays)
+        tables = {**tables, "option": {**tables["option"], "payoff": function}}
+    return Problem.from_dict(tables)
+
+
+def _read_result(stored: dict[str, Any], arrays: dict[str, Array]) -> Result:
+    problem, points = (
+        _read_problem(stored["problem"], arrays),
+        tuple(Point(**point) for point in stored["points"]),
+    )
+    surface = arrays_file.read_surface(problem, arrays) if arrays else None
+    return Result(
+        problem, points, stored["stats"], stored["tolerance_met"], tuple(stored["warnings"]), surface
+    )
+
+
+def _read_comparison(problem: Problem, stored: dict[str, Any]) -> Comparison:
+    results = {name: _read_result(result, {}) for name, result in stored["results"].items()}
+    points = tuple(
+        ComparedPoint(
+            **point
+            | {
+                "engines": {n: results[n].points[i] for n in point["engines"]},
+                "pair": point["pair"] and tuple(point["pair"]),
+            }
+        )
+        for i, point in enumerate(stored["points"])
+    )
+    return Comparison(
+        problem, results, stored["skipped"], points, stored["verdict"], tuple(stored["warnings"])
+    )
+
+
+def _read(directory: Path, manifest: dict[str, Any]) -> SavedRun:
+    arrays = _read_arrays(directory / "surface.npz") if "surface" in manifest else {}
+    if facts := manifest.get("model"):
+        model = stored_model(manifest["problem"]["model"], facts)
+        compared = manifest.get("comparison", {}).get("results", {}).values()
+        for part in (
+            manifest,
+            *(manifest[name] for name in ("result", "boundary") if name in manifest),
+            *compared,
+        ):
+            part["problem"]["model"] = model
+    problem = _read_problem(manifest["problem"], arrays)
+    parts: dict[str, Any] = (
+        {"result": _read_result(manifest["result"], arrays)} if "result" in manifest else {}
+    )
+    if stored := manifest.get("boundary"):
+        tables = _read_arrays(directory / "boundary.npz")
+        parts["boundary"] = Boundary(
+            _read_problem(stored["problem"], arrays),
+            tuple(ExerciseInterval(**interval) for interval in stored["boundary"]),
+            tuple(SmoothFit(**fit) for fit in stored["smooth_fit"]),
+            tables["times"],
+            tables["variances"],
+            arrays_file.read_regions(tables),
+            parts["result"],
+            stored["tolerance_met"],
+            tuple(stored["warnings"]),
+        )
+    if stored := manifest.get("verification"):
+        checks = tuple(Check(**check) for check in stored["checks"])
+        parts["verification"] = Verification(problem, checks, parts["boundary"], tuple(stored["warnings"]))
+    if stored := manifest.get("convergence"):
+        series = tuple(
+            Series(**s | {k: tuple(s[k]) for k in ("sizes", "changes", "orders")})
+            for s in stored["convergence"]
+        )
+        parts["convergence"] = Convergence(problem, series, tuple(stored["warnings"]))
+    if stored := manifest.get("comparison"):
+        parts["comparison"] = _read_comparison(problem, stored)
+    return SavedRun(problem, manifest["versions"], **parts)
+
+
+def load_run(directory: str | os.PathLike[str]) -> SavedRun:
+    """Read a saved run. It needs neither DOLFINx nor MPI."""
+    source = Path(directory)
+    manifest = RunDirectory(source).stored_run()
+    try:
+        return _read(source, manifest)
+    except (KeyError, TypeError, AttributeError, IndexError) as error:
+        raise InputError(f"the run in {source} is damaged: {type(error).__name__}: {error}.") from None

@@ -1,0 +1,107 @@
+"""The time loop: backward differences of order 2 (BDF2) or 1 (implicit Euler), on steps of any lengths."""
+
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, field
+from math import prod
+from typing import NamedTuple
+
+import numpy as np
+
+from vi_heston.arrays import Array
+from vi_heston.obstacle.newton import Equation, NewtonSolver
+
+# After a far shorter step, BDF2 would amplify the solver's rounding, and Euler's scheme takes one step.
+_LARGEST_RATIO = 1e4
+# So a far shorter step replaces the last level instead of joining it.
+_SMALLEST_RATIO = 0.02
+_FARTHEST_PREDICTION = 20
+
+
+class Difference(NamedTuple):
+    """dt du/dt = coefficients[0] u + past. The coefficients belong to the steps `levels`, newest first."""
+
+    coefficients: tuple[float, ...]
+    levels: list[int]
+    dt: float
+    past: Array
+
+    def of(self, by_step: Sequence[float]) -> float:
+        """dt times the derivative of a quantity that is known at every step."""
+        return sum(c * by_step[level] for c, level in zip(self.coefficients, self.levels, strict=False))
+
+
+@dataclass
+class State:
+    """The solution after `step` steps. `history` holds it at up to three `levels` since `origin`, newest first."""
+
+    history: list[Array]
+    levels: list[int]
+    origin: int = 0
+    violation: float = 0.0
+    """The largest (psi - u)+ so far on this rank, which bounds the penalty's error."""
+    rate: Array = field(init=False)
+    """du/dt."""
+    contact: Array = field(init=False)
+
+    def __post_init__(self) -> None:
+        self.rate, self.contact = np.zeros_like(self.values), np.zeros(self.values.shape, dtype=bool)
+
+    @property
+    def step(self) -> int:
+        return self.levels[0]
+
+    @property
+    def values(self) -> Array:
+        return self.history[0]
+
+    def restart(self, values: Array) -> None:
+        """Go on from other values, as from an initial condition."""
+        self.history, self.levels, self.origin = [values], [self.step], self.step
+
+
+def bdf_coefficients(dt: float, earlier: float | None) -> tuple[float, ...]:
+    """For a step dt that follows a step `earlier`, or none."""
+    if earlier is None or dt >= _LARGEST_RATIO * earlier:
+        return 1.0, -1.0
+    ratio = dt / earlier
+    return (1 + 2 * ratio) / (1 + ratio), -(1 + ratio), ratio**2 / (1 + ratio)
+
+
+def _predicted(state: State, times: Sequence[float], step: int) -> Array:
+    """Extrapolates the history. After a kink the solution is smoother in the root of the time than in the time."""
+    new, *old = ((times[level] - times[state.origin]) ** 0.5 for level in (step, *state.levels))
+    guess = np.zeros_like(state.values)
+    for level, values in zip(old, state.history, strict=True):
+        guess += prod((new - other) / (level - other) for other in old if other != level) * values
+    return guess
+
+
+def march(
+    solver: NewtonSolver,
+    equation_for: Callable[[Difference], Equation],
+    times: Sequence[float],
+    state: State,
+    order: int = 2,
+) -> Iterator[Difference]:
+    """Advance `state` through the increasing `times`, and pause after each step."""
+    for step in range(state.step + 1, len(times)):
+        history, levels = state.history, [step, *state.levels]
+        dt, *earlier = (times[a] - times[b] for a, b in zip(levels, state.levels, strict=False))
+        c = bdf_coefficients(dt, earlier[0] if earlier and order == 2 else None)
+        past = c[1] * history[0] + c[2] * history[1] if len(c) == 3 else -history[0]
+        equation = equation_for(difference := Difference(c, levels, dt, past))
+        is_far = earlier and dt > _FARTHEST_PREDICTION * earlier[-1]
+        guess = history[0].copy() if is_far else _predicted(state, times, step)
+        if equation.obstacle is not None:
+            np.maximum(guess, np.minimum(equation.obstacle, history[0]), out=guess)
+        guess[solver.operator.fixed] = equation.fixed_values
+        values = solver.solve(equation, guess, may_leap=step == state.origin + 1)
+        older = slice(1, 3) if earlier and dt < _SMALLEST_RATIO * earlier[0] else slice(2)
+        state.history, state.levels = [values, *history[older]], [step, *state.levels[older]]
+        state.rate, state.contact = (c[0] * values + past) / dt, np.zeros_like(state.contact)
+        if equation.obstacle is not None:
+            state.contact = solver.operator.contact_set(solver.active)
+            state.violation = float(
+                (equation.obstacle - values)[solver.penalized].max(initial=state.violation)
+            )
+        yield difference

@@ -1,0 +1,175 @@
+"""What every model has: rates, dividends and jumps, and the generator of its spot and variance."""
+
+from abc import abstractmethod
+from typing import Any, ClassVar, NamedTuple, Self
+
+import numpy as np
+from numpy.typing import ArrayLike
+from pydantic import Field, model_validator
+
+from vi_heston.arrays import Array
+from vi_heston.errors import InputError, invalid
+from vi_heston.problem.curve import Curve
+from vi_heston.problem.jumps import Jumps
+from vi_heston.problem.scales import Scales
+from vi_heston.problem.short_rate import ShortRate
+from vi_heston.problem.table import Number, Pairs, Table, increasing
+from vi_heston.problem.tails import GeneratorScales
+
+MAX_DATES = 10_000
+# A swing of the log discount factor. Its effect on a price is of its square, or of itself at an exercise date.
+_SHARP_BEND = 2e-5
+_CURVE = "a number from -10 to 10, or a zero curve [[time, zero_rate], ...] with increasing times >= 0"
+_DIVIDENDS = f"up to {MAX_DATES:,} pairs [time, amount] with increasing times >= 0 and amounts >= 0"
+_SMALL = np.array([1e-30, 1e-10])
+_VARIANCES = np.geomspace(1e-12, 1e3, 700)
+
+
+class Region(NamedTuple):
+    """Where a problem asks for prices: around these spots, up to this variance, between these times."""
+
+    lowest_spot: float
+    highest_spot: float
+    variance: float
+    start: float
+    end: float
+
+
+class StochasticVolatility(Table):
+    """A spot S and a variance Y >= 0, with d log S = (rate - dividend) dt - d<log S> / 2 + noise + jumps.
+
+    A model is a subclass with its parameters as fields, and the methods `variance_drift` and `covariance`.
+    Both get one time and arrays that broadcast, and return arrays or numbers.
+    """
+
+    prefix = "model."
+    varies_in_time: ClassVar[bool] = False
+    """Whether those two depend on the time. They have to be smooth in it."""
+
+    rate: Number | Pairs = Field(description=_CURVE)
+    dividend: Number | Pairs = Field(0.0, description=_CURVE)
+    cash_dividends: Pairs = Field((), max_length=MAX_DATES, description=_DIVIDENDS)
+    jumps: Jumps | None = None
+    short_rate: ShortRate | None = None
+
+    @abstractmethod
+    def variance_drift(self, time: float, variance: Any) -> Any:
+        """The drift of Y. It must not be negative at Y = 0."""
+
+    @abstractmethod
+    def covariance(self, time: float, spot: Any, variance: Any) -> tuple[Any, Any, Any]:
+        """d<log S> / dt, d<log S, Y> / dt and d<Y> / dt. The last is free of S, and vanishes like Y or faster."""
+
+    def weight(self) -> tuple[float, float]:
+        """The shape and the mean of a gamma law near Y's speed measure. The weak form is taken under it.
+
+        By default: twice the drift over the diffusion's slope at 0, and the variance at which the drift turns.
+        """
+        y = _VARIANCES
+        drift, diffusion = self.variance_drift(0.0, y) + 0 * y, self.covariance(0.0, 1.0, y[0])[2]
+        shape = max(2 * drift[0] * y[0] / diffusion, 0.0) if diffusion > 0 else np.inf
+        turn = int(np.argmax(drift <= 0))
+        return float(shape), float(
+            np.interp(0, drift[[turn, turn - 1]], y[[turn, turn - 1]])
+        ) if turn else 0.0
+
+    @classmethod
+    def own_parameters(cls) -> list[str]:
+        return [name for name in cls.model_fields if name not in StochasticVolatility.model_fields]
+
+    def scales_in(self, region: Region) -> Scales:
+        return GeneratorScales.of(self, region)
+
+    def sampled_times(self, region: Region, count: int) -> list[float]:
+        return np.linspace(region.start, region.end, count if self.varies_in_time else 1).tolist()
+
+    def coefficients(self, time: float, spot: Array, variance: Array) -> Array:
+        """The drift and the three covariances, stacked. Refuses those that no diffusion has."""
+        try:
+            with np.errstate(all="ignore"):
+                values = self.variance_drift(time, variance), *self.covariance(time, spot, variance)
+            stacked = np.array(np.broadcast_arrays(*values, spot, variance), dtype=float)
+            drift, in_spot, mixed, in_variance, spot, variance = stacked
+        except Exception as error:
+            raise InputError(
+                f"the model {type(self).__name__} failed on arrays with {type(error).__name__}: {error}. "
+                "variance_drift returns one value, and covariance three."
+            ) from error
+        with np.errstate(all="ignore"):
+            faults = {
+                "a coefficient that is not a finite number": ~np.isfinite(stacked).all(axis=0),
+                "a covariance that is not positive semidefinite": (np.minimum(in_spot, in_variance) < 0)
+                | (mixed**2 > in_spot * in_variance * (1 + 1e-9) + 1e-300),
+                "a variance that can go below 0": (variance == 0) & ((drift < 0) | (in_variance != 0)),
+            }
+        for fault, is_found in faults.items():
+            if is_found.any():
+                where = f"time {time:g}, spot {spot[is_found][0]:g} and variance {variance[is_found][0]:g}"
+                raise InputError(f"the model {type(self).__name__} has {fault}, at {where}.")
+        return stacked[:4]
+
+    def sampled_generator(self, region: Region) -> Array:
+        """The coefficients around the region, indexed [time, coefficient, variance, spot]."""
+        spots = np.geomspace(region.lowest_spot / 4, 4 * region.highest_spot, 41)
+        variances = np.append(0, max(region.variance, 0.01) * np.geomspace(1e-3, 30, 20))[:, None]
+        times = np.linspace(region.start, region.end, 65).tolist()
+        return np.array([self.coefficients(time, spots, variances) for time in times])
+
+    def require_sound_generator(self, region: Region) -> None:
+        samples, name = self.sampled_generator(region), type(self).__name__
+        if not np.allclose(samples[:, 3], samples[:, 3, :, :1], atol=0):
+            raise InputError(f"the model {name} has a variance whose diffusion depends on the spot.")
+        slopes = self.coefficients(region.start, np.array(region.lowest_spot), _SMALL)[3] / _SMALL
+        if slopes[0] > 2 * slopes[1]:
+            raise InputError(f"the model {name} has a d<Y> / dt that vanishes more slowly than Y does.")
+        if not self.varies_in_time and (samples != samples[0]).any():
+            raise InputError(
+                f"the model {name} has coefficients that depend on the time, but not `varies_in_time = True`."
+            )
+
+    @model_validator(mode="after")
+    def _has_its_dates_in_order(self) -> Self:
+        for name in ("rate", "dividend"):
+            curve = Curve.of(getattr(self, name))
+            ordered = 0 < len(curve.times) <= MAX_DATES and curve.times[0] >= 0 and increasing(curve.times)
+            if not ordered or max(map(abs, curve.zero_rates)) > 10:
+                raise invalid(f"model.{name}", getattr(self, name), _CURVE)
+        times = [time for time, _ in self.cash_dividends]
+        if not increasing(times) or any(min(pair) < 0 for pair in self.cash_dividends):
+            raise invalid("model.cash_dividends", self.cash_dividends, _DIVIDENDS)
+        return self
+
+    @property
+    def rate_curve(self) -> Curve:
+        return Curve.of(self.rate)
+
+    @property
+    def yield_curve(self) -> Curve:
+        return Curve.of(self.dividend)
+
+    @property
+    def has_curves(self) -> bool:
+        return not (self.rate_curve.is_flat and self.yield_curve.is_flat)
+
+    @property
+    def active_jumps(self) -> Jumps | None:
+        """The jumps, unless they change nothing."""
+        return None if self.jumps is None or self.jumps.is_empty else self.jumps
+
+    @property
+    def stochastic_rate(self) -> ShortRate | None:
+        """The Hull-White rate, unless it is deterministic."""
+        return self.short_rate if self.short_rate and self.short_rate.sigma > 0 else None
+
+    def carry(self, start: ArrayLike, end: ArrayLike) -> Array:
+        """The log of the forward's growth from `start` to `end`, cash dividends aside."""
+        return self.rate_curve.between(start, end) - self.yield_curve.between(start, end)
+
+    def sharp_knots(self, start: float, end: float) -> list[float]:
+        """The times at which a forward rate jumps by too much for a time step to pass over."""
+        knots = (
+            pair
+            for curve in (self.rate_curve, self.yield_curve)
+            for pair in zip(curve.times, curve.bends, strict=True)
+        )
+        return sorted({time for time, bend in knots if start < time < end and bend > _SHARP_BEND})

@@ -1,0 +1,91 @@
+"""Heston's model, and the exact tails that its affine form gives."""
+
+from dataclasses import dataclass
+from typing import Any, Self
+
+import numpy as np
+from numpy.typing import ArrayLike
+from pydantic import Field, model_validator
+
+from vi_heston.arrays import Array
+from vi_heston.errors import invalid
+from vi_heston.problem.generator import Region, StochasticVolatility
+from vi_heston.problem.scales import TIME_FRACTIONS, Scales
+from vi_heston.problem.table import CORRELATION, Number
+
+
+class Model(StochasticVolatility):
+    """dS/S = (rate - dividend) dt + sqrt(Y) dB,  dY = kappa (theta - Y) dt + sigma sqrt(Y) dW."""
+
+    kappa: Number = Field(ge=0, le=1e3, description="a number from 0 to 1,000")
+    theta: Number = Field(ge=0, le=100, description="a variance from 0 to 100")
+    sigma: Number = Field(ge=0, le=100, description="a number from 0 to 100")
+    rho: Number = Field(ge=-1, le=1, description=CORRELATION)
+
+    def variance_drift(self, time: float, variance: Any) -> Any:
+        return self.kappa * (self.theta - variance)
+
+    def covariance(self, time: float, spot: Any, variance: Any) -> tuple[Any, Any, Any]:
+        return variance, self.rho * self.sigma * variance, self.sigma**2 * variance
+
+    def weight(self) -> tuple[float, float]:
+        return (self.beta, self.theta) if type(self) is Model else super().weight()
+
+    def scales_in(self, region: Region) -> Scales:
+        # A subclass may have another generator.
+        return self.scales if type(self) is Model else super().scales_in(region)
+
+    @property
+    def scales(self) -> Scales:
+        numbers = self.kappa, self.theta, self.sigma, self.rho, 1.0, self.beta
+        return _AffineScales(*numbers, self.active_jumps, self.stochastic_rate)
+
+    @property
+    def beta(self) -> float:
+        """2 kappa theta / sigma^2. The Feller condition is beta >= 1."""
+        return 2 * self.kappa * self.theta / self.sigma**2 if self.sigma > 1e-100 else np.inf
+
+    def starting_from(self, variance: float) -> "Model":
+        """Without its sigma if the variance starts at zero and has no drift there, so that it never moves."""
+        return self if variance or self.kappa * self.theta else self.model_copy(update={"sigma": 0.0})
+
+    @model_validator(mode="after")
+    def _has_correlations_that_fit(self) -> Self:
+        if self.short_rate and self.rho**2 + self.short_rate.rho**2 > 1 + 1e-15:
+            bound = np.sqrt(1 - self.rho**2)
+            allowed = (
+                f"at most {bound:.4g} in size, so that its square and that of model.rho sum to 1 or less"
+            )
+            raise invalid("model.short_rate.rho", self.short_rate.rho, allowed)
+        return self
+
+
+@dataclass(frozen=True)
+class _ChernoffTail:
+    """By Doob's inequality, from log E[(S / forward)^p] for several powers p."""
+
+    exponents: Array
+    powers: Array
+
+    def log_probability(self, distance: ArrayLike) -> Array:
+        return np.min(self.exponents - np.maximum(distance, 0)[..., None] * self.powers, axis=-1)
+
+    def reach(self, probability: float) -> float:
+        return float(np.min((self.exponents - np.log(probability)) / np.maximum(self.powers, 1e-9)))
+
+
+class _AffineScales(Scales):
+    def spot_tail(self, variance: float, horizon: float, upwards: bool) -> _ChernoffTail:
+        p, exponent = self.tail_powers(variance, horizon, upwards)
+        damping = self.reversion - self.correlation * self.roughness * p
+        exponent += self.affine_exponent(p * (p - 1) / 2, damping, variance, horizon)
+        exponent[0] = 0
+        finite = exponent < 1e6
+        return _ChernoffTail(exponent[finite], np.abs(p)[finite])
+
+    def variance_reach(self, variance: ArrayLike, horizon: float, log_odds: ArrayLike) -> Array:
+        """Y is a scaled non-central chi-square, whose square root has a Gaussian upper tail."""
+        times = TIME_FRACTIONS * horizon
+        mean = self.mean_variance(np.asarray(variance)[..., None], times)
+        scale = self.roughness**2 * self.memory(times) / 2
+        return np.max((np.sqrt(mean) + np.sqrt(np.asarray(log_odds)[..., None] * scale)) ** 2, axis=-1)

@@ -1,0 +1,33 @@
+"""Hull and White's short rate."""
+
+import numpy as np
+from numpy.typing import ArrayLike
+from pydantic import Field
+
+from vi_heston.arrays import Array
+from vi_heston.problem.table import CORRELATION, Number, Table
+
+
+def decay_integral(speed: float, time: ArrayLike) -> Array:
+    """(1 - e^(-speed time)) / speed, also at speed 0."""
+    time = np.asarray(time, dtype=float)
+    return time if abs(speed) < 1e-100 else -np.expm1(-speed * time) / speed
+
+
+class ShortRate(Table):
+    """Hull-White: r = sigma R + phi(t) with dR = -kappa R dt + dW, and phi fitted to the model's `rate`."""
+
+    prefix = "model.short_rate."
+
+    kappa: Number = Field(ge=0, le=100, description="a number from 0 to 100")
+    sigma: Number = Field(ge=0, le=2, description="a number from 0 to 2")
+    rho: Number = Field(0.0, ge=-1, le=1, description=CORRELATION)
+
+    def integrated_variance(self, time: ArrayLike) -> Array:
+        """The variance of the integral of r from 0 to `time`."""
+        time = np.asarray(time, dtype=float)
+        z = self.kappa * time
+        safe = np.maximum(z, 1e-2)
+        closed = (safe + 2 * np.expm1(-safe) - np.expm1(-2 * safe) / 2) / safe**3
+        series = 1 / 3 - z / 4 + 7 * z**2 / 60 - z**3 / 24 + 31 * z**4 / 2520
+        return self.sigma**2 * time**3 * np.where(z > 1e-2, closed, series)

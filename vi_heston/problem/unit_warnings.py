@@ -1,0 +1,61 @@
+"""Values that are allowed, but are more often a slip of units than meant."""
+
+import math
+
+from vi_heston.problem.problem import Problem
+
+_LONGEST_MATURITY = 30
+_WIDEST_MONEYNESS = 50
+
+
+def _percentages(problem: Problem) -> list[str]:
+    model = problem.model
+    usual_sizes = [
+        ("model.rate", max(model.rate_curve.zero_rates, key=abs), 0.5),
+        ("model.dividend", max(model.yield_curve.zero_rates, key=abs), 0.5),
+    ]
+    if problem.is_heston:
+        usual_sizes.append(("model.sigma", problem.scales.roughness, 5))
+    if model.jumps:
+        usual_sizes.append(("model.jumps.mean", model.jumps.mean or 0, 1))
+        usual_sizes.append(("model.jumps.std", model.jumps.std or 0, 1))
+    if model.short_rate:
+        usual_sizes.append(("model.short_rate.sigma", model.short_rate.sigma, 0.5))
+    return [
+        f"{key} = {value:g} means {100 * value:g}%. If you meant {value:g}%, write {value / 100:g}."
+        for key, value, usual in usual_sizes
+        if abs(value) > usual
+    ]
+
+
+def _variances(problem: Problem) -> list[str]:
+    theta, variances = problem.scales.level, problem.at.variance
+    slips = [
+        f"{key} = {value:g} is a variance, and means a volatility of {math.sqrt(value):.0%}. "
+        f"If you meant a volatility of {value:g}%, write {(value / 100) ** 2:g}; "
+        f"for a variance of {value:g}%, write {value / 100:g}."
+        for key, value in (("model.theta", theta), ("at.variance", max(variances)))
+        if value > 1
+    ]
+    if len(variances) == 1 and 0 < theta < 0.25 and math.isclose(variances[0] ** 2, theta, rel_tol=1e-3):
+        slips.append(
+            f"at.variance = {variances[0]:g} is the square root of model.theta. It is read as a variance; "
+            f"if you meant a volatility, write {variances[0] ** 2:g}."
+        )
+    return slips
+
+
+def unit_warnings(problem: Problem) -> list[str]:
+    """A warning for each value that looks like a percentage, a volatility, days or another currency unit."""
+    slips = _percentages(problem) + (_variances(problem) if problem.is_heston else [])
+    maturity, strike, spots = problem.option.maturity, problem.option.strike, problem.at.spot
+    if maturity >= _LONGEST_MATURITY:
+        slips.append(
+            f"option.maturity = {maturity:g} is in years. If you meant days, write {maturity / 365:.6g}."
+        )
+    if min(spots) > strike * _WIDEST_MONEYNESS or max(spots) < strike / _WIDEST_MONEYNESS:
+        slips.append(
+            f"at.spot = {spots[0]:g} is far from option.strike = {strike:g}. "
+            "Both are prices, in the same unit."
+        )
+    return slips
