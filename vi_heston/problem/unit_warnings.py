@@ -30,7 +30,7 @@ def _percentages(problem: Problem) -> list[str]:
 
 def _variances(problem: Problem) -> list[str]:
     theta, variances = problem.scales.level, problem.at.variance
-    slips = [
+    warnings = [
         f"{key} = {value:g} is a variance, and means a volatility of {math.sqrt(value):.0%}. "
         f"If you meant a volatility of {value:g}%, write {(value / 100) ** 2:g}; "
         f"for a variance of {value:g}%, write {value / 100:g}."
@@ -38,24 +38,24 @@ def _variances(problem: Problem) -> list[str]:
         if value > 1
     ]
     if len(variances) == 1 and 0 < theta < 0.25 and math.isclose(variances[0] ** 2, theta, rel_tol=1e-3):
-        slips.append(
+        warnings.append(
             f"at.variance = {variances[0]:g} is the square root of model.theta. It is read as a variance; "
             f"if you meant a volatility, write {variances[0] ** 2:g}."
         )
-    return slips
+    return warnings
 
 
 def unit_warnings(problem: Problem) -> list[str]:
     """A warning for each value that looks like a percentage, a volatility, days or another currency unit."""
-    slips = _percentages(problem) + (_variances(problem) if problem.is_heston else [])
+    warnings = _percentages(problem) + (_variances(problem) if problem.is_heston else [])
     maturity, strike, spots = problem.option.maturity, problem.option.strike, problem.at.spot
     if maturity >= _LONGEST_MATURITY:
-        slips.append(
+        warnings.append(
             f"option.maturity = {maturity:g} is in years. If you meant days, write {maturity / 365:.6g}."
         )
     if min(spots) > strike * _WIDEST_MONEYNESS or max(spots) < strike / _WIDEST_MONEYNESS:
-        slips.append(
+        warnings.append(
             f"at.spot = {spots[0]:g} is far from option.strike = {strike:g}. "
             "Both are prices, in the same unit."
         )
-    return slips
+    return warnings

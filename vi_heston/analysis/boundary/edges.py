@@ -32,7 +32,7 @@ class Ends:
 
 
 def _tangent_point(start: BoundaryFit, noise: float) -> tuple[BoundaryFit, Array]:
-    """The lowest point of the fitted excess, and its location_error. The middle of the cell if there is no such point.
+    """The lowest point of the fitted excess, and its error. The middle of the cell if there is no such point.
 
     The window follows the estimate, so that rounding in the contact set cannot move the answer.
     """

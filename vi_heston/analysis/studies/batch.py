@@ -64,14 +64,14 @@ class Batch:
 
 @dataclass
 class Reading:
-    """What the first rank reads. `rows` hold a line's number and cells; `failures` and `slips` go by their index."""
+    """What the first rank reads. Each of `rows` is a line's number and cells, and the dicts go by its index."""
 
     names: dict[int, str]
     rows: list[tuple[int, Sequence[str]]]
     warnings: list[str]
     groups: list[Group] = field(default_factory=list)
     failures: dict[int, RowFailure] = field(default_factory=dict)
-    slips: dict[int, list[str]] = field(default_factory=dict)
+    unit_warnings: dict[int, list[str]] = field(default_factory=dict)
     assumed: dict[tuple[str, Any], list[int]] = field(default_factory=dict)
 
 
@@ -89,8 +89,8 @@ def _notes_on_defaults(assumed: Mapping[tuple[str, Any], list[int]], rows: int) 
     return [f"These defaults are assumed: {'; '.join(parts)}."] if parts else []
 
 
-def _results(outcome: Outcome, slips: list[str]) -> dict[str, Any]:
-    messages = (*outcome.messages, *slips)
+def _results(outcome: Outcome, of_units: list[str]) -> dict[str, Any]:
+    messages = (*outcome.messages, *of_units)
     return {
         **{column: getattr(outcome.point, name, None) for column, name in _POINT_FIELDS.items()},
         "status": "warning" if outcome.status == "ok" and messages else outcome.status,
@@ -130,7 +130,7 @@ def run_batch(
         if failure:
             failures.append(failure)
         cells = {name: given[position] for position, name in reading.names.items()}
-        rows.append(cells | _results(outcome, reading.slips.get(index, [])))
+        rows.append(cells | _results(outcome, reading.unit_warnings.get(index, [])))
     warnings = reading.warnings + _notes_on_rows([line for line, _ in reading.rows], rows)
     warnings += _notes_on_defaults(reading.assumed, len(rows))
     stats = {"seconds": comm.bcast(time.perf_counter() - start), "ranks": comm.size, **counts}

@@ -74,10 +74,10 @@ def _points(result: Result, contracts: list[BatchRow]) -> Iterator[tuple[BatchRo
 def _outcomes(result: Result, contracts: list[BatchRow]) -> dict[BatchRow, Outcome]:
     problem = result.problem
     strike, tol = problem.option.strike, problem.engine.tolerance
-    # Slips and the tolerance are judged for each contract; what else the engine says holds for them all.
-    slips = unit_warnings(problem)
+    # Units and the tolerance are judged for each contract; what else the engine says holds for them all.
+    of_units = unit_warnings(problem)
     missed = tuple(warning for warning in result.warnings if warning.startswith("engine.tol = "))
-    common = tuple(warning for warning in result.warnings if warning not in (*slips, *missed))
+    common = tuple(warning for warning in result.warnings if warning not in (*of_units, *missed))
     advice = "".join(warning.partition("strike.")[2] for warning in missed)
     outcomes = {}
     for contract, point in _points(result, contracts):

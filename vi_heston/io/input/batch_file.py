@@ -7,7 +7,7 @@ from typing import Any
 from vi_heston.analysis.studies.batch import RESULT_COLUMNS, Reading, RowFailure
 from vi_heston.analysis.studies.batch_groups import Grouping
 from vi_heston.errors import InputError
-from vi_heston.io.input.batch_rows import Contracts, assumed_defaults
+from vi_heston.io.input.batch_rows import ContractFile, assumed_defaults
 from vi_heston.io.input.sheet import MISALIGNED
 from vi_heston.problem.unit_warnings import unit_warnings
 
@@ -29,7 +29,9 @@ def _output_names(header: list[str]) -> dict[int, str]:
     return names
 
 
-def _notes_on_columns(contracts: Contracts, names: dict[int, str], changes: Mapping[str, Any]) -> list[str]:
+def _notes_on_columns(
+    contracts: ContractFile, names: dict[int, str], changes: Mapping[str, Any]
+) -> list[str]:
     header, used = contracts.sheet.header, {column.position for column in contracts.columns.values()}
     notes = [
         f"Column {column.name!r} is not used: {key} is set for all rows."
@@ -48,7 +50,7 @@ def _notes_on_columns(contracts: Contracts, names: dict[int, str], changes: Mapp
 
 
 def read_batch(path: Path, changes: Mapping[str, Any], keep: Collection[str]) -> Reading:
-    contracts = Contracts(path, changes, keep)
+    contracts = ContractFile(path, changes, keep)
     sheet, names = contracts.sheet, _output_names(contracts.sheet.header)
     reading = Reading(
         names,
@@ -71,8 +73,8 @@ def read_batch(path: Path, changes: Mapping[str, Any], keep: Collection[str]) ->
         grouping.add(index, problem)
         for default in assumed_defaults(problem):
             reading.assumed.setdefault(default, []).append(row.line)
-        if slips := unit_warnings(problem):
-            reading.slips[index] = slips
+        if of_units := unit_warnings(problem):
+            reading.unit_warnings[index] = of_units
     reading.groups = grouping.groups()
     messages = {failure.message for failure in reading.failures.values()}
     if not reading.groups and len(messages) == 1 and (message := messages.pop()).startswith(tuple(changes)):

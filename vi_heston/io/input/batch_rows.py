@@ -64,7 +64,7 @@ def assumed_defaults(problem: Problem) -> Iterator[tuple[str, Any]]:
             yield key, getattr(table, name)
 
 
-class Contracts:
+class ContractFile:
     """A batch file. `changes` are clean, and hold for every row. `keep` names the user's own columns."""
 
     def __init__(self, path: Path, changes: Mapping[str, Any], keep: Collection[str]) -> None:

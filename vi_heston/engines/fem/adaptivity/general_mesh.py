@@ -25,8 +25,8 @@ from vi_heston.results import Surface
 from vi_heston.results.field import Piece
 
 _LOOSEST_SOLVER_TOLERANCE = 1e-8
-# Measured on triangles, and rounded up.
-_BYTES_PER_UNKNOWN = 2500
+# The peak on 45,000 unknowns, at either degree, rounded up.
+_BYTES_PER_UNKNOWN = 3500
 
 
 def _task(problem: Problem, run: Run, goal: Goal, part: MeshPart, weight: Weight, reference: Surface) -> Task:

@@ -28,7 +28,7 @@ _BLUR = 1.5
 """In steps' worth of variance. It damps the ripple of a binomial tree by exp(-pi^2 / 2 x 1.5), over a thousandfold."""
 _OVERSHOOT = 1.2
 """How far past a level the spot gets before it is seen, in moves of one step: twice Siegmund's 0.58."""
-HOPELESS_SHORTFALL = 1000
+HOPELESS_COARSENESS = 1000
 """That of a spot that does not diffuse, which no grid resolves."""
 
 
@@ -127,7 +127,7 @@ class Plan:
 
     def coarseness(self, finest: Level) -> float:
         """By what factor the last three levels fall short of resolving the model, in steps or in dx^2."""
-        in_dx = min((2 * finest.grid.dx / self.domain.core) ** 2 * 4, HOPELESS_SHORTFALL)
+        in_dx = min((2 * finest.grid.dx / self.domain.core) ** 2 * 4, HOPELESS_COARSENESS)
         return max(self.needed_steps / (finest.steps / 4), 4 / (finest.steps / 4), in_dx)
 
     def resolves(self, level: Level) -> bool:

@@ -10,7 +10,7 @@ from scipy.interpolate import BSpline, make_interp_spline
 from vi_heston.arrays import Array
 from vi_heston.engines.hybrid.tree.extrapolation import Holding, eliminate, extrapolate, jet
 from vi_heston.engines.hybrid.tree.induction import Level, holding_value
-from vi_heston.engines.hybrid.tree.plan import FIRST_LEVELS, HOPELESS_SHORTFALL, MAX_WORK, Plan
+from vi_heston.engines.hybrid.tree.plan import FIRST_LEVELS, HOPELESS_COARSENESS, MAX_WORK, Plan
 from vi_heston.engines.run import Progress
 from vi_heston.problem import Engine
 from vi_heston.problem.bounds import exercise_value, price_size
@@ -86,7 +86,7 @@ class Refinement:
             levels.append(level := plan.chosen(len(curves)))
             curves.append(self._solve(level))
             best, work = self._best(curves, levels), plan.work(plan.chosen(len(curves)))
-            is_futile = work > MAX_WORK or plan.coarseness(level) >= HOPELESS_SHORTFALL
+            is_futile = work > MAX_WORK or plan.coarseness(level) >= HOPELESS_COARSENESS
             if is_futile or is_enough(best, curves[-1], work):
                 return best, curves[-1], level
 
