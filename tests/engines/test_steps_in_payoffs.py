@@ -44,6 +44,17 @@ def test_european_steps_match_fourier(payoff, engine):
     assert_covers(problem, engine, priced(problem, "fourier")[0])
 
 
+@pytest.mark.parametrize("rho", [-1, 1])
+def test_monte_carlo_prices_a_digital_on_a_spot_without_noise_of_its_own(rho):
+    short = {
+        "model.rho": rho,
+        "model.sigma": 0.1,
+        "option.maturity": 0.02,
+        "at.spot": [51.3, 51.6, 51.9, 52.2],
+    }
+    assert_covers(DIGITAL.replace(short), "mc", priced(DIGITAL.replace(short), "fourier")[0])
+
+
 @pytest.mark.parametrize("engine", ["fem", "tree"])
 def test_a_digital_written_as_a_narrow_ramp(engine):
     """As a call spread, by a separate quadrature of the Fourier formula."""

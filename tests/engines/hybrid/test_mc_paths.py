@@ -30,7 +30,9 @@ def exact_moments(kappa, theta, sigma, start, time, count):
 
 def one_step(kappa, theta, sigma, start, time, words):
     y = np.full(len(words), float(start))
-    _advance(kappa, theta, sigma, np.array([time]), words[None], y, np.zeros(len(y)), np.empty((1, len(y))))
+    _advance(
+        kappa, theta, sigma, np.array([time]), words[None], None, y, np.zeros(len(y)), np.empty((1, len(y)))
+    )
     return y
 
 

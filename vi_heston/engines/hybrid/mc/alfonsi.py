@@ -18,30 +18,38 @@ from vi_heston.problem.short_rate import decay_integral
 # Four values that share the first seven moments of the normal law.
 _FAR, _NEAR = np.sqrt(3 + np.sqrt(6)), np.sqrt(3 - np.sqrt(6))
 _P_FAR = (np.sqrt(6) - 2) / (4 * np.sqrt(6))
+# Sums of those lie near a lattice. If the spot has less than this share of its noise to itself, a step in the payoff
+# would see that, so normal draws up to the second number take their place wherever the variance has room for them.
+_LEAST_OWN_SHARE, _LARGEST_NORMAL = 0.05, 5.0
 _LONGEST_DECAY, _NO_PULL = 30.0, 1e-100
 
 
 @njit(cache=True, nogil=True, error_model="numpy")
-def _threshold(a: float, sigma: float) -> float:
+def _threshold(a: float, sigma: float, largest: float = _FAR) -> float:
     """K_3 over the time: from above it, the splitting cannot take the variance below zero."""
     drift = a - sigma**2 / 4
     kick = sigma * np.sqrt(abs(drift) / 2)
     if drift < 0:
-        return (np.sqrt(kick) + sigma * _FAR / 2) ** 2 - drift
-    return kick if kick <= drift else (np.sqrt(kick - drift) + sigma * _FAR / 2) ** 2
+        return (np.sqrt(kick) + sigma * largest / 2) ** 2 - drift
+    return kick if kick <= drift else (np.sqrt(kick - drift) + sigma * largest / 2) ** 2
 
 
 @njit(cache=True, nogil=True, error_model="numpy")
-def _split(y: float, a: float, sigma: float, time: float, word: int) -> float:
+def _composed(y: float, a: float, sigma: float, time: float, word: int, draw: float) -> float:
     """dY = a dt + sigma sqrt(Y) dW as its noise, its drift and a kick, composed in random order."""
-    u, low = (word + 0.5) / 2**32, (word & 0xFFFF) - 32767.5
-    size = _FAR if abs(u - 0.5) > 0.5 - _P_FAR else _NEAR
-    noise = (size if u > 0.5 else -size) * sigma * np.sqrt(time) / 2
+    noise, low = draw * sigma * np.sqrt(time) / 2, (word & 0xFFFF) - 32767.5
     drift = (a - sigma**2 / 4) * time
     kick = sigma * np.sqrt(abs(drift) * time / 2) * (1.0 if low > 0 else -1.0)
     one_in_three = abs(low) < 32768 / 3
     before = min(drift, 0.0) + (kick if one_in_three == (drift >= 0) else 0.0)
     return (np.sqrt(max(y + before, 0.0)) + noise) ** 2 + drift + kick - before
+
+
+@njit(cache=True, nogil=True, error_model="numpy")
+def _split(y: float, a: float, sigma: float, time: float, word: int) -> float:
+    u = (word + 0.5) / 2**32
+    size = _FAR if abs(u - 0.5) > 0.5 - _P_FAR else _NEAR
+    return _composed(y, a, sigma, time, word, size if u > 0.5 else -size)
 
 
 @njit(cache=True, nogil=True, error_model="numpy")
@@ -63,6 +71,7 @@ def _advance(
     sigma: float,
     steps: Array,
     words: Array,
+    normals: Array | None,
     y: Array,
     shock: Array,
     integrals: Array,
@@ -78,12 +87,14 @@ def _advance(
             else (steps[n], steps[n] / 2)
         )
         decay = np.exp(-pull)
-        threshold = _threshold(a, sigma) * time
+        threshold, room = _threshold(a, sigma, _FAR) * time, _threshold(a, sigma, _LARGEST_NORMAL) * time
         middle = theta * max(steps[n] - 2 * ends, 0.0)
         to_shock = decay * (1 + kappa * ends) / sigma if sigma > 0 else 0.0
         for i in range(len(y)):
             start, word = y[i], words[n, i]
             high, low = _split(start, a, sigma, time, word), _two_points(start, a, sigma, time, word)
+            if normals is not None and start >= room:
+                high = _composed(start, a, sigma, time, word, normals[n, i])
             end = max(high if start >= threshold else low, 0.0)
             y[i] = decay * end
             shock[i] += to_shock * (end - start - a * time)
@@ -112,7 +123,12 @@ class Alfonsi:
             for steps in batches(start, stop):
                 words = random_words(rng, steps, size)
                 integrals = np.empty(words.shape)
-                _advance(kappa, theta, self._sigma, self._steps[steps], words, variance, shock, integrals)
+                normals = None
+                if 1 - self.correlations[0] ** 2 - self.correlations[1] ** 2 < _LEAST_OWN_SHARE:
+                    normals = rng.standard_normal(words.shape).clip(-_LARGEST_NORMAL, _LARGEST_NORMAL)
+                _advance(
+                    kappa, theta, self._sigma, self._steps[steps], words, normals, variance, shock, integrals
+                )
                 total = integrals.sum(axis=0)
                 integral += total
                 own += self._own[steps].mean() * total
