@@ -78,6 +78,25 @@ def test_the_penalty_is_violated_by_epsilon_times_the_force():
     assert (solution.stats["violation"], solution.stats["penalty"]) == (pytest.approx(2e-4, rel=1e-3), 1e-4)
 
 
+@pytest.mark.parametrize("method", ["penalty", "vi"])
+@pytest.mark.parametrize("stiffness", [1.0, 1e-12])
+@pytest.mark.parametrize("level", [ufl.as_ufl(0.0), lambda x: -0.25], ids=["at the start", "below it"])
+def test_a_membrane_that_lies_flat_on_the_obstacle(level, stiffness, method):
+    space, u, v, x = parts(DOMAINS["interval"](64))
+    height, ends = (
+        level(x) if callable(level) and level != 0 else 0.0,
+        np.flatnonzero(np.isin(x.round(9), [0, 1])),
+    )
+    bcs = [fem.dirichletbc(height, ends.astype(np.int32), space)]
+    form = fem.Constant(space.mesh, stiffness) * u.dx(0) * v.dx(0) * ufl.dx
+    solution = solve_stationary(
+        ObstacleProblem(space, form, level, source=-8 * v * ufl.dx, bcs=bcs), method=method
+    )
+    assert np.delete(solution.multiplier.x.array, ends) == pytest.approx(8)
+    assert solution.contact.x.array.sum() == 63
+    assert height == 0 or solution.stats["violation"] <= 1e-10
+
+
 def test_a_guess_saves_iterations_and_petsc_options_choose_the_solver():
     problem, _ = membrane(DOMAINS["triangle"](40))
     first = solve_stationary(problem)

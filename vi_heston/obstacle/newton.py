@@ -202,6 +202,9 @@ class NewtonSolver:
         self.linear_iterations += self._snes.getLinearSolveIterations()
         if (reason := self._snes.getConvergedReason()) < 0:
             failures.require_room_to_factor(self._snes, self._options_key)
+        if self._snes.getIterationNumber() == 0:
+            # The guess is the solution, and its contact set is still to be found.
+            self._evaluate(self._snes, self._u, self._residual)
         if reason > 0 and reason != _REASONS.CONVERGED_FNORM_ABS:
             # Options such as -snes_type ksponly stop without asking our test.
             self._evaluate(self._snes, self._u, self._residual)

@@ -73,6 +73,13 @@ def nodal_values(name: str, data: Data, space: Any) -> Callable[[], Array]:
     function = fem.Function(space)
     if isinstance(data, fem.Function) and data.function_space.mesh is not space.mesh:
         raise InputError(f"{name} is a Function on another mesh: interpolate it into `space` first.")
+    if isinstance(data, ufl.constantvalue.ScalarValue | ufl.constantvalue.Zero):
+        data = float(data)
+    if callable(given := data) and not isinstance(data, ufl.core.expr.Expr):
+
+        def data(x: Array) -> Array:
+            return np.broadcast_to(given(x), x.shape[1]).astype(float)
+
     if isinstance(data, ufl.core.expr.Expr) and not isinstance(data, fem.Function | fem.Constant):
         data = fem.Expression(data, space.element.interpolation_points, space.mesh.comm)
     elif not (isinstance(data, Real | fem.Constant) or callable(data)):

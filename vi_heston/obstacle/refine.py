@@ -24,7 +24,7 @@ def refine_along_free_boundary(contact: Any, layers: int = 1) -> Any:
     """A mesh with those cells split in which the Function `contact` changes, and `layers` of cells around them."""
     if not isinstance(contact, fem.Function):
         raise InputError("contact must be a Function, such as a solution's `contact`.")
-    if not (isinstance(layers, int) and layers >= 0):
+    if not (isinstance(layers, int | np.integer) and layers >= 0):
         raise invalid("layers", layers, "a whole number, 0 or more")
     space = contact.function_space
     topology = space.mesh.topology

@@ -4,7 +4,8 @@ import time as clock
 import warnings
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from numbers import Real
 from typing import Any, Literal
 
 from mpi4py import MPI
@@ -49,15 +50,28 @@ class _Solve:
         options: str,
     ) -> None:
         self.discrete, operator, self._start = discrete, discrete.operator, clock.perf_counter()
-        self.diagonal = operator.matrices[1].getDiagonal(operator.vector()).array
-        # (psi - u)+ is epsilon times the multiplier, which is at most about the diagonal times the solution.
-        epsilon = penalty or tol / (
-            discrete.largest(self.diagonal) + (1 / steps.min() if len(steps) else 0) or 1
-        )
+        self._is_penalty_chosen, self._diagonal = penalty is None, operator.vector()
         # Each iteration frees at least one layer of nodes.
         layers = int(operator.total ** (1 / discrete.problem.space.mesh.topology.dim))
-        settings = SolverSettings(tol, epsilon, method == "vi", options, "", True, True, 200 + 2 * layers)
+        settings = SolverSettings(
+            tol, penalty or 1.0, method == "vi", options, "", True, True, 200 + 2 * layers
+        )
         self.newton = NewtonSolver(operator, settings, steps if len(steps) else np.ones(1))
+
+    def size_penalty(self, start: Array, dt: float = np.inf) -> float:
+        """(psi - u)+ is epsilon times the multiplier, and is to stay within `tol`. Returns the size of the data."""
+        discrete, settings = self.discrete, self.newton.settings
+        stiffness = (
+            discrete.largest(discrete.operator.matrices[1].getDiagonal(self._diagonal).array) + 1 / dt or 1.0
+        )
+        size = max(map(discrete.largest, (start, discrete.obstacle, discrete.fixed_values)))
+        load = discrete.largest(discrete.load)
+        if self._is_penalty_chosen:
+            self.newton.settings = replace(
+                settings, epsilon=settings.tolerance / (stiffness + (size and load / size))
+            )
+        diagonal = np.abs(self._diagonal.array)
+        return max(size, discrete.largest(discrete.load / np.where(diagonal > 0, diagonal, stiffness)))
 
     def _multiplier(self, operator: Operator) -> Array:
         """Where the mass cannot be lumped by rows, the function whose products with the basis are the forces."""
@@ -107,9 +121,11 @@ def _solving(
 ) -> Iterator[_Solve]:
     if method not in ("penalty", "vi"):
         raise invalid("method", method, '"penalty" or "vi"')
-    if penalty is not None and not (0 < penalty < np.inf and method == "penalty"):
+    if penalty is not None and not (
+        isinstance(penalty, Real) and 0 < penalty < np.inf and method == "penalty"
+    ):
         raise invalid("penalty", penalty, 'an epsilon above 0, and left out with method "vi"')
-    if not 1e-14 <= tol < 1:
+    if not (isinstance(tol, Real) and 1e-14 <= tol < 1):
         raise invalid("tol", tol, "a fraction of the solution's size, from 1e-14 to below 1")
     if not isinstance(options, str):
         raise invalid("petsc_options", options, 'a string such as "-pc_type gamg -snes_monitor"')
@@ -142,12 +158,9 @@ def solve_stationary(
         equation = Equation(
             "the solve", (1.0,), 0 * start, discrete.fixed_values, discrete.obstacle, discrete.load
         )
+        data = solve.size_penalty(start)
         # Without boundary values, the problem may have no solution but for the obstacle.
         values = solve.newton.solve(equation, start, may_leap=guess is None and bool(problem.bcs))
-        data = max(
-            discrete.largest(start),
-            discrete.largest(discrete.load / (np.abs(solve.diagonal) + (solve.diagonal == 0))),
-        )
         if discrete.largest(values) > _SINGULAR * data:
             raise SolveError(
                 "the form is singular, and the obstacle does not hold the solution: add a boundary condition."
@@ -181,6 +194,7 @@ def solve_parabolic(
 
         def equation_for(difference: Difference) -> Equation:
             discrete.move_to(time := levels[difference.levels[0]])
+            solve.size_penalty(state.values, difference.dt)
             leading, name = difference.coefficients[0], f"the time step to t = {time:.6g}"
             factor, known = difference.dt / leading, -difference.past / leading
             return Equation(
