@@ -58,11 +58,16 @@ def weighted_space(
     return thesis_space(problem, spots, variances)
 
 
-def to_function(result: Result, time: float | None = None, *, comm: Comm | None = None) -> Any:
+def to_function(result: Result | Boundary, time: float | None = None, *, comm: Comm | None = None) -> Any:
     """The finest grid's solution at a kept time, as a dolfinx.fem.Function of (spot, variance).
 
     Every rank of `comm` must call this, and DOLFINx distributes the mesh over them.
     """
     with importing("fem"):
         from vi_heston.engines.fem.function import solution_function
-    return solution_function(result, time, world() if comm is None else comm)
+    solved = result.result if isinstance(result, Boundary) else result
+    if not isinstance(solved, Result):
+        raise InputError(
+            f"to_function takes what solve or boundary returned, and not a {type(result).__name__}."
+        )
+    return solution_function(solved, time, world() if comm is None else comm)

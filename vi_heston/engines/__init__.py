@@ -53,8 +53,7 @@ def make_run(comm: Comm | None, progress: Progress | None, checkpoints: Store | 
 
 def run_engine(problem: Problem, run: Run, goal: Goal | None = None) -> Result:
     require_support(problem)
-    if not problem.is_heston:
-        problem.model.require_sound_generator(problem.region)
+    of_model = [] if problem.is_heston else problem.model.check_generator(problem.region)
     solver = _solver(problem.engine.name, goal or Goal())
     start = time.perf_counter()
     is_watched = run.checkpoints is not None and problem.engine.name == "fem"
@@ -69,7 +68,7 @@ def run_engine(problem: Problem, run: Run, goal: Goal | None = None) -> Result:
         result,
         points=with_implied_volatilities(problem, result.points),
         stats={"seconds": seconds, "ranks": run.comm.size, **result.stats},
-        warnings=(*unit_warnings(problem), *ignored, *result.warnings),
+        warnings=(*of_model, *unit_warnings(problem), *ignored, *result.warnings),
     )
 
 

@@ -1,6 +1,6 @@
 """Which engine handles which problem. An engine refuses whatever is not on its list."""
 
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 
 import numpy as np
 
@@ -38,10 +38,12 @@ HANDLED = {
 _SCALE_FREE = _EUROPEAN | _EARLY_EXERCISE | _SHORT_RATE | {_CORRELATED_RATE}
 
 
-def _keys_in_use(key: str, table: Table) -> Iterator[str]:
+def _keys_in_use(key: str, table: Table, leave_out: Collection[str] = ()) -> Iterator[str]:
     """The table's key, and those of its fields that are not at their defaults."""
     yield key
     for name, field in type(table).model_fields.items():
+        if name in leave_out:
+            continue
         if isinstance(value := getattr(table, name), Table):
             yield from _keys_in_use(f"{key}.{name}", value)
         elif field.is_required() or isinstance(value, np.ndarray) or value != field.default:
@@ -61,10 +63,13 @@ def _features(problem: Problem) -> list[str]:
         _CORRELATED_RATE: model.stochastic_rate and model.stochastic_rate.rho,
         _LATER_RATE: model.stochastic_rate and max(problem.at.time) > 0,
     }
-    keys = [key for name, table in tables.items() for key in _keys_in_use(name, table)]
     # A model's own parameters act through its generator.
-    own = {f"model.{name}" for name in model.own_parameters()}
-    keys = keys if problem.is_heston else [key for key in keys if ".".join(key.split(".")[:2]) not in own]
+    own = [] if problem.is_heston else model.own_parameters()
+    keys = [
+        key
+        for name, table in tables.items()
+        for key in _keys_in_use(name, table, own if name == "model" else ())
+    ]
     return [*(name for name, is_used in named.items() if is_used), *keys]
 
 

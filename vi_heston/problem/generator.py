@@ -1,6 +1,8 @@
 """What every model has: rates, dividends and jumps, and the generator of its spot and variance."""
 
 from abc import abstractmethod
+from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import Any, ClassVar, NamedTuple, Self
 
 import numpy as np
@@ -11,6 +13,7 @@ from vi_heston.arrays import Array
 from vi_heston.errors import InputError, invalid
 from vi_heston.problem.curve import Curve
 from vi_heston.problem.jumps import Jumps
+from vi_heston.problem.jumps_in_time import jumps_between
 from vi_heston.problem.scales import Scales
 from vi_heston.problem.short_rate import ShortRate
 from vi_heston.problem.table import Number, Pairs, Table, increasing
@@ -21,7 +24,8 @@ MAX_DATES = 10_000
 _SHARP_BEND = 2e-5
 _CURVE = "a number from -10 to 10, or a zero curve [[time, zero_rate], ...] with increasing times >= 0"
 _DIVIDENDS = f"up to {MAX_DATES:,} pairs [time, amount] with increasing times >= 0 and amounts >= 0"
-_SMALL = np.array([1e-30, 1e-10])
+# Variances at which slopes are taken, and the slope that rounding may add to a drift of 1.
+_SMALL, _ROUNDING = np.array([1e-14, 1e-8]), 0.1
 _VARIANCES = np.geomspace(1e-12, 1e3, 700)
 
 
@@ -44,7 +48,7 @@ class StochasticVolatility(Table):
 
     prefix = "model."
     varies_in_time: ClassVar[bool] = False
-    """Whether those two depend on the time. They have to be smooth in it."""
+    """Whether those two depend on the time. They may jump in it."""
 
     rate: Number | Pairs = Field(description=_CURVE)
     dividend: Number | Pairs = Field(0.0, description=_CURVE)
@@ -83,18 +87,37 @@ class StochasticVolatility(Table):
     def sampled_times(self, region: Region, count: int) -> list[float]:
         return np.linspace(region.start, region.end, count if self.varies_in_time else 1).tolist()
 
-    def coefficients(self, time: float, spot: Array, variance: Array) -> Array:
-        """The drift and the three covariances, stacked. Refuses those that no diffusion has."""
+    @contextmanager
+    def blamed(self) -> Iterator[None]:
+        """Surrounds calls of the model's own methods."""
         try:
             with np.errstate(all="ignore"):
-                values = self.variance_drift(time, variance), *self.covariance(time, spot, variance)
-            stacked = np.array(np.broadcast_arrays(*values, spot, variance), dtype=float)
-            drift, in_spot, mixed, in_variance, spot, variance = stacked
+                yield
+        except (InputError, MemoryError):
+            raise
         except Exception as error:
             raise InputError(
-                f"the model {type(self).__name__} failed on arrays with {type(error).__name__}: {error}. "
-                "variance_drift returns one value, and covariance three."
+                f"the model {type(self).__name__} failed with {type(error).__name__}: {error}. Its methods get arrays "
+                "of any spots above 0 and variances from 0 on; variance_drift returns one value, covariance three "
+                "and weight two."
             ) from error
+
+    def jump_times(self, region: Region) -> list[float]:
+        """The times at which the generator jumps."""
+        if not self.varies_in_time or region.start >= region.end:
+            return []
+        spots = np.geomspace(region.lowest_spot / 2, 2 * region.highest_spot, 5)
+        variances = max(region.variance, 0.01) * np.array([[0.5], [2]])
+        return jumps_between(
+            lambda t: self.coefficients(t, spots, variances).ravel(), region.start, region.end, 1e-9
+        )
+
+    def coefficients(self, time: float, spot: Array, variance: Array) -> Array:
+        """The drift and the three covariances, stacked. Refuses those that no diffusion has."""
+        with self.blamed():
+            values = self.variance_drift(time, variance), *self.covariance(time, spot, variance)
+            stacked = np.array(np.broadcast_arrays(*values, spot, variance), dtype=float)
+            drift, in_spot, mixed, in_variance, spot, variance = stacked
         with np.errstate(all="ignore"):
             faults = {
                 "a coefficient that is not a finite number": ~np.isfinite(stacked).all(axis=0),
@@ -115,17 +138,36 @@ class StochasticVolatility(Table):
         times = np.linspace(region.start, region.end, 65).tolist()
         return np.array([self.coefficients(time, spots, variances) for time in times])
 
-    def require_sound_generator(self, region: Region) -> None:
+    def require_same_generator(self, copy: "StochasticVolatility", region: Region) -> None:
+        if not np.array_equal(self.sampled_generator(region), copy.sampled_generator(region)):
+            raise InputError(
+                f"the model {type(self).__name__} depends on more than its fields, so that a changed copy of it "
+                "would be another model. Make that a field, or give a whole new model."
+            )
+
+    def check_generator(self, region: Region) -> list[str]:
+        """Refuses a generator that the finite elements would price wrongly, and returns warnings."""
         samples, name = self.sampled_generator(region), type(self).__name__
         if not np.allclose(samples[:, 3], samples[:, 3, :, :1], atol=0):
             raise InputError(f"the model {name} has a variance whose diffusion depends on the spot.")
-        slopes = self.coefficients(region.start, np.array(region.lowest_spot), _SMALL)[3] / _SMALL
-        if slopes[0] > 2 * slopes[1]:
-            raise InputError(f"the model {name} has a d<Y> / dt that vanishes more slowly than Y does.")
+        at_zero = self.coefficients(region.start, np.array(region.lowest_spot), np.append(0, _SMALL))
+        drift_slopes, slopes = np.abs(at_zero[[0, 3], 1:] - at_zero[[0, 3], :1]) / _SMALL
+        is_steep = drift_slopes[0] > 2 * drift_slopes[1] + _ROUNDING * at_zero[0, 0]
+        if slopes[0] > 2 * slopes[1] or (is_steep and at_zero[0, 0] == 0):
+            raise InputError(
+                f"the model {name} has a drift or a d<Y> / dt that vanishes more slowly than Y does. State it in "
+                "another variable, such as a root of this one."
+            )
+        with self.blamed():
+            shape, mean = self.weight()
+            if not (shape >= 0 and 0 <= mean < np.inf):
+                raise invalid(f"{name}.weight()", (shape, mean), "a shape and a mean, each 0 or more")
         if not self.varies_in_time and (samples != samples[0]).any():
             raise InputError(
                 f"the model {name} has coefficients that depend on the time, but not `varies_in_time = True`."
             )
+        warning = f"the drift of {name} has no slope at variance 0, so the error may exceed its bar. Try `converge`."
+        return [warning] if is_steep else []
 
     @model_validator(mode="after")
     def _has_its_dates_in_order(self) -> Self:

@@ -4,6 +4,7 @@ import json
 from collections.abc import Mapping
 from typing import Annotated, Any, Self
 
+import numpy as np
 from pydantic import BeforeValidator, Field, SerializeAsAny, model_validator
 
 from vi_heston.errors import InputError, invalid, shown
@@ -50,7 +51,33 @@ def _heston_by_default(model: Any) -> Any:
 
 def _described(value: Any) -> Any:
     """The parameters of a user's model may be of any type."""
-    return json.loads(json.dumps(value, default=lambda item: getattr(item, "__name__", type(item).__name__)))
+
+    def plain(item: Any) -> Any:
+        return (
+            item.tolist()
+            if isinstance(item, np.ndarray | np.generic)
+            else getattr(item, "__name__", type(item).__name__)
+        )
+
+    return json.loads(json.dumps(value, default=plain, skipkeys=True), parse_constant=str)
+
+
+def _added_fields(table: Table) -> dict[str, Any]:
+    """Those of a user's subclass, as they are: a dump would not give them back."""
+    known = (StochasticVolatility if isinstance(table, StochasticVolatility) else Option).model_fields
+    is_ours = type(table) in (Model, Option)
+    return (
+        {}
+        if is_ours
+        else {name: getattr(table, name) for name in type(table).model_fields if name not in known}
+    )
+
+
+def _rebuilt(table: Table, values: Mapping[str, Any]) -> Any:
+    fields = type(table).model_fields
+    return type(table)(
+        **{(name in fields and fields[name].alias) or name: value for name, value in values.items()}
+    )
 
 
 class Problem(Table):
@@ -89,21 +116,39 @@ class Problem(Table):
         if callable(function := self.option.payoff):
             tables["option"]["payoff"] = f"Python function {getattr(function, '__name__', 'object')}"
         if not self.is_heston:
-            tables["model"] = {"class": type(self.model).__name__, **_described(tables["model"])}
+            tables["model"] = {
+                "class": type(self.model).__name__,
+                **tables["model"],
+                **_described(_added_fields(self.model)),
+            }
         return tables
 
     def _tables(self) -> dict[str, Any]:
-        tables = _as_lists(self.model_dump(exclude_none=True, exclude={"option": {"payoff"}}))
+        apart = {"model": set(_added_fields(self.model)), "option": {"payoff"}}
+        tables = _as_lists(self.model_dump(exclude_none=True, exclude=apart))
         if self.option.payoff is not None:
             tables["option"]["payoff"] = _as_lists(self.option.payoff)
         return tables
 
     def replace(self, changes: Mapping[str, Any]) -> "Problem":
         """A copy with dotted keys changed, as in {"model.rho": -0.5}. None removes a key."""
-        tables = set_keys(self._tables(), changes)
-        if not (self.is_heston or "model" in changes):
-            tables["model"] = type(self.model)(**tables["model"])
-        return Problem.from_dict(tables)
+        tables = self._tables()
+        own = {
+            name: table
+            for name in ("model", "option")
+            if type(table := getattr(self, name)) not in (Model, Option)
+        }
+        for name, table in own.items():
+            tables[name] |= _added_fields(table)
+        changed = set_keys(tables, changes)
+        for name in own.keys() - changes.keys():
+            if not any(key.startswith(f"{name}.") for key in changes):
+                changed[name] = own[name]
+                continue
+            if name == "model":
+                self.model.require_same_generator(_rebuilt(self.model, tables[name]), self.region)
+            changed[name] = _rebuilt(own[name], changed[name])
+        return Problem.from_dict(changed)
 
     @property
     def is_heston(self) -> bool:

@@ -65,6 +65,15 @@ class GeneratorScales(Scales):
     def _variances(self) -> Array:
         return max(self.region.variance, self.level, LEAST_VARIANCE) * _VARIANCES
 
+    @cached_property
+    def _times(self) -> list[float]:
+        """Also one between any two jumps of the generator."""
+        jumps = np.array(self.model.jump_times(self.region))
+        return [
+            *self.model.sampled_times(self.region, _SAMPLED_TIMES),
+            *((jumps[1:] + jumps[:-1]) / 2).tolist(),
+        ]
+
     @property
     def largest_variance(self) -> float:
         return float(self._variances[-1])
@@ -75,11 +84,9 @@ class GeneratorScales(Scales):
         Then e^(-rate t) f(Y) is a supermartingale, and P(Y reaches z) <= e^(rate horizon) f(Y_0) / f(z).
         """
         if horizon not in self._growths:
-            y, times = self._variances, self.model.sampled_times(self.region, _SAMPLED_TIMES)
-            drift = np.array([self.model.variance_drift(t, y) + 0 * y for t in times]).T
-            diffusion = np.array(
-                [self.model.covariance(t, self.region.lowest_spot, y)[2] + 0 * y for t in times]
-            ).T
+            y, times = self._variances, self._times
+            spot = np.array(self.region.lowest_spot)
+            drift, *_, diffusion = np.stack([self.model.coefficients(t, spot, y) for t in times], axis=-1)
             below, above = (y * (1 - y[0] / y[1]))[:, None], (y * (y[1] / y[0] - 1))[:, None]
             # A birth-and-death chain, which has to diffuse enough to keep its rates positive.
             diffusion = np.maximum.reduce([diffusion, drift * above, -drift * below])
@@ -113,10 +120,10 @@ class GeneratorScales(Scales):
         spots = np.array([region.lowest_spot, region.highest_spot])[:, None] * np.exp(
             np.outer([-2, 2], distances)
         )
-        with np.errstate(all="ignore"):
+        with self.model.blamed():
             speeds = [
                 self.model.covariance(t, where[..., None], levels)[0] + 0 * where[..., None] * levels
-                for t in self.model.sampled_times(region, _SAMPLED_TIMES)
+                for t in self._times
                 for where in (
                     spots,
                     np.geomspace(region.lowest_spot, region.highest_spot, 9)[:, None] + 0 * distances,

@@ -99,6 +99,13 @@ def test_quadrilaterals_are_halved_to_be_refined():
     assert misses(result).max() < 3e-3
 
 
+def test_refinement_finds_a_bermudan_boundary_too():
+    dates = {"option.exercise": "bermudan", "option.exercise_times": [0.1, 0.2], "at.time": 0.1}
+    result = vi_heston.solve(problem_of(CASE, mesh=EXAMPLES[0], refinements=1, tol=1e-3).replace(dates))
+    first, second = (mesh["unknowns"] for mesh in result.stats["meshes"])
+    assert first < second < 2 * first
+
+
 def test_settings_that_have_nothing_to_act_on_say_so():
     with pytest.raises(vi_heston.InputError, match=r"engine\.degree = 2 .* engine\.mesh"):
         problem_of(CASE, degree=2)

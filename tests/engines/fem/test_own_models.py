@@ -1,12 +1,16 @@
 """A model is an object that states its generator, and the finite elements price it."""
 
+from typing import Any
+
 import numpy as np
 import pytest
 from agreement import assert_covers, priced
 from flipped_forms import TERMS, flip
 from launch import ROOT, python
 from own_models import Displaced, Garch, Leveraged, OnAClock, ThreeHalves
+from pydantic import Field
 from references import entries
+from scipy.interpolate import interp1d
 
 import vi_heston
 from vi_heston import InputError, Model, Option, Problem
@@ -145,6 +149,8 @@ for engine in ({{"engine.cells": [48, 16]}}, {{"engine.mesh": "{ROOT / "tests/gm
         (lambda t, y: 1 / y, lambda t, s, y: (y, 0, y), "not a finite number"),
         (lambda t, y: 1 - y, lambda t, s, y: (y, 0, s * y), "depends on the spot"),
         (lambda t, y: 1 - y, lambda t, s, y: (y, 0, y**0.5), "more slowly"),
+        (lambda t, y: y**0.5 - y, lambda t, s, y: (y, 0, y**1.5), "more slowly"),
+        (lambda t, y: 1 - y, lambda t, s, y: (y * interp1d([1, 1e4], [1, 1])(s), 0, y), "any spots above 0"),
         (lambda t, y: 1 + t - y, lambda t, s, y: (y, 0, y), "varies_in_time"),
         (lambda t, y: 1 - y, lambda t, s, y: (y, y), "covariance three"),
     ],
@@ -154,6 +160,55 @@ def test_a_generator_that_is_unsound_is_refused(drift, covariance, cause):
     kind = type("Own", (vi_heston.StochasticVolatility,), methods)
     with pytest.raises(InputError, match=cause):
         vi_heston.solve(PUT.replace({"model": kind(rate=0)}))
+
+
+@pytest.mark.parametrize("given", [(np.nan, 1), (1, -1), 1.0])
+def test_a_bad_weight_is_refused(given):
+    with pytest.raises(InputError, match="weight"):
+        vi_heston.solve(
+            PUT.replace({"model": type("Own", (Model,), {"weight": lambda self: given})(**HESTON)})
+        )
+
+
+def test_a_drift_without_a_slope_at_zero_gets_a_warning():
+    class SchoebelZhu(Model):
+        def variance_drift(self, time, variance):
+            return self.sigma**2 / 4 + self.kappa * (np.sqrt(self.theta * variance) - variance)
+
+    assert "no slope" in vi_heston.solve(PUT.replace({"model": SchoebelZhu(**HESTON)})).warnings[0]
+    assert vi_heston.solve(PUT.replace({"model": Garch(**HESTON)})).warnings == ()
+
+
+def test_an_event_of_two_days_is_not_stepped_over():
+    class Earnings(Model):
+        varies_in_time = True
+
+        def covariance(self, time, spot, variance):
+            return 0.04 + 10.0 * (abs(time - 0.41) < 0.004), 0, 0
+
+    same_variance = PUT.replace({"model.sigma": 0, "model.theta": 0.2, "at.variance": 0.2})
+    assert_covers(PUT.replace({"model": Earnings(**HESTON)}), "fem", priced(same_variance, "fourier")[0])
+
+
+def test_a_changed_problem_keeps_fields_of_any_kind(tmp_path):
+    class Odd(Model):
+        cap: float | None = 1.0
+        bumps: tuple[float, ...] = (1.0,)
+        table: Any = Field(alias="lambda")
+        _hidden: float = 1.0
+
+        def covariance(self, time, spot, variance):
+            return self._hidden * variance, 0, self.sigma**2 * variance
+
+    problem = PUT.replace({"model": Odd(**HESTON, cap=None, bumps=(), **{"lambda": np.arange(3.0)})})
+    changed = problem.replace({"model.kappa": 2, "at.spot": 100}).model
+    assert (changed.kappa, changed.cap, changed.bumps, changed.table.tolist()) == (2, None, (), [0, 1, 2])
+    vi_heston.save(vi_heston.solve(problem), tmp_path)
+    assert vi_heston.load_run(tmp_path).problem.model.table == [0, 1, 2]
+    problem.model._hidden = 2.0
+    assert problem.replace({"at.spot": 100}).model is problem.model
+    with pytest.raises(InputError, match="more than its fields"):
+        problem.replace({"model.kappa": 2})
 
 
 def test_what_knows_only_heston_refuses_other_models():
@@ -179,4 +234,4 @@ def test_a_new_field_of_a_contract_is_refused_and_not_ignored():
     assert (len(applicable_engines(plain)), scales_with_the_strike(plain)) == (4, True)
     assert (applicable_engines(capped), scales_with_the_strike(capped)) == ([], False)
     with pytest.raises(InputError, match=r"cannot handle option\.cap"):
-        vi_heston.solve(capped)
+        vi_heston.solve(capped.replace({"option.strike": 90}))

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from vi_heston.arrays import Array
 from vi_heston.engines.fem.adaptivity.hierarchy import Level, Solution, purpose_of, solver_settings
 from vi_heston.engines.fem.adaptivity.unkeyed_checkpoint import fitting_state
 from vi_heston.engines.fem.formulation.weight import Weight, choose_weight
@@ -21,6 +22,7 @@ from vi_heston.obstacle.assembly import as_function
 from vi_heston.obstacle.refine import refine_along_free_boundary
 from vi_heston.parallel import require_memory
 from vi_heston.problem import Problem
+from vi_heston.problem.bounds import exercise_value
 from vi_heston.results import Surface
 from vi_heston.results.field import Piece
 
@@ -49,6 +51,12 @@ def _task(problem: Problem, run: Run, goal: Goal, part: MeshPart, weight: Weight
     )
 
 
+def _exercised(problem: Problem, part: MeshPart, time: float, values: Array, contact: Array) -> Array:
+    """On a date the values are those of holding on, and nothing is in contact."""
+    payoff = exercise_value(problem, time, problem.option.strike * part.nodes[:, 0], part.nodes[:, 1]).price
+    return contact | ((values < payoff) & (payoff != 0))
+
+
 def solve_on_mesh(
     problem: Problem, run: Run, goal: Goal, solve_on_grids: Callable[[Problem, Goal], Surface]
 ) -> tuple[Solution, dict[str, Any]]:
@@ -71,9 +79,10 @@ def solve_on_mesh(
         )
         if len(history) > (engine.refinements or 0):
             break
-        # A sum of the contact sets changes wherever one of them does.
-        asked = sum(1.0 * contact[np.argmin(np.abs(grid.kept - time))] for time in problem.at.time)
-        mesh = refine_along_free_boundary(as_function(part.space, np.asarray(asked)[: len(part.spots)]))
+        # A sum of the exercise regions changes wherever one of them does.
+        nearest = {int(np.argmin(np.abs(grid.kept - time))) for time in problem.at.time}
+        regions = sum(1.0 * _exercised(problem, part, grid.kept[i], values[i], contact[i]) for i in nearest)
+        mesh = refine_along_free_boundary(as_function(part.space, np.asarray(regions)[: len(part.spots)]))
         if mesh.topology.index_map(2).size_global == part.space.mesh.topology.index_map(2).size_global:
             warnings.append("engine.refinements changes nothing: there is no exercise boundary at at.time.")
             break

@@ -15,6 +15,8 @@ from vi_heston.obstacle.bdf import Difference, State, march
 from vi_heston.obstacle.failures import StepFailure
 from vi_heston.obstacle.newton import Equation, NewtonSolver, SolverSettings
 
+_INSIDE = 1e-7
+
 
 class Data(Protocol):
     """What the contract adds to the operator. Arrays hold scaled values at owned nodes."""
@@ -54,7 +56,8 @@ class Evolution:
         )
         if leading <= 0:
             raise StepFailure(f"{name} is too long for the negative rate. Raise engine.steps.")
-        self._operator.move_to(float(self._times[step]))
+        # A generator may jump at this time, and the step lies after it.
+        self._operator.move_to(float(self._times[step] + _INSIDE * dt))
         source, obstacle, on_edge = (
             self.data.source(step),
             self.data.obstacle(step),

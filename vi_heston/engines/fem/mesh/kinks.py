@@ -1,11 +1,11 @@
 """The spots, in log-moneyness, and the times at which the contract is not smooth. The grids follow them."""
 
 import numpy as np
-from scipy.ndimage import median_filter
 
 from vi_heston.arrays import Array
 from vi_heston.problem import Problem
 from vi_heston.problem.breaks import lasting_breaks, payoff_breaks
+from vi_heston.problem.jumps_in_time import jumps_between
 
 
 def payoff_kinks(problem: Problem) -> Array:
@@ -29,19 +29,7 @@ def payoff_jump_times(problem: Problem) -> list[float]:
     def payoff(time: float) -> Array:
         return option.payoff_at(time, spots, variances).ravel()
 
-    times, breaks = np.linspace(start, option.maturity, 1001), []
-    changes = np.abs(np.diff([payoff(time) for time in times], axis=0))
-    spikes = changes - 10 * median_filter(changes, (7, 1), mode="mirror")
-    for index in np.flatnonzero(spikes.max(axis=1) > 1e-8 * option.strike):
-        early, late, sample = times[index], times[index + 1], np.argmax(spikes[index])
-        before, after = payoff(early)[sample], payoff(late)[sample]
-        while late - early > 1e-13 * option.maturity:
-            middle = (early + late) / 2
-            value = payoff(middle)[sample]
-            early, late = (middle, late) if abs(value - before) < abs(value - after) else (early, middle)
-        if abs(payoff(late)[sample] - payoff(early)[sample]) > 1e-8 * option.strike:
-            breaks.append(float(early))
-    return breaks
+    return jumps_between(payoff, start, option.maturity, 1e-8 * option.strike)
 
 
 def exercise_returns(problem: Problem) -> list[float]:

@@ -73,10 +73,15 @@ class TimeGrading:
         self.exercise_times = [
             t for t in option.exercise_times if t >= start - option.date_tolerance
         ] + payoff_jump_times(problem)
-        # The price's rate of change jumps where the right to exercise begins, and where its use does.
+        # The price's rate of change jumps with the model, and where the right to exercise or its use begins.
+        model_jumps = [t for t in problem.model.jump_times(problem.region) if t < end - option.date_tolerance]
         self.restarts = [
             t
-            for t in (option.exercise_start, *([] if has_first_rules else exercise_returns(problem)))
+            for t in (
+                option.exercise_start,
+                *model_jumps,
+                *([] if has_first_rules else exercise_returns(problem)),
+            )
             if t and t > start + option.date_tolerance
         ]
         dates = np.clip([*self.exercise_times, *self.restarts, *(t for t, _ in self.dividends)], start, end)
