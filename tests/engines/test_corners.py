@@ -60,6 +60,14 @@ def test_the_tree_leaves_no_ripples_behind_a_kink_that_only_drifts():
     assert deltas == pytest.approx([-1, -1, 0], abs=1e-6)
 
 
+def test_a_barrier_that_a_perfect_correlation_puts_out_of_reach():
+    """The log spot falls by at most (variance + kappa theta T) / sigma = 0.072."""
+    changes = {"model.rho": 1, "model.sigma": 2, "option.barrier": {"lower": 46, "knock": "in"}}
+    assert priced(BASE.replace(changes), "mc")[0] == pytest.approx(0, abs=1e-3)
+    (warning,) = vi_heston.solve(BASE.replace(changes | {"engine.cells": [32, 12]})).warnings
+    assert "leaves a front" in warning
+
+
 def test_a_spot_that_does_not_diffuse_is_knocked_out_by_its_drift():
     still = {"model.theta": 0, "at.variance": 0, "model.rate": 0.1, "at.spot": [45, 47]}
     low, high = priced(BASE.replace({**still, "option.barrier": {"upper": 48, "rebate": 7}}), "mc")[0]

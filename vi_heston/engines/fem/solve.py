@@ -6,7 +6,7 @@ import numpy as np
 
 from vi_heston.engines.fem.adaptivity.error_estimate import requested_errors
 from vi_heston.engines.fem.adaptivity.hierarchy import GridHierarchy, Solution, solver_settings
-from vi_heston.engines.fem.adaptivity.notices import implied_cells
+from vi_heston.engines.fem.adaptivity.notices import implied_cells, sharp_front
 from vi_heston.engines.fem.adaptivity.refinement import fixed_resolution, solve_fixed, solve_to_tolerance
 from vi_heston.engines.run import Goal, Run, judge
 from vi_heston.obstacle.petsc_scope import petsc_scope
@@ -72,7 +72,7 @@ def _solve_on_grids(problem: Problem, run: Run, goal: Goal) -> tuple[Solution, d
 
 
 def solve(problem: Problem, run: Run, goal: Goal) -> Result:
-    engine, notices = problem.engine, implied_cells(problem)
+    engine, notices = problem.engine, implied_cells(problem) + sharp_front(problem)
     with petsc_scope(engine.petsc_options or "", run.comm, "engine.") as unused_options:
         if engine.mesh:
             # Its libraries take long to load.

@@ -1,4 +1,4 @@
-"""What the engine tells the user about grids that they did not choose."""
+"""What the engine tells the user beside the prices."""
 
 import logging
 
@@ -7,6 +7,19 @@ from vi_heston.problem import Problem
 
 # Unknowns times steps: some ten seconds on one core.
 _LONG_SOLVE = 5_000_000
+_NEARLY_PERFECT_CORRELATION = 0.98
+
+
+def sharp_front(problem: Problem) -> tuple[str, ...]:
+    """The spot is then bounded through its variance, and the price jumps where that bound meets a level."""
+    option, scales = problem.option, problem.scales
+    has_level = option.barrier or (option.payoff_table and len(option.payoff_table.steps[0]))
+    if not (has_level and abs(scales.correlation) > _NEARLY_PERFECT_CORRELATION and scales.feller_ratio < 1):
+        return ()
+    return (
+        "with a correlation so near 1 and a variance that reaches 0, a barrier or a step leaves a front in the "
+        'price, beside which the error may be several times its bar. Check the price with engine "mc".',
+    )
 
 
 def implied_cells(problem: Problem) -> tuple[str, ...]:
