@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 from agreement import assert_covers, priced
+from random_problems import random_contract
 
 import vi_heston
 
@@ -58,6 +59,11 @@ def test_the_tree_leaves_no_ripples_behind_a_kink_that_only_drifts():
     still = {"model.theta": 0, "at.variance": 0, "at.spot": [48, 49.3, 49.7], "engine.name": "tree"}
     deltas = [point.delta for point in vi_heston.solve(BASE.replace(still)).points]
     assert deltas == pytest.approx([-1, -1, 0], abs=1e-6)
+
+
+def test_a_drift_that_cancels_the_diagonal_does_not_stall_newton():
+    problem = random_contract(200_728).with_engine("fem", cells=[264, 88], steps=64, tol=1e-7)
+    assert vi_heston.solve(problem).points[2].price == pytest.approx(problem.option.payoff[0][1])
 
 
 def test_a_barrier_that_a_perfect_correlation_puts_out_of_reach():

@@ -157,7 +157,7 @@ class NewtonSolver:
     def _evaluate(self, snes: Any, u: Vec, residual: Vec) -> None:
         values = self._unconstrained_residual(u, residual)
         if self._penalty is None:
-            self._distance = values / self._diagonal
+            self._distance = values / self._stiffness
         else:
             penalized = values.copy() if self.settings.bound_constrained else values
             self.active, self._distance = self._penalty.apply(u.array_r, penalized, self._freed)
@@ -230,11 +230,11 @@ class NewtonSolver:
             self._work.array[self._diagonal_term.nodes] += self._diagonal_term.strength
             self._jacobian.setDiagonal(self._work)
         self._diagonal = self._work.array_r.copy()
+        # A residual over this is a node's distance from its root. A drift alone can cancel the diagonal.
+        self._stiffness = np.maximum(np.abs(self._diagonal), operator.mass_diagonal)
         strength = _RIGID if self.settings.bound_constrained else factors[0] / self.settings.epsilon
         self._penalty = (
-            None
-            if equation.obstacle is None
-            else Penalty(equation.obstacle, strength, np.abs(self._diagonal))
+            None if equation.obstacle is None else Penalty(equation.obstacle, strength, self._stiffness)
         )
 
     def solve(self, equation: Equation, guess: Array, may_leap: bool) -> Array:

@@ -140,6 +140,7 @@ class Operator:
             left.set(0)
             left.array[self.fixed] = 1
             self.mass.setDiagonal(left, PETSc.InsertMode.ADD_VALUES)
+            self.mass_diagonal = self.mass.getDiagonal(left).array.astype(np.float32)
 
     def vector(self) -> Vec:
         return self.resources.keep(self.mass.createVecLeft())
