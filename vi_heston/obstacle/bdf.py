@@ -70,9 +70,10 @@ def bdf_coefficients(dt: float, earlier: float | None) -> tuple[float, ...]:
 def _predicted(state: State, times: Sequence[float], step: int) -> Array:
     """Extrapolates the history. After a kink the solution is smoother in the root of the time than in the time."""
     new, *old = ((times[level] - times[state.origin]) ** 0.5 for level in (step, *state.levels))
-    guess = np.zeros_like(state.values)
-    for level, values in zip(old, state.history, strict=True):
-        guess += prod((new - other) / (level - other) for other in old if other != level) * values
+    weights = [prod([(new - other) / (level - other) for other in old if other != level]) for level in old]
+    guess = weights[0] * state.values
+    for weight, values in zip(weights[1:], state.history[1:], strict=True):
+        guess += weight * values
     return guess
 
 
@@ -98,8 +99,10 @@ def march(
         values = solver.solve(equation, guess, may_leap=step == state.origin + 1)
         older = slice(1, 3) if earlier and dt < _SMALLEST_RATIO * earlier[0] else slice(2)
         state.history, state.levels = [values, *history[older]], [step, *state.levels[older]]
-        state.rate, state.contact = (c[0] * values + past) / dt, np.zeros_like(state.contact)
-        if equation.obstacle is not None:
+        state.rate = (c[0] * values + past) / dt
+        if equation.obstacle is None:
+            state.contact = np.zeros_like(state.contact)
+        else:
             state.contact = solver.operator.contact_set(solver.active)
             state.violation = float(
                 (equation.obstacle - values)[solver.penalized].max(initial=state.violation)

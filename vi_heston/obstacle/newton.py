@@ -222,8 +222,9 @@ class NewtonSolver:
             self._multigrid.combine(factors)
         self._work.array[:] = -equation.known
         operator.mass.mult(self._work, self._load)
-        self._load.array[:] -= equation.load
-        self._load.array[operator.fixed] = -equation.fixed_values
+        load = self._load.array
+        load -= equation.load
+        load[operator.fixed] = -equation.fixed_values
         self._jacobian.getDiagonal(self._work)
         self._diagonal_term = operator.diagonal_term(factors, equation.fixed_values)
         if self._diagonal_term:

@@ -119,7 +119,7 @@ class Operator:
         own = np.array(
             [np.count_nonzero(~(diagonal > 0)), self._is_massless.sum(), sums.sum(), diagonal.sum()]
         )
-        faulty, massless, volume, trace = self.comm.allreduce(own, MPI.SUM)
+        faulty, massless, volume, trace = self.comm.allreduce(own, MPI.SUM) if self.comm.size > 1 else own
         if faulty:
             raise InputError(
                 f"the mass form is not positive at {faulty:.0f} nodes: its weight must be above 0."

@@ -22,7 +22,7 @@ from vi_heston.engines.cache import is_writable, temporary_cache, user_cache
 from vi_heston.engines.fem.formulation.symbols import Element, Expression, Form, symbols
 from vi_heston.errors import SolveError
 
-_JIT_OPTIONS = {"cffi_extra_compile_args": ["-O2", "-g0"], "cffi_debug": False}
+_JIT_OPTIONS = {"cffi_extra_compile_args": ["-O3", "-g0"], "cffi_debug": False}
 
 
 def _home_directory() -> Path | None:

@@ -45,10 +45,12 @@ def sinh_grading(centres: Array, widths: Array, shares: Array, low: float, high:
     def stretch(x: Array) -> Array:
         return np.arcsinh((x[:, None] - centres) / widths) @ shares
 
+    guesses = centres + widths * np.sinh(np.linspace(-25, 25, 201))[:, None]
+    table = np.unique(np.clip(np.append(guesses, [low, high]), low, high))
+    stretched = stretch(table)
+
     def unstretch(target: Array) -> Array:
-        guesses = centres + widths * np.sinh(np.linspace(-25, 25, 201))[:, None]
-        table = np.unique(np.clip([low, high, *guesses.ravel()], low, high))
-        x = np.interp(target, stretch(table), table)
+        x = np.interp(target, stretched, table)
         for _ in range(4):
             x -= (stretch(x) - target) / (1 / np.hypot(widths, x[:, None] - centres) @ shares)
         return x

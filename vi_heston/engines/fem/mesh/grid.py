@@ -3,6 +3,7 @@
 import zlib
 from collections.abc import Mapping
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -32,7 +33,7 @@ class Grid:
         numbers = np.concatenate([np.log(spots), variances, time_grid.times, kept]).astype(np.float32)
         return cls(f"{label}-{zlib.crc32(numbers.tobytes(), seed):08x}", spots, variances, time_grid, kept)
 
-    @property
+    @cached_property
     def kept_steps(self) -> list[int]:
         return [self.time_grid.step_at(time) for time in self.kept]
 

@@ -74,6 +74,7 @@ class Domain:
             self._premium += 0.01 + sum(
                 abs(float(c.between(time, end))) for c in (model.rate_curve, model.yield_curve)
             )
+        self._edges: dict[tuple[int, float, float], tuple[float, bool, float]] = {}
         self.peaks = lasting_breaks(problem)
         self._distances = np.geomspace(min(self.spread, 1.0), _FARTHEST, 200)
         self._chances = {side: self._chance(self._tails, side, self._distances) for side in (-1, 1)}
@@ -124,6 +125,11 @@ class Domain:
 
     def edge(self, side: int, x: float, loss: float) -> tuple[float, bool, float]:
         """The edge on one side of the log spot x, whether it is a barrier, and the error it may cause."""
+        if (side, x, loss) not in self._edges:
+            self._edges[side, x, loss] = self._find_edge(side, x, loss)
+        return self._edges[side, x, loss]
+
+    def _find_edge(self, side: int, x: float, loss: float) -> tuple[float, bool, float]:
         chance = self._chances[side]
         edges = x + side * self._distances
         if side < 0 and self._dividends:
