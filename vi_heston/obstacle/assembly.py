@@ -25,6 +25,15 @@ def as_function(space: Any, values: Array, name: str = "f") -> Any:
     return function
 
 
+def summed_over_ranks(space: Any, values: Array) -> Array:
+    """At each node, ghosts too, the sum of all ranks' values there."""
+    vector = fem.Function(space).x
+    vector.array[:] = values
+    vector.scatter_reverse(la.InsertMode.add)
+    vector.scatter_forward()
+    return vector.array.copy()
+
+
 def load_vector(form: Any) -> Array:
     vector = fem.assemble_vector(form)
     vector.scatter_reverse(la.InsertMode.add)

@@ -5,19 +5,18 @@ from typing import Any
 from mpi4py import MPI  # noqa: F401
 
 import numpy as np
-from dolfinx import fem, la, mesh
+from dolfinx import fem, mesh
 
 from vi_heston.arrays import Array
 from vi_heston.errors import InputError, invalid
+from vi_heston.obstacle.assembly import summed_over_ranks
 
 
 def _widened(space: Any, is_marked: Array) -> Array:
     """The marked cells, and those that share a node with one, on whichever rank."""
-    touched = fem.Function(space).x
-    touched.array[space.dofmap.list[is_marked]] = 1
-    touched.scatter_reverse(la.InsertMode.add)
-    touched.scatter_forward()
-    return (touched.array[space.dofmap.list] > 0).any(axis=1)
+    touched = np.zeros(space.dofmap.index_map.size_local + space.dofmap.index_map.num_ghosts)
+    touched[space.dofmap.list[is_marked]] = 1
+    return (summed_over_ranks(space, touched)[space.dofmap.list] > 0).any(axis=1)
 
 
 def refine_along_free_boundary(contact: Any, layers: int = 1) -> Any:

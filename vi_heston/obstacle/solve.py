@@ -54,7 +54,13 @@ class _Solve:
         # Each iteration frees at least one layer of nodes.
         layers = int(operator.total ** (1 / discrete.problem.space.mesh.topology.dim))
         settings = SolverSettings(
-            tol, penalty or 1.0, method == "vi", options, "", True, True, 200 + 2 * layers
+            tol,
+            penalty or 1.0,
+            method == "vi",
+            options,
+            is_relative=True,
+            is_direct=True,
+            most_iterations=200 + 2 * layers,
         )
         self.newton = NewtonSolver(operator, settings, steps if len(steps) else np.ones(1))
 

@@ -7,7 +7,6 @@ from typing import Any
 from mpi4py import MPI
 
 import numpy as np
-from dolfinx import fem, la
 
 from vi_heston.arrays import Array
 from vi_heston.engines.fem.formulation.binding import BoundForms, FormData
@@ -34,8 +33,7 @@ class MeshPart:
         self._forms, self._assemblers = BoundForms(mesh, element), dict[tuple[Form, ...], MatrixAssembler]()
         self.space = space = self._forms.space
         self.total, self._size = space.dofmap.index_map.size_global, space.dofmap.index_map.size_local
-        corners = mesh.geometry.x[mesh.geometry.dofmaps[0], :2]
-        self._corners = corners
+        self._corners = corners = mesh.geometry.x[mesh.geometry.dofmaps[0], :2]
         self._weight: Weight | None = None
         # These are 0, 1/4, 1/2 or 1, so that every cell and rank puts a node at the very same place.
         linear = mesh.ufl_domain().ufl_coordinate_element().basix_element
@@ -87,14 +85,6 @@ class MeshPart:
 
     def with_ghosts(self, values: Array) -> Array:
         return as_function(self.space, values).x.array.astype(values.dtype)
-
-    def summed(self, values: Array) -> Array:
-        """At each node, ghosts too, the sum of all ranks' values there."""
-        vector = fem.Function(self.space).x
-        vector.array[:] = values
-        vector.scatter_reverse(la.InsertMode.add)
-        vector.scatter_forward()
-        return vector.array.copy()
 
     def assemble(self, comm: Comm, forms: Sequence[Form], data: FormData) -> Rows:
         with collective_errors(comm):

@@ -12,6 +12,7 @@ from matplotlib.tri import Triangulation
 from vi_heston.arrays import Array
 from vi_heston.engines.fem.mesh.general import MeshPart
 from vi_heston.engines.fem.mesh.gmsh_file import ROUND, halves
+from vi_heston.obstacle.assembly import summed_over_ranks
 from vi_heston.parallel import on_first_rank
 from vi_heston.results import Field
 
@@ -49,7 +50,7 @@ class Sampler:
             ),
             shape=(len(part.nodes), len(corners)),
         )
-        self._total_share = part.summed(self._to_nodes.sum(axis=1))
+        self._total_share = summed_over_ranks(part.space, self._to_nodes.sum(axis=1))
         sizes = self._nodal_means(np.ptp(corners, axis=1))
         self._spots, self._variances = (
             self._lines_along(axis, sizes, pins) for axis, pins in enumerate(([1.0], variances[:8]))
@@ -58,7 +59,7 @@ class Sampler:
         self._cell_sizes = np.array([strike * self._linear(sizes[:, 0]), self._linear(sizes[:, 1])])
 
     def _nodal_means(self, by_triangle: Array) -> Array:
-        sums = [self._part.summed(self._to_nodes @ column) for column in by_triangle.T]
+        sums = [summed_over_ranks(self._part.space, self._to_nodes @ column) for column in by_triangle.T]
         return np.column_stack(sums) / self._total_share[:, None]
 
     def _lines_along(self, axis: int, sizes: Array, pins: Sequence[float]) -> Array:
