@@ -146,3 +146,23 @@ def random_contract(seed: int) -> Problem:
     elif rng.random() < 0.04 and "model.rho" not in changes:
         changes["model.short_rate"] = {"kappa": rng.uniform(0, 1), "sigma": rng.uniform(0, 0.03)}
     return problem.replace(changes)
+
+
+def market_problem(seed: int) -> Problem:
+    """An American option as equity markets price them: one week to 2.5 years, nine spots, sigma from 0.3 to 3."""
+    rng = np.random.default_rng([seed, 2])
+    theta, maturity = log_uniform(rng, 0.02, 0.16), int(log_uniform(rng, 7, 901)) / 360
+    variance, is_put = theta * log_uniform(rng, 0.4, 2), rng.random() < 0.75
+    width = np.sqrt((theta + variance) / 2 * maturity)
+    return Problem(
+        model={
+            "rate": rng.uniform(0.01, 0.06),
+            "dividend": rng.uniform(0, 0.02) if is_put else rng.uniform(0.02, 0.06),
+            "kappa": log_uniform(rng, 0.7, 6),
+            "theta": theta,
+            "sigma": log_uniform(rng, 0.3, 3),
+            "rho": rng.uniform(-0.9, -0.3),
+        },
+        option={"type": "put" if is_put else "call", "strike": 100, "maturity": maturity},
+        at={"spot": 100 * np.exp(width * np.linspace(-1.2, 1.2, 9)), "variance": variance},
+    )

@@ -16,7 +16,7 @@ from vi_heston.analysis.theorems.evidence import Evidence
 from vi_heston.analysis.theorems.small_grid import SmallGrid
 from vi_heston.analysis.theorems.spaces import WeightedSpace
 from vi_heston.engines.fem.formulation import forms
-from vi_heston.engines.fem.formulation.operator import Generator
+from vi_heston.engines.fem.formulation.generator import Generator
 from vi_heston.obstacle.penalty import Penalty
 
 BY_NAME = {theorem.name: theorem for theorem in THEOREMS}

@@ -3,18 +3,32 @@
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field
 from math import prod
-from typing import NamedTuple
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
 from vi_heston.arrays import Array
-from vi_heston.obstacle.newton import Equation, NewtonSolver
+from vi_heston.obstacle.newton import Equation
 
 # After a far shorter step, BDF2 would amplify the solver's rounding, and Euler's scheme takes one step.
 _LARGEST_RATIO = 1e4
 # So a far shorter step replaces the last level instead of joining it.
 _SMALLEST_RATIO = 0.02
 _FARTHEST_PREDICTION = 20
+
+
+class StepSolver(Protocol):
+    """What the time loop needs of `NewtonSolver`."""
+
+    operator: Any
+
+    @property
+    def newton_iterations(self) -> int: ...
+    @property
+    def linear_iterations(self) -> int: ...
+    def solve(self, equation: Equation, guess: Array, may_leap: bool) -> Array: ...
+    def contact(self) -> Array: ...
+    def violation(self) -> float: ...
 
 
 class Difference(NamedTuple):
@@ -78,7 +92,7 @@ def _predicted(state: State, times: Sequence[float], step: int) -> Array:
 
 
 def march(
-    solver: NewtonSolver,
+    solver: StepSolver,
     equation_for: Callable[[Difference], Equation],
     times: Sequence[float],
     state: State,
@@ -99,12 +113,11 @@ def march(
         values = solver.solve(equation, guess, may_leap=step == state.origin + 1)
         older = slice(1, 3) if earlier and dt < _SMALLEST_RATIO * earlier[0] else slice(2)
         state.history, state.levels = [values, *history[older]], [step, *state.levels[older]]
-        state.rate = (c[0] * values + past) / dt
+        state.rate = c[0] * values
+        state.rate += past
+        state.rate /= dt
         if equation.obstacle is None:
-            state.contact = np.zeros_like(state.contact)
+            state.contact = np.zeros(len(values), dtype=bool)
         else:
-            state.contact = solver.operator.contact_set(solver.active)
-            state.violation = float(
-                (equation.obstacle - values)[solver.penalized].max(initial=state.violation)
-            )
+            state.contact, state.violation = solver.contact(), max(state.violation, solver.violation())
         yield difference

@@ -31,8 +31,10 @@ def last_word(error: PETSc.Error) -> str:
     return re.sub(r"^\[\d+\] ", "", str(error).strip().splitlines()[-1]).rstrip(". ")
 
 
-def translated(error: PETSc.Error, suspect: str | None) -> Exception:
-    """`suspect` names the user's options, if they gave any."""
+def translated(error: PETSc.Error, suspect: str | None) -> BaseException:
+    """`suspect` names the user's options, if they gave any. What one of our callbacks raised stays as it is."""
+    if error.__cause__ is not None:
+        return error.__cause__
     if error.ierr == OUT_OF_MEMORY:
         return OutOfMemory()
     if error.ierr == _NO_SUCH_FACTORIZATION and suspect:

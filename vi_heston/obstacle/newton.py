@@ -43,6 +43,10 @@ class SolverSettings:
     is_direct: bool = False
     most_iterations: int = 200
 
+    def allowed_error(self, is_kept: bool) -> float:
+        """At any one node, in one step."""
+        return self.tolerance * (1 if is_kept else _SLACK)
+
 
 class Equation(NamedTuple):
     """(M + sum of factors[i] K_i) u + factors[0] (zeta(u) - M J u) = M known + load, with u given at fixed nodes."""
@@ -63,7 +67,7 @@ class NewtonSolver:
     def __init__(self, operator: Operator, settings: SolverSettings, steps: Array) -> None:
         self.operator, self.settings, self.comm = operator, settings, operator.comm
         self.newton_iterations = self.linear_iterations = 0
-        self.active = self.penalized = self._active_before = np.zeros(len(operator.scale), dtype=bool)
+        self.active = self._penalized = self._active_before = np.zeros(len(operator.scale), dtype=bool)
         self._freed: Array | None = None
         self._last_term: Array = np.zeros(1)
         self._full_jacobian = self._jacobian = operator.matrix()
@@ -167,7 +171,7 @@ class NewtonSolver:
         if self._penalty is not None and not self.settings.bound_constrained:
             self._work.array[:] = self._diagonal + self._penalty.strength * self.active
             self._jacobian.setDiagonal(self._work)
-            self.penalized = self.active
+            self._penalized = self.active
             if self._multigrid:
                 self._multigrid.hold(self.active, self._penalty.strength)
 
@@ -178,7 +182,7 @@ class NewtonSolver:
             return _REASONS.CONVERGED_FNORM_ABS
         if iteration == 0:
             return _REASONS.ITERATING
-        allowed = self.settings.tolerance * (1 if self._equation.is_kept else _SLACK)
+        allowed = self.settings.allowed_error(self._equation.is_kept)
         excess = float(np.abs(self._distance).max(initial=0)) / allowed
         if self.operator.nonlocal_term and self._full_jacobian is self._jacobian:
             excess = max(excess, float(np.abs(self._lag).max()) / (2 * self._step_tolerance + 1e-15))
@@ -268,6 +272,15 @@ class NewtonSolver:
                 self._fallbacks.pop(0) | ({"ksp_type": "gmres"} if self.operator.nonlocal_term else {})
             )
         return self._u.array_r.copy()
+
+    def contact(self) -> Array:
+        """The nodes that the obstacle holds in the last solution."""
+        return self.operator.contact_set(self.active)
+
+    def violation(self) -> float:
+        """Its largest (psi - u)+ on this rank."""
+        assert self._equation.obstacle is not None
+        return float((self._equation.obstacle - self._u.array_r)[self._penalized].max(initial=0))
 
     def reaction(self) -> Array:
         """The force -zeta(u) with which the obstacle holds each node of the last solution, over its lumped mass."""

@@ -33,6 +33,10 @@ def take_over_from_environment() -> None:
         database.delValue(OPTION)
 
 
+def is_in_environment() -> bool:
+    return _from_environment is not None
+
+
 def _require_writable(file: str) -> None:
     """PETSc would fail on the first rank alone, and after the solve."""
     if file not in ("stdout", "stderr"):

@@ -23,29 +23,42 @@ class Stencil:
 
 
 def cell_of(nodes: Array, points: Array) -> Array:
-    return np.clip(np.searchsorted(nodes, points, side="right") - 1, 0, len(nodes) - 2)
+    return nodes[1:-1].searchsorted(points, side="right")
+
+
+def _around(centres: Array, count: int, width: int) -> Array:
+    """[node, point]: the `width` nodes from each centre - (width - 1) // 2 on, moved to lie among `count`."""
+    return np.minimum(np.maximum(centres - (width - 1) // 2, 0), count - width) + np.arange(width)[:, None]
+
+
+def _products_of_others(factors: Array) -> Array:
+    """Of [other, node, point], over all others but the node itself."""
+    same = np.arange(len(factors))
+    factors[same, same] = 1
+    return np.multiply.reduce(factors)
 
 
 def lagrange(nodes: Array, points: Array, width: int) -> Stencil:
     """Interpolation through the `width` nodes around each point."""
-    width = min(width, len(nodes))
-    index = np.clip(cell_of(nodes, points) - (width - 1) // 2, 0, len(nodes) - width)[:, None] + np.arange(
-        width
-    )
+    index = _around(cell_of(nodes, points), len(nodes), min(width, len(nodes)))
     near = nodes[index]
-    same = np.eye(width, dtype=bool)
-    factors = (points[:, None] - near)[:, None, :] / (near[:, :, None] - near[:, None, :] + same)
-    return Stencil(index, np.where(same, 1.0, factors).prod(axis=2))
+    gaps = near - near[:, None]
+    gaps[np.arange(len(near)), np.arange(len(near))] = 1
+    return Stencil(index.T, _products_of_others((points - near)[:, None] / gaps).T)
 
 
 def differences(nodes: Array, width: int) -> tuple[Stencil, Stencil]:
-    """First and second derivatives at the nodes, from `width` nodes around each."""
-    width = min(width, len(nodes))
-    index = np.clip(np.arange(len(nodes)) - width // 2, 0, len(nodes) - width)[:, None] + np.arange(width)
-    offsets = nodes[index] - nodes[:, None]
-    scale = np.abs(offsets).max(axis=1, keepdims=True)
-    coefficients = np.linalg.inv((offsets / scale)[:, :, None] ** np.arange(width))
-    return Stencil(index, coefficients[:, 1] / scale), Stencil(index, 2 * coefficients[:, 2] / scale**2)
+    """First and second derivatives at the nodes, from an odd `width` of nodes around each, in barycentric form."""
+    own = np.arange(len(nodes))
+    index = _around(own, len(nodes), min(width, len(nodes)))
+    near, centre = nodes[index], (own - index[0], own)
+    sizes, inverse_gaps = _products_of_others(near - near[:, None]), nodes - near
+    inverse_gaps[centre] = np.inf
+    inverse_gaps = 1 / inverse_gaps
+    first = sizes[centre] / sizes * inverse_gaps
+    second = -2 * first * (first.sum(axis=0) + inverse_gaps)
+    first[centre], second[centre] = -first.sum(axis=0), -second.sum(axis=0)
+    return Stencil(index.T, first.T), Stencil(index.T, second.T)
 
 
 def at_points(values: Array, in_spot: Stencil, in_variance: Stencil) -> Array:
@@ -56,12 +69,12 @@ def at_points(values: Array, in_spot: Stencil, in_variance: Stencil) -> Array:
 
 def running_max(values: Array, reach: int, axis: int) -> Array:
     """The largest value within `reach` nodes along an axis."""
-    values = np.moveaxis(values, axis, 0)
+    values = values.swapaxes(axis, 0)
     result = values.copy()
     for shift in range(1, reach + 1):
         np.maximum(result[shift:], values[:-shift], out=result[shift:])
         np.maximum(result[:-shift], values[shift:], out=result[:-shift])
-    return np.moveaxis(result, 0, axis)
+    return result.swapaxes(0, axis)
 
 
 def across_gaps(values: Array, interpolate: Callable[[Array, int], Array]) -> Array:

@@ -10,12 +10,13 @@ import pytest
 
 from vi_heston import Model
 from vi_heston.engines.fem.formulation.evolution import Evolution
-from vi_heston.engines.fem.formulation.operator import Generator, PricingOperator
+from vi_heston.engines.fem.formulation.generator import Generator
+from vi_heston.engines.fem.formulation.operator import PricingOperator
 from vi_heston.engines.fem.formulation.weight import Weight
 from vi_heston.engines.fem.mesh.strip import Strip
 from vi_heston.engines.fem.mesh.time_grid import TimeGrid
 from vi_heston.obstacle.bdf import State
-from vi_heston.obstacle.newton import SolverSettings
+from vi_heston.obstacle.newton import NewtonSolver, SolverSettings
 from vi_heston.obstacle.operator import Resources
 
 TOP, CELLS = 0.8, (12, 24, 48)
@@ -98,7 +99,7 @@ def solve(regime, settings, cells):
         )
         evolution = Evolution(
             data, time_grid, State([data.exact(0)], [0]), range(len(time_grid.times))
-        ).start(operator, settings)
+        ).start(NewtonSolver(operator, settings, -np.diff(time_grid.times)))
         for state in evolution.steps():
             errors.append(state.values - data.exact(state.step))
             distance = data.distance(state.step)

@@ -9,12 +9,13 @@ from scipy.special import gamma, gammainc
 import vi_heston
 from vi_heston.analysis.theorems.spaces import WeightedSpace
 from vi_heston.engines.fem.formulation.evolution import Evolution
-from vi_heston.engines.fem.formulation.operator import Generator, PricingOperator
+from vi_heston.engines.fem.formulation.generator import Generator
+from vi_heston.engines.fem.formulation.operator import PricingOperator
 from vi_heston.engines.fem.formulation.weight import Weight
 from vi_heston.engines.fem.mesh.strip import Strip
 from vi_heston.engines.fem.mesh.time_grid import TimeGrid
 from vi_heston.obstacle.bdf import State
-from vi_heston.obstacle.newton import SolverSettings
+from vi_heston.obstacle.newton import NewtonSolver, SolverSettings
 from vi_heston.obstacle.operator import Resources
 
 TOP = 0.8
@@ -66,7 +67,7 @@ def solve(problem, weight, cells, steps):
         )
         evolution = Evolution(
             data, time_grid, State([data.exact(0)], [0]), range(len(time_grid.times))
-        ).start(operator, SolverSettings(1e-11, 1.0))
+        ).start(NewtonSolver(operator, SolverSettings(1e-11, 1.0), -np.diff(time_grid.times)))
         *_, state = evolution.steps()
     space = WeightedSpace(problem, spots, variances, weight)
     return strip.by_line(state.values), strip.by_line(data.exact(steps)), space

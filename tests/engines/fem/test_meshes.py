@@ -11,7 +11,7 @@ from scipy.special import gamma, gammainc
 
 import vi_heston
 from vi_heston.engines.fem.formulation import forms
-from vi_heston.engines.fem.formulation.operator import Generator
+from vi_heston.engines.fem.formulation.generator import Generator
 from vi_heston.engines.fem.formulation.weight import Weight
 from vi_heston.engines.fem.mesh.general import MeshPart
 from vi_heston.engines.fem.mesh.gmsh_file import read_mesh

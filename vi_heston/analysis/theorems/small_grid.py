@@ -12,14 +12,15 @@ from vi_heston.analysis.theorems.spaces import WeightedSpace
 from vi_heston.arrays import Array
 from vi_heston.engines.fem.adaptivity.hierarchy import GridHierarchy
 from vi_heston.engines.fem.formulation.evolution import Evolution
+from vi_heston.engines.fem.formulation.generator import Generator
 from vi_heston.engines.fem.formulation.obstacle_data import ObstacleData
-from vi_heston.engines.fem.formulation.operator import Generator, PricingOperator
+from vi_heston.engines.fem.formulation.operator import PricingOperator
 from vi_heston.engines.fem.formulation.weight import Weight
 from vi_heston.engines.fem.mesh.mesh_lines import Resolution
 from vi_heston.engines.fem.mesh.strip import Strip
 from vi_heston.engines.run import Goal, Run
 from vi_heston.obstacle.bdf import State
-from vi_heston.obstacle.newton import SolverSettings
+from vi_heston.obstacle.newton import NewtonSolver, SolverSettings
 from vi_heston.obstacle.operator import Resources
 from vi_heston.problem import Model, Problem
 from vi_heston.problem.bounds import price_size
@@ -111,6 +112,7 @@ class SmallGrid:
         evolution = Evolution(data, time_grid, State([data.terminal()], [0]), range(len(self.times)))
         with Resources() as resources:
             operator = PricingOperator(comm, strip, generator, data.unit / problem.option.strike, resources)
-            states = evolution.start(operator, replace(_SETTINGS, epsilon=variation.epsilon)).steps()
+            settings = replace(_SETTINGS, epsilon=variation.epsilon)
+            states = evolution.start(NewtonSolver(operator, settings, -np.diff(time_grid.times))).steps()
             levels = [data.terminal(), *(state.values for state in states)]
         return np.array([strip.by_line(values * data.unit) for values in levels])

@@ -8,14 +8,13 @@ from mpi4py import MPI
 import numpy as np
 
 from vi_heston.arrays import Array
-from vi_heston.engines.fem.formulation.damping import damping_rate
 from vi_heston.engines.fem.formulation.evolution import Evolution
 from vi_heston.engines.fem.formulation.knock_in import KnockIn
 from vi_heston.engines.fem.formulation.obstacle_data import ObstacleData
-from vi_heston.engines.fem.formulation.operator import Generator, PricingOperator
 from vi_heston.engines.fem.formulation.weight import Weight
 from vi_heston.engines.fem.mesh.grid import Grid
 from vi_heston.engines.fem.mesh.partition import Partition
+from vi_heston.engines.fem.step_solver import step_solver
 from vi_heston.engines.run import Run, Saved
 from vi_heston.obstacle.bdf import State
 from vi_heston.obstacle.newton import SolverSettings
@@ -85,13 +84,8 @@ class _Layer:
         self.evolution = Evolution(data, task.grid.time_grid, self.state, self._kept)
 
     def start(self, resources: Resources) -> Evolution:
-        task, data, strike = self.task, self.data, self.task.problem.option.strike
-        generator = Generator(task.problem.model, strike, task.weight, damping=damping_rate(task.problem))
-        time, scale = float(data.time_grid.times[self.state.step + 1]), data.unit / strike
-        operator = PricingOperator(
-            data.comm, data.partition, generator, scale, resources, time, data.jumps, data.on_barrier
-        )
-        return self.evolution.start(operator, task.settings)
+        task, time = self.task, float(self.data.time_grid.times[self.state.step + 1])
+        return self.evolution.start(step_solver(self.data, task.weight, task.settings, resources, time))
 
     def keep(self) -> None:
         state, data, frames = self.state, self.data, self.frames

@@ -40,6 +40,7 @@ _UNKNOWNS_PER_RANK = 5_000
 _SURFACE_NODES, _SURFACE_VALUES = 1_200_000, 12_000_000
 # The iterations stop on residuals, which can understate their error.
 _SOLVER_MARGIN = 5
+_STIFFER_AT_PEAKS, _LEAST_EPSILON = 1e-6, 1e-16
 # How many standard deviations wide the lines gather, along a boundary and at a point beside one.
 _BOUNDARY_FOCUS, _POINT_FOCUS = 0.2, 0.07
 _EXTRA_FRAMES, _MOST_DATES = 8, 64
@@ -69,6 +70,9 @@ def solver_settings(problem: Problem, tolerance: float) -> SolverSettings:
     epsilon = (
         tolerance / 10 / max(1.0, *map(abs, (*model.rate_curve.zero_rates, *model.yield_curve.zero_rates)))
     )
+    if not (table := problem.option.payoff_table) or not table.is_convex:
+        # At a step or a peak the obstacle's force grows without bound as the cells shrink.
+        epsilon = max(epsilon * _STIFFER_AT_PEAKS, _LEAST_EPSILON)
     return SolverSettings(
         tolerance, engine.penalty or epsilon, engine.method == "vi", engine.petsc_options or "", "engine."
     )

@@ -1,7 +1,6 @@
 """The compiled forms on one DOLFINx mesh, and the numbers that their symbols stand for."""
 
-from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any
 
 from mpi4py import MPI  # noqa: F401
 
@@ -10,17 +9,8 @@ from dolfinx import fem
 
 from vi_heston.arrays import Array
 from vi_heston.engines.fem.formulation.compiler import compiled
+from vi_heston.engines.fem.formulation.generator import FormData
 from vi_heston.engines.fem.formulation.symbols import CONSTANTS, Element, Form, symbols
-from vi_heston.engines.fem.formulation.weight import Weight
-
-
-class FormData(NamedTuple):
-    weight: Weight
-    generator: Callable[[Array, Array], Array]
-    """b, a_xx, a_xy and a_yy / y at spots over the strike and variances."""
-    carry: float = 0.0
-    reaction: float = 0.0
-    extras: tuple[float, float, float] = (0.0, 0.0, 0.0)
 
 
 class BoundForms:

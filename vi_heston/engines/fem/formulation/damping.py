@@ -24,15 +24,19 @@ def damping_rate(problem: Problem) -> float:
     return 0.0 if is_smooth or drift <= _LEAST_DRIFT_RATIO * scales.roughness**2 else scales.reversion / 2
 
 
+def damping_bands(variances: Array) -> Array:
+    """-h^2 u_yy by differences: [the line below, itself or the one above, line]."""
+    below, above = np.diff(variances)[:-1], np.diff(variances)[1:]
+    return np.pad(2 * np.array([-above, below + above, -below]) / (below + above), ((0, 0), (1, 1)))
+
+
 def add_damping(entries: Array, rows: Rows, strip: Strip, strengths: Array) -> None:
-    """Add -h^2 u_yy, by differences, times each row's strength."""
-    heights, lengths = np.diff(strip.variance_lines), np.diff(rows.starts)
+    """Add the bands, times each row's strength."""
+    lengths, bands = np.diff(rows.starts), damping_bands(strip.variance_lines)
     lines, columns = (
         strip.from_stored(index) for index in np.meshgrid(strip.rows, range(strip.width), indexing="ij")
     )
-    inner = np.clip(lines, 1, len(heights) - 1)
-    below, above = heights[inner - 1], heights[inner]
-    scale = 2 * strengths * (inner == lines) / (below + above)
-    for offset, weight in ((-1, -above), (0, below + above), (1, -below)):
+    inner = np.clip(lines, 1, len(strip.variance_lines) - 2)
+    for offset, band in enumerate(bands, -1):
         places = np.flatnonzero(rows.columns == np.repeat(strip.number(inner + offset, columns), lengths))
-        entries[places] += (scale * weight)[np.searchsorted(rows.starts, places, side="right") - 1]
+        entries[places] += (strengths * band[lines])[np.searchsorted(rows.starts, places, side="right") - 1]

@@ -9,11 +9,10 @@ from typing import Protocol
 import numpy as np
 
 from vi_heston.arrays import Array
-from vi_heston.engines.fem.formulation.operator import PricingOperator
 from vi_heston.engines.fem.mesh.time_grid import TimeGrid
-from vi_heston.obstacle.bdf import Difference, State, march
+from vi_heston.obstacle.bdf import Difference, State, StepSolver, march
 from vi_heston.obstacle.failures import StepFailure
-from vi_heston.obstacle.newton import Equation, NewtonSolver, SolverSettings
+from vi_heston.obstacle.newton import Equation
 
 _INSIDE = 1e-7
 
@@ -37,9 +36,9 @@ class Evolution:
         self.solved, self.solved_rate = state.values, state.rate
         """The last step's own values and their rate of change: those after its dividend."""
 
-    def start(self, operator: PricingOperator, settings: SolverSettings) -> "Evolution":
-        self._operator, self._model, times = operator, operator.generator.model, self._times
-        self.solver = NewtonSolver(operator, settings, -np.diff(times))
+    def start(self, solver: StepSolver) -> "Evolution":
+        self.solver, self._operator, times = solver, solver.operator, self._times
+        self._model = self._operator.generator.model
         # Rates enter as the scheme's own difference of their integrals, which stays accurate across a curve's knots.
         self._discounts = (-self._model.rate_curve.integral(times)).tolist()
         self._carries = (-self._model.carry(0, times)).tolist()

@@ -1,58 +1,27 @@
 """The pricing operator on one rank's part of a mesh."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
 from typing import Self
 
 import numpy as np
 
 from vi_heston.arrays import Array
-from vi_heston.engines.fem.formulation import forms, lines
-from vi_heston.engines.fem.formulation.binding import FormData
+from vi_heston.engines.fem.formulation import lines
 from vi_heston.engines.fem.formulation.damping import add_damping
+from vi_heston.engines.fem.formulation.generator import Generator
 from vi_heston.engines.fem.formulation.outflow import Outflow
-from vi_heston.engines.fem.formulation.weight import Weight
 from vi_heston.engines.fem.mesh.partition import Partition
 from vi_heston.engines.fem.mesh.strip import Strip
 from vi_heston.engines.fem.multigrid import Multigrid
 from vi_heston.obstacle.operator import DiagonalTerm, Operator, Resources, Rows
 from vi_heston.parallel import Comm
-from vi_heston.problem import StochasticVolatility
 
 # On fewer nodes the boundary seldom passes more than one in a step.
 _WIDTH_FOR_PREDICTION = 140
-_NEARLY_ZERO = 1e-30
-
-
-@dataclass(frozen=True)
-class Generator:
-    """What is assembled: the model's generator under a weight, with the spot in units of the strike."""
-
-    model: StochasticVolatility
-    strike: float
-    weight: Weight
-    reaction: float = 0.0
-    damping: float = 0.0
-
-    def form_data(self, time: float) -> FormData:
-        model, jumps = self.model, self.model.active_jumps
-
-        def coefficients(spots: Array, variances: Array) -> Array:
-            variances = np.maximum(variances, _NEARLY_ZERO)
-            values = model.coefficients(time, self.strike * spots, variances)
-            values[3] /= variances
-            return values
-
-        return FormData(
-            self.weight,
-            coefficients,
-            float(model.carry(0, 1)) - (jumps.compensator if jumps else 0.0),
-            self.reaction,
-        )
 
 
 class PricingOperator(Operator):
-    """`matrices` are the mass (u, v)_H, the pricing form at the first year's r - q, and with curves its slope in that.
+    """`matrices` are those of the generator's forms.
 
     The unknown is the price over `scale`, so that it stays of order 1 where a call grows with the spot.
     """
@@ -81,8 +50,7 @@ class PricingOperator(Operator):
 
     def _rows(self) -> Rows:
         generator, partition = self.generator, self.partition
-        wanted = [forms.h_product, forms.pricing_form, *[forms.transport_form] * generator.model.has_curves]
-        rows = partition.assemble(self.comm, wanted, generator.form_data(self.time))
+        rows = partition.assemble(self.comm, generator.forms, generator.form_data(self.time))
         if generator.damping and isinstance(partition, Strip):
             lumped_mass = np.add.reduceat(rows.entries[0], rows.starts[:-1])
             add_damping(rows.entries[1], rows, partition, generator.damping * lumped_mass)

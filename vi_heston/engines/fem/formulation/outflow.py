@@ -6,18 +6,19 @@ value that the barrier should have ended, alike on every grid.
 """
 
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 
 from vi_heston.arrays import Array
-from vi_heston.obstacle.operator import DiagonalTerm, Mat, Operator
+from vi_heston.obstacle.operator import DiagonalTerm, Mat
 
 
 class Outflow:
     """The least diffusion towards the barrier that keeps its value from counting with the wrong sign."""
 
-    def __init__(self, operator: Operator, on_barrier: Array) -> None:
-        """`on_barrier` marks those of the operator's fixed nodes that lie on one."""
+    def __init__(self, operator: Any, on_barrier: Array) -> None:
+        """`on_barrier` marks those of the operator's fixed nodes that lie on one. It may hold matrices or stencils."""
         self._operator, self.on_barrier = operator, on_barrier
         unit_price = 1 / operator.scale[operator.fixed]
         mass, *others = (operator.scale * self._times(matrix, unit_price) for matrix in operator.matrices)

@@ -12,7 +12,7 @@ from vi_heston.errors import invalid
 from vi_heston.problem import Problem
 
 # Gauss points along each axis: enough for the forms' integrands, of degree 3.
-_POINTS = 4
+POINTS = 4
 _MOMENT_POINTS, LARGEST_UNSCALED = 16, 30
 # A steeper weight than this varies too much within a coarse cell, and gains nothing.
 _LARGEST_POWER, _DEFAULT_DECAY = 2.0, 10.0
@@ -31,13 +31,9 @@ def gauss_rule(points: int, power: float = 0.0) -> tuple[Array, Array]:
 
 @cache
 def _basis_coefficients(points: int) -> Array:
+    """Of the Lagrange polynomial of each Gauss point, over that point's weight: [power, point]."""
     nodes, weights = gauss_rule(points)
     return np.linalg.inv(np.vander(nodes, increasing=True)) / weights
-
-
-def _lagrange_basis(points: int, samples: Array) -> Array:
-    """The Lagrange polynomial of each Gauss point, over that point's weight: [..., sample, point]."""
-    return samples[..., None] ** np.arange(points) @ _basis_coefficients(points)
 
 
 def _fit(points: int, samples: Array, masses: Array) -> Array:
@@ -45,7 +41,10 @@ def _fit(points: int, samples: Array, masses: Array) -> Array:
 
     The measure is `masses` at `samples` in [0, 1], one row for each cell.
     """
-    return np.einsum("...s,...sk->...k", masses, _lagrange_basis(points, samples))
+    moments = np.empty((len(masses), points))
+    for power in range(points):
+        moments[:, power], masses = np.add.reduce(masses, axis=1), masses * samples
+    return moments @ _basis_coefficients(points)
 
 
 @dataclass(frozen=True)
@@ -70,7 +69,7 @@ class Weight:
         widths = np.log(spots[1:] / spots[:-1])[:, None]
         x = np.log(spots[:-1, None]) + widths * s
         masses = weights * widths * np.exp(-self.gamma * np.abs(x)) / np.diff(spots)[:, None]
-        return _fit(_POINTS, np.expm1(widths * s) / np.expm1(widths), masses)
+        return _fit(POINTS, np.expm1(widths * s) / np.expm1(widths), masses)
 
     def in_variance(self, variances: Array) -> Array:
         """y^(beta - 1) exp(-mu y), fitted on each cell. Gauss-Jacobi takes the singularity at y = 0."""
@@ -80,7 +79,7 @@ class Weight:
         if variances[0] == 0 and self.beta <= LARGEST_UNSCALED:
             s[0], singular = gauss_rule(_MOMENT_POINTS, self.beta - 1)
             masses[0] = singular * heights[0] ** (self.beta - 1) * np.exp(-self.mu * heights[0] * s[0])
-        return _fit(_POINTS, s, masses)
+        return _fit(POINTS, s, masses)
 
 
 def choose_weight(problem: Problem, x_reach: float, y_max: float) -> Weight:

@@ -9,8 +9,9 @@ from mpi4py import MPI
 import numpy as np
 
 from vi_heston.arrays import Array
-from vi_heston.engines.fem.formulation.binding import BoundForms, FormData
+from vi_heston.engines.fem.formulation.binding import BoundForms
 from vi_heston.engines.fem.formulation.cell_weights import cell_weights
+from vi_heston.engines.fem.formulation.generator import FormData
 from vi_heston.engines.fem.formulation.symbols import Element, Form
 from vi_heston.engines.fem.formulation.weight import Weight
 from vi_heston.engines.fem.mesh.partition import even_cuts

@@ -17,7 +17,8 @@ import ufl
 from dolfinx import fem, mesh
 
 from vi_heston.arrays import Array
-from vi_heston.engines.fem.formulation.binding import BoundForms, FormData
+from vi_heston.engines.fem.formulation.binding import BoundForms
+from vi_heston.engines.fem.formulation.generator import FormData
 from vi_heston.engines.fem.formulation.symbols import Element, Form, symbols
 from vi_heston.obstacle.operator import Rows
 

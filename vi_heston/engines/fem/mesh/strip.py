@@ -7,7 +7,7 @@ from functools import cached_property
 import numpy as np
 
 from vi_heston.arrays import Array
-from vi_heston.engines.fem.formulation.binding import FormData
+from vi_heston.engines.fem.formulation.generator import FormData
 from vi_heston.engines.fem.formulation.symbols import Form
 from vi_heston.engines.fem.formulation.weight import Weight
 from vi_heston.engines.fem.mesh.patches import Patch, assemble

@@ -1,0 +1,56 @@
+"""What is assembled: the numbers that the forms' symbols stand for."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from vi_heston.arrays import Array
+from vi_heston.engines.fem.formulation import forms
+from vi_heston.engines.fem.formulation.weight import Weight
+from vi_heston.problem import StochasticVolatility
+
+COEFFICIENTS = ("b", "a_xx", "a_xy", "a_yy_over_y")
+_NEARLY_ZERO = 1e-30
+
+
+class FormData(NamedTuple):
+    weight: Weight
+    generator: Callable[[Array, Array], Array]
+    """The `COEFFICIENTS` at spots over the strike and variances."""
+    carry: float = 0.0
+    reaction: float = 0.0
+    extras: tuple[float, float, float] = (0.0, 0.0, 0.0)
+
+
+@dataclass(frozen=True)
+class Generator:
+    """The model's generator under a weight, with the spot in units of the strike."""
+
+    model: StochasticVolatility
+    strike: float
+    weight: Weight
+    reaction: float = 0.0
+    damping: float = 0.0
+
+    @property
+    def forms(self) -> list[Any]:
+        """The mass, the pricing form at the first year's r - q, and with curves its slope in that."""
+        return [forms.h_product, forms.pricing_form, *[forms.transport_form] * self.model.has_curves]
+
+    def form_data(self, time: float) -> FormData:
+        model, jumps = self.model, self.model.active_jumps
+
+        def coefficients(spots: Array, variances: Array) -> Array:
+            variances = np.maximum(variances, _NEARLY_ZERO)
+            values = model.coefficients(time, self.strike * spots, variances)
+            values[3] /= variances
+            return values
+
+        return FormData(
+            self.weight,
+            coefficients,
+            float(model.carry(0, 1)) - (jumps.compensator if jumps else 0.0),
+            self.reaction,
+        )

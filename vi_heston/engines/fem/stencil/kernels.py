@@ -1,0 +1,333 @@
+"""The loops over a window's nodes. A stencil is [9, node], and weighs the nodes at -height - 1, -height, and so on."""
+
+import numpy as np
+from numba import njit
+
+from vi_heston.arrays import Array
+
+kernel = njit(cache=True, nogil=True, error_model="numpy", fastmath={"contract", "reassoc", "nsz"})
+_ZERO, _ONE = np.float32(0), np.float32(1)
+# Added to residuals in single precision, to keep the sweeps clear of slow subnormal numbers.
+_TINY = 1e-20
+UNBOUNDED, _PRESSED = np.float32(-1e30), np.float32(-1e10)
+# A node's `factors`: four entries of L over the pivot, four of U, and these.
+_Z, _INVERSE, _IS_FREE, FACTORS = 8, 9, 10, 11
+# How many columns on a freed or held node still changes the factors enough to matter.
+_STALE_COLUMNS = 2
+MEMORY = 3
+"""How many iterates Anderson's acceleration mixes."""
+
+
+@kernel
+def add_product(stencil: Array, values: Array, factor: float, height: int, total: Array) -> None:
+    """total += factor x stencil x values. Three terms at a time, or the compiler would not use vectors."""
+    start = height + 1
+    part = total[start:-start]
+    for i in range(3):
+        low, middle, high, near = (
+            stencil[3 * i, start:],
+            stencil[3 * i + 1, start:],
+            stencil[3 * i + 2, start:],
+            values[i * height :],
+        )
+        for k in range(len(part)):
+            part[k] += factor * (low[k] * near[k] + middle[k] * near[k + 1] + high[k] * near[k + 2])
+
+
+@kernel
+def combine(first: Array, second: Array, factor: float, target: Array) -> None:
+    for i in range(9):
+        for k in range(target.shape[1]):
+            target[i, k] = first[i, k] + factor * second[i, k]
+
+
+@kernel
+def defect(matrix: Array, right: Array, x: Array, height: int, residual: Array) -> None:
+    for k in range(len(x)):
+        residual[k] = right[k]
+    add_product(matrix, x, -_ONE, height, residual)
+
+
+@kernel
+def _eliminate(
+    matrix: Array,
+    residual: Array,
+    lowest: Array,
+    x: Array,
+    height: int,
+    lumping: float,
+    is_new: bool,
+    factors: Array,
+) -> None:
+    """z = L^-1 residual. A column is factored again if the matrix `is_new`, or its nodes or the last ones are freed or held."""
+    h, one, stale = np.uint64(height), np.uint64(1), 0
+    for i in range(1, len(x) // height - 1):
+        # Each name is an entry and its node. p, q and r are the three in the last column, and s is the one below.
+        if not (is_new or stale):
+            k = np.uint64(i * height)
+            zp, zq, zs = _ZERO, factors[k - h + one, _Z], _ZERO
+            for _ in range(height - 2):
+                k += one
+                row, zr = factors[k], factors[k - h + one, _Z]
+                row[_Z] = zs = (
+                    row[_INVERSE] * residual[k] - row[0] * zp - row[1] * zq - row[2] * zr - row[3] * zs
+                )
+                zp, zq = zq, zr
+                stale |= (zs > lowest[k] - x[k]) != (row[_IS_FREE] > 0)
+            if not stale:
+                continue
+        k, changes = np.uint64(i * height), False
+        fp = gp = hp = kp = zp = mp = fs = gs = hs = ks = zs = ms = m_below_s = _ZERO
+        q = k - h + one
+        fq, gq, hq, kq, zq, mq = (
+            factors[q, 4],
+            factors[q, 5],
+            factors[q, 6],
+            factors[q, 7],
+            factors[q, _Z],
+            factors[q, _IS_FREE],
+        )
+        for _ in range(height - 2):
+            k += one
+            row, last = factors[k], factors[k - h + one]
+            fr, gr, hr, kr, zr, mr = last[4], last[5], last[6], last[7], last[_Z], last[_IS_FREE]
+            a = matrix[0, k] * mp
+            b = (matrix[1, k] - a * fp) * mq
+            c = (matrix[2, k] - b * fq) * mr
+            d = (matrix[3, k] - a * hp - b * gq) * ms
+            # Fill towards a held node is no loss.
+            dropped = (a * gp + d * gs) * m_below_s + c * (fr + kr) * factors[k - h + one + one, _IS_FREE]
+            pivot = matrix[4, k] - a * kp - b * hq - c * gr - d * fs - lumping * dropped
+            fs, gs, hs = matrix[5, k] - b * kq - c * hr, matrix[6, k] - d * hs, matrix[7, k] - d * ks
+            # Along a stiff line, pivots that once fall below their neighbour's entry go on falling through zero.
+            pivot, m_below_s = max(pivot, -hs), ms
+            inverse = _ONE / pivot
+            push = residual[k] - a * zp - b * zq - c * zr - d * zs
+            ms = _ONE if push > pivot * (lowest[k] - x[k]) else _ZERO
+            changes |= ms != row[_IS_FREE]
+            fs, gs, hs, ks, zs = (
+                fs * inverse,
+                gs * inverse,
+                hs * inverse,
+                matrix[8, k] * inverse,
+                push * inverse,
+            )
+            row[0], row[1], row[2], row[3] = a * inverse, b * inverse, c * inverse, d * inverse
+            row[4], row[5], row[6], row[7], row[_Z], row[_INVERSE], row[_IS_FREE] = (
+                fs,
+                gs,
+                hs,
+                ks,
+                zs,
+                inverse,
+                ms,
+            )
+            fp, gp, hp, kp, zp, mp = fq, gq, hq, kq, zq, mq
+            fq, gq, hq, kq, zq, mq = fr, gr, hr, kr, zr, mr
+        stale = _STALE_COLUMNS if changes else max(stale - 1, 0)
+
+
+@kernel
+def sweep(
+    matrix: Array,
+    residual: Array,
+    lowest: Array,
+    x: Array,
+    height: int,
+    lumping: float,
+    is_new: bool,
+    factors: Array,
+) -> None:
+    """One step for matrix x = right with x >= lowest, by incomplete LU: Brennan and Schwartz's in two dimensions.
+
+    The elimination decides as it goes which nodes stay on their bound, and those pass nothing on. So one sweep
+    can free many. The share `lumping` of the dropped fill goes to the diagonal.
+    """
+    _eliminate(matrix, residual, lowest, x, height, np.float32(lumping), is_new, factors)
+    h, one = np.uint64(height), np.uint64(1)
+    for i in range(len(x) // height - 2, 0, -1):
+        k, step = np.uint64((i + 1) * height - 1), _ZERO
+        above, beside = _ZERO, factors[k + h - one, _Z]
+        for _ in range(height - 2):
+            k -= one
+            row, below = factors[k], factors[k + h - one, _Z]
+            onward = row[_Z] - row[5] * below - row[6] * beside - row[7] * above
+            step, room = onward - row[4] * step, lowest[k] - x[k]
+            x[k] = x[k] + step if step > room else lowest[k]
+            row[_Z] = step = step if step > room else room
+            above, beside = beside, below
+
+
+@kernel
+def restrict(
+    residual: Array,
+    lowest: Array,
+    x: Array,
+    weight: Array,
+    along: tuple,
+    across: tuple,
+    right: Array,
+    bound: Array,
+) -> None:
+    """The coarse problem for a correction. Its bound is the tightest of the fine ones that a node touches (Mandel).
+
+    `along` and `across` give, for each fine column and line, the place of a coarse one and the share of the next.
+    """
+    (columns, column_shares), (lines, line_shares) = along, across
+    height, coarse_height = len(lines), right.shape[1]
+    right[:], bound[:] = 0, UNBOUNDED
+    sums, tightest = np.empty(coarse_height), np.empty(coarse_height, np.float32)
+    for i in range(1, len(columns) - 1):
+        sums[:], tightest[:] = 0, UNBOUNDED
+        for j in range(1, height - 1):
+            k, line, share = np.uint64(i * height + j), lines[j], line_shares[j]
+            force, room, following = residual[k] * weight[k], lowest[k] - x[k], line + np.uint32(share > 0)
+            sums[line] += (_ONE - share) * force
+            sums[following] += share * force
+            tightest[line], tightest[following] = max(tightest[line], room), max(tightest[following], room)
+        for onward in range(1 + (column_shares[i] > 0)):
+            share = column_shares[i] if onward else _ONE - column_shares[i]
+            into, limit = right[columns[i] + onward], bound[columns[i] + onward]
+            for j in range(coarse_height):
+                into[j] += share * sums[j]
+                limit[j] = max(limit[j], tightest[j])
+
+
+@kernel
+def prolong(coarse: Array, along: tuple, across: tuple, lowest: Array, x: Array) -> None:
+    (columns, column_shares), (lines, line_shares) = along, across
+    height, between = len(lines), np.zeros(coarse.shape[1] + 1, np.float32)
+    for i in range(2, len(columns) - 2):
+        left, right, share = coarse[columns[i]], coarse[columns[i] + 1], column_shares[i]
+        for j in range(len(left)):
+            between[j] = left[j] + share * (right[j] - left[j])
+        for j in range(height):
+            k, line = np.uint64(i * height + j), lines[j]
+            step = between[line] + line_shares[j] * (between[line + np.uint32(1)] - between[line])
+            x[k] = max(x[k] + step, lowest[k])
+
+
+@kernel
+def record(
+    x: Array, start: Array, owned: Array, slot: int, iterates: Array, changes: Array, products: Array
+) -> None:
+    """Keep the newest iterate and its change, and give that change's products with all that are kept."""
+    iterate, change = iterates[slot], changes[slot]
+    for k in range(len(x)):
+        iterate[k], change[k] = x[k], (x[k] - start[k]) * owned[k]
+    for other in range(MEMORY):
+        total, earlier = 0.0, changes[other]
+        for k in range(len(x)):
+            total += np.float64(change[k]) * earlier[k]
+        products[other] = total
+
+
+@kernel
+def mix(
+    products: Array, count: int, gram: Array, iterates: Array, lowest: Array, x: Array, start: Array
+) -> None:
+    """Anderson's acceleration: the mean of the last iterates whose changes cancel best, after `count` of them."""
+    new, one, two = (count - 1) % MEMORY, (count - 2) % MEMORY, (count - 3) % MEMORY
+    for other in range(MEMORY):
+        gram[new, other] = gram[other, new] = products[other]
+    first = second = 0.0
+    r1, r2 = gram[new, new] - gram[new, one], gram[new, new] - gram[new, two]
+    a11, a22 = r1 - gram[new, one] + gram[one, one], r2 - gram[new, two] + gram[two, two]
+    a12 = r1 - gram[new, two] + gram[one, two]
+    determinant = a11 * a22 - a12 * a12
+    if count > 2 and determinant > 1e-8 * a11 * a22:
+        first, second = (r1 * a22 - r2 * a12) / determinant, (r2 * a11 - r1 * a12) / determinant
+    elif count > 1 and a11 > 0:
+        first = r1 / a11
+    older, oldest, c1, c2 = iterates[one], iterates[two], np.float32(first), np.float32(second)
+    for k in range(len(x)):
+        value = x[k] + c1 * (older[k] - x[k]) + c2 * (oldest[k] - x[k])
+        x[k] = start[k] = value if value > lowest[k] else lowest[k]
+
+
+@kernel
+def scatter(values: Array, places: Array, flat: Array) -> None:
+    for k in range(len(places)):
+        flat[places[k]] = values[k]
+
+
+@kernel
+def begin(u: Array, obstacle: Array, diagonal: Array, mass_diagonal: Array, stiffness: Array) -> None:
+    """A residual over `stiffness` is a node's distance from its root. A drift alone can cancel the diagonal."""
+    for k in range(len(u)):
+        u[k], stiffness[k] = max(u[k], obstacle[k]), max(abs(diagonal[k]), mass_diagonal[k])
+
+
+@kernel
+def add_residual(
+    matrices: Array, factors: Array, u: Array, known: Array, height: int, work: Array, force: Array
+) -> None:
+    for k in range(len(u)):
+        work[k] = u[k] - known[k]
+    add_product(matrices[0], work, 1.0, height, force)
+    for i in range(1, len(matrices)):
+        add_product(matrices[i], u, factors[i - 1], height, force)
+    # The edges in spot have their values already.
+    force[: 2 * height] = force[-2 * height :] = 0
+
+
+@kernel
+def pose(u: Array, obstacle: Array, force: Array, right: Array, lowest: Array) -> None:
+    """The problem for the correction to u, in single precision. A node under the obstacle sinks no further."""
+    for k in range(len(u)):
+        right[k], lowest[k] = _TINY - force[k], min(obstacle[k] - u[k], 0.0)
+
+
+@kernel
+def penalize(
+    u: Array,
+    obstacle: Array,
+    strength: float,
+    stiffness: Array,
+    owned: Array,
+    allowed: float,
+    force: Array,
+    active: Array,
+) -> int:
+    """Turn the unconstrained residual into the penalized one, as `obstacle/penalty.py` does.
+
+    Returns how many owned nodes are farther than `allowed` from their roots.
+    """
+    count = 0
+    for k in range(len(u)):
+        gap, value = u[k] - obstacle[k], force[k]
+        is_held = gap * stiffness[k] < value
+        held = strength if is_held else 0.0
+        value = (value + held * gap) * owned[k]
+        force[k], active[k] = value, is_held
+        count += abs(value) > allowed * (stiffness[k] + held)
+    return count
+
+
+@kernel
+def freeze(
+    force: Array, active: Array, strength: float, stiffness: Array, right: Array, lowest: Array
+) -> None:
+    """Make the correction's problem linear: active nodes go to their own roots, and the others have no bound."""
+    for k in range(len(force)):
+        right[k] = _PRESSED if active[k] else right[k]
+        lowest[k] = -force[k] / (stiffness[k] + strength) if active[k] else UNBOUNDED
+
+
+@kernel
+def correct(
+    u: Array, obstacle: Array, strength: float, stiffness: Array, x: Array, lowest: Array, residual: Array
+) -> None:
+    """Add the correction. A node on its bound then sinks until the penalty balances its residual."""
+    for k in range(len(u)):
+        value = u[k] + x[k]
+        sunk = (residual[k] + strength * (obstacle[k] - value)) / (stiffness[k] + strength)
+        u[k] = value + (sunk if (x[k] <= lowest[k]) & (residual[k] <= 0) else 0.0)
+
+
+@njit(cache=True, fastmath=True)
+def deepest(u: Array, obstacle: Array, owned: Array) -> float:
+    depth = 0.0
+    for k in range(len(u)):
+        depth = max(depth, (obstacle[k] - u[k]) * owned[k])
+    return depth

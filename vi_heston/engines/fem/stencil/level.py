@@ -1,0 +1,147 @@
+"""One grid's obstacle problem for a correction, and the multigrid cycle through coarser grids."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from vi_heston.arrays import Array
+from vi_heston.engines.fem.stencil import kernels
+from vi_heston.engines.fem.stencil.operator import StencilOperator
+from vi_heston.engines.fem.stencil.window import Window
+
+# The share of the dropped fill that goes to the diagonal. Alone, a sweep has to treat smooth errors too.
+_LUMPING_ALONE, _LUMPING_IN_A_CYCLE = 0.95, 0.5
+# An axis with no more nodes than these is not coarsened, nor a grid.
+_FEWEST_SPOTS, _FEWEST_LINES, _FEWEST_NODES = 16, 4, 600
+
+
+def _kept(count: int, fewest: int) -> Array:
+    return np.unique(np.append(np.arange(0, count, 2 if count > fewest else 1), count - 1))
+
+
+def _transfer(fine: Array, coarse: Array) -> tuple[Array, Array]:
+    """For each fine position: the place of the last coarse one up to it, and its share of the way to the next."""
+    way = np.sign(coarse[-1] - coarse[0])
+    place = np.interp(way * fine, way * coarse, np.arange(len(coarse)))
+    return place.astype(np.uint32), (place % 1).astype(np.float32)
+
+
+def _way(window: Window) -> int:
+    """-1 if the spots fall along the window's arrays."""
+    return -1 if window.backwards != window.strip.falling else 1
+
+
+def _positions(window: Window) -> tuple[Array, Array]:
+    """Those of the columns and of the lines, frame included, in the arrays' order."""
+    strip, way = window.strip, -1 if window.backwards else 1
+    spots, variances = (
+        np.pad(lines, 1, "reflect", reflect_type="odd") for lines in (strip.spot_lines, strip.variance_lines)
+    )
+    return spots[:: _way(window)], variances[window.lines.start : window.lines.stop + 2][::way]
+
+
+class Level:
+    """matrix x >= right and x >= lowest, with one of them an equality at each node. All is in single precision."""
+
+    def __init__(self, operator: StencilOperator) -> None:
+        self.operator, self.window = operator, operator.window
+        size = self.window.size
+        self.matrix, self._factors = (
+            np.zeros((9, size), np.float32),
+            np.zeros((size, kernels.FACTORS), np.float32),
+        )
+        self.right, self.lowest, self.x, self.residual = np.zeros((4, size), np.float32)
+        self.coarser: Level | None = None
+
+    def coarsen(self) -> None:
+        """Add grids that keep every second line, for as long as that pays."""
+        window, operator, strip = self.window, self.operator, self.window.strip
+        columns, lines = _kept(strip.width, _FEWEST_SPOTS), _kept(len(strip.variance_lines), _FEWEST_LINES)
+        if strip.total <= _FEWEST_NODES:
+            return
+        coarse = replace(
+            strip,
+            spot_lines=strip.spot_lines[columns],
+            variance_lines=strip.variance_lines[lines],
+            cuts=np.searchsorted(lines, strip.cuts),
+        )
+        self.coarser = Level(
+            StencilOperator(
+                Window(window.comm, coarse, window.backwards),
+                operator.generator,
+                operator.spot_scale[columns],
+                operator.time,
+            )
+        )
+        self._along, self._across = map(_transfer, _positions(window), _positions(self.coarser.window))
+        # It is the price that is linear between two columns, and not the unknown.
+        (places, shares), scale = (
+            self._along,
+            np.pad(operator.spot_scale[columns], 2, "edge")[:: _way(window)],
+        )
+        left, right = (1 - shares) * scale[places + 1], shares * scale[places + 2]
+        self._back_along = places, (right / (left + right)).astype(np.float32)
+        coarse_window = self.coarser.window
+        self._forces, self._inverse_weight = coarse_window.blank(), coarse_window.blank()
+        coarse_window.rising(self._inverse_weight)[1:-1] = (
+            1 / coarse_window.rising(self.coarser.operator.row_weight)[1:-1]
+        )
+        self.coarser.coarsen()
+
+    def combine(self, factors: Sequence[float]) -> None:
+        self.operator.combine(self.matrix, factors)
+        self._is_new = True
+        self.combine_coarser(factors)
+
+    def combine_coarser(self, factors: Sequence[float]) -> None:
+        if self.coarser:
+            self.coarser.operator.move_to(self.operator.time)
+            self.coarser.combine(factors)
+
+    def update_residual(self) -> Array:
+        kernels.defect(self.matrix, self.right, self.x, self.window.height, self.residual)
+        return self.residual
+
+    def _sweep(self, residual: Array, lumping: float) -> None:
+        kernels.sweep(
+            self.matrix,
+            residual,
+            self.lowest,
+            self.x,
+            self.window.height,
+            lumping,
+            self._is_new,
+            self._factors,
+        )
+        self._is_new = False
+        self.window.share(self.x)
+
+    def improve(self, is_zero: bool) -> None:
+        """One sweep, or one V-cycle if there are coarser grids. `is_zero` says that x is."""
+        coarse = self.coarser
+        self._sweep(
+            self.right if is_zero else self.update_residual(),
+            _LUMPING_IN_A_CYCLE if coarse else _LUMPING_ALONE,
+        )
+        if coarse is None:
+            return
+        forces, lowest, x = (
+            flat.reshape(-1, coarse.window.height) for flat in (self._forces, coarse.lowest, coarse.x)
+        )
+        kernels.restrict(
+            self.update_residual(),
+            self.lowest,
+            self.x,
+            self.operator.row_weight,
+            self._along,
+            self._across,
+            forces,
+            lowest,
+        )
+        np.multiply(self._forces, self._inverse_weight, out=coarse.right)
+        coarse.window.share(coarse.right, coarse.lowest)
+        x[:] = 0
+        coarse.improve(True)
+        kernels.prolong(x, self._back_along, self._across, self.lowest, self.x)
+        self._sweep(self.update_residual(), _LUMPING_IN_A_CYCLE)
