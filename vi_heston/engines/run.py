@@ -1,6 +1,6 @@
 """What every engine is given beside the problem, and how each reports on its tolerance."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Collection, Sequence
 from contextlib import AbstractContextManager
 from dataclasses import dataclass
 from typing import Any, NamedTuple, Protocol
@@ -55,6 +55,13 @@ class Run:
         return max(plans, key=lambda plan: plan.get("unknowns", 0), default=None)
 
 
+class Estimate(NamedTuple):
+    """Both in units of the error that is allowed."""
+
+    value: float
+    error: float
+
+
 @dataclass(frozen=True)
 class Goal:
     """What a finite-element solve is for, if not just the prices at the problem's points."""
@@ -65,8 +72,16 @@ class Goal:
     """Keep these too."""
     spots: tuple[float, ...] = ()
     """Gather mesh lines here."""
-    error_ratio: Callable[[Surface], float] | None = None
-    """How many times too large the error is. It drives refinement together with the prices' error."""
+    estimates: Callable[[Surface, Collection[Any] | None], dict[Any, Estimate]] | None = None
+    """Numbers that drive refinement together with the prices, by keys that every grid shares: some, or all."""
+
+    def error_ratio(self, surface: Surface) -> float:
+        """How many times too large the largest of their errors is."""
+        return (
+            max((e.error for e in self.estimates(surface, None).values()), default=0.0)
+            if self.estimates
+            else 0.0
+        )
 
 
 def judge(problem: Problem, points: Sequence[Point], advice: str) -> tuple[bool, tuple[str, ...]]:

@@ -1,7 +1,9 @@
 """The exercise boundary with its error, from the solutions on several grids."""
 
+from collections.abc import Collection
 from dataclasses import replace
 from functools import cached_property
+from itertools import groupby
 from typing import Any
 
 import numpy as np
@@ -11,7 +13,7 @@ from vi_heston.analysis.boundary.contact import is_event
 from vi_heston.analysis.boundary.edges import Ends, Label, locate_regions
 from vi_heston.arrays import Array
 from vi_heston.engines import make_run, run_engine
-from vi_heston.engines.run import Goal, Progress, Run, Store
+from vi_heston.engines.run import Estimate, Goal, Progress, Run, Store
 from vi_heston.errors import InputError
 from vi_heston.parallel import Comm, alone, on_first_rank
 from vi_heston.problem import Problem
@@ -140,28 +142,59 @@ def _frames(surface: Surface, times: tuple[float, ...]) -> list[int]:
     return sorted({int(np.argmin(np.abs(surface.times - time))) for time in times})
 
 
-def _requested_intervals(surface: Surface) -> list[ExerciseInterval]:
-    """Those at which the tolerance is enforced. If exercise never pays at time 0, the first at which it does."""
-    surface = surface.live
-    problem, variances = surface.problem, np.array(surface.problem.at.variance)
-    if problem.at.time != (0.0,):
-        return [
-            i
-            for frame in _frames(surface, problem.at.time)
-            for i in Slice(surface, frame).intervals(variances)
-        ]
-    start = problem.option.exercise_start or 0
-    late = start + 0.8 * (problem.option.maturity - start)
-    frames = (f for f, t in enumerate(surface.times) if t <= late or is_event(problem, t))
-    return next(filter(None, (Slice(surface, frame).intervals(variances) for frame in frames)), [])
+class _Slices:
+    """Makes each slice of the latest surface once."""
 
+    def __init__(self) -> None:
+        self._surface: Surface | None = None
+        self._made: dict[int, Slice] = {}
 
-def _error_ratio(surface: Surface) -> float:
-    """An edge far above the strike is judged in proportion to its spot."""
-    strike, allowed = surface.problem.option.strike, TOLERANCE_FACTOR * surface.problem.engine.tolerance
-    return max(
-        ((i.error or 0) / max(strike, i.lower) / allowed for i in _requested_intervals(surface)), default=0.0
-    )
+    def of(self, surface: Surface, frame: int) -> Slice:
+        if surface is not self._surface:
+            self._surface, self._made = surface, {}
+        if frame not in self._made:
+            self._made[frame] = Slice(surface, frame)
+        return self._made[frame]
+
+    def requested_intervals(self, surface: Surface) -> list[ExerciseInterval]:
+        """Those at which the tolerance is enforced. If exercise never pays at time 0, the first at which it does."""
+        surface = surface.live
+        problem, variances = surface.problem, np.array(surface.problem.at.variance)
+        if problem.at.time != (0.0,):
+            return [
+                i
+                for frame in _frames(surface, problem.at.time)
+                for i in self.of(surface, frame).intervals(variances)
+            ]
+        start = problem.option.exercise_start or 0
+        late = start + 0.8 * (problem.option.maturity - start)
+        frames = (f for f, t in enumerate(surface.times) if t <= late or is_event(problem, t))
+        return next(filter(None, (self.of(surface, frame).intervals(variances) for frame in frames)), [])
+
+    def estimates(self, surface: Surface, keys: Collection[Any] | None) -> dict[Any, Estimate]:
+        """Of the intervals' widths. An edge far above the strike is judged in proportion to its spot."""
+        problem, found = surface.problem, {}
+        frames = _frames(surface, tuple(time for (time, _), _ in keys or ()))
+        intervals = (
+            self.requested_intervals(surface)
+            if keys is None
+            else [
+                i
+                for frame in frames
+                for i in self.of(surface.live, frame).intervals(np.array(problem.at.variance))
+            ]
+        )
+        for place, group in groupby(intervals, lambda i: (i.time, i.variance)):
+            for number, i in enumerate(group):
+                allowed = TOLERANCE_FACTOR * problem.engine.tolerance * problem.option.strike
+                size = max(1, i.lower / problem.option.strike)
+                width = (
+                    np.log(size) * problem.option.strike
+                    if i.upper is None and size > 1
+                    else (i.upper or 0) - i.lower
+                )
+                found[place, number] = Estimate(width / allowed, (i.error or 0) / size / allowed)
+        return found
 
 
 def _limit_at_maturity(problem: Problem, last: Region) -> Region | None:
@@ -182,11 +215,12 @@ def _limit_at_maturity(problem: Problem, last: Region) -> Region | None:
     return Region(*(np.full(last.lower.shape, option.strike * end) for end in ends))
 
 
-def extract_boundary(result: Result) -> Boundary:
+def extract_boundary(result: Result, made: _Slices | None = None) -> Boundary:
     """The boundary at every kept time of a finite-element result. A knock-in's is the live option's."""
     assert result.surface is not None
     problem, surface = result.problem, result.surface.live
-    slices = [Slice(surface, frame) for frame in range(len(surface.times))]
+    made = made or _Slices()
+    slices = [made.of(surface, frame) for frame in range(len(surface.times))]
     asked, lines, times = np.array(problem.at.variance), surface.fields[0].variances, surface.times
     reported = (
         slices
@@ -230,7 +264,7 @@ def _scouted_edges(problem: Problem) -> tuple[float, ...]:
     scout = problem.replace({f"engine.{key}": value for key, value in settings.items()})
     surface = run_engine(scout, Run(alone()), goal=Goal(is_wide=True)).surface
     assert surface is not None
-    return tuple(end for i in _requested_intervals(surface) for end in (i.lower, i.upper) if end)
+    return tuple(end for i in _Slices().requested_intervals(surface) for end in (i.lower, i.upper) if end)
 
 
 def boundary(
@@ -248,7 +282,7 @@ def boundary(
         )
     if engine.name != "fem":
         raise InputError(f'engine.name = "{engine.name}" gives no exercise boundary: it must be "fem".')
-    goal, is_driven = Goal(is_wide=True), not (engine.cells or engine.steps)
+    goal, slices, is_driven = Goal(is_wide=True), _Slices(), not (engine.cells or engine.steps)
     if is_driven and option.exercise != "european":
         window = option.maturity - (option.exercise_start or 0)
         ladder = option.maturity - window * (np.arange(1, _DEFAULT_TIMES) / _DEFAULT_TIMES) ** 2
@@ -256,11 +290,11 @@ def boundary(
             float(f"{t:.12g}") for t in ladder if t > min(problem.at.time) and option.exercise == "american"
         )
         edges = on_first_rank(run.comm, lambda: _scouted_edges(problem))
-        goal = Goal(True, times if len(problem.at.time) < _DEFAULT_TIMES else (), edges, _error_ratio)
-    found = extract_boundary(run_engine(problem, run, goal=goal))
+        goal = Goal(True, times if len(problem.at.time) < _DEFAULT_TIMES else (), edges, slices.estimates)
+    found = extract_boundary(run_engine(problem, run, goal=goal), slices)
     met, warnings = None, []
-    if goal.error_ratio and found.result.surface and not engine.mesh:
-        excess, allowed = _error_ratio(found.result.surface), TOLERANCE_FACTOR * engine.tolerance
+    if goal.estimates and found.result.surface and not engine.mesh:
+        excess, allowed = goal.error_ratio(found.result.surface), TOLERANCE_FACTOR * engine.tolerance
         if not (met := excess <= 1):
             warnings.append(
                 f"the boundary's tolerance, {allowed:g} of the strike, was not met: the estimated error is "

@@ -1,9 +1,9 @@
 """Polynomial fits to price less payoff, on the continuation side of an edge."""
 
 from dataclasses import dataclass, replace
+from math import perm
 
 import numpy as np
-from numpy.polynomial import polynomial as poly
 
 from vi_heston.arrays import Array
 from vi_heston.problem import Problem
@@ -18,7 +18,10 @@ _FIT = np.linalg.pinv(_WEIGHTS[:, None] * _OFFSETS[:, None] ** np.arange(_DEGREE
 
 
 def evaluate(fit: Array, offset: Array | float, derivative: int = 0) -> Array:
-    return poly.polyval(offset, poly.polyder(fit, derivative), tensor=False)
+    value = perm(_DEGREE, derivative) * fit[_DEGREE]
+    for power in range(_DEGREE - 1, derivative - 1, -1):
+        value = value * offset + perm(power, derivative) * fit[power]
+    return value
 
 
 def cell_sizes(field: Field, lines: Array, spots: Array) -> tuple[Array, Array]:
@@ -38,11 +41,10 @@ def along_boundary(field: Field, lines: Array, spots: Array) -> Array:
     reach = _LINES_FOR_SLOPE * cell_sizes(field, lines, spots)[1]
     offsets = (field.variances[lines] - field.variances[lines, None]) / reach[:, None]
     weights = np.maximum(1 - offsets**2, 0) ** 2
-    basis = offsets[..., None] ** np.arange(3)
-    normal = np.einsum("ij,ijk,ijl->ikl", weights, basis, basis) + np.diag([0, 1e-12, 1e-9])
-    return (
-        np.linalg.solve(normal, np.einsum("ij,ijk,j->ik", weights, basis, spots)[..., None])[:, 1, 0] / reach
-    )
+    basis = np.stack([np.ones(offsets.shape), offsets, offsets * offsets], axis=1)
+    weighted = basis * weights[:, None]
+    normal = weighted @ basis.swapaxes(1, 2) + np.diag([0, 1e-12, 1e-9])
+    return np.linalg.solve(normal, (weighted @ spots)[..., None])[:, 1, 0] / reach
 
 
 @dataclass(frozen=True, eq=False)

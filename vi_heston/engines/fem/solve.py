@@ -63,9 +63,8 @@ def _solve_on_grids(problem: Problem, run: Run, goal: Goal) -> tuple[Solution, d
     if engine.cells or engine.steps:
         solution = solve_fixed(hierarchy, fixed_resolution(problem))
     else:
-        other = goal.error_ratio or (lambda surface: 0.0)
         solution = solve_to_tolerance(
-            hierarchy, lambda surface: max(_price_error_ratio(problem, surface), other(surface))
+            hierarchy, lambda surface: max(_price_error_ratio(problem, surface), goal.error_ratio(surface))
         )
     penalty = None if engine.method == "vi" else hierarchy.settings.epsilon
     return solution, {"penalty": penalty, "weight": hierarchy.weight.to_dict(), "grids": hierarchy.history}

@@ -175,6 +175,23 @@ def requested_errors(surface: Surface) -> Array:
     return np.hstack([np.zeros((2, 1)), *parts])
 
 
+def changes_at_points(surface: Surface, other: Surface) -> Array:
+    """How far two grids' solutions lie apart around each of the problem's points, in `requested_errors`'s order."""
+    changes = [np.zeros(1)]
+    for (part, time, spot, variance), (theirs, *_) in zip(
+        surface.requested(), other.requested(), strict=True
+    ):
+        coarse, fine = sorted(
+            (part.snapshot(time), theirs.snapshot(time)), key=lambda snapshot: snapshot.raw.size
+        )
+        changes.append(
+            linear(
+                coarse.fine, _nearby(fine.fine.onto(coarse.fine, fine.raw, 6) - coarse.raw), spot, variance
+            )
+        )
+    return np.concatenate(changes)
+
+
 def rough_spots(surface: Surface) -> Array:
     """The requested spots close to the exercise boundary; if errors are known, those that miss the tolerance."""
     allowed, found = surface.problem.engine.tolerance * surface.problem.option.strike, [np.empty(0)]

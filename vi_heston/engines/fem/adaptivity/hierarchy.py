@@ -4,6 +4,7 @@ import copy
 import zlib
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
 from mpi4py import MPI
@@ -14,6 +15,7 @@ from petsc4py import PETSc
 from vi_heston.arrays import Array
 from vi_heston.engines.fem.adaptivity.error_estimate import ErrorEstimate, Truncation
 from vi_heston.engines.fem.formulation.knock_in import waiting_columns
+from vi_heston.engines.fem.formulation.moving_frame import MovingFrame
 from vi_heston.engines.fem.formulation.weight import Weight, choose_weight
 from vi_heston.engines.fem.grid_solve import Frames, Task, solve_level
 from vi_heston.engines.fem.mesh.domain import choose_domain
@@ -25,7 +27,7 @@ from vi_heston.engines.fem.mesh.time_grid import TimeGrading, TimeGrid
 from vi_heston.engines.run import Goal, Run
 from vi_heston.errors import InputError
 from vi_heston.obstacle.newton import SolverSettings
-from vi_heston.parallel import collective_errors, require_memory
+from vi_heston.parallel import Comm, collective_errors, require_memory
 from vi_heston.problem import Problem
 from vi_heston.problem.bounds import dividend_at
 from vi_heston.results import Field, Surface
@@ -133,10 +135,12 @@ class GridHierarchy:
         domain, self.goal = choose_domain(problem, goal.is_wide), goal
         self.problem, self.domain, self.run, self.settings = problem, domain, run, settings
         self.weight = choose_weight(problem, max(-domain.x_min, domain.x_max), domain.y_max)
-        self.mesh_grading, self.time_grading = (
-            MeshGrading(problem, domain, goal.spots, _BOUNDARY_FOCUS),
-            TimeGrading(problem, goal.times, run.checkpoints),
-        )
+        # A checkpoint of format 1 was made without the frame.
+        is_old = run.checkpoints is not None and run.checkpoints.has_format_1
+        frame = self.frame = None if is_old else MovingFrame.where_it_pays(problem)
+        self._meshed = (frame.in_forwards, frame.domain_in_forwards(domain)) if frame else (problem, domain)
+        self._focus = goal.spots, _BOUNDARY_FOCUS
+        self.time_grading = TimeGrading(self._meshed[0], goal.times, run.checkpoints)
         self._layers = 2 if problem.option.knock_in else 1
         self.history: list[dict[str, Any]] = []
         self._purpose = purpose_of(problem, goal) if run.checkpoints else ""
@@ -146,7 +150,12 @@ class GridHierarchy:
         """Gather lines at requested points near the exercise boundary, where extrapolation does not help."""
         self._levels.clear()
         width = _BOUNDARY_FOCUS if self.goal.spots else _POINT_FOCUS
-        self.mesh_grading = MeshGrading(self.problem, self.domain, (*self.goal.spots, *spots), width)
+        self._focus = (*self.goal.spots, *spots), width
+        self.__dict__.pop("mesh_grading", None)
+
+    @cached_property
+    def mesh_grading(self) -> MeshGrading:
+        return MeshGrading(*self._meshed, *self._focus)
 
     @property
     def _most_frames(self) -> int:
@@ -189,21 +198,33 @@ class GridHierarchy:
             > self.problem.option.date_tolerance
         ):
             time_grid = self.time_grading.time_grid(resolution.t, kept.tolist())
+        if self.frame:
+            return Grid.of(resolution.key, spots / self.frame.growth, variances, time_grid, kept, seed=1)
         return Grid.of(resolution.key, spots, variances, time_grid, kept)
+
+    def _solve_strip(self, task: Task, comm: Comm) -> tuple[Strip, Frames]:
+        grid, frame = task.grid, self.frame
+        spots, cuts = grid.spots * (frame.growth if frame else 1), even_cuts(len(grid.variances), comm.size)
+        strip = Strip(spots, grid.variances, cuts, comm.rank, self.problem.scales.correlation < 0)
+        frames = solve_level(
+            replace(task, problem=frame.in_forwards) if frame else task, strip, replace(self.run, comm=comm)
+        )
+        for i, time in enumerate(grid.time_grid.times[np.unique(grid.kept_steps)] if frame else ()):
+            assert frame is not None
+            frames.values[i], frames.theta[i] = frame.in_spots(
+                grid.spots, time, frames.values[i], frames.theta[i]
+            )
+        return strip, frames
 
     def _solve_on(self, ranks: int, task: Task) -> tuple[Strip, Frames] | None:
         """Solve on the first `ranks` ranks. The others wait, and hear of a failure."""
-        whole, grid = self.run.comm, task.grid
+        whole = self.run.comm
         comm = whole if ranks == whole.size else whole.Split(0 if whole.rank < ranks else MPI.UNDEFINED)
         solved = None
         try:
             with collective_errors(whole if comm is not whole else MPI.COMM_SELF):
                 if comm != MPI.COMM_NULL:
-                    cuts = even_cuts(len(grid.variances), comm.size)
-                    strip = Strip(
-                        grid.spots, grid.variances, cuts, comm.rank, self.problem.scales.correlation < 0
-                    )
-                    solved = strip, solve_level(task, strip, replace(self.run, comm=comm))
+                    solved = self._solve_strip(task, comm)
         finally:
             if comm is not whole and comm != MPI.COMM_NULL:
                 comm.Free()
@@ -262,6 +283,7 @@ class GridHierarchy:
             "unknowns": len(grids[0].spots) * len(grids[0].variances),
             "grids": [grid.to_dict() for grid in grids],
             "stride": stride,
+            "is_in_frame": self.frame is not None,
             "weight": self.weight.to_dict(),
             "truncation": {name: values.tolist() for name, values in vars(domain.truncation).items()},
             **{name: np.array(getattr(domain, name)).tolist() for name in _RANGES},
@@ -299,6 +321,7 @@ class GridHierarchy:
         if not (plan := self.run.stored_plan(self._purpose)):
             return None
         stored = copy.copy(self)
+        stored.frame = MovingFrame(self.problem) if plan.get("is_in_frame") else None
         truncation = Truncation(**{name: np.array(values) for name, values in plan["truncation"].items()})
         ranges: dict[str, Any] = {name: tuple(plan[name]) for name in _RANGES}
         stored.domain, stored.weight = (

@@ -1,51 +1,44 @@
 """Which grids to solve on: those that the user fixed, or finer and finer ones until `tol` is met."""
 
-from collections.abc import Callable, Iterator
 from contextlib import suppress
 from dataclasses import replace
+from itertools import pairwise
 
 import numpy as np
 
 from vi_heston.arrays import Array
-from vi_heston.engines.fem.adaptivity.error_estimate import rough_spots
+from vi_heston.engines.fem.adaptivity.error_estimate import changes_at_points, requested_errors, rough_spots
 from vi_heston.engines.fem.adaptivity.hierarchy import GridHierarchy, Solution, kept_times, row_stride
+from vi_heston.engines.fem.adaptivity.search import ErrorRatio, Search, triples
+from vi_heston.engines.fem.adaptivity.unplanned_checkpoint import retrace
 from vi_heston.engines.fem.mesh.grading import Count
-from vi_heston.engines.fem.mesh.grid import Grid
 from vi_heston.engines.fem.mesh.mesh_lines import Resolution
 from vi_heston.obstacle.failures import StepFailure
-from vi_heston.parallel import memory_room
 from vi_heston.problem import Problem
 from vi_heston.results import Surface
 
-# Cells in spot, cells in variance and steps, of which four times as many meet a tolerance of 1e-5 if all is well.
-_BASE, _SMALLEST_BASE = np.array([20.0, 7.0, 7.0]), np.array([12, 5, 4])
-# A boundary needs a finer grid than a price.
-_HEAD_START = np.array([2.5, 2.6, 1.43])
-# The order at which the extrapolated price is expected to converge, and the excess over `tol` that one more
-# grid of the same shape is unlikely to remove.
-_ORDER, _FAR_OFF = 2.7, 3.5
-_DEFAULT_MAX_UNKNOWNS = 250_000
-# A grid that the engine chooses itself leaves a margin for the error of the estimate.
-_SHARE_OF_MEMORY = 0.7
+# Cells in spot, cells in variance and steps, of which four times as many meet a tolerance of 1e-5 on a usual problem:
+# one of this maturity and correlation. The error grows with about this power of the maturity.
+_BASE, _USUAL_MATURITY, _USUAL_CORRELATION, _IN_MATURITY = np.array([30.0, 8.5, 7.0]), 0.3, 0.6, 0.7
+# Bounds on the factor that the problem and `tol` give the first grid.
+_FOR_PROBLEM, _MOST_FOR_TOLERANCE = (0.65, 1.4), 2.2
+# A boundary needs a finer grid than a price, and a first look for points beside it a coarser one.
+_HEAD_START, _FIRST_LOOK = np.array([1.7, 2.1, 1.43]), (20, 7, 3)
+# The order at which the extrapolated price is expected to converge, and the share of `tol` that is aimed at.
+_ORDER, _AIM = 2.7, 0.7
+# In one fresh start: the most growth of the work, since a coarse grid's error predicts little; the least of the
+# axis that causes most of the error; and the least of each axis.
+_MOST_GROWTH, _LEAST_GROWTH, _LEAST_AXIS_GROWTH = 16, 1.25, np.array([1.0, 0.6, 0.9])
+# Where a limit allows less, a last grid is tried if an axis grows by this.
+_WORTH_A_TRY = 1.15
+# An axis is blamed by this power of its change.
+_SHARPENING, _MOST_PROBED = 1.5, 4
+# A base with this many cells along an axis is fine enough to be probed by itself.
+_FINE_ENOUGH = 12
 # From this many unknowns on, few times are kept.
 _LARGE = 2_000_000
-# The first grid grows with the cube root of 1 / tol, up to this factor.
-_LARGEST_FIRST_GROWTH = 2.5
-# What each axis gains when lines are drawn towards the points: after the first look, and after a first answer.
-_GROWTH_TO_FOCUS, _GROWTH_TO_REFOCUS = np.array([1.25, 1.3, 1.15]), np.array([1.3, 1.4, 1.3])
-# A fresh start grows by the predicted factor over this caution, within these bounds, and by less if it also focuses.
-_CAUTION, _LEAST_GROWTH, _MOST_GROWTH, _MOST_FOCUSED_GROWTH = 1.4, 1.3, 3, 1.5
-# An axis gets cells as this power of its share of the error, which counts as at least the second number.
-_BALANCING_POWER, _LEAST_SHARE = 0.4, 0.1
 # Newton's method can cycle on long steps, and on cells across which the variance's drift grows manyfold.
 _RETRIES = ((1, 1, 1), (1, 2, 3), (1, 4, 10))
-# A last grid is tried if it has this many times more unknowns.
-_WORTH_A_LAST_TRY = 1.6
-# Beyond this Feller ratio the weight is tempered by more than half.
-_TEMPERED, _MOST_STEPS_FOR_DRIFT = 4, 100
-
-type ErrorRatio = Callable[[Surface], float]
-"""How many times too large the error is. 1 or less: accurate enough."""
 
 
 def fixed_resolution(problem: Problem) -> Resolution:
@@ -77,132 +70,77 @@ def solve_fixed(hierarchy: GridHierarchy, resolution: Resolution) -> Solution:
     return hierarchy.solve([hierarchy.grid(r, kept) for r in resolutions], bool(engine.extrapolate), stride)
 
 
-def _refinements() -> Iterator[tuple[int, int, int]]:
-    """A grid, the one half as fine, and one between. Each triple needs one new solve."""
-    unit = 1
-    while True:
-        yield 4 * unit, 2 * unit, 3 * unit
-        yield 6 * unit, 3 * unit, 4 * unit
-        unit *= 2
-
-
-class _Search:
-    def __init__(self, hierarchy: GridHierarchy, error_ratio: ErrorRatio) -> None:
-        self.hierarchy, self.problem, self.error_ratio = hierarchy, hierarchy.problem, error_ratio
-        self.most_unknowns = self.problem.engine.max_unknowns or _DEFAULT_MAX_UNKNOWNS
-        self.room, self.lacked_memory = memory_room(hierarchy.run.comm), False
-        self._grids: dict[Resolution, Grid] = {}
-        self._focus: list[float] = []
-
-    def is_affordable(self, base: tuple[int, ...], refinement: int) -> bool:
-        """Many steps count against the limit too, or a contract with many dates could take days."""
-        resolution = Resolution.of(base, refinement)
-        work = resolution.unknowns * resolution.t.cells
-        if resolution.unknowns > self.most_unknowns or work > self.most_unknowns**1.5:
-            return False
-        # Every rank keeps the fields of the grids so far, and of the two that this one is compared with.
-        kept = {*self._grids, *(Resolution.of(base, r) for r in (refinement // 2, 3 * refinement // 4))}
-        needed = self.hierarchy.bytes_per_rank(resolution) + sum(map(self.hierarchy.surface_bytes, kept))
-        fits = needed <= _SHARE_OF_MEMORY * self.room.bytes_per_rank
-        self.lacked_memory |= not fits
-        return fits
-
-    def rounded(self, shape: Array) -> tuple[int, ...]:
-        """The nearest base that the limits allow."""
-        floor = np.maximum(
-            _SMALLEST_BASE,
-            [3 * len(self.hierarchy.mesh_grading.spot_pins), 0, self.hierarchy.time_grading.fewest_steps],
-        )
-        while True:
-            base = tuple(np.maximum(np.round(shape), floor).astype(int).tolist())
-            if self.is_affordable(base, 4) or (shape <= floor).all():
-                return base
-            shape = shape * 0.97
-
-    @property
-    def is_focused(self) -> bool:
-        return bool(self._focus or self.hierarchy.goal.spots)
-
-    def focus(self, spots: list[float]) -> None:
-        self._grids.clear()
-        self._focus = sorted({*self._focus, *spots})
-        self.hierarchy.focus(self._focus)
-
-    def _grid(self, resolution: Resolution) -> Grid:
-        if resolution not in self._grids:
-            shared = self.hierarchy.time_grading.time_grid(Count(resolution.t.base, 1))
-            kept = kept_times(self.problem, shared, 1, self.hierarchy.goal.times)
-            self._grids[resolution] = self.hierarchy.grid(resolution, kept)
-        return self._grids[resolution]
-
-    def probe(self, resolution: Resolution) -> Surface:
-        return self.hierarchy.solve([self._grid(resolution)], False).surface
-
-    def solve(self, base: tuple[int, ...], triple: tuple[int, int, int]) -> tuple[Solution, float]:
-        grids = [self._grid(Resolution.of(base, refinement)) for refinement in triple]
-        solution = self.hierarchy.solve(grids, self.problem.engine.extrapolate is not False)
-        return solution, self.error_ratio(solution.surface)
-
-    def balanced(self, base: tuple[int, ...]) -> Array:
-        """A shape of the same cost, with more cells along the axes that cause more of the error."""
-        coarse = Resolution.of(base, 2)
-        probes = [coarse, *(coarse.doubled(axis) for axis in "xyt")]
-        prices = [self.probe(probe).unclamped_prices() for probe in probes]
-        changes = np.array([np.abs(price - prices[0]).max() for price in prices[1:]]) + 1e-300
-        gains = np.maximum(changes / changes.max(), _LEAST_SHARE) ** _BALANCING_POWER
-        return np.array(base) * gains / np.prod(gains) ** (1 / 3)
-
-
-def _first_shape(hierarchy: GridHierarchy) -> Array:
-    problem = hierarchy.problem
-    shape = (
-        (_HEAD_START if hierarchy.goal.spots else 1)
-        * _BASE
-        * min((1e-5 / problem.engine.tolerance) ** (1 / 3), _LARGEST_FIRST_GROWTH)
+def _first_shape(search: Search) -> Array:
+    problem = search.problem
+    horizon, correlation = problem.option.maturity - min(problem.at.time), problem.scales.correlation
+    hardness = (
+        (horizon / _USUAL_MATURITY) ** _IN_MATURITY
+        * (1 - _USUAL_CORRELATION**2)
+        / max(1 - correlation**2, 0.1)
     )
-    # A short interval between two requested times or knots takes a step away from the long ones.
-    pinned = 0 if hierarchy.goal.times else len(hierarchy.time_grading.pins) - 1
-    shape[2] = shape[2] * hierarchy.time_grading.stretches + pinned
-    if problem.option.exercise == "american" and problem.scales.feller_ratio > _TEMPERED:
-        # A tempered weight leaves the drift in the form, which is coercive only for steps below about 1 / reversion.
-        shape[2] = max(
-            shape[2], min(problem.scales.reversion * problem.option.maturity / 2, _MOST_STEPS_FOR_DRIFT)
-        )
-    return shape
+    for_tolerance = min((1e-5 / problem.engine.tolerance) ** (1 / 3), _MOST_FOR_TOLERANCE)
+    for_problem = (
+        _HEAD_START if search.hierarchy.goal.spots else np.clip(hardness ** (1 / _ORDER), *_FOR_PROBLEM)
+    )
+    return search.with_enough_steps(_BASE * for_problem * for_tolerance)
 
 
-def _refine(search: _Search, shape: Array) -> Solution:
-    base = search.rounded(shape)
-    scout = search.probe(Resolution.of(base, 2))
-    if not search.hierarchy.goal.spots and len(rough := rough_spots(scout)):
-        base = search.rounded(shape * _GROWTH_TO_FOCUS)
-        search.focus(rough.tolist())
-    solution, excess = search.solve(base, (4, 2, 3))
-    if excess > _FAR_OFF:
-        # Start again on a better mesh, short of the size predicted, which may be too large.
-        rough = rough_spots(solution.surface)
-        growth = np.clip(excess ** (1 / _ORDER) / _CAUTION, _LEAST_GROWTH, _MOST_GROWTH)
-        better = (
-            np.array(base) * _GROWTH_TO_REFOCUS * min(growth, _MOST_FOCUSED_GROWTH) / _LEAST_GROWTH
-            if len(rough) and not search.is_focused
-            else search.balanced(base) * growth
+def _errors_by_axis(search: Search, base: tuple[int, ...], surface: Surface, excess: float) -> Array:
+    """The excess, shared among the axes by a coarse grid and three that differ from it along one axis each."""
+    estimate, problem = search.hierarchy.goal.estimates or (lambda surface, keys: {}), search.problem
+    allowed, found = problem.engine.tolerance * problem.option.strike, estimate(surface, None)
+    keys = sorted(found, key=lambda key: found[key].error)[-_MOST_PROBED:]
+    errors = np.append(requested_errors(surface)[0] / allowed, [found[key].error for key in keys]) + 1e-300
+    resolution, changes = Resolution.of(base, 2), []
+    before = estimate(coarse := search.probe(resolution), keys)
+    for axis, cells in zip("xyt", base, strict=True):
+        refinement = 1 if cells >= _FINE_ENOUGH else 4
+        after = estimate(probe := search.probe(replace(resolution, **{axis: Count(cells, refinement)})), keys)
+        moved = [
+            abs(after[key].value - before[key].value) if key in after and key in before else 0 for key in keys
+        ]
+        changes.append(
+            np.append(changes_at_points(coarse, probe) / allowed, moved) / (4 if refinement == 1 else 1)
+            + 1e-100
         )
-        if np.prod(larger := search.rounded(np.maximum(better, base))) > np.prod(base):
-            base = larger
+    shares = np.array(changes) ** _SHARPENING
+    by_axis = errors * shares / shares.sum(axis=0)
+    # What the steps cause is less than their change. What no change explains comes from reading values off the mesh.
+    by_axis[2] = np.minimum(by_axis[2], changes[2])
+    by_axis[:2] *= (errors - by_axis[2]) / (by_axis[:2].sum(axis=0) + 1e-300)
+    return by_axis.max(axis=1) * excess / errors.max()
+
+
+def _growth(by_axis: Array) -> Array:
+    """For each axis, so that all cause the same error and together meet the tolerance."""
+    growth = np.maximum((3 * by_axis / _AIM) ** (1 / _ORDER), _LEAST_AXIS_GROWTH)
+    # An axis that has to grow little gives way first.
+    while growth.prod() > _MOST_GROWTH:
+        growth = np.maximum(0.97 * growth, np.minimum(growth, 1))
+    growth[np.argmax(by_axis)] = max(growth[np.argmax(by_axis)], _LEAST_GROWTH)
+    return growth
+
+
+def _refine(search: Search, retry: tuple[int, ...]) -> Solution:
+    base, problem = search.rounded(_first_shape(search) * retry), search.problem
+    if problem.option.exercise != "european" and not search.hierarchy.goal.spots:
+        first_look = search.rounded(search.with_enough_steps(np.array(_FIRST_LOOK)) * retry)
+        if len(rough := rough_spots(search.probe(Resolution.of(np.minimum(first_look, base).tolist(), 2)))):
             search.focus(rough.tolist())
-    for triple in _refinements():
-        if excess <= 1:
-            break
-        if not search.is_affordable(base, triple[0]):
-            # One last try, on the largest grid allowed, unless that is hardly finer.
-            last = search.rounded(np.array(base) * triple[0] / 4)
-            if Resolution.of(last, 4).unknowns > _WORTH_A_LAST_TRY * solution.finest.stats["unknowns"]:
-                solution, excess = search.solve(last, (4, 2, 3))
-            break
-        solution, excess = search.solve(base, triple)
-    if excess > 1 and search.lacked_memory:
-        return replace(solution, warnings=(f"a finer grid would not fit in memory: {search.room}.",))
-    return solution
+    while True:
+        for triple, following in pairwise(triples()):
+            solution, excess = search.solve(base, triple)
+            if excess <= 1:
+                return solution
+            if excess > (following[0] / triple[0]) ** _ORDER or not search.is_affordable(base, following[0]):
+                break
+        size = np.array(base) * triple[0] / 4
+        shape = size * _growth(_errors_by_axis(search, base, solution.surface, excess))
+        if len(rough := rough_spots(solution.surface)):
+            search.focus(rough.tolist())
+        base = search.rounded(np.maximum(shape, [0, 0, search.steps_for_drift]))
+        if (base < _WORTH_A_TRY * size).all():
+            return search.explained(solution)
 
 
 def solve_to_tolerance(hierarchy: GridHierarchy, error_ratio: ErrorRatio) -> Solution:
@@ -210,9 +148,10 @@ def solve_to_tolerance(hierarchy: GridHierarchy, error_ratio: ErrorRatio) -> Sol
     stored = hierarchy.solve_as_stored(hierarchy.problem.engine.extrapolate is not False)
     if stored and error_ratio(stored.surface) <= 1:
         return stored
-    shape = _first_shape(hierarchy)
+    store = hierarchy.run.checkpoints
+    refine = retrace if store and store.has_format_1 else _refine
     *attempts, last = _RETRIES[: 1 if hierarchy.problem.engine.petsc_options else None]
-    for growth in attempts:
+    for retry in attempts:
         with suppress(StepFailure):
-            return _refine(_Search(hierarchy, error_ratio), shape * growth)
-    return _refine(_Search(hierarchy, error_ratio), shape * last)
+            return refine(Search(hierarchy, error_ratio), retry)
+    return refine(Search(hierarchy, error_ratio), last)

@@ -53,6 +53,7 @@ class Level:
         )
         self.right, self.lowest, self.x, self.residual = np.zeros((4, size), np.float32)
         self.coarser: Level | None = None
+        self._lumping = _LUMPING_ALONE
 
     def coarsen(self) -> None:
         """Add grids that keep every second line, for as long as that pays."""
@@ -72,6 +73,7 @@ class Level:
                 operator.generator,
                 operator.spot_scale[columns],
                 operator.time,
+                is_upwind=True,
             )
         )
         self._along, self._across = map(_transfer, _positions(window), _positions(self.coarser.window))
@@ -87,7 +89,14 @@ class Level:
         coarse_window.rising(self._inverse_weight)[1:-1] = (
             1 / coarse_window.rising(self.coarser.operator.row_weight)[1:-1]
         )
+        self._lumping = _LUMPING_IN_A_CYCLE
         self.coarser.coarsen()
+
+    def give_up_speed(self) -> bool:
+        """Go on without coarser grids and without lumping, which a strong drift can upset. False if it does already."""
+        was_fast = bool(self.coarser or self._lumping)
+        self.coarser, self._lumping, self._is_new = None, 0.0, True
+        return was_fast
 
     def combine(self, factors: Sequence[float]) -> None:
         self.operator.combine(self.matrix, factors)
@@ -103,14 +112,14 @@ class Level:
         kernels.defect(self.matrix, self.right, self.x, self.window.height, self.residual)
         return self.residual
 
-    def _sweep(self, residual: Array, lumping: float) -> None:
+    def _sweep(self, residual: Array) -> None:
         kernels.sweep(
             self.matrix,
             residual,
             self.lowest,
             self.x,
             self.window.height,
-            lumping,
+            self._lumping,
             self._is_new,
             self._factors,
         )
@@ -122,7 +131,6 @@ class Level:
         coarse = self.coarser
         self._sweep(
             self.right if is_zero else self.update_residual(),
-            _LUMPING_IN_A_CYCLE if coarse else _LUMPING_ALONE,
         )
         if coarse is None:
             return
@@ -144,4 +152,4 @@ class Level:
         x[:] = 0
         coarse.improve(True)
         kernels.prolong(x, self._back_along, self._across, self.lowest, self.x)
-        self._sweep(self.update_residual(), _LUMPING_IN_A_CYCLE)
+        self._sweep(self.update_residual())

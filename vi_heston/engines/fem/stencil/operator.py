@@ -14,6 +14,14 @@ from vi_heston.engines.fem.stencil.window import Window
 from vi_heston.parallel import collective_errors
 
 
+def _add_upwinding(stencil: Array) -> None:
+    """The least diffusion along each axis that outweighs the drift. A coarse grid's correction is unstable without it."""
+    for along in (stencil, stencil.swapaxes(0, 1)):
+        excess = np.maximum(along[::2].sum(axis=1).max(axis=0), 0) * (along[::2, 1] != 0)
+        along[::2, 1] -= excess
+        along[1, 1] += excess.sum(axis=0)
+
+
 class StencilOperator:
     """`matrices` act on the price over `spot_scale`, and each row is divided by its lumped mass."""
 
@@ -25,9 +33,11 @@ class StencilOperator:
         time: float,
         jumps: Callable[[Array], Array] | None = None,
         on_barrier: Array | None = None,
+        is_upwind: bool = False,
     ) -> None:
         self.window, self.generator, self.spot_scale, self.time = window, generator, spot_scale, time
         self.nonlocal_term, self.on_barrier, self.fixed = jumps, on_barrier, window.strip.on_edge
+        self._is_upwind = is_upwind
         self.matrices = np.zeros((len(generator.forms), 9, window.size))
         self.mass = self.matrices[0]
         self.row_weight = window.blank()
@@ -49,6 +59,8 @@ class StencilOperator:
         lumped_mass = stencils[0].sum(axis=(0, 1))
         if generator.damping:
             stencils[1][1] += generator.damping * lumped_mass * damping_bands(variances)[:, None]
+        if self._is_upwind:
+            _add_upwinding(stencils[1])
         weight = window.rising(self.row_weight)
         weight[:] = lumped_mass[:, lines] * scale[:, None]
         neighbours = np.array([scale[:-2], scale[1:-1], scale[2:]])[:, None, :, None] / weight[1:-1]

@@ -23,8 +23,8 @@ _MOST_ITERATIONS, _MOST_ROUNDS, _MOST_GROWTH = 60, 40, 10
 _ABSURD = 1e6
 # In step tolerances. With it the error of a whole solve is at most about its tolerance.
 _ROOM = 1.5
-# Single precision takes a round no further than this share of its first change.
-_LEAST_REDUCTION = 3e-5
+# Single precision takes a round no further than this share of its first change, and may stop it at the second.
+_LEAST_REDUCTION, _NOISE = 3e-5, 1e-2
 # For the error that is left, the rate of convergence is taken to lie between these, and at first at the middle one.
 _FASTEST, _USUAL, _SLOWEST = 0.2, 0.5, 0.95
 # Mean rates over this many iterations: those beyond which multigrid pays, and that of an iteration that has stalled.
@@ -161,6 +161,8 @@ class StencilSolver:
                 mean_rate = (change / changes[-1 - _WATCHED]) ** (1 / _WATCHED)
                 if mean_rate > _STALLED and not self._is_frozen:
                     return _Outcome.STALLED
+                if mean_rate > 1 and change < _NOISE * changes[0]:
+                    return _Outcome.IMPROVED
                 if (
                     mean_rate > slow
                     and not self._is_coarsened
@@ -196,7 +198,7 @@ class StencilSolver:
             level.coarsen()
             level.combine_coarser(self._equation.factors)
         elif self._outcome in (_Outcome.STALLED, _Outcome.DIVERGED):
-            self._is_frozen, self._is_lost = True, is_frozen
+            self._is_frozen, self._is_lost = True, is_frozen and not level.give_up_speed()
 
     def _has_converged(self, snes: Any, iteration: int, norms: tuple[float, float, float]) -> int:
         if not norms[2] < np.inf:

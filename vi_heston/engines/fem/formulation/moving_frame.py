@@ -1,0 +1,95 @@
+"""The thesis's moving frame. A European price is a discounted function of the forward, which has no drift.
+
+So where the drift outweighs the diffusion, the mesh lines follow the forward and the kink stays among them.
+"""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from vi_heston.arrays import Array
+from vi_heston.engines.fem.mesh.domain import Domain
+from vi_heston.problem import Problem
+from vi_heston.results.interpolation import differences, lagrange
+
+# A curve's knots cost steps, and none in the frame.
+_FEW_KNOTS = 4
+_FARTHEST = 10.0
+
+
+@dataclass(frozen=True, eq=False)
+class MovingFrame:
+    """A grid's spots are those of the first requested time."""
+
+    problem: Problem
+
+    @classmethod
+    def where_it_pays(cls, problem: Problem) -> "MovingFrame | None":
+        """An exercise boundary or a barrier stays with the spot, and another model's coefficients may."""
+        option, start, frame = problem.option, min(problem.at.time), cls(problem)
+        if (
+            option.exercise != "european"
+            or option.barrier
+            or not problem.is_heston
+            or option.has_matured(start)
+        ):
+            return None
+        drift, width = (
+            np.abs(frame._drifts).max(),
+            problem.scales.core_spread(min(problem.at.variance), option.maturity - start),
+        )
+        pays = drift > width or len(problem.model.sharp_knots(start, option.maturity)) > _FEW_KNOTS
+        return frame if pays and drift < _FARTHEST else None
+
+    def _drift(self, time: Array | float) -> Array:
+        return self.problem.model.carry(time, self.problem.option.maturity)
+
+    @cached_property
+    def _drifts(self) -> Array:
+        return self._drift(np.linspace(min(self.problem.at.time), self.problem.option.maturity, 65))
+
+    @cached_property
+    def growth(self) -> float:
+        """A grid's forwards over its spots."""
+        return float(np.exp(self._drifts[0]))
+
+    @cached_property
+    def in_forwards(self) -> Problem:
+        """The same contract with no rates."""
+        problem = self.problem
+        dividends = tuple(
+            (time, amount * float(np.exp(self._drift(time)))) for time, amount in problem.dividends_due
+        )
+        model = problem.model.model_copy(update={"rate": 0.0, "dividend": 0.0, "cash_dividends": dividends})
+        return problem.model_copy(update={"model": model})
+
+    def domain_in_forwards(self, domain: Domain) -> Domain:
+        """It holds the spots' domain at all times, so its truncation costs no more."""
+        at, maturity = self.problem.at, self.problem.option.maturity
+        drifts = self._drift(np.array([time for time in at.time if time < maturity]))
+        # A later time's prices are interpolated to the grid's spots, where its kinks need lines too.
+        shifts = np.unique([0.0, self._drifts[0] - drifts.min(), self._drifts[0] - drifts.max()])
+        return replace(
+            domain,
+            x_min=domain.x_min + self._drifts.min(),
+            x_max=domain.x_max + self._drifts.max(),
+            asked=np.add.outer(drifts, domain.asked).ravel(),
+            kinks=np.add.outer(shifts[np.argsort(np.abs(shifts))], domain.kinks).ravel(),
+        )
+
+    def in_spots(self, spots: Array, time: float, values: Array, theta: Array) -> tuple[Array, Array]:
+        """Prices and theta at a grid's spots, from those at its forwards. All are flat, line after line."""
+        model, forwards = self.problem.model, spots * self.growth
+        values, theta = values.reshape(-1, len(spots)), theta.reshape(-1, len(spots))
+        rate = model.rate_curve.forward(time)
+        slope = differences(forwards, 3)[0].along_spots(values)
+        theta = theta + rate * values - (rate - model.yield_curve.forward(time)) * forwards * slope
+        wanted = spots * np.exp(self._drift(time))
+        inside = np.clip(wanted, forwards[0], forwards[-1])
+        stencil = lagrange(forwards, inside, 4)
+        beyond = (wanted - inside) * np.where(wanted < inside, slope[:, :1], slope[:, -1:])
+        discount = np.exp(-model.rate_curve.between(time, self.problem.option.maturity))
+        return (discount * (stencil.along_spots(values) + beyond)).ravel(), discount * stencil.along_spots(
+            theta
+        ).ravel()
