@@ -1,8 +1,9 @@
 """The time loop: backward differences of order 2 (BDF2) or 1 (implicit Euler), on steps of any lengths."""
 
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass, field
-from math import prod
+from dataclasses import dataclass
+from functools import cached_property
+from math import prod, sumprod
 from typing import Any, NamedTuple, Protocol
 
 import numpy as np
@@ -41,7 +42,7 @@ class Difference(NamedTuple):
 
     def of(self, by_step: Sequence[float]) -> float:
         """dt times the derivative of a quantity that is known at every step."""
-        return sum(c * by_step[level] for c, level in zip(self.coefficients, self.levels, strict=False))
+        return sumprod(self.coefficients, [by_step[level] for level in self.levels[: len(self.coefficients)]])
 
 
 @dataclass
@@ -53,12 +54,29 @@ class State:
     origin: int = 0
     violation: float = 0.0
     """The largest (psi - u)+ so far on this rank, which bounds the penalty's error."""
-    rate: Array = field(init=False)
-    """du/dt."""
-    contact: Array = field(init=False)
+    last: tuple[Difference, Array, StepSolver | None] | None = None
+    """The last step, its solution, and its solver if it had an obstacle. Few steps are asked for what follows from them."""
 
-    def __post_init__(self) -> None:
-        self.rate, self.contact = np.zeros_like(self.values), np.zeros(self.values.shape, dtype=bool)
+    @cached_property
+    def rate(self) -> Array:
+        """du/dt."""
+        if self.last is None:
+            return np.zeros_like(self.values)
+        difference, values, _ = self.last
+        return (difference.coefficients[0] * values + difference.past) / difference.dt
+
+    @cached_property
+    def contact(self) -> Array:
+        return (
+            self.last[2].contact() if self.last and self.last[2] else np.zeros(self.values.shape, dtype=bool)
+        )
+
+    def note(self, difference: Difference, solver: StepSolver | None) -> None:
+        self.last = difference, self.values, solver
+        for name in ("rate", "contact"):
+            self.__dict__.pop(name, None)
+        if solver:
+            self.violation = max(self.violation, solver.violation())
 
     @property
     def step(self) -> int:
@@ -83,7 +101,7 @@ def bdf_coefficients(dt: float, earlier: float | None) -> tuple[float, ...]:
 
 def _predicted(state: State, times: Sequence[float], step: int) -> Array:
     """Extrapolates the history. After a kink the solution is smoother in the root of the time than in the time."""
-    new, *old = ((times[level] - times[state.origin]) ** 0.5 for level in (step, *state.levels))
+    new, *old = [(times[level] - times[state.origin]) ** 0.5 for level in (step, *state.levels)]
     weights = [prod([(new - other) / (level - other) for other in old if other != level]) for level in old]
     guess = weights[0] * state.values
     for weight, values in zip(weights[1:], state.history[1:], strict=True):
@@ -113,11 +131,5 @@ def march(
         values = solver.solve(equation, guess, may_leap=step == state.origin + 1)
         older = slice(1, 3) if earlier and dt < _SMALLEST_RATIO * earlier[0] else slice(2)
         state.history, state.levels = [values, *history[older]], [step, *state.levels[older]]
-        state.rate = c[0] * values
-        state.rate += past
-        state.rate /= dt
-        if equation.obstacle is None:
-            state.contact = np.zeros(len(values), dtype=bool)
-        else:
-            state.contact, state.violation = solver.contact(), max(state.violation, solver.violation())
+        state.note(difference, None if equation.obstacle is None else solver)
         yield difference

@@ -28,7 +28,9 @@ class Curve:
     def integral(self, time: ArrayLike) -> Array:
         """The integral of the forward rate from 0 to `time`."""
         time = np.asarray(time, dtype=float)
-        return np.interp(time, self.times, self.zero_rates) * time
+        return (
+            self.zero_rates[0] if len(self.times) == 1 else np.interp(time, self.times, self.zero_rates)
+        ) * time
 
     def between(self, start: ArrayLike, end: ArrayLike) -> Array:
         return self.integral(end) - self.integral(start)

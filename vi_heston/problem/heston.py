@@ -28,6 +28,13 @@ class Model(StochasticVolatility):
     def covariance(self, time: float, spot: Any, variance: Any) -> tuple[Any, Any, Any]:
         return variance, self.rho * self.sigma * variance, self.sigma**2 * variance
 
+    def coefficients(self, time: float, spot: Array, variance: Array) -> Array:
+        if type(self) is not Model:
+            return super().coefficients(time, spot, variance)
+        # Its parameters have been checked.
+        variance = variance + 0 * spot
+        return np.array([self.variance_drift(time, variance), *self.covariance(time, spot, variance)])
+
     def weight(self) -> tuple[float, float]:
         return (self.beta, self.theta) if type(self) is Model else super().weight()
 

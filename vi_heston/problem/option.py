@@ -1,6 +1,7 @@
 """The contract."""
 
 from collections.abc import Callable
+from functools import lru_cache
 from typing import Annotated, Any, Literal, Self
 
 import numpy as np
@@ -19,6 +20,7 @@ _PAYOFF = (
     f"2 to {MAX_KNOTS:,} pairs [spot, value] with increasing spots >= 0, a spot above 0 twice for a step, "
     "or in Python a function of (time, spot, variance)"
 )
+_table = lru_cache(16)(PiecewiseLinear.through)
 
 
 class Barrier(Table):
@@ -127,11 +129,12 @@ class Option(Table):
     @property
     def payoff_table(self) -> PiecewiseLinear | None:
         """The payoff as a table, unless it is a Python function."""
-        if self.type is None:
-            return PiecewiseLinear.through(self.payoff) if isinstance(self.payoff, tuple) else None
         k = self.strike
-        values = (0.0, 0.0, k) if self.type == "call" else (k, 0.0, 0.0)
-        return PiecewiseLinear((0.0, k, 2 * k), values, values)
+        if self.type is None:
+            return _table(self.payoff) if isinstance(self.payoff, tuple) else None
+        return _table(
+            ((0.0, 0.0), (k, 0.0), (2 * k, k)) if self.type == "call" else ((0.0, k), (k, 0.0), (2 * k, 0.0))
+        )
 
     @property
     def knock_out(self) -> Barrier | None:
@@ -154,9 +157,11 @@ class Option(Table):
 
     def payoff_at(self, time: float, spot: ArrayLike, variance: ArrayLike) -> Array:
         """What exercise pays, barriers aside."""
-        spot, variance = np.broadcast_arrays(spot, variance)
+        spot, variance = np.asarray(spot), np.asarray(variance)
+        if spot.shape != variance.shape and (variance.ndim or callable(self.payoff)):
+            spot, variance = np.broadcast_arrays(spot, variance)
         if self.type is not None:
             return np.maximum(spot - self.strike if self.type == "call" else self.strike - spot, 0.0)
         if callable(self.payoff):
             return call_payoff_function(self.payoff, time, spot, variance)
-        return PiecewiseLinear.through(self.payoff or ())(spot)
+        return _table(self.payoff)(spot)

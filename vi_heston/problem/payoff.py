@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -39,30 +40,30 @@ class PiecewiseLinear:
         leaving, arriving = dict(pairs), dict(reversed(pairs))
         return cls(tuple(leaving), tuple(leaving.values()), tuple(arriving[spot] for spot in leaving))
 
-    @property
+    @cached_property
     def slopes(self) -> Array:
         return np.subtract(self.arrivals[1:], self.values[:-1]) / np.diff(self.spots)
 
-    @property
+    @cached_property
     def kinks(self) -> tuple[Array, Array]:
         """The spots at which the slope changes, and by how much."""
         changes = np.diff(self.slopes)
         real = np.abs(changes) > 1e-12 * np.abs(self.slopes).max()
         return np.array(self.spots[1:-1])[real], changes[real]
 
-    @property
+    @cached_property
     def steps(self) -> tuple[Array, Array]:
         """The spots at which the value jumps, and by how much."""
         rises = np.subtract(self.values, self.arrivals)
         return np.array(self.spots)[rises != 0], rises[rises != 0]
 
-    @property
+    @cached_property
     def breaks(self) -> Array:
         """The spots of the steps and then of the kinks, the strongest first."""
         spots = [s[np.argsort(-np.abs(sizes), kind="stable")] for s, sizes in (self.steps, self.kinks)]
         return np.array(list(dict.fromkeys(np.concatenate(spots))))
 
-    @property
+    @cached_property
     def peaks(self) -> Array:
         """The steps and the concave kinks, the strongest first. An American price keeps a kink there."""
         kinks, changes = self.kinks

@@ -14,6 +14,7 @@ from vi_heston.problem.short_rate import ShortRate, decay_integral
 # Grids and bounds are scaled by the spot's spread, so a spot that does not move at all is given this variance.
 LEAST_VARIANCE = 1e-18
 TIME_FRACTIONS = np.linspace(0, 1, 13) ** 2
+_RATES, _POWERS = np.geomspace(1, 1e8, 33), np.linspace(0, 1, 90)
 
 
 class SpotTail(Protocol):
@@ -89,7 +90,7 @@ class Scales(ABC):
         It is far below `spread` when the variance tends to collapse to zero.
         """
         variance = self._moving(variance, horizon)
-        rates = np.geomspace(1, 1e8, 33) / float(self.mean_integrated_variance(variance, horizon))
+        rates = _RATES / float(self.mean_integrated_variance(variance, horizon))
         decay = -self.affine_exponent(
             -self.loading * rates, np.full(len(rates), self.reversion), variance, horizon
         )
@@ -113,7 +114,7 @@ class Scales(ABC):
 
     def tail_powers(self, variance: float, horizon: float, upwards: bool) -> tuple[Array, Array]:
         """Powers p for Chernoff's bound, and what jumps and the rate add to log E[(S / forward)^p]."""
-        beyond = np.concatenate([[0], np.geomspace(1e-3, 1e3 / self.spread(variance, horizon), 90)])
+        beyond = np.concatenate([[0], 1e-3 * (1e6 / self.spread(variance, horizon)) ** _POWERS])
         p = 1 + beyond if upwards else -beyond
         exponent = np.zeros(len(p))
         if jumps := self.jumps:

@@ -2,12 +2,15 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 
 from vi_heston.arrays import Array
-from vi_heston.results.interpolation import lagrange
+from vi_heston.results.interpolation import Stencil, lagrange
+
+_REMEMBERED, _FEW_POINTS = 16, 1_000
 
 
 def grid_cells(width: int, height: int) -> Array:
@@ -56,6 +59,19 @@ class Field:
     contact: Array
     cell_sizes: Array | None = None
     """For values sampled from a user's mesh: the extent of its cells in spot and in variance at each node."""
+
+    @cached_property
+    def _stencils(self) -> dict[tuple[bytes, bytes, int], tuple[Stencil, Stencil]]:
+        return {}
+
+    def stencils(self, spot: Array, variance: Array, width: int) -> tuple[Stencil, Stencil]:
+        """For interpolation in spot and in variance. A price and its error ask for the same ones many times."""
+        known, key = self._stencils, (spot.tobytes(), variance.tobytes(), width)
+        if key not in known:
+            if len(known) >= _REMEMBERED or len(spot) > _FEW_POINTS:
+                known.clear()
+            known[key] = lagrange(self.spots, spot, width), lagrange(self.variances, variance, width)
+        return known[key] if len(spot) <= _FEW_POINTS else known.pop(key)
 
     def onto(self, other: "Field", values: Array, width: int = 4) -> Array:
         """Values on this grid, interpolated to the nodes of another."""

@@ -7,18 +7,18 @@ import numpy as np
 
 from vi_heston.arrays import Array
 from vi_heston.results.field import Field
-from vi_heston.results.interpolation import at_points, differences, lagrange, running_max
+from vi_heston.results.interpolation import at_points, differences, running_max
 
 # Nodes between the exercise region and the start and end of the hand-over to high-order Greeks.
 _ROUGH_NODES, _SMOOTH_NODES = 3, 8
 
 
-def linear(field: Field, values: Array, spot: Array, variance: Array) -> Array:
-    return at_points(values, lagrange(field.spots, spot, 2), lagrange(field.variances, variance, 2))
-
-
 def _polynomial(field: Field, values: Array, spot: Array, variance: Array, width: int) -> Array:
-    return at_points(values, lagrange(field.spots, spot, width), lagrange(field.variances, variance, width))
+    return at_points(values, *field.stencils(spot, variance, width))
+
+
+def linear(field: Field, values: Array, spot: Array, variance: Array) -> Array:
+    return _polynomial(field, values, spot, variance, 2)
 
 
 class Snapshot:
@@ -70,10 +70,10 @@ class Snapshot:
         return exercised
 
     def is_well_inside(self, spot: Array, variance: Array) -> Array:
-        return linear(self.fine, self._well_inside, spot, variance) > 1 - 1e-9
+        return linear(self.fine, self.well_inside, spot, variance) > 1 - 1e-9
 
     @cached_property
-    def _well_inside(self) -> Array:
+    def well_inside(self) -> Array:
         """The nodes in contact that are too far from the continuation region to belong to it."""
         return ~running_max(running_max(~self.fine.contact[self.kept], 1, axis=0), 1, axis=1)
 
@@ -86,11 +86,6 @@ class Snapshot:
             total += ~near
             near = running_max(near, 1, axis=1)
         return total / (_SMOOTH_NODES - _ROUGH_NODES)
-
-    def is_beside_boundary(self, spot: Array, variance: Array) -> Array:
-        contact = self.fine.contact[self.kept]
-        both = running_max(running_max(contact, 1, axis=0), 1, axis=1) & ~self._well_inside
-        return linear(self.fine, both, spot, variance) > 0.5
 
     def roughness(self, spot: Array, variance: Array) -> Array:
         return 1 - linear(self.fine, self._smoothness, spot, variance)

@@ -29,6 +29,8 @@ _PLAIN_MARGIN = 1.1
 _MAGNIFICATION = 5 / 3
 # The variance of Y over its squared mean at which half of the misplacement is left.
 _HALF_MIXED = 0.05
+# The roughness from which a point counts as close to the exercise boundary, before errors are known.
+_CLOSE = 0.4
 # A price this many bars below the payoff is the payoff.
 _SURELY_EXERCISED = 2
 
@@ -198,7 +200,8 @@ def rough_spots(surface: Surface) -> Array:
     for part, time, spot, variance in surface.requested():
         snapshot = part.snapshot(time)
         if len(surface.fields) < 3:
-            found.append(spot[snapshot.is_beside_boundary(spot, variance)])
+            is_close = snapshot.roughness(spot, variance) > _CLOSE
+            found.append(spot[is_close & ~snapshot.is_well_inside(spot, variance)])
         else:
             found.append(
                 spot[(snapshot.roughness(spot, variance) > 0) & (part.error(time, spot, variance) > allowed)]

@@ -43,8 +43,8 @@ _SURFACE_NODES, _SURFACE_VALUES = 1_200_000, 12_000_000
 # The iterations stop on residuals, which can understate their error.
 _SOLVER_MARGIN = 5
 _STIFFER_AT_PEAKS, _LEAST_EPSILON = 1e-6, 1e-16
-# How many standard deviations wide the lines gather, along a boundary and at a point beside one.
-_BOUNDARY_FOCUS, _POINT_FOCUS = 0.2, 0.07
+# How many standard deviations wide the lines gather, along a boundary.
+_BOUNDARY_FOCUS = 0.2
 _EXTRA_FRAMES, _MOST_DATES = 8, 64
 _RANGES = ("on_barrier", "spot_range", "variance_range")
 
@@ -146,11 +146,10 @@ class GridHierarchy:
         self._purpose = purpose_of(problem, goal) if run.checkpoints else ""
         self._levels: dict[str, Level] = {}
 
-    def focus(self, spots: Sequence[float]) -> None:
+    def focus(self, spots: Sequence[float], width: float) -> None:
         """Gather lines at requested points near the exercise boundary, where extrapolation does not help."""
         self._levels.clear()
-        width = _BOUNDARY_FOCUS if self.goal.spots else _POINT_FOCUS
-        self._focus = (*self.goal.spots, *spots), width
+        self._focus = (*self.goal.spots, *spots), _BOUNDARY_FOCUS if self.goal.spots else width
         self.__dict__.pop("mesh_grading", None)
 
     @cached_property
@@ -193,10 +192,7 @@ class GridHierarchy:
         """`kept` are increasing times."""
         spots, variances = self.mesh_grading.spots(resolution.x), self.mesh_grading.variances(resolution.y)
         time_grid = self.time_grading.time_grid(resolution.t)
-        if (
-            np.abs(time_grid.times[[time_grid.step_at(t) for t in kept]] - kept).max()
-            > self.problem.option.date_tolerance
-        ):
+        if np.abs(time_grid.times - kept[:, None]).min(axis=1).max() > self.problem.option.date_tolerance:
             time_grid = self.time_grading.time_grid(resolution.t, kept.tolist())
         if self.frame:
             return Grid.of(resolution.key, spots / self.frame.growth, variances, time_grid, kept, seed=1)
@@ -257,14 +253,18 @@ class GridHierarchy:
         if solved:
             strip, frames = solved
             own = lines[(lines >= strip.rows.start) & (lines < strip.rows.stop)] - strip.rows.start
+            own = own if len(own) < len(strip.rows) else np.s_[:]
             arrays = [
-                np.stack([frame.reshape(len(strip.rows), -1)[own] for frame in grid.by_kept_time(series)])
+                np.array([frame.reshape(len(strip.rows), -1)[own] for frame in grid.by_kept_time(series)])
                 for layer in filter(None, (frames, frames.waiting))
                 for series in layer.series
             ]
             part = arrays, frames.violation, frames.counts(grid)
         parts = [part for part in (comm.allgather(part) if comm.size > 1 else [part]) if part]
-        arrays = [np.concatenate(pieces, axis=1) for pieces in zip(*(p[0] for p in parts), strict=True)]
+        arrays = [
+            np.concatenate(pieces, axis=1) if pieces[1:] else pieces[0]
+            for pieces in zip(*(p[0] for p in parts), strict=True)
+        ]
         field, waiting = Field(problem.option.strike * spots, variances[lines], grid.kept, *arrays[:3]), None
         if problem.option.knock_in:
             waiting = Field(

@@ -1,15 +1,16 @@
 """Which grids to solve on: those that the user fixed, or finer and finer ones until `tol` is met."""
 
+from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import replace
-from itertools import pairwise
+from itertools import count, pairwise
 
 import numpy as np
 
 from vi_heston.arrays import Array
 from vi_heston.engines.fem.adaptivity.error_estimate import changes_at_points, requested_errors, rough_spots
 from vi_heston.engines.fem.adaptivity.hierarchy import GridHierarchy, Solution, kept_times, row_stride
-from vi_heston.engines.fem.adaptivity.search import ErrorRatio, Search, triples
+from vi_heston.engines.fem.adaptivity.search import ErrorRatio, Search
 from vi_heston.engines.fem.adaptivity.unplanned_checkpoint import retrace
 from vi_heston.engines.fem.mesh.grading import Count
 from vi_heston.engines.fem.mesh.mesh_lines import Resolution
@@ -17,15 +18,21 @@ from vi_heston.obstacle.failures import StepFailure
 from vi_heston.problem import Problem
 from vi_heston.results import Surface
 
-# Cells in spot, cells in variance and steps, of which four times as many meet a tolerance of 1e-5 on a usual problem:
-# one of this maturity and correlation. The error grows with about this power of the maturity.
-_BASE, _USUAL_MATURITY, _USUAL_CORRELATION, _IN_MATURITY = np.array([30.0, 8.5, 7.0]), 0.3, 0.6, 0.7
+# Cells in spot, cells in variance and steps that meet a tolerance of 1e-5 on a usual problem: one of this maturity
+# and correlation. The error grows with about this power of the maturity.
+_USUAL_SIZE, _USUAL_MATURITY, _USUAL_CORRELATION, _IN_MATURITY = np.array([132, 37, 31]), 0.3, 0.6, 0.7
+# The first grid is this multiple of its base.
+_FIRST, _SMALLEST_BASE = 6, (8, 4, 3)
+# How many standard deviations wide the lines gather at a point beside the exercise boundary.
+_POINT_FOCUS = 0.15
 # Bounds on the factor that the problem and `tol` give the first grid.
 _FOR_PROBLEM, _MOST_FOR_TOLERANCE = (0.65, 1.4), 2.2
-# A boundary needs a finer grid than a price, and a first look for points beside it a coarser one.
-_HEAD_START, _FIRST_LOOK = np.array([1.7, 2.1, 1.43]), (20, 7, 3)
+# A boundary needs a finer grid than a price.
+_HEAD_START = np.array([1.7, 2.1, 1.43])
 # The order at which the extrapolated price is expected to converge, and the share of `tol` that is aimed at.
 _ORDER, _AIM = 2.7, 0.7
+# The next grid of the same shape is tried even if it has to gain this many times more than expected.
+_HOPE = 1.5
 # In one fresh start: the most growth of the work, since a coarse grid's error predicts little; the least of the
 # axis that causes most of the error; and the least of each axis.
 _MOST_GROWTH, _LEAST_GROWTH, _LEAST_AXIS_GROWTH = 16, 1.25, np.array([1.0, 0.6, 0.9])
@@ -58,19 +65,19 @@ def solve_fixed(hierarchy: GridHierarchy, resolution: Resolution) -> Solution:
     if 4 * fewest > resolution.t.cells > 0 and fewest > 1 and engine.estimate_error is not False:
         resolution = Resolution(resolution.x, resolution.y, Count(fewest, 4))
     is_fine_enough = resolution.x.cells >= 16 and resolution.y.cells >= 8 and resolution.t.cells >= 4
-    count = 3 if is_fine_enough and engine.estimate_error is not False else 2 if engine.extrapolate else 1
-    resolutions = [resolution, resolution.halved(), resolution.halved().halved()][:count]
+    levels = 3 if is_fine_enough and engine.estimate_error is not False else 2 if engine.extrapolate else 1
+    resolutions = [resolution, resolution.halved(), resolution.halved().halved()][:levels]
     time_grid = hierarchy.time_grading.time_grid(resolution.t)
     kept = (
         kept_times(problem, time_grid, 4, is_large=resolution.unknowns > _LARGE)
-        if resolution.t.refinement >= 2 ** (count - 1)
+        if resolution.t.refinement >= 2 ** (levels - 1)
         else np.unique(problem.at.time)
     )
     stride = row_stride(resolution.unknowns, len(kept))
     return hierarchy.solve([hierarchy.grid(r, kept) for r in resolutions], bool(engine.extrapolate), stride)
 
 
-def _first_shape(search: Search) -> Array:
+def _first_size(search: Search) -> Array:
     problem = search.problem
     horizon, correlation = problem.option.maturity - min(problem.at.time), problem.scales.correlation
     hardness = (
@@ -82,7 +89,7 @@ def _first_shape(search: Search) -> Array:
     for_problem = (
         _HEAD_START if search.hierarchy.goal.spots else np.clip(hardness ** (1 / _ORDER), *_FOR_PROBLEM)
     )
-    return search.with_enough_steps(_BASE * for_problem * for_tolerance)
+    return 4 * search.with_enough_steps(_USUAL_SIZE / 4 * for_problem * for_tolerance)
 
 
 def _errors_by_axis(search: Search, base: tuple[int, ...], surface: Surface, excess: float) -> Array:
@@ -106,7 +113,7 @@ def _errors_by_axis(search: Search, base: tuple[int, ...], surface: Surface, exc
     shares = np.array(changes) ** _SHARPENING
     by_axis = errors * shares / shares.sum(axis=0)
     # What the steps cause is less than their change. What no change explains comes from reading values off the mesh.
-    by_axis[2] = np.minimum(by_axis[2], changes[2])
+    by_axis[2] = np.minimum(by_axis[2], changes[2] / 2)
     by_axis[:2] *= (errors - by_axis[2]) / (by_axis[:2].sum(axis=0) + 1e-300)
     return by_axis.max(axis=1) * excess / errors.max()
 
@@ -121,26 +128,35 @@ def _growth(by_axis: Array) -> Array:
     return growth
 
 
+def _triples() -> Iterator[tuple[int, int, int]]:
+    """Multiples of a base: a grid, the one half as fine, and the half before that."""
+    for unit in (2**power for power in count()):
+        yield _FIRST * unit, 3 * unit, 2 * unit
+        yield 8 * unit, 4 * unit, 3 * unit
+
+
 def _refine(search: Search, retry: tuple[int, ...]) -> Solution:
-    base, problem = search.rounded(_first_shape(search) * retry), search.problem
-    if problem.option.exercise != "european" and not search.hierarchy.goal.spots:
-        first_look = search.rounded(search.with_enough_steps(np.array(_FIRST_LOOK)) * retry)
-        if len(rough := rough_spots(search.probe(Resolution.of(np.minimum(first_look, base).tolist(), 2)))):
-            search.focus(rough.tolist())
+    def base_for(size: Array) -> tuple[int, ...]:
+        return search.rounded(
+            np.maximum(size, [0, 0, 4 * search.steps_for_drift]) / _FIRST, _FIRST, _SMALLEST_BASE
+        )
+
+    base = base_for(_first_size(search) * retry)
+    if not search.hierarchy.goal.spots and len(rough := rough_spots(search.probe(Resolution.of(base, 2)))):
+        search.focus(rough.tolist(), _POINT_FOCUS)
     while True:
-        for triple, following in pairwise(triples()):
+        for triple, (finer, *_) in pairwise(_triples()):
             solution, excess = search.solve(base, triple)
             if excess <= 1:
                 return solution
-            if excess > (following[0] / triple[0]) ** _ORDER or not search.is_affordable(base, following[0]):
+            if excess > _HOPE * (finer / triple[0]) ** _ORDER or not search.is_affordable(base, finer):
                 break
-        size = np.array(base) * triple[0] / 4
-        shape = size * _growth(_errors_by_axis(search, base, solution.surface, excess))
-        if len(rough := rough_spots(solution.surface)):
-            search.focus(rough.tolist())
-        base = search.rounded(np.maximum(shape, [0, 0, search.steps_for_drift]))
-        if (base < _WORTH_A_TRY * size).all():
+        size = triple[0] * np.array(base)
+        base = base_for(size * _growth(_errors_by_axis(search, base, solution.surface, excess)))
+        if (_FIRST * np.array(base) < _WORTH_A_TRY * size).all():
             return search.explained(solution)
+        if len(rough := rough_spots(solution.surface)):
+            search.focus(rough.tolist(), _POINT_FOCUS)
 
 
 def solve_to_tolerance(hierarchy: GridHierarchy, error_ratio: ErrorRatio) -> Solution:

@@ -1,6 +1,6 @@
 """The solves that a search for `tol` can make, within the limits on unknowns and memory."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
@@ -13,7 +13,6 @@ from vi_heston.engines.fem.mesh.mesh_lines import Resolution
 from vi_heston.parallel import memory_room
 from vi_heston.results import Surface
 
-_SMALLEST_BASE = np.array([12, 5, 4])
 _DEFAULT_MAX_UNKNOWNS = 250_000
 # A grid that the engine chooses itself leaves a margin for the error of the estimate.
 _SHARE_OF_MEMORY = 0.7
@@ -24,23 +23,15 @@ type ErrorRatio = Callable[[Surface], float]
 """How many times too large the error is. 1 or less: accurate enough."""
 
 
-def triples() -> Iterator[tuple[int, int, int]]:
-    """A grid, the one half as fine, and one between. Each triple needs one new solve."""
-    unit = 1
-    while True:
-        yield 4 * unit, 2 * unit, 3 * unit
-        yield 6 * unit, 3 * unit, 4 * unit
-        unit *= 2
-
-
 class Search:
-    """A `base` is the cells in spot, the cells in variance and the steps of a grid a quarter as fine as the first."""
+    """A `base` is a number of cells in spot, cells in variance and steps. The grids are its multiples."""
 
     def __init__(self, hierarchy: GridHierarchy, error_ratio: ErrorRatio) -> None:
         self.hierarchy, self.problem, self.error_ratio = hierarchy, hierarchy.problem, error_ratio
         self.most_unknowns = self.problem.engine.max_unknowns or _DEFAULT_MAX_UNKNOWNS
         self.room, self.lacked_memory = memory_room(hierarchy.run.comm), False
         self._grids: dict[Resolution, Grid] = {}
+        self._kept: dict[int, Array] = {}
         self._focus: list[float] = []
 
     def is_affordable(self, base: tuple[int, ...], refinement: int) -> bool:
@@ -56,15 +47,19 @@ class Search:
         self.lacked_memory |= not fits
         return fits
 
-    def rounded(self, shape: Array) -> tuple[int, ...]:
-        """The nearest base that the limits allow."""
+    def rounded(self, shape: Array, refinement: int, least: tuple[int, int, int]) -> tuple[int, ...]:
+        """The nearest base whose multiple the limits allow."""
         floor = np.maximum(
-            _SMALLEST_BASE,
-            [3 * len(self.hierarchy.mesh_grading.spot_pins), 0, self.hierarchy.time_grading.fewest_steps],
+            least,
+            [
+                12 // refinement * len(self.hierarchy.mesh_grading.spot_pins),
+                0,
+                self.hierarchy.time_grading.fewest_steps,
+            ],
         )
         while True:
             base = tuple(np.maximum(np.round(shape), floor).astype(int).tolist())
-            if self.is_affordable(base, 4) or (shape <= floor).all():
+            if self.is_affordable(base, refinement) or (shape <= floor).all():
                 return base
             shape = shape * 0.97
 
@@ -72,16 +67,17 @@ class Search:
     def is_focused(self) -> bool:
         return bool(self._focus or self.hierarchy.goal.spots)
 
-    def focus(self, spots: list[float]) -> None:
+    def focus(self, spots: list[float], width: float) -> None:
         self._grids.clear()
         self._focus = sorted({*self._focus, *spots})
-        self.hierarchy.focus(self._focus)
+        self.hierarchy.focus(self._focus, width)
 
     def _grid(self, resolution: Resolution) -> Grid:
         if resolution not in self._grids:
-            shared = self.hierarchy.time_grading.time_grid(Count(resolution.t.base, 1))
-            kept = kept_times(self.problem, shared, 1, self.hierarchy.goal.times)
-            self._grids[resolution] = self.hierarchy.grid(resolution, kept)
+            if (steps := resolution.t.base) not in self._kept:
+                shared = self.hierarchy.time_grading.time_grid(Count(steps, 1))
+                self._kept[steps] = kept_times(self.problem, shared, 1, self.hierarchy.goal.times)
+            self._grids[resolution] = self.hierarchy.grid(resolution, self._kept[steps])
         return self._grids[resolution]
 
     def probe(self, resolution: Resolution) -> Surface:

@@ -32,12 +32,12 @@ class Evolution:
 
     def __init__(self, data: Data, time_grid: TimeGrid, state: State, kept: Container[int] = ()) -> None:
         self.data, self.state, self._events, self._kept = data, state, time_grid.events, kept
-        self._times = time_grid.times
+        self._times = time_grid.times.tolist()
         self.solved, self.solved_rate = state.values, state.rate
-        """The last step's own values and their rate of change: those after its dividend."""
+        """The last step's own values, and at an event their rate of change: those after its dividend."""
 
     def start(self, solver: StepSolver) -> "Evolution":
-        self.solver, self._operator, times = solver, solver.operator, self._times
+        self.solver, self._operator, times = solver, solver.operator, np.array(self._times)
         self._model = self._operator.generator.model
         # Rates enter as the scheme's own difference of their integrals, which stays accurate across a curve's knots.
         self._discounts = (-self._model.rate_curve.integral(times)).tolist()
@@ -56,7 +56,7 @@ class Evolution:
         if leading <= 0:
             raise StepFailure(f"{name} is too long for the negative rate. Raise engine.steps.")
         # A generator may jump at this time, and the step lies after it.
-        self._operator.move_to(float(self._times[step] + _INSIDE * dt))
+        self._operator.move_to(self._times[step] + _INSIDE * dt)
         source, obstacle, on_edge = (
             self.data.source(step),
             self.data.obstacle(step),
@@ -86,11 +86,12 @@ class Evolution:
         state = self.state
         state.origin = max((step for step in self._events if step <= state.step), default=0)
         self._exercise()
-        for difference in march(self.solver, self._equation, (-self._times).tolist(), state):
+        for difference in march(self.solver, self._equation, [-time for time in self._times], state):
             if state.step in self._kept and self._model.has_curves:
                 self._take_forward_rates(difference)
-            self.solved, self.solved_rate = state.values, state.rate
+            self.solved = state.values
             if event := self._events.get(state.step):
+                self.solved_rate = state.rate
                 state.restart(self.data.before_dividend(state.step, state.values))
                 state.rate = self.data.before_dividend(state.step, state.rate, is_price=False)
                 state.contact = state.contact & (not any(event))

@@ -7,7 +7,7 @@ from vi_heston.engines.fem.mesh.time_grid import TimeGrid
 from vi_heston.problem import Problem
 from vi_heston.problem.bounds import value_at_maturity
 
-_STEPS_AT_ONCE = 128
+_STEPS_AT_ONCE, _EXERCISE_SHARES = 128, np.linspace(1e-12, 1, 33)
 
 
 class FarField:
@@ -29,6 +29,8 @@ class FarField:
     def _forward(self, spots: Array, now: Array, dates: Array) -> Array:
         """Before the dividend of a date itself."""
         model = self.problem.model
+        if not self._paid[-1]:
+            return np.maximum(spots * np.exp(model.carry(now, dates)), 1e-30 * self.problem.option.strike)
         already = np.searchsorted(self._dates, now, side="right")
         paid = self._paid[np.maximum(np.searchsorted(self._dates, dates), already)] - self._paid[already]
         forward = spots * np.exp(model.carry(now, dates)) - paid * np.exp(model.carry(0, dates))
@@ -53,9 +55,7 @@ class FarField:
                 dates + option.date_tolerance / 10,
                 np.maximum(now, option.exercise_start or 0),
             )
-            dates = np.hstack(
-                [dates, just_after, start + (option.maturity - start) * np.linspace(1e-12, 1, 33)]
-            )
+            dates = np.hstack([dates, just_after, start + (option.maturity - start) * _EXERCISE_SHARES])
         if dates.size:
             now, dates = now[..., None], dates[:, None, :]
             payoffs = option.payoff_at(0.0, self._forward(self._ends[:, None], now, dates), 0.0)

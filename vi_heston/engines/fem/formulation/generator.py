@@ -9,7 +9,7 @@ import numpy as np
 from vi_heston.arrays import Array
 from vi_heston.engines.fem.formulation import forms
 from vi_heston.engines.fem.formulation.weight import Weight
-from vi_heston.problem import StochasticVolatility
+from vi_heston.problem import Model, StochasticVolatility
 
 COEFFICIENTS = ("b", "a_xx", "a_xy", "a_yy_over_y")
 _NEARLY_ZERO = 1e-30
@@ -22,6 +22,7 @@ class FormData(NamedTuple):
     carry: float = 0.0
     reaction: float = 0.0
     extras: tuple[float, float, float] = (0.0, 0.0, 0.0)
+    depends_on_spot: bool = True
 
 
 @dataclass(frozen=True)
@@ -53,4 +54,5 @@ class Generator:
             coefficients,
             float(model.carry(0, 1)) - (jumps.compensator if jumps else 0.0),
             self.reaction,
+            depends_on_spot=type(model) is not Model,
         )

@@ -42,6 +42,7 @@ class ObstacleData:
             partition.on_edge,
         )
         self.unit = price_size(problem, self._spots)
+        self._unit_on_edge = self.unit[edge]
         self._payoff = option.payoff_at(option.maturity, self._spots, self._variances) / self.unit
         # A price is positive unaided. Holding it at zero would only rectify the scheme's ripples into a bias.
         self._obstacle = (
@@ -138,7 +139,7 @@ class ObstacleData:
         values = self._far_field.values(step)
         if self.on_barrier is not None:
             values = np.where(self.on_barrier, self._rebate, values)
-        return values / self.unit[self.partition.on_edge]
+        return values / self._unit_on_edge
 
     def source(self, step: int) -> Array | None:
         return self._source

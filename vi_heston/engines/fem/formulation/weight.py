@@ -73,7 +73,8 @@ class Weight:
 
     def in_variance(self, variances: Array) -> Array:
         """y^(beta - 1) exp(-mu y), fitted on each cell. Gauss-Jacobi takes the singularity at y = 0."""
-        s, weights = (np.tile(part, (len(variances) - 1, 1)) for part in gauss_rule(_MOMENT_POINTS))
+        s, weights = gauss_rule(_MOMENT_POINTS)
+        s = s + np.zeros((len(variances) - 1, 1))
         heights = np.diff(variances)[:, None]
         masses = weights * self.density(variances[:-1, None] + heights * s)
         if variances[0] == 0 and self.beta <= LARGEST_UNSCALED:

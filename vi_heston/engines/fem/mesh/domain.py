@@ -1,6 +1,8 @@
 """The truncated domain in log-moneyness x and variance y, and a bound on what truncation costs."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cache
 from typing import NamedTuple
 
 import numpy as np
@@ -17,7 +19,7 @@ _LARGEST_TARGET = 1e-8
 _ERROR_AT_EDGE_OF_TRUST = 1e-5
 # The wrong condition on the top edge moves the price there by less than this.
 _TOP_EDGE_ERROR = 0.1
-_FARTHEST = 40.0
+_FARTHEST, _TRIED_EDGES = 40.0, np.geomspace(0.05, 1, 60)
 # Prices are trusted up to this multiple of the typical variance, and the top edge is at least this much higher again.
 _TRUSTED_VARIANCE, _LEAST_HEADROOM = 1.5, 1.2
 # They are trusted within this many spreads of the strike.
@@ -45,6 +47,8 @@ class Domain:
     truncation: Truncation
     spot_range: tuple[float, float]
     variance_range: tuple[float, float]
+    core_spread: Callable[[float, float], float]
+    """The model's, which every grading on this domain asks for."""
 
 
 class _Edge(NamedTuple):
@@ -62,7 +66,7 @@ def _edge(outward: SpotTail, back: SpotTail, point: float, kink: float, target: 
     """
     start = max(point, kink)
     far = np.clip(min(outward.reach(target), back.reach(target)), 1e-6, _FARTHEST)
-    edges = start + far * np.geomspace(0.05, 1, 60)
+    edges = start + far * _TRIED_EDGES
     log_error = outward.log_probability(edges - point) + back.log_probability(edges - kink)
     edge = float(edges[min(np.count_nonzero(log_error > np.log(target)), len(edges) - 1)])
     inside = np.append(np.linspace(start, edge, 40), point)
@@ -186,4 +190,5 @@ def choose_domain(problem: Problem, is_wide: bool = False) -> Domain:
         ),
         (float(min(low, live.min())), float(max(high, live.max()))),
         (0.0, float(y_trusted)),
+        cache(scales.core_spread),
     )

@@ -8,6 +8,8 @@ import numpy as np
 
 from vi_heston.arrays import Array
 
+_OFFSETS = np.sinh(np.linspace(-25, 25, 201))[:, None]
+
 
 class Count(NamedTuple):
     """`base` x `refinement` cells. Counts with the same base give nested nodes."""
@@ -45,7 +47,7 @@ def sinh_grading(centres: Array, widths: Array, shares: Array, low: float, high:
     def stretch(x: Array) -> Array:
         return np.arcsinh((x[:, None] - centres) / widths) @ shares
 
-    guesses = centres + widths * np.sinh(np.linspace(-25, 25, 201))[:, None]
+    guesses = centres + widths * _OFFSETS
     table = np.unique(np.clip(np.append(guesses, [low, high]), low, high))
     stretched = stretch(table)
 
@@ -60,6 +62,8 @@ def sinh_grading(centres: Array, widths: Array, shares: Array, low: float, high:
 
 def apportion(shares: Array, total: int) -> Array:
     """Whole numbers, each at least 1, in proportion to `shares`. They sum to `total` if they can."""
+    if len(shares) == 1:
+        return np.array([max(total, 1)])
     exact = shares / shares.sum() * total
     counts = np.maximum(np.floor(exact), 1).astype(int)
     while counts.sum() < total:
@@ -87,8 +91,8 @@ def graded_nodes(grading: Grading, pins: Array, cells: int, refinement: int) -> 
     spacing to meet the pins, since a jump in spacing would reflect waves and spoil extrapolation.
     """
     marks = grading.stretch(pins)
-    counts = apportion(np.diff(marks), cells)
-    secants = np.diff(marks) / counts
+    counts = apportion(lengths := marks[1:] - marks[:-1], cells)
+    secants = lengths / counts
     slopes = np.concatenate([secants[:1], 2 / (1 / secants[1:] + 1 / secants[:-1]), secants[-1:]])
     first = np.concatenate([[0], np.cumsum(counts)]) * refinement
     piece = np.repeat(np.arange(len(counts)), counts * refinement)

@@ -114,11 +114,12 @@ def _spot_grading(problem: Problem, domain: Domain, focus: Sequence[float], widt
     """Dense at kinks and barriers, along the exercise boundary's path, and around the requested spots."""
     model, option, at = problem.model, problem.option, problem.at
     horizons = [option.maturity - time for time in at.time if time < option.maturity] or [domain.horizon]
-    wide = problem.scales.core_spread(max(at.variance), max(horizons))
+    core_spread = domain.core_spread
+    wide = core_spread(max(at.variance), max(horizons))
     if jumps := model.active_jumps:
         # A spot that only jumps has no peak worth resolving.
         wide = max(wide, _NARROWEST_WITH_JUMPS * np.sqrt(jumps.intensity * jumps.mean_square * max(horizons)))
-    narrow = max(problem.scales.core_spread(min(at.variance), min(horizons)), _NARROWEST * wide)
+    narrow = max(core_spread(min(at.variance), min(horizons)), _NARROWEST * wide)
     drift = float(model.carry(option.maturity - max(horizons), option.maturity))
     if jumps:
         drift -= jumps.compensator * min(max(horizons), 1 / jumps.intensity)
@@ -157,7 +158,7 @@ def _variance_grading(problem: Problem, domain: Domain, focus_width: float) -> G
     offset = (
         _OFFSET
         * np.clip(scales.feller_ratio / 2, _LEAST_FELLER_FACTOR, 1) ** 3
-        * scales.core_spread(0.0, horizon) ** 2
+        * domain.core_spread(0.0, horizon) ** 2
         / memory
         / scales.loading
     )
@@ -199,13 +200,14 @@ class MeshGrading:
         ):
             if domain.x_min < x < domain.x_max and np.abs(np.array(pins) - x).min() > 1e-7:
                 pins.append(x)
-        self.spot_pins = np.sort(pins)
+        self.spot_pins, self._variance_pins = np.sort(pins), dict[int, Array]()
 
     def spots(self, count: Count) -> Array:
         return np.exp(graded_nodes(self._in_x, self.spot_pins, *count))
 
     def variances(self, count: Count) -> Array:
         """A requested variance gets a mesh line: interpolating across the exercise boundary costs accuracy."""
-        wishes = self.problem.at.variance[:_MOST_PINNED_VARIANCES]
-        pins = spaced_pins(self._in_y, np.array([0, self.domain.y_max]), wishes, count.base)
-        return graded_nodes(self._in_y, pins, *count)
+        if count.base not in self._variance_pins:
+            wishes, ends = self.problem.at.variance[:_MOST_PINNED_VARIANCES], np.array([0, self.domain.y_max])
+            self._variance_pins[count.base] = spaced_pins(self._in_y, ends, wishes, count.base)
+        return graded_nodes(self._in_y, self._variance_pins[count.base], *count)

@@ -36,7 +36,7 @@ class Strip:
     def whole(cls, spots: Array, variances: Array, falling: bool = False) -> "Strip":
         return cls(spots, variances, np.array([0, len(variances)]), 0, falling)
 
-    @property
+    @cached_property
     def rows(self) -> range:
         return range(self.cuts[self.rank], self.cuts[self.rank + 1])
 
@@ -48,7 +48,7 @@ class Strip:
     def numbers(self) -> range:
         return range(self.rows.start * self.width, self.rows.stop * self.width)
 
-    @property
+    @cached_property
     def total(self) -> int:
         return self.width * len(self.variance_lines)
 

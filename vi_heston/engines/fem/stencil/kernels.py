@@ -248,7 +248,7 @@ def mix(
 @kernel
 def scatter(values: Array, places: Array, flat: Array) -> None:
     for k in range(len(places)):
-        flat[places[k]] = values[k]
+        flat[np.uint64(places[k])] = values[k]
 
 
 @kernel

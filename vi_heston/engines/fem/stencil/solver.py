@@ -22,7 +22,7 @@ _REASONS = PETSc.SNES.ConvergedReason
 _MOST_ITERATIONS, _MOST_ROUNDS, _MOST_GROWTH = 60, 40, 10
 _ABSURD = 1e6
 # In step tolerances. With it the error of a whole solve is at most about its tolerance.
-_ROOM = 1.5
+_ROOM = 2.0
 # Single precision takes a round no further than this share of its first change, and may stop it at the second.
 _LEAST_REDUCTION, _NOISE = 3e-5, 1e-2
 # For the error that is left, the rate of convergence is taken to lie between these, and at first at the middle one.

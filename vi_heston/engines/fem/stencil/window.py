@@ -41,10 +41,10 @@ class Window:
     @cached_property
     def places(self) -> Array:
         """Those of the owned nodes, in the strip's order."""
-        return self._as_strip(np.arange(self.size, dtype=np.uint32))[self._own].flatten()
+        return self._as_strip(np.arange(self.size))[self._own].flatten()
 
     def own(self, flat: Array) -> Array:
-        return self._as_strip(flat)[self._own].flatten()
+        return flat.take(self.places)
 
     def rising(self, flat: Array) -> Array:
         """A view [..., spot, line] of all but the frame, with both rising."""
