@@ -16,7 +16,7 @@ from vi_heston.obstacle.operator import Resources
 from vi_heston.problem import Problem
 
 # Jumps in one step, beyond which lagging them takes longer than Krylov's method on the whole Jacobian.
-_MOST_JUMPS = 1.0
+_MOST_JUMPS = 2.0
 
 
 def _suits_stencils(problem: Problem, settings: SolverSettings, steps: Array) -> bool:

@@ -3,6 +3,7 @@
 Its constants come from scripts/studies/error_coverage.py, on the seeds below its default first one.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple
@@ -177,21 +178,19 @@ def requested_errors(surface: Surface) -> Array:
     return np.hstack([np.zeros((2, 1)), *parts])
 
 
-def changes_at_points(surface: Surface, other: Surface) -> Array:
-    """How far two grids' solutions lie apart around each of the problem's points, in `requested_errors`'s order."""
-    changes = [np.zeros(1)]
-    for (part, time, spot, variance), (theirs, *_) in zip(
-        surface.requested(), other.requested(), strict=True
-    ):
-        coarse, fine = sorted(
-            (part.snapshot(time), theirs.snapshot(time)), key=lambda snapshot: snapshot.raw.size
+def errors_along_one_axis(surfaces: Sequence[Surface]) -> Array:
+    """The estimate, roughly, from grids of 6, 3 and 2 times a base along one axis, in `requested_errors`'s order."""
+    errors, margins = [np.zeros(1)], _margins(surfaces[0].problem)
+    for requests in zip(*(surface.requested() for surface in surfaces), strict=True):
+        _, time, spot, variance = requests[0]
+        fine, half, third = (part.snapshot(time) for part, *_ in requests)
+        values = [snapshot.fine.onto(third.fine, snapshot.raw, 6) for snapshot in (fine, half)]
+        first, second = (values[0] - values[1]) / 3, (values[0] - third.raw) / 8
+        error = 2 * _nearby(first - second) + (margins.of_correction + margins.of_wide_correction) * _nearby(
+            first
         )
-        changes.append(
-            linear(
-                coarse.fine, _nearby(fine.fine.onto(coarse.fine, fine.raw, 6) - coarse.raw), spot, variance
-            )
-        )
-    return np.concatenate(changes)
+        errors.append(linear(third.fine, error, spot, variance))
+    return np.concatenate(errors)
 
 
 def rough_spots(surface: Surface) -> Array:

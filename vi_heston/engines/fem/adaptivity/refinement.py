@@ -8,7 +8,11 @@ from itertools import count, pairwise
 import numpy as np
 
 from vi_heston.arrays import Array
-from vi_heston.engines.fem.adaptivity.error_estimate import changes_at_points, requested_errors, rough_spots
+from vi_heston.engines.fem.adaptivity.error_estimate import (
+    errors_along_one_axis,
+    requested_errors,
+    rough_spots,
+)
 from vi_heston.engines.fem.adaptivity.hierarchy import GridHierarchy, Solution, kept_times, row_stride
 from vi_heston.engines.fem.adaptivity.search import ErrorRatio, Search
 from vi_heston.engines.fem.adaptivity.unplanned_checkpoint import retrace
@@ -33,15 +37,15 @@ _HEAD_START = np.array([1.7, 2.1, 1.43])
 _ORDER, _AIM = 2.7, 0.7
 # The next grid of the same shape is tried even if it has to gain this many times more than expected.
 _HOPE = 1.5
+# Unknowns times steps, from which the probes cost less than a poor shape; and the order once a prediction has failed.
+_WORTH_PROBING, _LOWER_ORDER = 600_000, 2.2
 # In one fresh start: the most growth of the work, since a coarse grid's error predicts little; the least of the
 # axis that causes most of the error; and the least of each axis.
 _MOST_GROWTH, _LEAST_GROWTH, _LEAST_AXIS_GROWTH = 16, 1.25, np.array([1.0, 0.6, 0.9])
 # Where a limit allows less, a last grid is tried if an axis grows by this.
 _WORTH_A_TRY = 1.15
-# An axis is blamed by this power of its change.
-_SHARPENING, _MOST_PROBED = 1.5, 4
-# A base with this many cells along an axis is fine enough to be probed by itself.
-_FINE_ENOUGH = 12
+# An axis is blamed by this power of its own estimate, and the steps by at most this multiple of theirs.
+_SHARPENING, _MOST_FROM_STEPS, _MOST_PROBED = 1.2, 3, 4
 # From this many unknowns on, few times are kept.
 _LARGE = 2_000_000
 # Newton's method can cycle on long steps, and on cells across which the variance's drift grows manyfold.
@@ -93,34 +97,35 @@ def _first_size(search: Search) -> Array:
 
 
 def _errors_by_axis(search: Search, base: tuple[int, ...], surface: Surface, excess: float) -> Array:
-    """The excess, shared among the axes by a coarse grid and three that differ from it along one axis each."""
+    """The excess, shared among the axes by coarse grids that are refined along one axis each."""
     estimate, problem = search.hierarchy.goal.estimates or (lambda surface, keys: {}), search.problem
     allowed, found = problem.engine.tolerance * problem.option.strike, estimate(surface, None)
     keys = sorted(found, key=lambda key: found[key].error)[-_MOST_PROBED:]
     errors = np.append(requested_errors(surface)[0] / allowed, [found[key].error for key in keys]) + 1e-300
-    resolution, changes = Resolution.of(base, 2), []
-    before = estimate(coarse := search.probe(resolution), keys)
+    coarse, parts = Resolution.of(base, 2), []
     for axis, cells in zip("xyt", base, strict=True):
-        refinement = 1 if cells >= _FINE_ENOUGH else 4
-        after = estimate(probe := search.probe(replace(resolution, **{axis: Count(cells, refinement)})), keys)
-        moved = [
-            abs(after[key].value - before[key].value) if key in after and key in before else 0 for key in keys
+        probes = [
+            search.probe(replace(coarse, **{axis: Count(cells, multiple)})) for multiple in (_FIRST, 3, 2)
         ]
-        changes.append(
-            np.append(changes_at_points(coarse, probe) / allowed, moved) / (4 if refinement == 1 else 1)
-            + 1e-100
-        )
-    shares = np.array(changes) ** _SHARPENING
+        values = [estimate(probe, keys) for probe in probes]
+        moved = [
+            abs(values[0][key].value - values[1][key].value) / 3
+            if key in values[0] and key in values[1]
+            else 0
+            for key in keys
+        ]
+        parts.append(np.append(errors_along_one_axis(probes) / allowed, moved) + 1e-100)
+    shares = np.array(parts) ** _SHARPENING
     by_axis = errors * shares / shares.sum(axis=0)
-    # What the steps cause is less than their change. What no change explains comes from reading values off the mesh.
-    by_axis[2] = np.minimum(by_axis[2], changes[2] / 2)
+    # What no axis explains comes from reading values off the mesh, and not from the steps.
+    by_axis[2] = np.minimum(by_axis[2], _MOST_FROM_STEPS * parts[2])
     by_axis[:2] *= (errors - by_axis[2]) / (by_axis[:2].sum(axis=0) + 1e-300)
     return by_axis.max(axis=1) * excess / errors.max()
 
 
-def _growth(by_axis: Array) -> Array:
+def _growth(by_axis: Array, order: float) -> Array:
     """For each axis, so that all cause the same error and together meet the tolerance."""
-    growth = np.maximum((3 * by_axis / _AIM) ** (1 / _ORDER), _LEAST_AXIS_GROWTH)
+    growth = np.maximum((3 * by_axis / _AIM) ** (1 / order), _LEAST_AXIS_GROWTH)
     # An axis that has to grow little gives way first.
     while growth.prod() > _MOST_GROWTH:
         growth = np.maximum(0.97 * growth, np.minimum(growth, 1))
@@ -144,15 +149,22 @@ def _refine(search: Search, retry: tuple[int, ...]) -> Solution:
     base = base_for(_first_size(search) * retry)
     if not search.hierarchy.goal.spots and len(rough := rough_spots(search.probe(Resolution.of(base, 2)))):
         search.focus(rough.tolist(), _POINT_FOCUS)
+    order = _ORDER
     while True:
         for triple, (finer, *_) in pairwise(_triples()):
             solution, excess = search.solve(base, triple)
             if excess <= 1:
                 return solution
-            if excess > _HOPE * (finer / triple[0]) ** _ORDER or not search.is_affordable(base, finer):
+            is_small = np.prod(base) * triple[0] ** 3 < _WORTH_PROBING
+            if not (
+                is_small
+                and excess <= _HOPE * (finer / triple[0]) ** _ORDER
+                and search.is_affordable(base, finer)
+            ):
                 break
         size = triple[0] * np.array(base)
-        base = base_for(size * _growth(_errors_by_axis(search, base, solution.surface, excess)))
+        base = base_for(size * _growth(_errors_by_axis(search, base, solution.surface, excess), order))
+        order = _LOWER_ORDER
         if (_FIRST * np.array(base) < _WORTH_A_TRY * size).all():
             return search.explained(solution)
         if len(rough := rough_spots(solution.surface)):

@@ -1,14 +1,18 @@
 """The jump integral E[u(S e^Z)]. It is one dense matrix along a mesh line, the same for every variance."""
 
+from functools import partial
+
 import numpy as np
 import scipy.sparse
 from scipy.special import ndtr
 
 from vi_heston.arrays import Array
+from vi_heston.engines.fem.formulation.row_blocks import RowBlocks
 from vi_heston.engines.fem.mesh.strip import Strip
 from vi_heston.problem import Jumps
 
-_ROWS_AT_ONCE = 256
+
+_NARROW = 0.01
 
 
 def _exponential_integral(rate: float, low: Array, high: Array) -> Array:
@@ -53,31 +57,31 @@ class JumpIntegral:
 
     def __init__(self, jumps: Jumps, strip: Strip, scale: Array, on_barrier: tuple[bool, bool]) -> None:
         self.intensity, self.strip, spots = jumps.intensity, strip, strip.spot_lines
-        self.matrix, self.knocked_out = np.zeros((len(spots), len(spots))), np.zeros(len(spots))
-        curvature = _cell_curvature(spots)
-        for start in range(0, len(spots), _ROWS_AT_ONCE):
-            self._fill(jumps, spots, curvature, on_barrier, slice(start, start + _ROWS_AT_ONCE))
-        self.matrix *= scale
-        self.matrix /= scale[:, None]
-        # Subnormal numbers would slow the products a hundredfold.
-        self.matrix[np.abs(self.matrix) < 1e-30] = 0
+        self.knocked_out, curvature = np.zeros(len(spots)), _cell_curvature(spots)
+        self.matrix = RowBlocks(
+            partial(self._rows, jumps, spots, curvature, on_barrier), np.log(spots), scale
+        )
         self.knocked_out /= scale
 
-    def _fill(
+    def _rows(
         self,
         jumps: Jumps,
         spots: Array,
         curvature: scipy.sparse.csr_array,
         on_barrier: tuple[bool, bool],
         rows: slice,
-    ) -> None:
-        origin, block = spots[rows, None], self.matrix[rows]
+    ) -> Array:
+        origin = spots[rows, None]
         cuts = np.pad(np.log(spots / origin), ((0, 0), (1, 1)), constant_values=((0, 0), (-np.inf, np.inf)))
         chance, mean = partial_moments(jumps, 0, cuts), origin * partial_moments(jumps, 1, cuts)
         square = origin**2 * partial_moments(jumps, 2, cuts[:, 1:-1])
         left, right = spots[:-1], spots[1:]
         bubble = (left + right) * mean[:, 1:-1] - left * right * chance[:, 1:-1] - square
-        block -= np.maximum(bubble, 0) / 2 @ curvature
+        # On a narrow cell that is mostly rounding, and the law is as good as even.
+        law_width = jumps.parameters[1] if jumps.law == "merton" else 1 / max(jumps.parameters[1:])
+        is_narrow = right / left - 1 < min(_NARROW, law_width / 10)
+        bubble = np.where(is_narrow, chance[:, 1:-1] * (right - left) ** 2 / 6, bubble)
+        block = np.maximum(bubble, 0) / -2 @ curvature
         for outside, cell, is_barrier in ((0, 1, on_barrier[0]), (-1, -2, on_barrier[1])):
             if is_barrier:
                 self.knocked_out[rows] += chance[:, outside]
@@ -87,6 +91,7 @@ class JumpIntegral:
         towards_right = (mean[:, 1:-1] - left * chance[:, 1:-1]) / (right - left)
         block[:, 1:] += towards_right
         block[:, :-1] += chance[:, 1:-1] - towards_right
+        return block
 
     def __call__(self, values: Array) -> Array:
         """intensity x E[u(S e^Z); not knocked out] at the nodes of a strip."""

@@ -19,7 +19,7 @@ from vi_heston.obstacle.newton import Equation, NewtonSolver, SolverSettings
 from vi_heston.obstacle.operator import Resources
 
 _REASONS = PETSc.SNES.ConvergedReason
-_MOST_ITERATIONS, _MOST_ROUNDS, _MOST_GROWTH = 60, 40, 10
+_MOST_ITERATIONS, _MOST_ROUNDS, _MOST_GROWTH = 60, 60, 10
 _ABSURD = 1e6
 # In step tolerances. With it the error of a whole solve is at most about its tolerance.
 _ROOM = 2.0
@@ -105,6 +105,10 @@ class StencilSolver:
         window.put(equation.known, self._known)
         level.combine(factors)
         self._factors[:], self._jumps, self._lag = factors, 0.0, 0.0
+        # The jumps lag a round behind, which leaves this share of the error.
+        self._lag_rate = (
+            factors[0] * jumps.intensity if (jumps := operator.generator.model.active_jumps) else 0.0
+        )
         self._diagonal_term = None
         if operator.outflow:
             term, spread = operator.outflow.term(factors, equation.fixed_values), np.zeros((2, len(guess)))
@@ -155,7 +159,7 @@ class StencilSolver:
             rate = min(max(change / changes[-2], _FASTEST), _SLOWEST) if count > 1 else _USUAL
             if (left := change * rate / (1 - rate)) <= _ROOM * self._step_tolerance:
                 return _Outcome.SETTLED
-            if left <= _LEAST_REDUCTION * changes[0]:
+            if left <= max(_LEAST_REDUCTION, self._lag_rate / 5) * changes[0]:
                 return _Outcome.IMPROVED
             if count > _WATCHED:
                 mean_rate = (change / changes[-1 - _WATCHED]) ** (1 / _WATCHED)
@@ -207,7 +211,10 @@ class StencilSolver:
             return _REASONS.ITERATING
         if self._is_lost:
             return _REASONS.DIVERGED_LINEAR_SOLVE
-        misses, comm = self._misses + (self._lag > 2 * self._step_tolerance + 1e-15), self._window.comm
+        misses, comm = (
+            self._misses + (self._lag > 2 * self._step_tolerance * (1 - self._lag_rate) + 1e-15),
+            self._window.comm,
+        )
         if self._outcome is _Outcome.SETTLED and not (comm.allreduce(misses) if comm.size > 1 else misses):
             return _REASONS.CONVERGED_FNORM_ABS
         return _REASONS.ITERATING if iteration < _MOST_ROUNDS else _REASONS.DIVERGED_MAX_IT
