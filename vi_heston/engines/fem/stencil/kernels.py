@@ -1,4 +1,7 @@
-"""The loops over a window's nodes. A stencil is [9, node], and weighs the nodes at -height - 1, -height, and so on."""
+"""The loops over a window's nodes.
+
+A stencil is [entry, node]. Its nine entries weigh the nodes at -height - 1, -height, and so on, and a tenth is their sum.
+"""
 
 import numpy as np
 from numba import njit
@@ -10,10 +13,12 @@ _ZERO, _ONE = np.float32(0), np.float32(1)
 # Added to residuals in single precision, to keep the sweeps clear of slow subnormal numbers.
 _TINY = 1e-20
 UNBOUNDED, _PRESSED = np.float32(-1e30), np.float32(-1e10)
-# A node's `factors`: four entries of L over the pivot, four of U, and these.
-_Z, _INVERSE, _IS_FREE, FACTORS = 8, 9, 10, 11
+FACTORS = 11
+"""The numbers that a sweep keeps for each node."""
+type Factors = tuple[Array, Array, Array, Array, Array]
 # How many columns on a freed or held node still changes the factors enough to matter.
 _STALE_COLUMNS = 2
+ROW_SUM = 9
 MEMORY = 3
 """How many iterates Anderson's acceleration mixes."""
 
@@ -36,16 +41,42 @@ def add_product(stencil: Array, values: Array, factor: float, height: int, total
 
 @kernel
 def combine(first: Array, second: Array, factor: float, target: Array) -> None:
-    for i in range(9):
+    for i in range(len(target)):
         for k in range(target.shape[1]):
             target[i, k] = first[i, k] + factor * second[i, k]
 
 
-@kernel
+@njit(cache=True, nogil=True, fastmath={"contract"})
 def defect(matrix: Array, right: Array, x: Array, height: int, residual: Array) -> None:
-    for k in range(len(x)):
-        residual[k] = right[k]
-    add_product(matrix, x, -_ONE, height, residual)
+    """right - matrix x, from differences of x. On a stiff line single precision would lose all else to rounding."""
+    start = height + 1
+    part, centre = residual[start:-start], x[start:]
+    given, low, high, total, near = (
+        right[start:],
+        matrix[3, start:],
+        matrix[5, start:],
+        matrix[ROW_SUM, start:],
+        x[height:],
+    )
+    for k in range(len(part)):
+        part[k] = (
+            given[k]
+            - total[k] * centre[k]
+            - low[k] * (near[k] - centre[k])
+            - high[k] * (near[k + 2] - centre[k])
+        )
+    for i in (0, 2):
+        low, middle, high, near = (
+            matrix[3 * i, start:],
+            matrix[3 * i + 1, start:],
+            matrix[3 * i + 2, start:],
+            x[i * height :],
+        )
+        for k in range(len(part)):
+            here = centre[k]
+            part[k] -= (
+                low[k] * (near[k] - here) + middle[k] * (near[k + 1] - here) + high[k] * (near[k + 2] - here)
+            )
 
 
 @kernel
@@ -57,71 +88,60 @@ def _eliminate(
     height: int,
     lumping: float,
     is_new: bool,
-    factors: Array,
+    factors: Factors,
 ) -> None:
-    """z = L^-1 residual. A column is factored again if the matrix `is_new`, or its nodes or the last ones are freed or held."""
+    """z = L^-1 residual. A column is factored again if the matrix `is_new`, or a node near it is freed or held."""
+    lower, upper, inverse, is_free, z = factors
     h, one, stale = np.uint64(height), np.uint64(1), 0
     for i in range(1, len(x) // height - 1):
         # Each name is an entry and its node. p, q and r are the three in the last column, and s is the one below.
         if not (is_new or stale):
             k = np.uint64(i * height)
-            zp, zq, zs = _ZERO, factors[k - h + one, _Z], _ZERO
+            zp, zq, zs = _ZERO, z[k - h + one], _ZERO
             for _ in range(height - 2):
                 k += one
-                row, zr = factors[k], factors[k - h + one, _Z]
-                row[_Z] = zs = (
-                    row[_INVERSE] * residual[k] - row[0] * zp - row[1] * zq - row[2] * zr - row[3] * zs
+                zr = z[k - h + one]
+                zs = (
+                    inverse[k] * residual[k]
+                    - lower[k, 0] * zp
+                    - lower[k, 1] * zq
+                    - lower[k, 2] * zr
+                    - lower[k, 3] * zs
                 )
-                zp, zq = zq, zr
-                stale |= (zs > lowest[k] - x[k]) != (row[_IS_FREE] > 0)
+                z[k], zp, zq = zs, zq, zr
+                stale |= (zs > lowest[k] - x[k]) != (is_free[k] > 0)
             if not stale:
                 continue
         k, changes = np.uint64(i * height), False
         fp = gp = hp = kp = zp = mp = fs = gs = hs = ks = zs = ms = m_below_s = _ZERO
         q = k - h + one
-        fq, gq, hq, kq, zq, mq = (
-            factors[q, 4],
-            factors[q, 5],
-            factors[q, 6],
-            factors[q, 7],
-            factors[q, _Z],
-            factors[q, _IS_FREE],
-        )
+        fq, gq, hq, kq, zq, mq = upper[q, 0], upper[q, 1], upper[q, 2], upper[q, 3], z[q], is_free[q]
         for _ in range(height - 2):
             k += one
-            row, last = factors[k], factors[k - h + one]
-            fr, gr, hr, kr, zr, mr = last[4], last[5], last[6], last[7], last[_Z], last[_IS_FREE]
+            r = k - h + one
+            fr, gr, hr, kr, zr, mr = upper[r, 0], upper[r, 1], upper[r, 2], upper[r, 3], z[r], is_free[r]
             a = matrix[0, k] * mp
             b = (matrix[1, k] - a * fp) * mq
             c = (matrix[2, k] - b * fq) * mr
             d = (matrix[3, k] - a * hp - b * gq) * ms
             # Fill towards a held node is no loss.
-            dropped = (a * gp + d * gs) * m_below_s + c * (fr + kr) * factors[k - h + one + one, _IS_FREE]
+            dropped = (a * gp + d * gs) * m_below_s + c * (fr + kr) * is_free[r + one]
             pivot = matrix[4, k] - a * kp - b * hq - c * gr - d * fs - lumping * dropped
-            fs, gs, hs = matrix[5, k] - b * kq - c * hr, matrix[6, k] - d * hs, matrix[7, k] - d * ks
-            # Along a stiff line, pivots that once fall below their neighbour's entry go on falling through zero.
-            pivot, m_below_s = max(pivot, -hs), ms
-            inverse = _ONE / pivot
+            fs, gs, hs, ks = (
+                matrix[5, k] - b * kq - c * hr,
+                matrix[6, k] - d * hs,
+                matrix[7, k] - d * ks,
+                matrix[8, k],
+            )
+            # Along a stiff line, pivots that once fall below the rest of their row go on falling through zero.
+            pivot, m_below_s = max(pivot, max(-hs, -fs - gs * ms - hs - ks)), ms
             push = residual[k] - a * zp - b * zq - c * zr - d * zs
             ms = _ONE if push > pivot * (lowest[k] - x[k]) else _ZERO
-            changes |= ms != row[_IS_FREE]
-            fs, gs, hs, ks, zs = (
-                fs * inverse,
-                gs * inverse,
-                hs * inverse,
-                matrix[8, k] * inverse,
-                push * inverse,
-            )
-            row[0], row[1], row[2], row[3] = a * inverse, b * inverse, c * inverse, d * inverse
-            row[4], row[5], row[6], row[7], row[_Z], row[_INVERSE], row[_IS_FREE] = (
-                fs,
-                gs,
-                hs,
-                ks,
-                zs,
-                inverse,
-                ms,
-            )
+            changes |= ms != is_free[k]
+            inverse[k] = over = _ONE / pivot
+            fs, gs, hs, ks, zs = fs * over, gs * over, hs * over, ks * over, push * over
+            lower[k, 0], lower[k, 1], lower[k, 2], lower[k, 3] = a * over, b * over, c * over, d * over
+            upper[k, 0], upper[k, 1], upper[k, 2], upper[k, 3], z[k], is_free[k] = fs, gs, hs, ks, zs, ms
             fp, gp, hp, kp, zp, mp = fq, gq, hq, kq, zq, mq
             fq, gq, hq, kq, zq, mq = fr, gr, hr, kr, zr, mr
         stale = _STALE_COLUMNS if changes else max(stale - 1, 0)
@@ -136,25 +156,29 @@ def sweep(
     height: int,
     lumping: float,
     is_new: bool,
-    factors: Array,
+    work: Array,
 ) -> None:
     """One step for matrix x = right with x >= lowest, by incomplete LU: Brennan and Schwartz's in two dimensions.
 
     The elimination decides as it goes which nodes stay on their bound, and those pass nothing on. So one sweep
-    can free many. The share `lumping` of the dropped fill goes to the diagonal.
+    can free many. The share `lumping` of the dropped fill goes to the diagonal. `work` keeps the factors.
     """
-    _eliminate(matrix, residual, lowest, x, height, np.float32(lumping), is_new, factors)
+    lower, upper, z = work[:4].reshape(-1, 4), work[4:8].reshape(-1, 4), work[10]
+    _eliminate(
+        matrix, residual, lowest, x, height, np.float32(lumping), is_new, (lower, upper, work[8], work[9], z)
+    )
     h, one = np.uint64(height), np.uint64(1)
     for i in range(len(x) // height - 2, 0, -1):
         k, step = np.uint64((i + 1) * height - 1), _ZERO
-        above, beside = _ZERO, factors[k + h - one, _Z]
+        above, beside = _ZERO, z[k + h - one]
         for _ in range(height - 2):
             k -= one
-            row, below = factors[k], factors[k + h - one, _Z]
-            onward = row[_Z] - row[5] * below - row[6] * beside - row[7] * above
-            step, room = onward - row[4] * step, lowest[k] - x[k]
+            below, room = z[k + h - one], lowest[k] - x[k]
+            step = (
+                z[k] - upper[k, 1] * below - upper[k, 2] * beside - upper[k, 3] * above - upper[k, 0] * step
+            )
             x[k] = x[k] + step if step > room else lowest[k]
-            row[_Z] = step = step if step > room else room
+            z[k] = step = step if step > room else room
             above, beside = beside, below
 
 

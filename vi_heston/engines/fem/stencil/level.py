@@ -48,8 +48,8 @@ class Level:
         self.operator, self.window = operator, operator.window
         size = self.window.size
         self.matrix, self._factors = (
-            np.zeros((9, size), np.float32),
-            np.zeros((size, kernels.FACTORS), np.float32),
+            np.zeros((kernels.ROW_SUM + 1, size), np.float32),
+            np.zeros((kernels.FACTORS, size), np.float32),
         )
         self.right, self.lowest, self.x, self.residual = np.zeros((4, size), np.float32)
         self.coarser: Level | None = None

@@ -38,7 +38,7 @@ class StencilOperator:
         self.window, self.generator, self.spot_scale, self.time = window, generator, spot_scale, time
         self.nonlocal_term, self.on_barrier, self.fixed = jumps, on_barrier, window.strip.on_edge
         self._is_upwind = is_upwind
-        self.matrices = np.zeros((len(generator.forms), 9, window.size))
+        self.matrices = np.zeros((len(generator.forms), kernels.ROW_SUM + 1, window.size))
         self.mass = self.matrices[0]
         self.row_weight = window.blank()
         """What each row was divided by."""
@@ -66,9 +66,12 @@ class StencilOperator:
         neighbours = np.array([scale[:-2], scale[1:-1], scale[2:]])[:, None, :, None] / weight[1:-1]
         for matrix in self.matrices:
             np.multiply(
-                stencils.pop(0)[:, :, 1:-1, lines], neighbours, out=window.rising_stencil(matrix)[:, :, 1:-1]
+                stencils.pop(0)[:, :, 1:-1, lines],
+                neighbours,
+                out=window.rising_stencil(matrix[:9])[:, :, 1:-1],
             )
         window.rising(self.mass[4])[[0, -1]] = 1
+        self.matrices[:, kernels.ROW_SUM] = self.matrices[:, :9].sum(axis=1)
         self.outflow = None if self.on_barrier is None else Outflow(self, self.on_barrier)
 
     def move_to(self, time: float) -> None:

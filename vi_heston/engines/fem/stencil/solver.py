@@ -114,7 +114,7 @@ class StencilSolver:
             term, spread = operator.outflow.term(factors, equation.fixed_values), np.zeros((2, len(guess)))
             spread[:, term.nodes] = term.strength, term.target
             self._diagonal_term = [window.put(values, window.blank()) for values in spread]
-            level.matrix[4] += self._diagonal_term[0]
+            level.matrix[[4, kernels.ROW_SUM]] += self._diagonal_term[0]
         kernels.begin(self._u, self._obstacle, level.matrix[4], operator.mass[4], self._stiffness)
 
     def _evaluate(self, snes: Any, solution: Any, residual: Any) -> None:
