@@ -10,7 +10,7 @@ import numpy as np
 from numba import njit
 
 from vi_heston.arrays import Array
-from vi_heston.engines.hybrid.mc.factors import Factors, batches, random_words
+from vi_heston.engines.hybrid.mc.factors import Factors, batches, on_every_path, random_words
 from vi_heston.engines.hybrid.mc.short_rate import ExactRate
 from vi_heston.problem import Model
 from vi_heston.problem.short_rate import decay_integral
@@ -73,11 +73,15 @@ def _advance(
     words: Array,
     normals: Array | None,
     y: Array,
-    shock: Array,
-    integrals: Array,
+    own_share: float,
+    sums: Array,
+    integrals: Array | None,
 ) -> None:
-    """Each step's integral of Y is the best linear guess from its two ends, which is exact at sigma = 0."""
-    a = kappa * theta
+    """Each step's integral of Y is the best linear guess from its two ends, which is exact at sigma = 0.
+
+    `sums` gains the shock, the integral, and its `own_share`.
+    """
+    a, shock, total, own = kappa * theta, sums[0], sums[1], sums[2]
     for n in range(len(steps)):
         # e^(kappa t) Y has no mean reversion, and runs on this clock.
         pull = min(kappa * steps[n], _LONGEST_DECAY)
@@ -98,7 +102,11 @@ def _advance(
             end = max(high if start >= threshold else low, 0.0)
             y[i] = decay * end
             shock[i] += to_shock * (end - start - a * time)
-            integrals[n, i] = ends * (start + decay * end) + middle
+            integral = ends * (start + decay * end) + middle
+            total[i] += integral
+            own[i] += own_share * integral
+            if integrals is not None:
+                integrals[n, i] = integral
 
 
 class Alfonsi:
@@ -112,26 +120,38 @@ class Alfonsi:
         self.correlations = rho, model.stochastic_rate.rho if model.stochastic_rate else 0.0
         # The part of the variance's noise that the ends of a step do not reveal joins the spot's own.
         half_pull = np.maximum(model.kappa * self._steps / 2, _NO_PULL)
-        self._own = np.maximum(1 - rho**2 * np.tanh(half_pull) / half_pull - self.correlations[1] ** 2, 0)
+        self._own = np.maximum(
+            1 - rho**2 * np.tanh(half_pull) / half_pull - self.correlations[1] ** 2, 0
+        ).tolist()
 
     def legs(self, stops: Array, rng: np.random.Generator, size: int) -> Iterator[tuple[Factors, Array]]:
         kappa, theta = self._model.kappa, self._model.theta
-        variance, rate = np.full(size, self._variance), np.zeros(size)
+        variance, rate, is_random = np.full(size, self._variance), np.zeros(size), self._model.stochastic_rate
         for start, stop in pairwise(stops.tolist()):
-            variance, rate = variance.copy(), rate.copy()
-            interest, integral, shock, rate_shock, own = np.zeros((5, size))
+            variance, rate, sums = variance.copy(), rate.copy() if is_random else rate, np.zeros((5, size))
+            shock, integral, own, interest, rate_shock = sums
             for steps in batches(start, stop):
                 words = random_words(rng, steps, size)
-                integrals = np.empty(words.shape)
-                normals = None
+                integrals, normals = np.empty(words.shape) if is_random else None, None
                 if 1 - self.correlations[0] ** 2 - self.correlations[1] ** 2 < _LEAST_OWN_SHARE:
                     normals = rng.standard_normal(words.shape).clip(-_LARGEST_NORMAL, _LARGEST_NORMAL)
+                own_share = sum(self._own[steps]) / len(words)
                 _advance(
-                    kappa, theta, self._sigma, self._steps[steps], words, normals, variance, shock, integrals
+                    kappa,
+                    theta,
+                    self._sigma,
+                    self._steps[steps],
+                    words,
+                    normals,
+                    variance,
+                    own_share,
+                    sums,
+                    integrals,
                 )
-                total = integrals.sum(axis=0)
-                integral += total
-                own += self._own[steps].mean() * total
-                self._rate.advance(steps, rng, integrals, rate, interest, rate_shock)
-            bond = self._rate.bond(stop, rate)
+                if integrals is not None:
+                    self._rate.advance(steps, rng, integrals, rate, interest, rate_shock)
+            if is_random:
+                bond = self._rate.bond(stop, rate)
+            else:
+                bond, interest = on_every_path(self._rate.known(start, stop), size)
             yield Factors(variance, rate, bond, interest, integral, shock, rate_shock), own

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
+from numba import njit
 
 from vi_heston.arrays import Array
 from vi_heston.engines.hybrid.mc.barrier import watch
@@ -61,6 +62,14 @@ class Choice(NamedTuple):
     offer: Array
 
 
+@njit(cache=True, nogil=True)
+def _follow(growth: Array, move: Array, spot: Array, log_spot: Array) -> None:
+    for row in range(len(spot)):
+        for i in range(len(move)):
+            spot[row, i] *= growth[i]
+            log_spot[row, i] += move[i]
+
+
 class Book:
     """Arrays are indexed [starting spot, path]. `weight` is the chance that the option is alive.
 
@@ -98,8 +107,7 @@ class Book:
         for n, leg in enumerate(simulation.market.legs(rng, size), 1):
             simulation.hedge.add_gains(n - 1, leg, spot, log_spot, self.weight, self.gains)
             self._watch(leg, log_spot)
-            spot *= leg.growth
-            log_spot += leg.early_jump + leg.diffusion + leg.late_jump
+            _follow(leg.growth, leg.move, spot, log_spot)
             if not (schedule.may_exercise[n] or schedule.dividends[n]):
                 continue
             dropped, offer, ended = settle(problem, schedule, n, spot, leg.end.variance)
@@ -109,7 +117,7 @@ class Book:
                     final = value_at_maturity(problem, spot, leg.end.variance).price
                     self.cash += self.waiting * final * leg.end.discount
                 return
-            if ended.any():
+            if schedule.dividends[n] and ended.any():
                 self.pay(ended, np.where(ended, offer, 0.0) * leg.end.discount)
             if schedule.may_exercise[n]:
                 yield Choice(leg.end, spot, offer)

@@ -7,7 +7,7 @@ import numpy as np
 
 from vi_heston.arrays import Array
 
-_STEPS_PER_CALL = 8
+STEPS_PER_CALL = 8
 
 
 class Factors(NamedTuple):
@@ -38,10 +38,15 @@ class Scheme(Protocol):
 
 def batches(start: int, stop: int) -> Iterator[slice]:
     """The steps of a leg, few enough at a time for their random numbers to stay in the cache."""
-    return (slice(first, min(first + _STEPS_PER_CALL, stop)) for first in range(start, stop, _STEPS_PER_CALL))
+    return (slice(first, min(first + STEPS_PER_CALL, stop)) for first in range(start, stop, STEPS_PER_CALL))
 
 
 def random_words(rng: np.random.Generator, steps: slice, size: int) -> Array:
     """Uniform 32-bit integers, indexed [step, path]."""
     count = (steps.stop - steps.start) * size
     return rng.bit_generator.random_raw((count + 1) // 2).view(np.uint32)[:count].reshape(-1, size)
+
+
+def on_every_path(numbers: tuple[float, ...], size: int) -> Array:
+    """One row for each number. Threads wait for each other at every call of NumPy, so the calls are few."""
+    return np.array(numbers).repeat(size).reshape(-1, size)

@@ -30,27 +30,55 @@ def _bell(d: float) -> tuple[float, float]:
 
 
 @njit(cache=True, nogil=True, error_model="numpy")
-def _add_calls(
+def _moves(
+    prices: tuple,
+    growth: Array,
+    shock: Array,
+    kept: float,
+    kept_later: float,
+    memory: float,
+    has_random_rate: bool,
+) -> Array:
+    """The discounted moves of the share, the bond and the variance."""
+    (discount, bond, later_discount, later_bond), moves = prices, np.empty((3, len(growth)))
+    for i in range(len(growth)):
+        moves[0, i] = later_discount[i] * growth[i] * kept_later - discount[i] * kept
+        # With a known rate the bond gains nothing but rounding, whose mean is not zero.
+        moves[1, i] = later_discount[i] * later_bond[i] - discount[i] * bond[i] if has_random_rate else 0.0
+        moves[2, i] = discount[i] * bond[i] * shock[i] * memory
+    return moves
+
+
+@njit(cache=True, nogil=True, error_model="numpy")
+def _add_gains(
     calls: Array,
+    holding: tuple,
+    is_static: bool,
     lean: Array,
-    deviation: Array,
+    variance: Array,
     moves: Array,
     spot: Array,
     log_spot: Array,
     weight: Array,
     gains: Array,
 ) -> None:
-    """`calls` has rows (strike, amount); `moves` those of the share, the bond and the variance."""
+    """`calls` has rows (strike, amount). A static hedge holds them only against the variance."""
+    shares, cash, to_pay, memory, other_variance = holding
+    deviation, is_traded = np.sqrt(variance * memory + other_variance), 0.0 if is_static else 1.0
     for row in range(len(spot)):
         s, x, w, in_spot, in_variance = spot[row], log_spot[row], weight[row], gains[0, row], gains[1, row]
+        for i in range(len(s) if shares or cash else 0):
+            in_spot[i] += w[i] * (s[i] * (shares * moves[0, i]) + cash * moves[1, i])
         for k in range(len(calls)):
-            strike, amount, log_strike = calls[k, 0], calls[k, 1], np.log(calls[k, 0])
+            strike, amount, log_strike = calls[k, 0] + to_pay, calls[k, 1], np.log(calls[k, 0] + to_pay)
             for i in range(len(s)):
                 inverse = 1 / deviation[i]
                 d = (x[i] + lean[i] - log_strike) * inverse
                 delta = _bell(d + deviation[i] / 2)[0]
                 chance, density = _bell(d - deviation[i] / 2)
-                in_spot[i] += w[i] * amount * (delta * s[i] * moves[0, i] - strike * chance * moves[1, i])
+                in_spot[i] += (
+                    is_traded * w[i] * amount * (delta * s[i] * moves[0, i] - strike * chance * moves[1, i])
+                )
                 in_variance[i] += w[i] * amount * strike * density * inverse * moves[2, i]
 
 
@@ -100,17 +128,22 @@ class Hedge:
 
     def add_gains(self, n: int, leg: Leg, spot: Array, log_spot: Array, weight: Array, gains: Array) -> None:
         """The discounted gains from date n to the next."""
-        start, end = leg.start, leg.end
-        bond = start.discount * start.bond
-        moves = np.empty((3, len(bond)))
-        moves[0] = end.discount * leg.growth * self._kept[n + 1] - start.discount * self._kept[n]
-        # With a known rate the bond gains nothing but rounding, whose mean is not zero.
-        moves[1] = end.discount * end.bond - bond if self._has_random_rate else 0.0
-        moves[2] = bond * leg.shock * ((self._memory[n] + self._memory[n + 1]) / 2)
-        if self._shares or self._cash:
-            gains[0] += weight * (spot * (self._shares * moves[0]) + self._cash * moves[1])
-        if self._is_static:
-            moves[:2] = 0
-        deviation = np.sqrt(start.variance * self._memory[n] + (self._other_variance[n] + 1e-30))
-        calls = self._calls + np.array([self._to_pay[n], 0])
-        _add_calls(calls, np.log(self._kept[n] / start.bond), deviation, moves, spot, log_spot, weight, gains)
+        start, end, kept, memory = leg.start, leg.end, self._kept, self._memory
+        lean = (
+            np.log(kept[n] / start.bond)
+            if self._has_random_rate
+            else np.full(len(start.bond), np.log(kept[n] / start.bond[0]))
+        )
+        moves = _moves(
+            (start.discount, start.bond, end.discount, end.bond),
+            leg.growth,
+            leg.shock,
+            kept[n],
+            kept[n + 1],
+            (memory[n] + memory[n + 1]) / 2,
+            self._has_random_rate,
+        )
+        holding = self._shares, self._cash, self._to_pay[n], memory[n], self._other_variance[n] + 1e-30
+        _add_gains(
+            self._calls, holding, self._is_static, lean, start.variance, moves, spot, log_spot, weight, gains
+        )

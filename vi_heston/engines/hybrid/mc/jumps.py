@@ -1,27 +1,44 @@
 """The sum of the log jumps over a period, drawn exactly."""
 
 import numpy as np
+from numba import njit
 
 from vi_heston.arrays import Array
 from vi_heston.problem import Jumps
 
 
-def _counts(mean: float, rng: np.random.Generator, size: int) -> Array:
-    """Poisson numbers. Rare jumps are drawn for all paths at once, and dealt out."""
-    if mean > 1:
-        return rng.poisson(mean, size)
-    return np.bincount(rng.integers(size, size=rng.poisson(mean * size)), minlength=size)
+@njit(cache=True, nogil=True, error_model="numpy")
+def _draw(rng: np.random.Generator, mean_count: float, is_merton: bool, law: Array, halves: Array) -> None:
+    size = halves.shape[1]
+    for sums in halves:
+        counts = np.zeros(size, np.int64)
+        if mean_count > 1:
+            for i in range(size):
+                counts[i] = rng.poisson(mean_count)
+        else:
+            # Rare jumps are drawn for all paths at once, and dealt out.
+            for _ in range(rng.poisson(mean_count * size)):
+                counts[rng.integers(0, size)] += 1
+        jumped = [i for i in range(size) if counts[i]]
+        if is_merton:
+            for i in jumped:
+                sums[i] = counts[i] * law[0] + np.sqrt(counts[i]) * law[1] * rng.standard_normal()
+            continue
+        ups = [rng.binomial(counts[i], law[0]) for i in jumped]
+        for k in range(len(jumped)):
+            sums[jumped[k]] = rng.standard_gamma(float(ups[k])) / law[1]
+        for k in range(len(jumped)):
+            sums[jumped[k]] -= rng.standard_gamma(float(counts[jumped[k]] - ups[k])) / law[2]
 
 
 def jump_sums(jumps: Jumps, period: float, rng: np.random.Generator, size: int) -> Array:
-    counts = _counts(jumps.intensity * period, rng, size)
-    jumped = np.flatnonzero(counts > 0)
-    counts, sums = counts[jumped], np.zeros(size)
-    if jumps.law == "merton":
-        mean, std = jumps.parameters
-        sums[jumped] = counts * mean + np.sqrt(counts) * std * rng.standard_normal(len(counts))
-    else:
-        p_up, up, down = jumps.parameters
-        ups = rng.binomial(counts, p_up)
-        sums[jumped] = rng.standard_gamma(ups) / up - rng.standard_gamma(counts - ups) / down
-    return sums
+    """Over the period's first half, and over its second."""
+    halves = np.zeros((2, size))
+    _draw(
+        rng,
+        jumps.intensity * (period / 2),
+        jumps.law == "merton",
+        np.array(jumps.parameters, dtype=float),
+        halves,
+    )
+    return halves

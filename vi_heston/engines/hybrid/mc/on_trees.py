@@ -8,19 +8,42 @@ from numba import njit
 
 from vi_heston.arrays import Array
 from vi_heston.engines.hybrid.lattice import Lattice, correlations, rate_lattice, variance_lattice
-from vi_heston.engines.hybrid.mc.factors import Factors, batches, random_words
+from vi_heston.engines.hybrid.mc.factors import STEPS_PER_CALL, Factors, batches, on_every_path, random_words
 from vi_heston.problem import Model
 
 
 @njit(cache=True, nogil=True, error_model="numpy")
-def _walk(tree: Lattice, steps: Array, words: Array, nodes: Array, values: Array, noises: Array) -> None:
-    """Moves the nodes, and records each step's noise and the integral of the value over it."""
+def _walk(
+    tree: Lattice,
+    steps: Array,
+    words: Array,
+    nodes: Array,
+    sums: Array,
+    by_step: Array | None,
+    loadings: Array | None,
+) -> None:
+    """Moves the nodes, and adds to `sums` the value's integral and the noise, times the root of any `loadings`.
+
+    `by_step` gets the value in each step.
+    """
+    value, probability, noises, successor = tree.value, tree.probability, tree.noise, tree.successor
     for n in range(len(steps)):
         for i in range(len(nodes)):
             node, u = np.uint64(nodes[i]), (words[n, i] + 0.5) / 2**32
-            branch = np.uint64(u > tree.probability[node, 0]) + np.uint64(1 - u < tree.probability[node, 2])
-            values[n, i], noises[n, i] = tree.value[node] * steps[n], tree.noise[node, branch]
-            nodes[i] = tree.successor[node, branch]
+            branch = np.uint64(u > probability[node, 0]) + np.uint64(1 - u < probability[node, 2])
+            sums[0, i] += value[node] * steps[n]
+            sums[1, i] += (
+                noises[node, branch] if loadings is None else noises[node, branch] * np.sqrt(loadings[n, i])
+            )
+            nodes[i] = successor[node, branch]
+            if by_step is not None:
+                by_step[n, i] = value[node]
+
+
+@njit(cache=True, nogil=True)
+def _gather(table: Array, nodes: Array, values: Array) -> None:
+    for i in range(len(nodes)):
+        values[i] = table[np.uint64(nodes[i])]
 
 
 def _bond_prices(rates: Lattice, steps: Array) -> Array:
@@ -41,29 +64,40 @@ class Hybrid:
         rho_1, rho_2, self._rho_3 = correlations(model)
         self.correlations = rho_1, rho_2
 
-    def _move(self, tree: Lattice, steps: slice, rng: np.random.Generator, nodes: Array) -> Array:
-        words = random_words(rng, steps, len(nodes))
-        record = np.empty((2, *words.shape))
-        _walk(tree, self._steps[steps], words, nodes, *record)
-        return record
-
     def legs(self, stops: Array, rng: np.random.Generator, size: int) -> Iterator[tuple[Factors, Array]]:
         variance_nodes, rate_nodes = np.zeros((2, size), dtype=np.int64)
+        variances = None if self._curve is not None else np.empty((STEPS_PER_CALL, size))
         for start, stop in pairwise(stops.tolist()):
-            interest, integral, shock, rate_shock = np.zeros((4, size))
+            sums = np.zeros((5, size))
             for steps in batches(start, stop):
-                integrals, noises = self._move(self._variances, steps, rng, variance_nodes)
-                integral += integrals.sum(axis=0)
-                shock += noises.sum(axis=0)
-                if self._curve is None:
-                    interests, noises = self._move(self._rates, steps, rng, rate_nodes)
-                    interest += interests.sum(axis=0)
-                    rate_shock += (np.sqrt(integrals / self._steps[steps, None]) * noises).sum(axis=0)
-            if self._curve is not None:
-                interest[:], rate_nodes[:] = self._curve[stop] - self._curve[start], stop
-            ends = (
-                self._variances.value[variance_nodes],
-                self._rates.value[rate_nodes],
-                self._bond[rate_nodes],
+                lengths = self._steps[steps]
+                _walk(
+                    self._variances,
+                    lengths,
+                    random_words(rng, steps, size),
+                    variance_nodes,
+                    sums[:2],
+                    variances,
+                    None,
+                )
+                if variances is not None:
+                    _walk(
+                        self._rates,
+                        lengths,
+                        random_words(rng, steps, size),
+                        rate_nodes,
+                        sums[2:],
+                        None,
+                        variances,
+                    )
+            integral, shock, interest, rate_shock, variance = sums
+            _gather(self._variances.value, variance_nodes, variance)
+            if self._curve is None:
+                rate, bond = self._rates.value[rate_nodes], self._bond[rate_nodes]
+            else:
+                known = self._rates.value[stop], self._bond[stop], self._curve[stop] - self._curve[start]
+                rate, bond, interest = on_every_path(known, size)
+            yield (
+                Factors(variance, rate, bond, interest, integral, shock, rate_shock),
+                self._rho_3**2 * integral,
             )
-            yield Factors(*ends, interest, integral, shock, rate_shock), self._rho_3**2 * integral

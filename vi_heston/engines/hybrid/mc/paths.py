@@ -6,6 +6,7 @@ from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
+from numba import njit
 
 from vi_heston.arrays import Array
 from vi_heston.engines.hybrid.mc.alfonsi import Alfonsi
@@ -33,6 +34,7 @@ class Leg(NamedTuple):
     early_jump: Array
     diffusion: Array
     late_jump: Array
+    move: Array
     growth: Array
     shock: Array
 
@@ -40,6 +42,28 @@ class Leg(NamedTuple):
 def stream(seed: int, purpose: int, block: int) -> np.random.Generator:
     """Philox is counter-based: a block's numbers depend on nothing but these three."""
     return np.random.Generator(np.random.Philox(key=seed, counter=[0, 0, purpose, block]))
+
+
+@njit(cache=True, nogil=True)
+def _move(
+    own: Array,
+    interest: Array,
+    integral: Array,
+    shock: Array,
+    rate_shock: Array,
+    drain: float,
+    rho_1: float,
+    rho_2: float,
+    early: Array,
+    late: Array,
+    diffusion: Array,
+    move: Array,
+) -> None:
+    """Turns normal draws into the log spot's `diffusion`, and gives its whole `move`."""
+    for i in range(len(move)):
+        drift = interest[i] - drain - integral[i] / 2 + rho_1 * shock[i] + rho_2 * rate_shock[i]
+        diffusion[i] = np.sqrt(own[i]) * diffusion[i] + drift
+        move[i] = early[i] + diffusion[i] + late[i]
 
 
 @dataclass(frozen=True)
@@ -66,13 +90,28 @@ class Market:
         )
         legs = zip(pairwise(dates.tolist()), drains, self.scheme.legs(self.stops, rng, size), strict=True)
         for (then, now), drain, (f, own) in legs:
-            diffusion = np.sqrt(own) * rng.standard_normal(size)
-            diffusion += f.interest - drain - f.integral / 2 + rho_1 * f.shock + rho_2 * f.rate_shock
+            diffusion, move = rng.standard_normal(size), np.empty(size)
             if jumps:
-                early, late = (jump_sums(jumps, (now - then) / 2, rng, size) for _ in range(2))
-            discount = start.discount * np.exp(-(f.interest if model.stochastic_rate else f.interest[0]))
+                early, late = jump_sums(jumps, now - then, rng, size)
+            _move(
+                own,
+                f.interest,
+                f.integral,
+                f.shock,
+                f.rate_shock,
+                drain,
+                rho_1,
+                rho_2,
+                early,
+                late,
+                diffusion,
+                move,
+            )
+            discount = start.discount * (
+                np.exp(-f.interest) if model.stochastic_rate else float(np.exp(-f.interest[0]))
+            )
             end = State(now, f.variance, f.rate, f.bond, discount)
-            yield Leg(start, end, early, diffusion, late, np.exp(early + diffusion + late), f.shock)
+            yield Leg(start, end, early, diffusion, late, move, np.exp(move), f.shock)
             start = end
 
 

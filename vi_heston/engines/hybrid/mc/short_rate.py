@@ -1,5 +1,7 @@
 """The exact step of Hull-White's r = sigma R + phi(t): R, its integral and its noise are jointly normal."""
 
+from math import exp
+
 import numpy as np
 
 from vi_heston.arrays import Array
@@ -36,8 +38,6 @@ class ExactRate:
     ) -> None:
         """Moves R and adds to the sums, given each step's integral of the variance."""
         interest += self._phi_integral[steps.stop] - self._phi_integral[steps.start]
-        if not self._sigma:
-            return
         for n, integral in enumerate(integrals, steps.start):
             first, second = rng.standard_normal((2, len(r)))
             noise = np.sqrt(self._steps[n]) * first
@@ -46,7 +46,9 @@ class ExactRate:
             interest += self._sigma * area
             shock += np.sqrt(integral) * first
 
+    def known(self, start: int, stop: int) -> tuple[float, float]:
+        """Without Hull-White: the bond's price at `stop`, and the interest since `start`."""
+        return exp(self._log_bond[stop]), self._phi_integral[stop] - self._phi_integral[start]
+
     def bond(self, step: int, r: Array) -> Array:
-        if not self._sigma:
-            return np.full(len(r), np.exp(self._log_bond[step]))
         return np.exp(self._log_bond[step] - self._sigma * self._duration[step] * r)

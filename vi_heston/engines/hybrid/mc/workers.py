@@ -9,7 +9,7 @@ from numba import config
 
 from vi_heston.parallel import Comm, map_over_ranks, world
 
-_JOBS_PER_ROUND = 4
+_JOBS_PER_ROUND = 8
 
 
 def thread_count(comm: Comm) -> int:
