@@ -10,8 +10,9 @@ import numpy as np
 import ufl
 
 from vi_heston.engines.fem.formulation import binding, forms
-from vi_heston.engines.fem.formulation.symbols import Element, symbols
+from vi_heston.engines.fem.formulation.symbols import Element, Symbols, symbols
 from vi_heston.engines.fem.mesh import patches
+from vi_heston.engines.fem.stencil import assembly, polynomial
 
 SOURCE = inspect.getsource(forms)
 PARTS = ("_diffusion", "_spot_drift", "_variance_drift", "pricing_form", "transport_form")
@@ -49,11 +50,12 @@ def _with_signs():
         def visit(self, node):
             if node not in places:
                 return self.generic_visit(node)
-            return ast.parse(f"SIGNS[{places[node]}] * ({ast.unparse(node)})", mode="eval").body
+            return ast.parse(f"signs_for(s)[{places[node]}] * ({ast.unparse(node)})", mode="eval").body
 
     tree.body = [Signed().visit(node) for node in tree.body if getattr(node, "name", None) in PARTS]
     mesh = symbols(Element()).mesh
     namespace = {**vars(forms), "SIGNS": ufl.Constant(mesh, shape=(len(TERMS),))}
+    namespace["signs_for"] = lambda s: namespace["SIGNS" if isinstance(s, Symbols) else "NUMBERS"]
     exec(ast.unparse(tree), namespace)
     return namespace
 
@@ -69,5 +71,7 @@ def flip(monkeypatch, term):
 
     monkeypatch.setattr(binding.fem, "create_form", with_signs)
     monkeypatch.setattr(patches, "_assemblers", type(patches._assemblers)())
+    monkeypatch.setitem(signed, "NUMBERS", signs.tolist())
+    monkeypatch.setattr(assembly, "expanded", cache(polynomial.expanded.__wrapped__))
     for name in ("pricing_form", "transport_form"):
         monkeypatch.setattr(forms, name, signed[name])

@@ -26,7 +26,14 @@ def _explicit(u, in_x, in_y, slope_x, mixed_y, all_terms, along_x, along_y):
     """The operator's parts on u[x, y], which has a spare node at each end in y."""
     for i in range(1, len(u) - 1):
         left, here, right = u[i - 1], u[i], u[i + 1]
-        a, b, c, low, middle, high = in_x[0, i], in_x[1, i], in_x[2, i], slope_x[0, i], slope_x[1, i], slope_x[2, i]
+        a, b, c, low, middle, high = (
+            in_x[0, i],
+            in_x[1, i],
+            in_x[2, i],
+            slope_x[0, i],
+            slope_x[1, i],
+            slope_x[2, i],
+        )
         out_x, out_y, out, slopes = along_x[i], along_y[i], all_terms[i], all_terms[0]
         for j in range(len(here)):
             out_x[j] = a[j] * left[j] + b[j] * here[j] + c[j] * right[j]
@@ -36,7 +43,9 @@ def _explicit(u, in_x, in_y, slope_x, mixed_y, all_terms, along_x, along_y):
             out_y[j + 1] = in_y[0, j] * here[j] + in_y[1, j] * here[j + 1] + in_y[2, j] * here[j + 2]
         out_y[1] += in_y[3, 0] * here[3]
         for j in range(len(here) - 2):
-            out[j + 1] = mixed_y[0, j] * slopes[j] + mixed_y[1, j] * slopes[j + 1] + mixed_y[2, j] * slopes[j + 2]
+            out[j + 1] = (
+                mixed_y[0, j] * slopes[j] + mixed_y[1, j] * slopes[j + 1] + mixed_y[2, j] * slopes[j + 2]
+            )
 
 
 @kernel
@@ -116,7 +125,11 @@ def _differences(nodes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
 def _solve(problem: Problem, base: tuple[int, int, int], refinement: int, centre: float) -> np.ndarray:
     model, option, at = problem.model, problem.option, problem.at
-    (nx, ny, steps), maturity, level = (refinement * n for n in base), option.maturity, max(*at.variance, model.theta)
+    (nx, ny, steps), maturity, level = (
+        (refinement * n for n in base),
+        option.maturity,
+        max(*at.variance, model.theta),
+    )
     memory = -np.expm1(-model.kappa * maturity) / model.kappa
     top = (np.sqrt(level) + 2.2 * model.sigma * np.sqrt(memory)) ** 2 + level
     spread, asked = np.sqrt(level * maturity), np.log(np.array(at.spot) / option.strike)
@@ -125,13 +138,23 @@ def _solve(problem: Problem, base: tuple[int, int, int], refinement: int, centre
     width = level * min(max(model.beta, 0.05), 1) * centre * 2
     y = width * np.sinh(np.linspace(0, 1, ny + 1) * np.arcsinh(top / width))
     (slope_x, bend_x), (slope_y, bend_y), variance = _differences(x), _differences(y), np.pad(y, 1)
-    in_x = variance / 2 * bend_x[..., None] + (model.rate - model.dividend - variance / 2) * slope_x[..., None]
+    in_x = (
+        variance / 2 * bend_x[..., None] + (model.rate - model.dividend - variance / 2) * slope_x[..., None]
+    )
     in_x[1] -= model.rate
     in_y = np.zeros((4, ny + 1))
     in_y[:3] = model.sigma**2 * y / 2 * bend_y + model.kappa * (model.theta - y) * slope_y
     one, two = y[1], y[2]
-    in_y[1:, 0] = model.kappa * model.theta * np.array([-1 / one - 1 / two, two / one / (two - one), -one / two / (two - one)])
-    in_y[:2, -1] = (model.sigma**2 * top / (top - y[-2]) - model.kappa * (model.theta - top)) / (top - y[-2]) * np.array([1, -1])
+    in_y[1:, 0] = (
+        model.kappa
+        * model.theta
+        * np.array([-1 / one - 1 / two, two / one / (two - one), -one / two / (two - one)])
+    )
+    in_y[:2, -1] = (
+        (model.sigma**2 * top / (top - y[-2]) - model.kappa * (model.theta - top))
+        / (top - y[-2])
+        * np.array([1, -1])
+    )
     side, times = 1 if option.type == "call" else -1, maturity * np.linspace(0, 1, steps + 1) ** 2
     payoff = np.repeat(np.maximum(side * np.expm1(x), 0)[:, None], ny + 3, axis=1)
     forwards = np.exp(x[[0, -1]] - model.dividend * times[1:, None]) - np.exp(-model.rate * times[1:, None])
@@ -146,7 +169,9 @@ def _solve(problem: Problem, base: tuple[int, int, int], refinement: int, centre
 def prices(problem: Problem, base: tuple[int, int, int], centre: float) -> np.ndarray:
     """On twice `base` = (cells in spot, cells in variance, steps), in the order of the problem's points."""
     extrapolated = (4 * _solve(problem, base, 2, centre) - _solve(problem, base, 1, centre)) / 3
-    return np.maximum(extrapolated, np.tile(problem.option.payoff_at(0, problem.at.spot, 0), len(problem.at.variance)))
+    return np.maximum(
+        extrapolated, np.tile(problem.option.payoff_at(0, problem.at.spot, 0), len(problem.at.variance))
+    )
 
 
 def best(problem: Problem, true: np.ndarray, target: float, limit: float = 2.0) -> tuple[tuple, float] | None:
@@ -154,7 +179,10 @@ def best(problem: Problem, true: np.ndarray, target: float, limit: float = 2.0) 
     passes, found = dict.fromkeys(_SHAPES, 0), []
     for index in range(len(_SIZES)):
         for shape in list(passes):
-            grids = [((n // 4 * 2, max(n // shape[0] // 2, 4), max(n // shape[1] // 2, 3)), shape[2]) for n in _SIZES]
+            grids = [
+                ((n // 4 * 2, max(n // shape[0] // 2, 4), max(n // shape[1] // 2, 3)), shape[2])
+                for n in _SIZES
+            ]
             start = time.process_time()
             error = np.abs(prices(problem, *grids[index]) - true).max() / problem.option.strike
             seconds = time.process_time() - start

@@ -17,7 +17,9 @@ ROOT = Path(__file__).parents[2]
 def checkout(commit: str) -> Iterator[dict[str, str]]:
     """An environment in which Python, started outside the project, imports that commit."""
     with TemporaryDirectory() as folder:
-        archive = subprocess.run(["git", "archive", commit, "vi_heston"], cwd=ROOT, capture_output=True, check=True)
+        archive = subprocess.run(
+            ["git", "archive", commit, "vi_heston"], cwd=ROOT, capture_output=True, check=True
+        )
         subprocess.run(["tar", "-x", "-C", folder], input=archive.stdout, check=True)
         yield os.environ | {"PYTHONPATH": folder, "OPENBLAS_NUM_THREADS": "1"}
 
@@ -35,7 +37,10 @@ def timed(tables: dict) -> tuple[float, list[float]]:
 def timer(commit: str) -> Iterator:
     """Gives that commit's `timed`."""
     pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "text": True}
-    with checkout(commit) as environment, subprocess.Popen([sys.executable, __file__], env=environment, **pipes) as other:
+    with (
+        checkout(commit) as environment,
+        subprocess.Popen([sys.executable, __file__], env=environment, **pipes) as other,
+    ):
 
         def ask(tables: dict) -> tuple[float, list[float]]:
             print(json.dumps(tables), file=other.stdin, flush=True)

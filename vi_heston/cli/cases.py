@@ -4,11 +4,8 @@ from typing import Annotated
 
 import typer
 
-from vi_heston.cases import case_text, list_cases
 from vi_heston.cli import common
 from vi_heston.errors import invalid
-from vi_heston.io.input.problem_file import load
-from vi_heston.results.result import FORMAT, document
 
 
 def cases(
@@ -18,6 +15,10 @@ def cases(
     as_json: common.JsonOption = False,
 ) -> None:
     """List the built-in cases, or print one."""
+    from vi_heston.cases import case_text, list_cases
+    from vi_heston.io.input.problem_file import load
+    from vi_heston.results.result import FORMAT, document
+
     described = list_cases()
     if name is not None and name not in described:
         raise invalid("case", name, "one of " + ", ".join(described))

@@ -6,14 +6,15 @@ import time
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from pathlib import Path
-from typing import Annotated, Any
+from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
-from vi_heston.engines.run import Progress, silent
-from vi_heston.io.input.problem_file import load, parse_setting
 from vi_heston.parallel import on_first_rank, world
-from vi_heston.problem import Problem
+
+if TYPE_CHECKING:
+    from vi_heston.engines.run import Progress
+    from vi_heston.problem import Problem
 
 ProblemArgument = Annotated[
     str, typer.Argument(metavar="PROBLEM", help="A TOML file, or the name of a built-in case.")
@@ -35,12 +36,16 @@ _QUIET_SECONDS, _LOG_SECONDS = 2.0, 15.0
 
 
 def changes_from(engine: str | None, settings: Sequence[str] | None) -> dict[str, Any]:
+    from vi_heston.io.input.problem_file import parse_setting
+
     changes = dict(map(parse_setting, settings or ()))
     return changes if engine is None else {**changes, "engine.name": engine}
 
 
-def read_problem(source: str, engine: str | None, settings: Sequence[str] | None) -> Problem:
+def read_problem(source: str, engine: str | None, settings: Sequence[str] | None) -> "Problem":
     """One rank reads the file, so that all solve the same problem or fail together."""
+    from vi_heston.io.input.problem_file import load
+
     return on_first_rank(world(), lambda: load(source, changes_from(engine, settings)))
 
 
@@ -62,7 +67,7 @@ def print_table(header: Sequence[str], rows: Iterable[Sequence[str]], left: Sequ
         print("  ".join(cells).rstrip())
 
 
-def _log_lines() -> Progress:
+def _log_lines() -> "Progress":
     """For a pipe, a log file or mpirun, where a bar cannot redraw itself."""
     due = time.monotonic() + 2 * _QUIET_SECONDS
 
@@ -76,8 +81,10 @@ def _log_lines() -> Progress:
 
 
 @contextmanager
-def progress_bar() -> Iterator[Progress]:
+def progress_bar() -> "Iterator[Progress]":
     """Shows on standard error, once a solve has run for a few seconds."""
+    from vi_heston.engines.run import silent
+
     if world().rank > 0 or not sys.stderr.isatty():
         yield silent if world().rank > 0 else _log_lines()
         return

@@ -7,12 +7,12 @@ import typer
 from vi_heston.cli import common, streams
 from vi_heston.errors import InputError
 from vi_heston.parallel import world
-from vi_heston.results.result import FORMAT
 
 
 def doctor(as_json: common.JsonOption = False) -> None:
     """Check the installation."""
     from vi_heston.analysis import doctor as checks
+    from vi_heston.results.result import FORMAT
 
     with suppress(InputError):  # A launcher that MPI does not know is one of the findings.
         streams.speak_only_if(world().rank == 0)

@@ -1,8 +1,6 @@
 """`vi-heston price`."""
 
 from vi_heston.cli import common, storage
-from vi_heston.engines import solve
-from vi_heston.io.output.formats import footer, price_table, title
 
 
 def price(
@@ -17,6 +15,9 @@ def price(
     checkpoint_every: storage.IntervalOption = 30.0,
 ) -> None:
     """Prices, Greeks and error estimates."""
+    from vi_heston.engines import solve
+    from vi_heston.io.output.formats import footer, price_table, title
+
     loaded = common.read_problem(problem, engine, settings)
     with storage.claim(loaded, "price", out, overwrite, resume, checkpoint, checkpoint_every) as store:
         with common.progress_bar() as progress:

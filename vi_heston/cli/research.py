@@ -8,9 +8,7 @@ import typer
 
 import vi_heston
 from vi_heston.cli import common, storage
-from vi_heston.io.output import formats
 from vi_heston.parallel import on_first_rank, world
-from vi_heston.results.result import FORMAT
 
 
 def boundary(
@@ -25,6 +23,8 @@ def boundary(
     checkpoint_every: storage.IntervalOption = 30.0,
 ) -> None:
     """The exercise region, and smooth fit along its edge."""
+    from vi_heston.io.output import formats
+
     loaded = common.read_problem(problem, engine, settings)
     with storage.claim(loaded, "boundary", out, overwrite, resume, checkpoint, checkpoint_every) as store:
         with common.progress_bar() as progress:
@@ -54,6 +54,8 @@ def verify(
     overwrite: common.OverwriteOption = False,
 ) -> None:
     """The thesis's theorems, checked on this problem."""
+    from vi_heston.io.output import formats
+
     loaded = common.read_problem(problem, engine, settings)
     with storage.claim(loaded, "verify", out, overwrite) as store:
         with common.progress_bar() as progress:
@@ -84,6 +86,8 @@ def compare(
     overwrite: common.OverwriteOption = False,
 ) -> None:
     """Every engine that applies, side by side, with a verdict."""
+    from vi_heston.io.output import formats
+
     loaded = common.read_problem(problem, engine, settings)
     with storage.claim(loaded, "compare", out, overwrite) as store:
         with common.progress_bar() as progress:
@@ -112,6 +116,8 @@ def converge(
     overwrite: common.OverwriteOption = False,
 ) -> None:
     """Observed orders under refinement."""
+    from vi_heston.io.output import formats
+
     loaded = common.read_problem(problem, engine, settings)
     with storage.claim(loaded, "converge", out, overwrite) as store:
         with common.progress_bar() as progress:
@@ -130,6 +136,8 @@ def report(
     as_json: common.JsonOption = False,
 ) -> None:
     """One self-contained HTML page from a saved run, and its figures as PDF."""
+    from vi_heston.results.result import FORMAT
+
     page = on_first_rank(world(), lambda: vi_heston.report(directory))
     if as_json:
         common.print_json({"format": FORMAT, "report": str(page)})

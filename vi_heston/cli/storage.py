@@ -4,18 +4,18 @@ import sys
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
-from typing import Annotated, Any
+from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
 from vi_heston.cli.full_disk import output_failure
 from vi_heston.errors import InputError
-from vi_heston.io.storage.checkpoint import Checkpoints
-from vi_heston.io.storage.identity import fingerprint
-from vi_heston.io.storage.lock import InUse
-from vi_heston.io.storage.run_directory import RunDirectory
 from vi_heston.parallel import on_first_rank, world
-from vi_heston.problem import Problem
+
+if TYPE_CHECKING:
+    from vi_heston.io.storage.checkpoint import Checkpoints
+    from vi_heston.io.storage.run_directory import RunDirectory
+    from vi_heston.problem import Problem
 
 ResumeOption = Annotated[bool, typer.Option("--resume", help="Go on from the checkpoint, if there is one.")]
 CheckpointOption = Annotated[
@@ -30,13 +30,15 @@ IntervalOption = Annotated[
 class Storage:
     """Refuses a bad destination before the solve, not after it, and holds it until the command ends."""
 
-    def __init__(self, problem: Problem, command: str, held: ExitStack) -> None:
+    def __init__(self, problem: "Problem", command: str, held: ExitStack) -> None:
         self._problem, self._command, self._held, self._comm = problem, command, held, world()
         self._folder: RunDirectory | None = None
         self._overwrite = False
         self.checkpoints: Checkpoints | None = None
 
     def _claim_results(self, out: Path, overwrite: bool, resume: bool) -> None:
+        from vi_heston.io.storage.run_directory import RunDirectory
+
         self._folder = folder = RunDirectory(out)
         problem, command, comm = self._problem, self._command, self._comm
         self._held.enter_context(folder.held(comm))
@@ -49,6 +51,10 @@ class Storage:
     def _claim_checkpoints(
         self, directory: Path | None, overwrite: bool, resume: bool, seconds: float
     ) -> None:
+        from vi_heston.io.storage.checkpoint import Checkpoints
+        from vi_heston.io.storage.identity import fingerprint
+        from vi_heston.io.storage.lock import InUse
+
         if not seconds >= 0:
             raise InputError(f"--checkpoint-every {seconds:g} is not allowed: it must be 0 or more seconds.")
         # The default directory is named after the problem, so that going on from it is always right.
@@ -89,7 +95,7 @@ class Storage:
 
 @contextmanager
 def claim(
-    problem: Problem,
+    problem: "Problem",
     command: str,
     out: Path | None,
     overwrite: bool,

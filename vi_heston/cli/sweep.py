@@ -9,9 +9,6 @@ import typer
 
 from vi_heston.cli import common
 from vi_heston.cli.batch import exit_if_any
-from vi_heston.io.output.formats import price_table
-from vi_heston.results import Point
-from vi_heston.results.tables import toml_value
 
 if TYPE_CHECKING:
     from vi_heston.analysis.studies.sweep import Sweep
@@ -27,12 +24,16 @@ VaryOption = Annotated[
 
 
 def _typed(value: Any) -> str:
+    from vi_heston.results.tables import toml_value
+
     return "none" if value is None else value if isinstance(value, str) else toml_value(value)
 
 
 def _print_table(result: "Sweep") -> None:
     """Each case is rounded by its own errors. A column that only some cases have shows "-" for the rest."""
     from vi_heston.analysis.studies.sweep import case_problem
+    from vi_heston.io.output.formats import price_table
+    from vi_heston.results import Point
 
     lines = []
     for _, group in groupby(result.rows, key=lambda row: row["case"]):

@@ -39,7 +39,9 @@ def batch(
     comm = world() if comm is None else comm
     cleaned = clean_changes(changes)
     require_known(cleaned)
-    read = partial(read_batch, Path(path), cleaned, [keep] if isinstance(keep, str) else keep)
+    read = partial(
+        read_batch, Path(path), cleaned, [keep] if isinstance(keep, str) else keep, progress or silent
+    )
     if out is None:
         return run_batch(read, cleaned, None, comm, progress or silent)
     folder = BatchFolder(Path(out))

@@ -55,7 +55,7 @@ class State:
     violation: float = 0.0
     """The largest (psi - u)+ so far on this rank, which bounds the penalty's error."""
     last: tuple[Difference, Array, StepSolver | None] | None = None
-    """The last step, its solution, and its solver if it had an obstacle. Few steps are asked for what follows from them."""
+    """The last step, its solution, and its solver if it had an obstacle."""
 
     @cached_property
     def rate(self) -> Array:

@@ -181,6 +181,9 @@ class Operator:
         is_surrounded[self.fixed] = False
         return active | (self._is_massless & is_surrounded)
 
+    def move_to(self, time: float) -> None:
+        """For an operator that varies in time."""
+
     def multigrid(self) -> Multigrid | None:
         return None
 

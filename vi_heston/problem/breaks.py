@@ -1,7 +1,7 @@
 """The spots at which a payoff is not smooth: listed by a table, or found by sampling a function."""
 
 import numpy as np
-from scipy.ndimage import maximum_filter1d, median_filter
+import scipy
 
 from vi_heston.arrays import Array
 from vi_heston.problem.problem import Problem
@@ -19,8 +19,8 @@ def _breaks_of_function(problem: Problem) -> Array:
     reach = np.exp(min(8 * problem.scales.spread(max(problem.at.variance), option.maturity), 10))
     spots = np.geomspace(min(problem.at.spot) / reach, max(problem.at.spot) * reach, 4001)
     size = bends(spots)
-    spikes = (size > 20 * median_filter(size, 11) + 1e-9 * option.strike) & (
-        size == maximum_filter1d(size, 5)
+    spikes = (size > 20 * scipy.ndimage.median_filter(size, 11) + 1e-9 * option.strike) & (
+        size == scipy.ndimage.maximum_filter1d(size, 5)
     )
     found: list[float] = []
     for index in sorted(np.flatnonzero(spikes), key=lambda i: -size[i])[:_MOST_KINKS]:

@@ -3,7 +3,7 @@
 from collections.abc import Callable
 
 import numpy as np
-from scipy.ndimage import median_filter
+import scipy
 
 from vi_heston.arrays import Array
 
@@ -14,7 +14,7 @@ def jumps_between(function: Callable[[float], Array], start: float, end: float, 
     """Where one of the function's values jumps by more than `least`. Each time is just before its jump."""
     times, found = np.linspace(start, end, _SAMPLES), []
     changes = np.abs(np.diff([function(time) for time in times], axis=0))
-    spikes = changes - 10 * median_filter(changes, (7, 1), mode="mirror")
+    spikes = changes - 10 * scipy.ndimage.median_filter(changes, (7, 1), mode="mirror")
     for index in np.flatnonzero(spikes.max(axis=1) > least):
         early, late, sample = times[index], times[index + 1], np.argmax(spikes[index])
         before, after = function(early)[sample], function(late)[sample]

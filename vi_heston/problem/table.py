@@ -2,6 +2,7 @@
 
 import difflib
 from collections.abc import Mapping
+from itertools import pairwise
 from typing import Annotated, Any, ClassVar
 
 import numpy as np
@@ -29,7 +30,7 @@ Pairs = Annotated[tuple[tuple[Number, Number], ...], BeforeValidator(as_sequence
 
 
 def increasing(values: list[float] | tuple[float, ...]) -> bool:
-    return bool(np.all(np.diff(values) > 0))
+    return all(earlier < later for earlier, later in pairwise(values))
 
 
 class Table(BaseModel):

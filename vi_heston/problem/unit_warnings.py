@@ -28,6 +28,16 @@ def _percentages(problem: Problem) -> list[str]:
     ]
 
 
+def _is_root(variance: float, theta: float) -> bool:
+    return 0 < theta < 0.25 and math.isclose(variance**2, theta, rel_tol=1e-3)
+
+
+def is_ordinary(strike: float, spot: float, variance: float, theta: float) -> bool:
+    """Whether these numbers are well inside what is allowed, and draw no warning."""
+    is_near = strike / _WIDEST_MONEYNESS <= spot <= strike * _WIDEST_MONEYNESS
+    return 1e-6 <= strike <= 1e12 and is_near and 0 <= variance <= 1 and not _is_root(variance, theta)
+
+
 def _variances(problem: Problem) -> list[str]:
     theta, variances = problem.scales.level, problem.at.variance
     warnings = [
@@ -37,7 +47,7 @@ def _variances(problem: Problem) -> list[str]:
         for key, value in (("model.theta", theta), ("at.variance", max(variances)))
         if value > 1
     ]
-    if len(variances) == 1 and 0 < theta < 0.25 and math.isclose(variances[0] ** 2, theta, rel_tol=1e-3):
+    if len(variances) == 1 and _is_root(variances[0], theta):
         warnings.append(
             f"at.variance = {variances[0]:g} is the square root of model.theta. It is read as a variance; "
             f"if you meant a volatility, write {variances[0] ** 2:g}."

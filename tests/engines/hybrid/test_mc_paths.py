@@ -30,9 +30,7 @@ def exact_moments(kappa, theta, sigma, start, time, count):
 
 def one_step(kappa, theta, sigma, start, time, words):
     y = np.full(len(words), float(start))
-    _advance(
-        kappa, theta, sigma, np.array([time]), words[None], None, y, np.zeros(len(y)), np.empty((1, len(y)))
-    )
+    _advance(kappa, theta, sigma, np.array([time]), words[None], None, y, 0.0, np.zeros((3, len(y))), None)
     return y
 
 

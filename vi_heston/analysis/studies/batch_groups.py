@@ -2,6 +2,7 @@
 
 import math
 from collections import defaultdict
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -56,38 +57,48 @@ def _sample(values: list[float], count: int) -> list[float]:
     return [values[int(rank)] for rank in ranks]
 
 
-def _region(problem: Problem) -> tuple[float, ...]:
-    """Points in one region share a solve. An outlier is kept apart, or it would stretch their grid."""
-    (spot,), (variance,), (time,) = problem.at.spot, problem.at.variance, problem.at.time
-    distance = int(math.log(spot / problem.option.strike, 20))
-    if problem.engine.name != "fem":
-        return distance, variance, time  # These engines start afresh from each variance and time.
-    return distance, math.ceil(math.log(max(variance, 1), 4))
+class Terms:
+    """A contract that stands for those with other strikes, spots and variances."""
+
+    def __init__(self, problem: Problem) -> None:
+        self.problem, self.is_scale_free = problem, scales_with_the_strike(problem)
+        option = problem.option.model_copy(update={"strike": 1.0}) if self.is_scale_free else problem.option
+        self.key, self.time = (problem.model, option, problem.engine), problem.at.time[0]
+
+    def region(self, strike: float, spot: float, variance: float) -> tuple[float, ...]:
+        """Points in one region share a solve. An outlier is kept apart, or it would stretch their grid."""
+        distance = int(math.log(spot / strike, 20))
+        if self.problem.engine.name != "fem":
+            return distance, variance, self.time  # These engines start afresh from each variance and time.
+        return distance, math.ceil(math.log(max(variance, 1), 4))
 
 
 class Grouping:
     """Collects contracts and keeps only one model and option for each group."""
 
     def __init__(self) -> None:
-        self._members: dict[
-            tuple[StochasticVolatility, Option, Engine, tuple[float, ...]], list[BatchRow]
-        ] = defaultdict(list)
+        self._numbers: dict[tuple[StochasticVolatility, Option, Engine], int] = {}
+        self._members: dict[tuple[int, tuple[float, ...]], list[BatchRow]] = defaultdict(list)
 
-    def add(self, index: int, problem: Problem) -> None:
-        option, at = problem.option, problem.at
-        contract = BatchRow(index, option.strike, at.spot[0], at.variance[0], at.time[0])
-        if scales_with_the_strike(problem):
-            option = option.model_copy(update={"strike": 1.0})
-        self._members[problem.model, option, problem.engine, _region(problem)].append(contract)
+    def adder(self, terms: Terms) -> Callable[[int, float, float, float], None]:
+        """It takes a row's index, strike, spot and variance."""
+        number = self._numbers.setdefault(terms.key, len(self._numbers))
+
+        def add(index: int, strike: float, spot: float, variance: float) -> None:
+            self._members[number, terms.region(strike, spot, variance)].append(
+                BatchRow(index, strike, spot, variance, terms.time)
+            )
+
+        return add
 
     def groups(self) -> list[Group]:
-        groups = []
-        for (model, option, engine, _), contracts in self._members.items():
+        groups, keys = [], list(self._numbers)
+        for (number, _), contracts in self._members.items():
             ranks = {
                 time: rank for rank, time in enumerate(sorted({contract.time for contract in contracts}))
             }
             parts = defaultdict(list)
             for contract in contracts:
                 parts[ranks[contract.time] // _TIMES_PER_SOLVE].append(contract)
-            groups += [Group(model, option, engine, part) for part in parts.values()]
+            groups += [Group(*keys[number], part) for part in parts.values()]
         return groups

@@ -13,8 +13,7 @@ from numpy.typing import ArrayLike
 from vi_heston.analysis.theorems import thesis_forms
 from vi_heston.arrays import Array
 from vi_heston.engines.fem.formulation import forms
-from vi_heston.engines.fem.formulation.generator import Generator
-from vi_heston.engines.fem.formulation.symbols import Form
+from vi_heston.engines.fem.formulation.generator import Form, Generator
 from vi_heston.engines.fem.formulation.weight import LARGEST_UNSCALED, Weight, gauss_rule
 from vi_heston.engines.fem.mesh.strip import Strip
 from vi_heston.errors import InputError, invalid

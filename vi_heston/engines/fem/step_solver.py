@@ -1,32 +1,37 @@
 """Which solver takes a mesh's steps: the stencils' where it can, and else PETSc's on DOLFINx's matrices."""
 
+from functools import cache
+
 import numpy as np
 
-from vi_heston.arrays import Array
 from vi_heston.engines.fem.formulation.damping import damping_rate
 from vi_heston.engines.fem.formulation.generator import Generator
 from vi_heston.engines.fem.formulation.obstacle_data import ObstacleData
-from vi_heston.engines.fem.formulation.operator import PricingOperator
 from vi_heston.engines.fem.formulation.weight import Weight
 from vi_heston.engines.fem.mesh.strip import Strip
 from vi_heston.obstacle import profile
 from vi_heston.obstacle.bdf import StepSolver
 from vi_heston.obstacle.newton import NewtonSolver, SolverSettings
 from vi_heston.obstacle.operator import Resources
-from vi_heston.problem import Problem
 
 # Jumps in one step, beyond which lagging them takes longer than Krylov's method on the whole Jacobian.
 _MOST_JUMPS = 2.0
 
 
-def _suits_stencils(problem: Problem, settings: SolverSettings, steps: Array) -> bool:
+@cache
+def _has_numba() -> bool:
+    """It is the first to fail beside a NumPy that is too new, and PETSc can do without it."""
+    try:
+        import numba  # noqa: F401
+    except ImportError:
+        return False
+    return True
+
+
+def suits_stencils(settings: SolverSettings) -> bool:
     """Sweeps hold nodes on the obstacle, so they solve for a penalty only if it is stiff."""
-    jumps = problem.model.active_jumps
-    return (
-        not (settings.bound_constrained or settings.petsc_options or profile.is_in_environment())
-        and settings.epsilon <= settings.tolerance
-        and not (jumps and jumps.intensity * steps.max() > _MOST_JUMPS)
-    )
+    asks_for_petsc = settings.bound_constrained or settings.petsc_options or profile.is_in_environment()
+    return not asks_for_petsc and settings.epsilon <= settings.tolerance and _has_numba()
 
 
 def _is_exercised_at_low_spots(data: ObstacleData) -> bool:
@@ -43,12 +48,15 @@ def step_solver(
     scale = data.unit / problem.option.strike
 
     def plain() -> NewtonSolver:
+        from vi_heston.engines.fem.formulation.operator import PricingOperator
+
         operator = PricingOperator(
             comm, partition, generator, scale, resources, time, data.jumps, data.on_barrier
         )
         return NewtonSolver(operator, settings, steps)
 
-    if not (isinstance(partition, Strip) and _suits_stencils(problem, settings, steps)):
+    jumps_in_a_step = jumps.intensity * steps.max() if (jumps := problem.model.active_jumps) else 0
+    if not (isinstance(partition, Strip) and suits_stencils(settings) and jumps_in_a_step <= _MOST_JUMPS):
         return plain()
     from vi_heston.engines.fem.stencil.operator import StencilOperator
     from vi_heston.engines.fem.stencil.solver import StencilSolver

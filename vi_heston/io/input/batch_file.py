@@ -1,15 +1,38 @@
 """A CSV file of contracts, read into groups that can share a solve."""
 
-from collections.abc import Collection, Mapping
+from collections.abc import Callable, Collection, Mapping
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 from vi_heston.analysis.studies.batch import RESULT_COLUMNS, Reading, RowFailure
-from vi_heston.analysis.studies.batch_groups import Grouping
+from vi_heston.analysis.studies.batch_groups import Grouping, Terms
+from vi_heston.engines.run import Progress, silent
 from vi_heston.errors import InputError
 from vi_heston.io.input.batch_rows import ContractFile, assumed_defaults
 from vi_heston.io.input.sheet import MISALIGNED
-from vi_heston.problem.unit_warnings import unit_warnings
+from vi_heston.problem import Problem
+from vi_heston.problem.unit_warnings import is_ordinary, unit_warnings
+
+_ROWS_BETWEEN_REPORTS, _MOST_KNOWN = 1_000, 10_000
+
+
+class _Known(NamedTuple):
+    """A row that has been checked in full. Most others differ from such a one in strike, spot and variance alone."""
+
+    terms: Terms
+    add: Callable[[int, float, float, float], None]
+    defaults: list[tuple[str, Any]]
+    warnings: list[str]
+
+    @classmethod
+    def of(cls, problem: Problem, grouping: Grouping) -> "_Known":
+        terms = Terms(problem)
+        return cls(terms, grouping.adder(terms), list(assumed_defaults(problem)), unit_warnings(problem))
+
+    def stands_for(self, strike: float, spot: float, variance: float) -> bool:
+        problem = self.terms.problem
+        has_its_strike = self.terms.is_scale_free or strike == problem.option.strike
+        return has_its_strike and is_ordinary(strike, spot, variance, problem.heston.theta)
 
 
 def _is_our_output(header: list[str]) -> bool:
@@ -49,7 +72,10 @@ def _notes_on_columns(
     return notes
 
 
-def read_batch(path: Path, changes: Mapping[str, Any], keep: Collection[str]) -> Reading:
+def read_batch(
+    path: Path, changes: Mapping[str, Any], keep: Collection[str], progress: Progress = silent
+) -> Reading:
+    progress("reading rows", 0, 1)
     contracts = ContractFile(path, changes, keep)
     sheet, names = contracts.sheet, _output_names(contracts.sheet.header)
     reading = Reading(
@@ -59,22 +85,32 @@ def read_batch(path: Path, changes: Mapping[str, Any], keep: Collection[str]) ->
     )
     grouping = Grouping()
     old_message = sheet.header.index("message") if _is_our_output(sheet.header) else None
+    known: dict[tuple[str, ...], _Known] = {}
     for index, row in enumerate(sheet.rows):
+        if index % _ROWS_BETWEEN_REPORTS == 0:
+            progress("reading rows", index, len(sheet.rows))
         try:
             # Such a row was written back at the header's length, but its cells are still out of place.
             if old_message is not None and MISALIGNED in row.cells[old_message]:
                 raise InputError(
                     f"{MISALIGNED} in the earlier batch. Mend them, then empty the message cell."
                 )
-            problem = contracts.problem(row)
+            like = None if row.fault else known.get(contracts.terms(row))
+            if not (like and (point := contracts.point(row, like.terms.problem)) and like.stands_for(*point)):
+                like = _Known.of(problem := contracts.problem(row), grouping)
+                point = problem.option.strike, problem.at.spot[0], problem.at.variance[0]
+                if len(known) >= _MOST_KNOWN:
+                    known.clear()
+                if like.stands_for(*point):
+                    known[contracts.terms(row)] = like
         except InputError as error:
             reading.failures[index] = RowFailure(row.line, contracts.column_of(error), "invalid", str(error))
             continue
-        grouping.add(index, problem)
-        for default in assumed_defaults(problem):
+        like.add(index, *point)
+        for default in like.defaults:
             reading.assumed.setdefault(default, []).append(row.line)
-        if of_units := unit_warnings(problem):
-            reading.unit_warnings[index] = of_units
+        if like.warnings:
+            reading.unit_warnings[index] = like.warnings
     reading.groups = grouping.groups()
     messages = {failure.message for failure in reading.failures.values()}
     if not reading.groups and len(messages) == 1 and (message := messages.pop()).startswith(tuple(changes)):

@@ -40,6 +40,7 @@ _COUNTS = {
     "engine.max_unknowns",
     "engine.exercise_dates",
 }
+_POINT = ("option.strike", "at.spot", "at.variance")
 _MAY_BE_THOUSANDS = AMOUNTS | _COUNTS
 _SETTING = re.compile(r"""[#\s"]*([^:=,;\t|"]{1,40})"?[:=,;\t|][\s",;|]*([^\s,;|"]+)""")
 _SETTING_IN_A_TITLE = re.compile(
@@ -76,6 +77,7 @@ class ContractFile:
         except InputError as error:
             raise InputError(f"{path}: {error}") from None
         self._numeric = {key: column.position for key, column in self.columns.items() if key in NUMERIC}
+        self._term_positions = [column.position for key, column in self.columns.items() if key not in _POINT]
         self._marks = self._marks_in(self.sheet.rows)
         self._decimal_mark = "," if self._marks[","] > self._marks["."] else "."
 
@@ -112,7 +114,7 @@ class ContractFile:
             return clean_value(key, parse_value(cell, key))
         # Where the file shows both marks or neither, only the row itself can vouch for 1.250.
         mark = self._decimal_mark
-        is_unsettled = key in _MAY_BE_THOUSANDS and set(self._marks) != {mark} and has_two_readings(cell)
+        is_unsettled = key in _MAY_BE_THOUSANDS and self._marks.keys() != {mark} and has_two_readings(cell)
         if is_unsettled and set(self._marks_in([row])) != {mark}:
             raise InputError(
                 f"{key} = {cell!r} is ambiguous, and the file's other numbers do not settle its decimal mark: "
@@ -139,6 +141,27 @@ class ContractFile:
                 raise invalid(f"at.{name}", listed, "one number, since a row has one price")
         require_support(problem)
         return problem
+
+    def terms(self, row: Row) -> tuple[str, ...]:
+        """The cells that are read, but for the strike, the spot and the variance."""
+        return tuple([row.cells[position] for position in self._term_positions])
+
+    def point(self, row: Row, like: Problem) -> tuple[float, float, float] | None:
+        """The strike, the spot and the variance of a row with the terms of `like`, if each is a plain number."""
+        values = []
+        for key, given in zip(
+            _POINT, (like.option.strike, like.at.spot[0], like.at.variance[0]), strict=True
+        ):
+            column = None if key in self._changes else self.columns.get(key)
+            try:
+                values.append(
+                    self._value(key, column, row.cells[column.position].strip(), row) if column else given
+                )
+            except InputError:
+                return None
+        strike, spot, variance = values
+        is_plain = all(type(value) in (int, float) for value in values)
+        return (float(strike), float(spot), float(variance)) if is_plain else None
 
     def column_of(self, error: InputError) -> str | None:
         """The column that a message is about. Each message starts with its key."""

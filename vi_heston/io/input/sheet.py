@@ -88,6 +88,8 @@ def _records(lines: list[str], start: int, separator: str) -> Iterator[Record]:
 
 def _filled(cells: list[str]) -> int:
     """The number of cells up to the last that is not blank."""
+    if cells and cells[-1].strip():
+        return len(cells)
     return next((index for index in range(len(cells), 0, -1) if cells[index - 1].strip()), 0)
 
 

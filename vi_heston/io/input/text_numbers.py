@@ -63,6 +63,8 @@ def read_number(text: str, *, sheet_mark: str | None = None, percent: bool = Tru
     `sheet_mark` is the decimal mark of the spreadsheet that the text is a cell of. Outside one, digits
     may not be grouped, since 90,100.5 is more likely a list.
     """
+    if sheet_mark != "," and text.isascii() and text.replace(".", "", 1).isdigit():
+        return float(text) if "." in text or len(text) > 19 else int(text)
     digits, is_percent = _tidy(text)
     digits = _with_a_point(digits, sheet_mark)
     if not _PLAIN.fullmatch(digits):

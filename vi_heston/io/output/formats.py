@@ -3,13 +3,16 @@
 import math
 from collections import defaultdict
 from collections.abc import Sequence
+from typing import TYPE_CHECKING
 
-from vi_heston.analysis.studies.comparison import Comparison
-from vi_heston.analysis.studies.convergence import Convergence
-from vi_heston.analysis.theorems import Check
 from vi_heston.problem import Problem
 from vi_heston.results import Point, Result
 from vi_heston.results.boundary import Boundary
+
+if TYPE_CHECKING:
+    from vi_heston.analysis.studies.comparison import Comparison
+    from vi_heston.analysis.studies.convergence import Convergence
+    from vi_heston.analysis.theorems import Check
 
 type Table = tuple[list[str], list[list[str]]]
 
@@ -114,12 +117,12 @@ def boundary_table(boundary: Boundary) -> Table:
     return ["time", "variance", "lower", "upper", "error", "spot gap", "variance gap", "gamma jump"], rows
 
 
-def check_table(checks: Sequence[Check]) -> Table:
+def check_table(checks: Sequence["Check"]) -> Table:
     rows = [[c.name, c.status, general(c.measured, 3), general(c.threshold, 3), c.detail] for c in checks]
     return ["check", "status", "measured", "threshold", "detail"], rows
 
 
-def convergence_table(convergence: Convergence) -> Table:
+def convergence_table(convergence: "Convergence") -> Table:
     rows = [
         [
             s.engine,
@@ -133,7 +136,7 @@ def convergence_table(convergence: Convergence) -> Table:
     return ["engine", "refined", "quantity", "changes over the strike", "order"], rows
 
 
-def comparison_table(comparison: Comparison) -> Table:
+def comparison_table(comparison: "Comparison") -> Table:
     problem, engines = comparison.problem, list(comparison.results)
     where = ["spot", "variance", *(["time"] if problem.at.time != (0.0,) else [])]
     places = {

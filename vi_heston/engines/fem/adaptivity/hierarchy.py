@@ -24,6 +24,7 @@ from vi_heston.engines.fem.mesh.mesh_lines import MeshGrading, Resolution
 from vi_heston.engines.fem.mesh.partition import even_cuts
 from vi_heston.engines.fem.mesh.strip import Strip
 from vi_heston.engines.fem.mesh.time_grid import TimeGrading, TimeGrid
+from vi_heston.engines.fem.step_solver import suits_stencils
 from vi_heston.engines.run import Goal, Run
 from vi_heston.errors import InputError
 from vi_heston.obstacle.newton import SolverSettings
@@ -33,7 +34,8 @@ from vi_heston.problem.bounds import dividend_at
 from vi_heston.results import Field, Surface
 from vi_heston.results.field import Piece, grid_piece
 
-_BYTES_PER_UNKNOWN, _BYTES_PER_KEPT_VALUE = 1300, 17
+# With stencils and with PETSc's matrices.
+_BYTES_PER_UNKNOWN, _BYTES_PER_KEPT_VALUE = (750, 1300), 17
 # While a surface is gathered, a rank holds the message, its parts and the whole.
 _COPIES_WHILE_GATHERING = 3
 # Below this many unknowns a rank spends longer on messages than it saves.
@@ -171,7 +173,9 @@ class GridHierarchy:
             min(self.run.comm.size, (resolution.y.cells + 1) // 2),
             self.surface_bytes(resolution),
         )
-        solving = self._layers * resolution.unknowns / ranks * _BYTES_PER_UNKNOWN
+        solving = (
+            self._layers * resolution.unknowns / ranks * _BYTES_PER_UNKNOWN[not suits_stencils(self.settings)]
+        )
         jumps = self._layers * 20 * (resolution.x.cells + 1) ** 2 if self.problem.model.active_jumps else 0
         return surface / ranks + jumps + max(solving, _COPIES_WHILE_GATHERING * surface / stride)
 
@@ -253,9 +257,13 @@ class GridHierarchy:
         if solved:
             strip, frames = solved
             own = lines[(lines >= strip.rows.start) & (lines < strip.rows.stop)] - strip.rows.start
-            own = own if len(own) < len(strip.rows) else np.s_[:]
             arrays = [
-                np.array([frame.reshape(len(strip.rows), -1)[own] for frame in grid.by_kept_time(series)])
+                np.array(
+                    [
+                        frame.reshape(len(strip.rows), -1)[own if stride > 1 else ...]
+                        for frame in grid.by_kept_time(series)
+                    ]
+                )
                 for layer in filter(None, (frames, frames.waiting))
                 for series in layer.series
             ]

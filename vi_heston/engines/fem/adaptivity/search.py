@@ -97,7 +97,7 @@ class Search:
 
     @property
     def steps_for_drift(self) -> float:
-        """A tempered weight leaves the drift in the form, which is coercive only for steps below about 1 / reversion."""
+        """A tempered weight leaves the drift in the form, which needs steps below about 1 / reversion."""
         option, scales = self.problem.option, self.problem.scales
         is_tempered = option.exercise == "american" and scales.feller_ratio > _TEMPERED
         return min(scales.reversion * option.maturity / 2, _MOST_STEPS_FOR_DRIFT) if is_tempered else 0

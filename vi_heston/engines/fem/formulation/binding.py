@@ -9,8 +9,8 @@ from dolfinx import fem
 
 from vi_heston.arrays import Array
 from vi_heston.engines.fem.formulation.compiler import compiled
-from vi_heston.engines.fem.formulation.generator import FormData
-from vi_heston.engines.fem.formulation.symbols import CONSTANTS, Element, Form, symbols
+from vi_heston.engines.fem.formulation.generator import Form, FormData
+from vi_heston.engines.fem.formulation.symbols import CONSTANTS, Element, symbols
 
 
 class BoundForms:

@@ -19,7 +19,8 @@ import ffcx.naming
 from dolfinx import fem, jit
 
 from vi_heston.engines.cache import is_writable, temporary_cache, user_cache
-from vi_heston.engines.fem.formulation.symbols import Element, Expression, Form, symbols
+from vi_heston.engines.fem.formulation.generator import Form
+from vi_heston.engines.fem.formulation.symbols import Element, Expression, symbols
 from vi_heston.errors import SolveError
 
 _JIT_OPTIONS = {"cffi_extra_compile_args": ["-O3", "-g0"], "cffi_debug": False}

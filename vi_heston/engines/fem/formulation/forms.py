@@ -12,7 +12,12 @@ The mesh's coordinates are (S, y), with S = e^x and d/dx = S d/dS. Functions lin
 far-field prices are, then lie in the finite-element space exactly.
 """
 
-from vi_heston.engines.fem.formulation.symbols import Expression, Symbols
+from __future__ import annotations
+
+from typing import TYPE_CHECKING
+
+if TYPE_CHECKING:
+    from vi_heston.engines.fem.formulation.symbols import Expression, Symbols
 
 
 def h_product(s: Symbols) -> Expression:

@@ -11,6 +11,9 @@ from vi_heston.engines.fem.formulation import forms
 from vi_heston.engines.fem.formulation.weight import Weight
 from vi_heston.problem import Model, StochasticVolatility
 
+type Form = Callable[[Any], Any]
+"""One of those in `forms.py`."""
+
 COEFFICIENTS = ("b", "a_xx", "a_xy", "a_yy_over_y")
 _NEARLY_ZERO = 1e-30
 
@@ -36,7 +39,7 @@ class Generator:
     damping: float = 0.0
 
     @property
-    def forms(self) -> list[Any]:
+    def forms(self) -> list[Form]:
         """The mass, the pricing form at the first year's r - q, and with curves its slope in that."""
         return [forms.h_product, forms.pricing_form, *[forms.transport_form] * self.model.has_curves]
 

@@ -3,14 +3,12 @@
 from functools import partial
 
 import numpy as np
-import scipy.sparse
-from scipy.special import ndtr
+import scipy
 
 from vi_heston.arrays import Array
 from vi_heston.engines.fem.formulation.row_blocks import RowBlocks
 from vi_heston.engines.fem.mesh.strip import Strip
 from vi_heston.problem import Jumps
-
 
 _NARROW = 0.01
 
@@ -29,7 +27,7 @@ def partial_moments(jumps: Jumps, power: int, cuts: Array) -> Array:
         mean, std = jumps.parameters
         z = (cuts - mean - power * std**2) / max(std, 1e-100)
         # From the nearer tail, so that small chances keep their digits.
-        tail = np.where(z > 0, -1, 1) * ndtr(-np.abs(z))
+        tail = np.where(z > 0, -1, 1) * scipy.special.ndtr(-np.abs(z))
         return float(jumps.moment(float(power))) * (np.diff(tail) + np.diff(z > 0))
     p_up, up, down = jumps.parameters
     above, below = np.maximum(cuts, 0), np.minimum(cuts, 0)
@@ -37,7 +35,7 @@ def partial_moments(jumps: Jumps, power: int, cuts: Array) -> Array:
     return rises + (1 - p_up) * down * _exponential_integral(power + down, below[..., :-1], below[..., 1:])
 
 
-def _cell_curvature(spots: Array) -> scipy.sparse.csr_array:
+def _cell_curvature(spots: Array) -> "scipy.sparse.csr_array":
     """u'' on each cell from nodal values: the mean of the second differences at its ends."""
     widths, cells = np.diff(spots), len(spots) - 1
     slopes = scipy.sparse.diags_array([-1 / widths, 1 / widths], offsets=[0, 1], shape=(cells, cells + 1))
@@ -67,7 +65,7 @@ class JumpIntegral:
         self,
         jumps: Jumps,
         spots: Array,
-        curvature: scipy.sparse.csr_array,
+        curvature: "scipy.sparse.csr_array",
         on_barrier: tuple[bool, bool],
         rows: slice,
     ) -> Array:

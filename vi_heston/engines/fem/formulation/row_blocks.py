@@ -21,7 +21,7 @@ class RowBlocks:
     def __init__(self, rows: Callable[[slice], Array], positions: Array, scale: Array) -> None:
         size = len(positions)
         height = size if size <= _FEWEST_ROWS else int(np.sqrt(_RANK * size))
-        self._scale, self._blocks, moments = scale[:, None], [], []
+        self._scale, self._blocks, moments = scale[:, None], [], list[Array]()
         for start in range(0, size, height):
             block = rows(own := slice(start, start + height))
             basis, band = np.zeros((len(block), 0)), slice(0, size)

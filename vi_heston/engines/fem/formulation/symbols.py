@@ -1,6 +1,5 @@
 """What the forms are written in. Every parameter is a constant or a coefficient, so that each form compiles once."""
 
-from collections.abc import Callable
 from functools import cache
 from typing import Any, NamedTuple
 
@@ -10,7 +9,6 @@ import ufl
 from vi_heston.arrays import Array
 
 type Expression = Any
-type Form = Callable[["Symbols"], Expression]
 
 CONSTANTS = 8
 """The five that `Symbols` names, and three `extras` for forms other than the solver's."""

@@ -4,8 +4,8 @@ from dataclasses import dataclass
 from functools import cache
 
 import numpy as np
+import scipy
 from numpy.polynomial import legendre
-from scipy.special import roots_jacobi
 
 from vi_heston.arrays import Array
 from vi_heston.errors import invalid
@@ -25,7 +25,7 @@ _LARGEST_DECAY = 200.0
 @cache
 def gauss_rule(points: int, power: float = 0.0) -> tuple[Array, Array]:
     """Points and weights on [0, 1] for the weight s^power."""
-    nodes, weights = roots_jacobi(points, 0, power) if power else legendre.leggauss(points)
+    nodes, weights = scipy.special.roots_jacobi(points, 0, power) if power else legendre.leggauss(points)
     return (nodes + 1) / 2, weights / 2 ** (power + 1)
 
 

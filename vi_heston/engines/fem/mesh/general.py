@@ -11,8 +11,8 @@ import numpy as np
 from vi_heston.arrays import Array
 from vi_heston.engines.fem.formulation.binding import BoundForms
 from vi_heston.engines.fem.formulation.cell_weights import cell_weights
-from vi_heston.engines.fem.formulation.generator import FormData
-from vi_heston.engines.fem.formulation.symbols import Element, Form
+from vi_heston.engines.fem.formulation.generator import Form, FormData
+from vi_heston.engines.fem.formulation.symbols import Element
 from vi_heston.engines.fem.formulation.weight import Weight
 from vi_heston.engines.fem.mesh.partition import even_cuts
 from vi_heston.obstacle.assembly import MatrixAssembler, as_function

@@ -6,8 +6,7 @@ from typing import Protocol
 import numpy as np
 
 from vi_heston.arrays import Array
-from vi_heston.engines.fem.formulation.generator import FormData
-from vi_heston.engines.fem.formulation.symbols import Form
+from vi_heston.engines.fem.formulation.generator import Form, FormData
 from vi_heston.obstacle.operator import Rows
 from vi_heston.parallel import Comm
 

@@ -18,8 +18,8 @@ from dolfinx import fem, mesh
 
 from vi_heston.arrays import Array
 from vi_heston.engines.fem.formulation.binding import BoundForms
-from vi_heston.engines.fem.formulation.generator import FormData
-from vi_heston.engines.fem.formulation.symbols import Element, Form, symbols
+from vi_heston.engines.fem.formulation.generator import Form, FormData
+from vi_heston.engines.fem.formulation.symbols import Element, symbols
 from vi_heston.obstacle.operator import Rows
 
 _CACHED_CELLS, _CACHED_SHAPES = 90_000, 16

@@ -3,17 +3,19 @@
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from vi_heston.arrays import Array
-from vi_heston.engines.fem.formulation.generator import FormData
-from vi_heston.engines.fem.formulation.symbols import Form
+from vi_heston.engines.fem.formulation.generator import Form, FormData
 from vi_heston.engines.fem.formulation.weight import Weight
-from vi_heston.engines.fem.mesh.patches import Patch, assemble
 from vi_heston.obstacle.operator import Rows
 from vi_heston.parallel import Comm, collective_errors
 from vi_heston.results.field import grid_cells
+
+if TYPE_CHECKING:
+    from vi_heston.engines.fem.mesh.patches import Patch
 
 _CELLS_IN_A_PATCH = 20_000
 
@@ -85,7 +87,9 @@ class Strip:
         nodes[..., 0], nodes[..., 1] = self.spot_lines[columns], self.variance_lines[rows, None]
         return nodes.reshape(-1, 2), grid_cells(len(columns), len(rows))
 
-    def _patches(self, weight: Weight) -> Iterator[Patch]:
+    def _patches(self, weight: Weight) -> Iterator["Patch"]:
+        from vi_heston.engines.fem.mesh.patches import Patch
+
         own = np.arange(self.rows.start, self.rows.stop)
         rows = np.arange(max(own[0] - 1, 0), min(own[-1] + 2, len(self.variance_lines)))
         in_x, in_y = weight.in_spot(self.spot_lines), weight.in_variance(self.variance_lines[rows])
@@ -106,5 +110,8 @@ class Strip:
             yield Patch(nodes, cells, weights, numbers, owned, shape)
 
     def assemble(self, comm: Comm, forms: Sequence[Form], data: FormData) -> Rows:
+        # DOLFINx takes long to load, and the stencils do without it.
+        from vi_heston.engines.fem.mesh.patches import assemble
+
         with collective_errors(comm):
             return assemble(self._patches(data.weight), forms, data)

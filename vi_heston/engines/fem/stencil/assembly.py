@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from vi_heston.arrays import Array
-from vi_heston.engines.fem.formulation.generator import COEFFICIENTS, FormData
+from vi_heston.engines.fem.formulation.generator import COEFFICIENTS, Form, FormData
 from vi_heston.engines.fem.formulation.weight import POINTS, gauss_rule
 from vi_heston.engines.fem.stencil.polynomial import expanded
 
@@ -76,7 +76,7 @@ def _slopes(keys: Sequence[tuple[str, ...]], axis: str) -> Array:
     return np.array([(f"v {axis}" in key, f"u {axis}" in key) for key in keys], dtype=int)
 
 
-def _stencil(form: Any, x: _Axis, y: _Axis, values: dict[str, Any]) -> Array:
+def _stencil(form: Form, x: _Axis, y: _Axis, values: dict[str, Any]) -> Array:
     """The monomials are grouped by their functions u and v, and by those symbols that depend on the spot alone."""
     groups: dict[tuple[str, ...], Any] = defaultdict(float)
     for monomial, factor in expanded(form).items():
@@ -86,7 +86,7 @@ def _stencil(form: Any, x: _Axis, y: _Axis, values: dict[str, Any]) -> Array:
             groups[key] = groups[key] + prod(factors, start=factor)
     in_x = {key: prod(x.symbol(name) for name in key if name.split()[0] not in ("u", "v")) for key in groups}
     keys = [key for key, factor in groups.items() if np.ndim(factor) <= 2]
-    stencil = np.zeros(())
+    stencil: Array = np.zeros(())
     if keys:
         along = x.bands([in_x[key] for key in keys], _slopes(keys, "x")).reshape(len(keys), -1)
         across = y.bands([groups[key] for key in keys], _slopes(keys, "y")).reshape(len(keys), -1)
@@ -97,7 +97,7 @@ def _stencil(form: Any, x: _Axis, y: _Axis, values: dict[str, Any]) -> Array:
     return stencil
 
 
-def assemble(spots: Array, variances: Array, forms: Sequence[Any], data: FormData) -> list[Array]:
+def assemble(spots: Array, variances: Array, forms: Sequence[Form], data: FormData) -> list[Array]:
     """For each form, [i, j, spot, variance]: how a node's row weighs the node i - 1 spots and j - 1 variances on."""
     y, in_spot = _Axis(variances, data.weight.in_variance(variances), False), data.weight.in_spot(spots)
     stencils, length = (

@@ -1,6 +1,6 @@
 """The loops over a window's nodes.
 
-A stencil is [entry, node]. Its nine entries weigh the nodes at -height - 1, -height, and so on, and a tenth is their sum.
+A stencil is [entry, node]. Nine entries weigh the nodes at -height - 1, -height, and so on. A tenth is their sum.
 """
 
 import numpy as np

@@ -15,7 +15,7 @@ from vi_heston.parallel import collective_errors
 
 
 def _add_upwinding(stencil: Array) -> None:
-    """The least diffusion along each axis that outweighs the drift. A coarse grid's correction is unstable without it."""
+    """The least diffusion along each axis that outweighs the drift. Coarse corrections are unstable without it."""
     for along in (stencil, stencil.swapaxes(0, 1)):
         excess = np.maximum(along[::2].sum(axis=1).max(axis=0), 0) * (along[::2, 1] != 0)
         along[::2, 1] -= excess

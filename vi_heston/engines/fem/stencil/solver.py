@@ -38,8 +38,8 @@ _Outcome = Enum("_Outcome", "SETTLED IMPROVED SLOW STALLED DIVERGED")
 class StencilSolver:
     """Stands in for `NewtonSolver`, and hands over to the one that `plain` makes if its sweeps fail.
 
-    A round, which counts as a Newton iteration, solves for a correction in single precision. Where two lines are
-    coupled so that the contact set cycles, it is frozen for each further round of that step, which is semismooth Newton.
+    A round, which counts as a Newton iteration, solves for a correction in single precision. If the contact set
+    cycles, each further round of that step freezes it, which is plain semismooth Newton.
     """
 
     def __init__(
