@@ -54,7 +54,12 @@ def _with_signs():
 
     tree.body = [Signed().visit(node) for node in tree.body if getattr(node, "name", None) in PARTS]
     mesh = symbols(Element()).mesh
-    namespace = {**vars(forms), "SIGNS": ufl.Constant(mesh, shape=(len(TERMS),))}
+    namespace = {
+        **vars(forms),
+        "Symbols": Symbols,
+        "Expression": object,
+        "SIGNS": ufl.Constant(mesh, shape=(len(TERMS),)),
+    }
     namespace["signs_for"] = lambda s: namespace["SIGNS" if isinstance(s, Symbols) else "NUMBERS"]
     exec(ast.unparse(tree), namespace)
     return namespace

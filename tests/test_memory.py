@@ -7,7 +7,7 @@ from launch import python
 
 import vi_heston
 from vi_heston import memory, parallel
-from vi_heston.engines.fem.adaptivity import refinement
+from vi_heston.engines.fem.adaptivity import search
 from vi_heston.engines.fem.adaptivity.hierarchy import GridHierarchy
 from vi_heston.memory import Limit
 
@@ -90,7 +90,7 @@ for kind in (resource.RLIMIT_DATA, resource.RLIMIT_AS):
     if world().rank == 1:
         resource.setrlimit(kind, (3 * 10**9, before[1]))
     try:
-        v.solve(v.load("european", {"engine.cells": [4096, 1280], "engine.steps": 1}))
+        v.solve(v.load("european", {"engine.cells": [4096, 2048], "engine.steps": 1}))
     except v.InputError as error:
         print(f"{error}\\n", end="")
     resource.setrlimit(kind, before)
@@ -119,7 +119,7 @@ def test_more_ranks_do_not_shrink_the_surface_that_each_holds(monkeypatch):
 
 def test_a_search_stays_within_its_memory_and_says_what_stopped_it(monkeypatch):
     room = parallel.Room(20e6, Limit("the job", GB, 0), 1, "node")
-    monkeypatch.setattr(refinement, "memory_room", lambda comm: room)
+    monkeypatch.setattr(search, "memory_room", lambda comm: room)
     # As on many ranks, where the solver's share is small beside the surfaces.
     monkeypatch.setattr("vi_heston.engines.fem.adaptivity.hierarchy._BYTES_PER_UNKNOWN", 0)
     result = vi_heston.solve(many_times(tol=1e-10))
@@ -150,7 +150,7 @@ def matrix(self):
         raise operator.PETSc.Error(55)
     return usual(self)
 operator.Operator.matrix = matrix
-sys.argv[1:] = ["price", "european", "--set", "engine.cells=[32,16]"]
+sys.argv[1:] = ["price", "european", "--set", "engine.cells=[32,16]", "--set", "engine.method=vi"]
 main()
 """
     done = python("-c", code, ranks=2, timeout=60)

@@ -24,3 +24,7 @@ def shown(value: Any) -> str:
 
 def invalid(key: str, value: Any, allowed: str) -> InputError:
     return InputError(f"{key} = {shown(value)} is not allowed: it must be {allowed}.")
+
+
+def cannot_start(engine: str, error: ImportError) -> SolveError:
+    return SolveError(f'engine "{engine}" cannot start: {error}. Run `vi-heston doctor`.')

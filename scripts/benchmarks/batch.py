@@ -9,6 +9,7 @@ import os
 import resource
 import sys
 import tempfile
+import time
 from pathlib import Path
 
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
@@ -17,6 +18,7 @@ import numpy as np
 
 from vi_heston import solve
 from vi_heston.io.atomic import write_csv
+from vi_heston.io.input.batch_file import read_batch
 from vi_heston.io.input.problem_file import load
 from vi_heston.io.studies import batch, sweep
 
@@ -44,12 +46,26 @@ def measure_batch(count):
     }
 
 
+def measure_reading(count):
+    rng, put = np.random.default_rng(0), MODEL | {"type": "put", "exercise": "american"}
+    points = np.round(rng.uniform([70, 90, 0.03], [130, 110, 0.05], (count, 3)), 4).tolist()
+    rows = [
+        put | {"strike": k, "spot": s, "variance": y, "maturity": rng.choice(MATURITIES)}
+        for k, s, y in points
+    ]
+    with tempfile.TemporaryDirectory() as folder:
+        write_csv(path := Path(folder, "book.csv"), rows)
+        start = time.perf_counter()
+        read_batch(path, {}, ())
+        return time.perf_counter() - start
+
+
 def measure_sweep():
-    from vi_heston.engines.fem.formulation.compiler import compiled
+    from vi_heston.engines.fem.stencil.polynomial import expanded
 
     problem = load("ikonen-toivanen", {"engine.tol": 1e-4})
     solve(problem)
-    forms, memory = compiled.cache_info().misses, []
+    forms, memory = expanded.cache_info().misses, []
     vary = {"model.rho": np.linspace(-0.9, 0.5, 20), "model.sigma": np.linspace(0.2, 1.5, 10)}
     with tempfile.TemporaryDirectory() as folder:
         result = sweep(problem, vary, out=folder, progress=lambda *_: memory.append(resident_megabytes()))
@@ -59,7 +75,7 @@ def measure_sweep():
         "failures": len(result.failures),
         "early": max(memory[:51]),
         "late": max(memory[151:]),
-        "compiled": compiled.cache_info().misses - forms,
+        "compiled": expanded.cache_info().misses - forms,
         "rerun": again.stats["seconds"],
     }
 
@@ -95,7 +111,7 @@ def main():
             "time",
             "memory, first 50",
             "memory, last 50",
-            "forms compiled",
+            "forms prepared again",
             "rerun",
         ],
         [
@@ -105,11 +121,14 @@ def main():
             ]
         ],
     )
+    reading = in_a_new_process(measure_reading, 100_000)
+    print(f"100,000 rows are read in {reading:.1f} s.")
     small, large = batches.values()
     targets = {
         "about 10 solves for 1,000 rows": small["solves"] <= 12,
         "ten times the rows in ten times the time": large["seconds"] <= 10 * small["seconds"],
         "ten times the rows in ten times the memory": large["megabytes"] <= 10 * small["megabytes"],
+        "100,000 rows read in 5 s": reading <= 5,
         "flat memory over a sweep": study["late"] <= 1.1 * study["early"],
         "no compilation in a sweep": study["compiled"] == 0,
     }

@@ -53,12 +53,11 @@ def measure_plain(name: str) -> tuple[float, float]:
     return seconds, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024
 
 
-def measure_paths(scheme: str) -> tuple[float, float]:
+def measure_paths(scheme: str, exercise: str = "european") -> tuple[float, float]:
     problem = case("bates", name="mc", scheme=scheme, steps=100, paths=400_000)
-    problem = problem.replace({"option.exercise": "european", "at.spot": 100})
+    problem = problem.replace({"option.exercise": exercise, "at.spot": 100})
     seconds = fastest(lambda: vi_heston.solve(problem), time.perf_counter)
-    stats = vi_heston.solve(problem).stats
-    return stats["paths"] * stats["steps"] / seconds, stats["threads"]
+    return problem.engine.paths * problem.engine.steps / seconds, vi_heston.solve(problem).stats["threads"]
 
 
 def tree_error(problem: Problem) -> float:
@@ -156,16 +155,23 @@ def report_equal_error() -> None:
 
 
 def report_paths() -> None:
-    print("\n| Monte Carlo scheme | threads | million path-steps a second |")
-    print("| --- | --- | --- |")
-    for scheme, threads in itertools.product(("hybrid", "alfonsi"), (1, 2)):
-        rate, used = in_fresh_process("paths", scheme, threads=threads)
-        print(f"| {scheme} | {used:.0f} | {rate / 1e6:.0f} |")
+    print(
+        "\n| Monte Carlo scheme | exercise | million path-steps a second | on two threads | ratio |\n"
+        + "| --- " * 5
+        + "|"
+    )
+    for exercise, scheme in itertools.product(("european", "american"), ("hybrid", "alfonsi")):
+        runs = [
+            [in_fresh_process("paths", scheme, exercise, threads=n)[0] / 1e6 for n in (1, 2)]
+            for _ in range(2)
+        ]
+        one, two = map(max, zip(*runs, strict=True))
+        print(f"| {scheme} | {exercise} | {one:.0f} | {two:.0f} | {two / one:.2f} |", flush=True)
 
 
 if __name__ == "__main__":
     if len(sys.argv) > 1:
-        print(*{"plain": measure_plain, "paths": measure_paths}[sys.argv[1]](sys.argv[2]))
+        print(*{"plain": measure_plain, "paths": measure_paths}[sys.argv[1]](*sys.argv[2:]))
     else:
         # Compiling takes memory too, so fill the disk cache first.
         vi_heston.solve(case("bates", name="tree", steps=4))

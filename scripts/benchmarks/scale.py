@@ -1,4 +1,4 @@
-"""Large grids: time for each unknown and step, speed-up, memory, iterations by rank count, and the cost of jumps."""
+"""Whole commands: start-up, hard regimes, the cost of jumps, iterations by rank count, large grids and their memory."""
 
 import argparse
 import json
@@ -10,20 +10,31 @@ import time
 from contextlib import suppress
 from pathlib import Path
 
+import other_version
 import psutil
 
 MPIRUN = shutil.which("mpirun", path=str(Path(sys.executable).parent)) or "mpirun"
 PLAIN = ("--set", "engine.estimate_error=false", "--checkpoint-every", "inf")
+EARLIER = "8c6902a"
 
 
-def price(case: str, grid: tuple[int, int, int] | None, *more: str, ranks: int = 1) -> dict:
+def price(
+    case: str, grid: tuple[int, int, int] | None, *more: str, ranks: int = 1, env: dict | None = None
+) -> dict:
     """The solve's statistics, with the command's seconds and its peak memory over all ranks."""
     line = [MPIRUN, "-n", str(ranks), sys.executable, "-m", "vi_heston", "price", case, "--json", *more]
     if grid:
         line += ["--set", f"engine.cells=[{grid[0]},{grid[1]}]", "--set", f"engine.steps={grid[2]}"]
     start, peak = time.perf_counter(), 0
     with tempfile.TemporaryFile() as output:
-        process = psutil.Popen(line, stdout=output, stderr=subprocess.DEVNULL, stdin=subprocess.DEVNULL)
+        process = psutil.Popen(
+            line,
+            stdout=output,
+            stderr=subprocess.DEVNULL,
+            stdin=subprocess.DEVNULL,
+            env=env,
+            cwd=tempfile.gettempdir(),
+        )
         while process.poll() is None:
             with suppress(psutil.NoSuchProcess):
                 peak = max(peak, sum(child.memory_info().rss for child in process.children(recursive=True)))
@@ -32,31 +43,60 @@ def price(case: str, grid: tuple[int, int, int] | None, *more: str, ranks: int =
         return {**json.load(output)["stats"], "wall": time.perf_counter() - start, "bytes": peak}
 
 
+def least_seconds(*arguments: str, repeats: int = 5) -> float:
+    times = []
+    for _ in range(repeats):
+        start = time.perf_counter()
+        subprocess.run([sys.executable, "-m", "vi_heston", *arguments], capture_output=True, check=True)
+        times.append(time.perf_counter() - start)
+    return min(times)
+
+
 def command() -> None:
-    price("ikonen-toivanen", None)
-    stats = price("ikonen-toivanen", None)
-    print(f"The whole command on ikonen-toivanen: {stats['wall']:.1f} s, {stats['bytes'] / 1e6:.0f} MB.")
+    for arguments in (["--help"], ["price", "ikonen-toivanen"]):
+        print(f"vi-heston {' '.join(arguments)}: {least_seconds(*arguments):.2f} s.", flush=True)
+
+
+def hard() -> None:
+    for case in json.loads((other_version.ROOT / "tests/reference/hard_regimes.json").read_text()):
+        with tempfile.NamedTemporaryFile("w", suffix=".toml") as file:
+            for table, keys in case["problem"].items():
+                print(
+                    f"[{table}]",
+                    *(f"{k} = {json.dumps(v)}" for k, v in keys.items()),
+                    sep="\n",
+                    file=file,
+                    flush=True,
+                )
+            name = "boundary" if "boundary" in case else "price"
+            print(
+                f"vi-heston {name} on {case['name']}: {least_seconds(name, file.name, repeats=1):.1f} s.",
+                flush=True,
+            )
 
 
 def growth() -> None:
     print(
-        "| case | ranks | unknowns | steps | seconds | microseconds per unknown and step | Newton | Krylov |\n"
-        + "| --- " * 8
+        "| code | ranks | seconds | nanoseconds per unknown and step | bytes per unknown | Newton | linear |\n"
+        + "| --- " * 7
         + "|"
     )
-    small, large = (512, 128, 32), (2048, 512, 128)
-    for case, runs in (
-        ("ikonen-toivanen", ((small, 1), (large, 1), (large, 2))),
-        ("feller-far-violated", ((small, 1), (large, 1))),
-    ):
-        for grid, ranks in runs:
-            s = price(case, grid, *PLAIN, ranks=ranks)
-            each = 1e6 * s["seconds"] / s["unknowns"] / s["steps"]
-            counts = f"{s['newton_iterations']} | {s['linear_iterations']}"
-            print(
-                f"| {case} | {ranks} | {s['unknowns']:,} | {s['steps']} | {s['seconds']:.1f} | {each:.2f} | {counts} |",
-                flush=True,
-            )
+    model = ("--set", "model.sigma=0.55", "--set", "model.rho=-0.35")
+    with other_version.checkout(EARLIER) as earlier:
+        for name, env, repeats in (("this version", None, 3), (EARLIER, earlier, 1)):
+            price("ikonen-toivanen", (256, 64, 4), *PLAIN, env=env)
+            runs = [
+                price("ikonen-toivanen", (2048, 512, 40), *PLAIN, *model, ranks=ranks, env=env)
+                for _ in range(repeats)
+                for ranks in (1, 2)
+            ]
+            for ranks in (1, 2):
+                s = min((run for run in runs if run["ranks"] == ranks), key=lambda run: run["seconds"])
+                each = f"{1e9 * s['seconds'] / s['unknowns'] / s['steps']:.0f} | {s['bytes'] / s['unknowns']:,.0f}"
+                print(
+                    f"| {name} | {ranks} | {s['seconds']:.1f} | {each} | {s['newton_iterations']} | {s['linear_iterations']} |",
+                    flush=True,
+                )
 
 
 def memory() -> None:
@@ -72,8 +112,8 @@ def memory() -> None:
 
 
 def counts() -> None:
-    print("| ranks | Newton | Krylov | Newton, beta = 0.04 | Krylov, beta = 0.04 |\n" + "| --- " * 5 + "|")
-    for ranks in (1, 2, 4, 8, 16):
+    print("| ranks | rounds | sweeps | rounds, beta = 0.04 | sweeps, beta = 0.04 |\n" + "| --- " * 5 + "|")
+    for ranks in (1, 2, 4, 16):
         runs = [
             price(case, (512, 128, 32), *PLAIN, ranks=ranks)
             for case in ("ikonen-toivanen", "feller-far-violated")
@@ -97,7 +137,7 @@ def jumps() -> None:
 
 
 def main() -> None:
-    parts = {part.__name__: part for part in (command, jumps, counts, growth, memory)}
+    parts = {part.__name__: part for part in (command, hard, jumps, counts, growth, memory)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("parts", nargs="*", help=f"some of {', '.join(parts)}; all by default")
     for name in parser.parse_args().parts or parts:

@@ -1,121 +1,126 @@
-"""Time to a given true error, beside QuantLib's FdHestonVanillaEngine. One core, warm, best grid on each side.
+"""Time to a given error: this version and an earlier one driven by `tol`, beside two peers on their best grids.
 
-The error is the largest over a case's points. QuantLib is charged for one price, and we for all of them.
+All run warm, on one core, in turn. The error is the largest over a problem's points. QuantLib is charged for one price,
+and the others for all of them.
 """
 
 import argparse
-import itertools
 import json
-import time
+import sys
+from collections.abc import Callable, Iterator
 from pathlib import Path
 
+import adi_peer
 import numpy as np
+import other_version
 from matplotlib.figure import Figure
 from quantlib_peer import Search
 from threadpoolctl import threadpool_limits
 
 import vi_heston
+from vi_heston import Problem
 
-ROOT = Path(__file__).parents[2]
+sys.path.append(str(other_version.ROOT / "scripts" / "studies"))
+from random_problems import market_problem
+
 CASES = ("ikonen-toivanen", "feller-violated", "low-vol-of-vol", "call-with-yield")
-_SIZES = (24, 32, 40, 48, 56, 64, 80, 96, 112, 128, 160, 192, 224, 256, 320, 384, 448)
-# Cells in spot for each cell in variance, and for each step.
-_SHAPES = tuple(itertools.product((2, 3, 4), (3, 6)))
-_FINER_THAT_MUST_PASS = 3
+OURS, ADI, QUANTLIB = "this version", "ADI", "QuantLib"
+# A solve is repeated, up to three times, until it has had this many seconds.
+_ENOUGH = 1.0
 
 
-def run(case: dict, repeats: int = 1, **engine: object) -> tuple[float, float]:
-    """The least seconds of some repeats, and the true error over the strike."""
-    problem = vi_heston.Problem(model=case["model"], option=case["option"], at=case["at"], engine=engine)
-    seconds = np.inf
-    for _ in range(repeats):
-        start = time.process_time()
-        points = vi_heston.solve(problem).points
-        seconds = min(seconds, time.process_time() - start)
-    misses = [abs(ours.price - true["price"]) for ours, true in zip(points, case["points"], strict=True)]
-    return seconds, max(misses) / problem.option.strike
+def problems(seeds: range) -> Iterator[tuple[str, Problem, np.ndarray]]:
+    """Each with its true prices. A random one's are ours at a far lower `tol`, which the peers then have to meet."""
+    for case in json.loads((other_version.ROOT / "tests/reference/heston_american.json").read_text()):
+        if case["name"] in CASES:
+            problem = Problem(model=case["model"], option=case["option"], at=case["at"])
+            yield case["name"], problem, np.array([point["price"] for point in case["points"]])
+    for seed in seeds:
+        fine = vi_heston.solve(market_problem(seed).with_engine("fem", tol=3e-7, max_unknowns=400_000))
+        yield f"seed {seed}", market_problem(seed), np.array([point.price for point in fine.points])
 
 
-def fixed(size: int, shape: tuple[int, int], target: float) -> dict:
-    ny, steps = (2 * max(round(size / ratio / 2), 2) for ratio in shape)
-    return {"cells": [size, ny], "steps": steps, "extrapolate": True, "estimate_error": False, "tol": target}
+def driven(
+    timers: dict[str, Callable], problem: Problem, target: float
+) -> dict[str, tuple[float, list[float]]]:
+    """Each version's least seconds, and its prices."""
+    runs, tables = {name: [] for name in timers}, problem.with_engine("fem", tol=target).to_dict()
+    for _ in range(3):
+        for name, timed in timers.items():
+            if sum(seconds for seconds, _ in runs[name]) < _ENOUGH:
+                runs[name].append(timed(tables))
+    return {name: min(found) for name, found in runs.items()}
 
 
-def our_best(case: dict, target: float) -> tuple[dict, float, list[tuple[float, float]]]:
-    """The quickest grid whose next finer ones pass too, its seconds, and the runs of its shape."""
-    candidates = []
-    for shape in _SHAPES:
-        runs: list[tuple[float, float]] = []
-        for size in _SIZES:
-            runs.append(run(case, **fixed(size, shape, target)))
-            last = runs[-1 - _FINER_THAT_MUST_PASS :]
-            if len(runs) > _FINER_THAT_MUST_PASS and max(error for _, error in last) <= target:
-                settings = fixed(_SIZES[len(runs) - len(last)], shape, target)
-                candidates.append((settings, run(case, 5, **settings)[0], runs))
-                break
-            if candidates and runs[-1][1] > target and runs[-1][0] > 2 * min(c[1] for c in candidates):
-                break
-    return min(candidates, key=lambda candidate: candidate[1])
+def quantlib_seconds(problem: Problem, true: np.ndarray, target: float, limit: float) -> float:
+    """A lower bound, if it has not reached the target within the limit."""
+    places = [(spot, variance) for variance in problem.at.variance for spot in problem.at.spot]
+    points = [{"spot": s, "variance": y, "price": price} for (s, y), price in zip(places, true, strict=True)]
+    return Search(problem, points).best(target, limit)[1]
 
 
-def draw(curves: dict[str, tuple[list, list]], path: Path) -> None:
-    figure = Figure(figsize=(7.5, 5.4), layout="constrained")
-    for axes, (name, both) in zip(
-        figure.subplots(2, 2, sharex=True, sharey=True).flat, curves.items(), strict=False
+def draw(rows: dict[float, list[dict[str, float]]], path: Path) -> None:
+    figure = Figure(figsize=(7.5, 3.2), layout="constrained")
+    for axes, (target, found) in zip(
+        figure.subplots(1, len(rows), sharey=True, squeeze=False)[0], rows.items(), strict=True
     ):
-        for runs, label in zip(both, ("vi-heston, all points", "QuantLib, one point"), strict=True):
-            axes.loglog(*np.array(sorted(runs)).T, "o-", markersize=3.5, linewidth=1, label=label)
-        axes.set_title(name, fontsize="medium")
+        found = sorted(found, key=lambda row: row[OURS])
+        for name, marker in zip(next(iter(rows.values()))[0], "os^x", strict=False):
+            axes.semilogy([row.get(name, np.nan) for row in found], marker, markersize=4, label=name)
+        axes.set(title=f"error {target:g} of the strike", xlabel="problems, by our time", xticks=[])
         axes.grid(alpha=0.25)
-    figure.axes[0].legend(frameon=False, fontsize="small")
-    figure.supxlabel("seconds", fontsize="medium")
-    figure.supylabel("true error over the strike", fontsize="medium")
+    figure.axes[0].set_ylabel("seconds")
+    figure.legend(*figure.axes[0].get_legend_handles_labels(), frameon=False, loc="outside right center")
     figure.savefig(path, dpi=130)
+
+
+def summary(target: float, rows: list[dict[str, float]]) -> Iterator[str]:
+    for name in dict.fromkeys(name for row in rows for name in row):
+        seconds, ours = np.array([(row[name], row[OURS]) for row in rows if name in row]).T
+        mean, ratio = (np.exp(np.log(values).mean()) for values in (seconds, seconds / ours))
+        ratios = " | " if name == OURS else f"{ratio:.3g} | {(seconds / ours).min():.3g}"
+        yield f"| {target:g} | {name} | {len(ours)} | {mean:.3g} | {seconds.max():.3g} | {ratios} |"
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--limit", type=float, default=300, help="the most seconds for one QuantLib price")
-    parser.add_argument("--cases", nargs="+", default=CASES)
+    parser.add_argument("--against", default="8c6902a", help="the earlier commit")
+    parser.add_argument("--problems", type=int, default=24, help="random ones, beside the four named cases")
+    parser.add_argument("--first-seed", type=int, default=5000, help="seeds below this one set the constants")
     parser.add_argument("--targets", nargs="+", type=float, default=[1e-5, 1e-6])
-    parser.add_argument("--figure", type=Path, help="draw error against time here")
+    parser.add_argument(
+        "--quantlib", type=int, default=8, help="how many problems it gets, at the first target"
+    )
+    parser.add_argument("--limit", type=float, default=10, help="the most seconds for one QuantLib price")
+    parser.add_argument("--figure", type=Path, help="draw the times here")
     options = parser.parse_args()
     threadpool_limits(1)
-    known = {
-        case["name"]: case for case in json.loads((ROOT / "tests/reference/heston_american.json").read_text())
-    }
-    ratios: dict[float, list[tuple[float, bool]]] = {target: [] for target in options.targets}
-    curves = {}
-    print("| case | error | QuantLib | fixed grid | ratio | driven by `tol` |\n" + "| --- " * 6 + "|")
-    for name in options.cases:
-        case = known[name]
-        search = Search(
-            vi_heston.Problem(model=case["model"], option=case["option"], at=case["at"]), case["points"]
-        )
-        for target in options.targets:
-            grid, theirs, has_met = search.best(target, options.limit)
-            settings, ours, runs = our_best(case, target)
-            driven, driven_error = run(case, 3, tol=target)
-            ratios[target].append((theirs / ours, has_met))
-            bound, own = "" if has_met else "over ", (*settings["cells"], settings["steps"])
-            print(
-                f"| {name} | {target:g} | {bound}{theirs:.3g} s ({' x '.join(map(str, grid))}) "
-                f"| {ours:.3f} s ({' x '.join(map(str, own))}) | {bound}{theirs / ours:.0f} "
-                f"| {driven:.2f} s (true error {driven_error:.1e}) |",
-                flush=True,
-            )
-        if options.figure:
-            for target in (3e-4, 1e-4, 3e-5):
-                search.trial(*search.predicted(target), 1.0)
-            curves[name] = runs, search.runs
-    for target, found in ratios.items():
-        mean, bound = (
-            np.exp(np.mean([np.log(r) for r, _ in found])),
-            "" if all(met for _, met in found) else "over ",
-        )
-        print(f"Geometric mean at {target:g}: {bound}{mean:.0f}")
+    rows, errors = ({target: [] for target in options.targets} for _ in range(2))
+    seeds = range(options.first_seed, options.first_seed + options.problems)
+    with other_version.timer(options.against) as earlier:
+        timers = {OURS: other_version.timed, options.against: earlier}
+        driven(timers, market_problem(0), 1e-6)
+        for number, (name, problem, true) in enumerate(problems(seeds)):
+            for target in options.targets:
+                runs = driven(timers, problem, target)
+                row = {version: seconds for version, (seconds, _) in runs.items()}
+                errors[target].append(np.abs(runs[OURS][1] - true).max() / problem.option.strike)
+                if found := adi_peer.best(problem, true, target):
+                    row[ADI] = found[1]
+                if number < options.quantlib and target == options.targets[0]:
+                    row[QUANTLIB] = quantlib_seconds(problem, true, target, options.limit)
+                rows[target].append(row)
+                print(name, target, *(f"{k} {v:.3g} s," for k, v in row.items()), file=sys.stderr, flush=True)
+    print(
+        "| error | code | problems | mean seconds | longest | its time over ours: mean | least |\n"
+        + "| --- " * 7
+        + "|"
+    )
+    for target, found in rows.items():
+        print("\n".join(summary(target, found)))
+    print("Our largest true errors:", *(f"{max(found):.1e}" for found in errors.values()))
     if options.figure:
-        draw(curves, options.figure)
+        draw(rows, options.figure)
 
 
 if __name__ == "__main__":

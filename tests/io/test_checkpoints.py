@@ -16,6 +16,7 @@ import pytest
 from launch import command, command_json, python_line
 
 import vi_heston
+from vi_heston.engines.fem.adaptivity import refinement
 
 SETTINGS = {
     "engine.cells": [128, 48],
@@ -105,10 +106,11 @@ def resume(problem, directory):
 
 def test_a_solve_to_tolerance_resumes_where_it_stopped(tmp_path):
     problem = vi_heston.load("feller-violated")
-    interrupt(problem, tmp_path, 25)
+    whole = vi_heston.solve(problem)
+    interrupt(problem, tmp_path, (last := whole.stats["steps"]) - 3)
     result, seen = resume(problem, tmp_path)
-    assert [done for _, done, total in seen if total == 28] == [25, 26, 27, 28]
-    assert result.points[1].price == pytest.approx(vi_heston.solve(problem).points[1].price, abs=1e-6)
+    assert [done for _, done, total in seen if total == last] == list(range(last - 3, last + 1))
+    assert result.points[1].price == pytest.approx(whole.points[1].price, abs=1e-6)
 
 
 def test_foreign_and_damaged_checkpoints_are_refused_by_name(tmp_path):
@@ -135,7 +137,7 @@ def change_the_grading(monkeypatch):
         "mesh.mesh_lines._SHARE_AT_POINTS": 1.0,
         "formulation.weight._DEFAULT_DECAY": 3.0,
         "adaptivity.hierarchy._EXTRA_FRAMES": 5,
-        "adaptivity.refinement._BASE": np.array([23.0, 8.0, 9.0]),
+        "adaptivity.refinement._USUAL_SIZE": np.array([100, 45, 50]),
     }.items():
         monkeypatch.setattr(f"vi_heston.engines.fem.{name}", value)
 
@@ -145,12 +147,12 @@ def change_the_grading(monkeypatch):
 )
 def test_a_checkpoint_outlives_a_change_of_grading(tmp_path, monkeypatch, grid):
     problem = vi_heston.load("feller-violated", grid)
-    before = vi_heston.solve(problem).points[1]
-    interrupt(problem, tmp_path, 25)
+    before, last = (whole := vi_heston.solve(problem)).points[1], whole.stats["steps"]
+    interrupt(problem, tmp_path, last - 3)
     change_the_grading(monkeypatch)
     assert abs(vi_heston.solve(problem).points[1].price - before.price) > 1e-6
     result, seen = resume(problem, tmp_path)
-    assert [done for _, done, total in seen if total == 28] == [25, 26, 27, 28]
+    assert [done for _, done, total in seen if total == last] == list(range(last - 3, last + 1))
     assert (result.points[1].price, result.points[1].error) == pytest.approx(
         (before.price, before.error), abs=2e-7
     )
@@ -176,8 +178,10 @@ def on_a_mesh(function, checkpoints=None, stop_at=None):
 
 @pytest.mark.parametrize("is_stored", [False, True], ids=["new", "format 1"])
 @pytest.mark.parametrize("first", [vi_heston.solve, vi_heston.boundary], ids=lambda f: f.__name__)
-def test_a_mesh_checkpoint_is_used_only_on_its_own_times(tmp_path, first, is_stored):
+def test_a_mesh_checkpoint_is_used_only_on_its_own_times(tmp_path, monkeypatch, first, is_stored):
     if is_stored:
+        # A mesh takes as many steps as the engine's own grid, and so as that release's search gave.
+        monkeypatch.setattr(refinement, "_refine", refinement.retrace)
         shutil.copytree(MESHED / first.__name__, tmp_path, dirs_exist_ok=True)
     else:
         with pytest.raises(vi_heston.SolveError, match="stopped"):
@@ -253,3 +257,10 @@ def test_a_checkpoint_on_the_first_time_rules_resumes_on_them_again_and_again(tm
     result, seen = resume(problem, tmp_path / "copy")
     assert seen[0][1] == 9
     assert result.points[1].price == pytest.approx(3.29381306, abs=1e-6)  # What that release gave.
+
+
+def test_a_search_for_tol_of_format_1_is_found_again(tmp_path):
+    shutil.copytree(Path(__file__).parents[1] / "stored" / "checkpoint-1-tol", tmp_path / "copy")
+    result, seen = resume(vi_heston.load("ikonen-toivanen", {"tol": 1e-3}), tmp_path / "copy")
+    assert [done for _, done, _ in seen] == [13, 14, 15, 16]
+    assert result.points[1].price == pytest.approx(1.10759835, abs=1e-5)  # What that release gave.

@@ -66,6 +66,7 @@ def _mpi(comm: Comm) -> tuple[bool, str]:
 def _petsc() -> tuple[bool, str]:
     """The engine refuses to load on a PETSc with the wrong kind of number."""
     with importing("fem"):
+        from vi_heston.obstacle import operator  # noqa: F401
         from vi_heston.obstacle.linear import parallel_lu_packages
     if packages := parallel_lu_packages():
         return True, f"real, double precision; parallel LU by {' or '.join(packages)}"
@@ -75,8 +76,10 @@ def _petsc() -> tuple[bool, str]:
     )
 
 
-def _engine(name: str, comm: Comm) -> tuple[bool, str]:
-    point = solve(Problem.from_dict({**_KNOWN_PROBLEM, "engine": {"name": name}}), comm=comm).points[0]
+def _engine(name: str, comm: Comm, **settings: str) -> tuple[bool, str]:
+    point = solve(
+        Problem.from_dict({**_KNOWN_PROBLEM, "engine": {"name": name, **settings}}), comm=comm
+    ).points[0]
     miss, error = abs(point.price - _KNOWN_PRICE), point.error or 0.0
     return miss <= 3 * error + 1e-9, f"a known price is off by {miss:.1e}, with an error bar of {error:.1e}"
 
@@ -95,6 +98,8 @@ def doctor(*, comm: Comm | None = None) -> tuple[Finding, ...]:
     }
     for name in ("fourier", "fem", "tree", "mc"):
         checks[f"engine {name}"] = lambda name=name: _engine(name, ranks)  # type: ignore[misc]
+    # Options of PETSc take the engine off its stencils, and so make DOLFINx compile the forms.
+    checks["DOLFINx"] = lambda: _engine("fem", ranks, petsc_options="-ksp_type gmres")
     findings = []
     for name, check in checks.items():
         try:

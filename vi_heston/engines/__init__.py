@@ -10,7 +10,7 @@ from vi_heston.engines.fem import start_petsc
 from vi_heston.engines.implied import with_implied_volatilities
 from vi_heston.engines.run import Goal, Progress, Run, Store, silent
 from vi_heston.engines.support import require_support
-from vi_heston.errors import SolveError
+from vi_heston.errors import cannot_start
 from vi_heston.parallel import Comm, world
 from vi_heston.problem import Problem
 from vi_heston.problem.unit_warnings import unit_warnings
@@ -25,7 +25,7 @@ def importing(engine: str) -> Iterator[None]:
             start_petsc()
         yield
     except ImportError as error:
-        raise SolveError(f'engine "{engine}" cannot start: {error}. Run `vi-heston doctor`.') from error
+        raise cannot_start(engine, error) from error
 
 
 def _solver(engine: str, goal: Goal) -> Callable[[Problem, Run], Result]:

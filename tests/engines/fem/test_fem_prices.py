@@ -140,7 +140,7 @@ def test_multigrid_agrees_with_a_direct_solver(monkeypatch):
     grid = {"cells": [160, 96], "steps": 4, "estimate_error": False}
     default, direct = (
         columns(vi_heston.solve(problem_of(AMERICAN["feller-far-violated"], **grid, **more)), "price")
-        for more in ({}, {"petsc_options": "-ksp_type preonly -pc_type lu"})
+        for more in ({"petsc_options": "-ksp_max_it 400"}, {"petsc_options": "-ksp_type preonly -pc_type lu"})
     )
     assert holds
     assert np.abs(default - direct).max() <= 1e-5

@@ -99,7 +99,7 @@ from petsc4py import PETSc
 import numpy, vi_heston as v
 from vi_heston.analysis import doctor
 PETSc.ScalarType = numpy.complex128
-doctor._engine = lambda name, comm: (True, "")
+doctor._engine = lambda name, comm, **settings: (True, "")
 print(*(finding for finding in v.doctor() if not finding.ok))
 v.solve(v.load("european"))
 """

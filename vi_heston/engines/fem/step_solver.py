@@ -9,6 +9,7 @@ from vi_heston.engines.fem.formulation.generator import Generator
 from vi_heston.engines.fem.formulation.obstacle_data import ObstacleData
 from vi_heston.engines.fem.formulation.weight import Weight
 from vi_heston.engines.fem.mesh.strip import Strip
+from vi_heston.errors import cannot_start
 from vi_heston.obstacle import profile
 from vi_heston.obstacle.bdf import StepSolver
 from vi_heston.obstacle.newton import NewtonSolver, SolverSettings
@@ -48,7 +49,11 @@ def step_solver(
     scale = data.unit / problem.option.strike
 
     def plain() -> NewtonSolver:
-        from vi_heston.engines.fem.formulation.operator import PricingOperator
+        try:
+            from vi_heston.engines.fem.formulation.operator import PricingOperator
+            from vi_heston.engines.fem.mesh import patches  # noqa: F401
+        except ImportError as error:
+            raise cannot_start("fem", error) from error
 
         operator = PricingOperator(
             comm, partition, generator, scale, resources, time, data.jumps, data.on_barrier

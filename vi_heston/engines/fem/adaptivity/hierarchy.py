@@ -34,8 +34,8 @@ from vi_heston.problem.bounds import dividend_at
 from vi_heston.results import Field, Surface
 from vi_heston.results.field import Piece, grid_piece
 
-# With stencils and with PETSc's matrices.
-_BYTES_PER_UNKNOWN, _BYTES_PER_KEPT_VALUE = (750, 1300), 17
+# With PETSc's matrices, and the share of that which stencils take.
+_BYTES_PER_UNKNOWN, _WITH_STENCILS, _BYTES_PER_KEPT_VALUE = 1300, 0.6, 17
 # While a surface is gathered, a rank holds the message, its parts and the whole.
 _COPIES_WHILE_GATHERING = 3
 # Below this many unknowns a rank spends longer on messages than it saves.
@@ -174,7 +174,11 @@ class GridHierarchy:
             self.surface_bytes(resolution),
         )
         solving = (
-            self._layers * resolution.unknowns / ranks * _BYTES_PER_UNKNOWN[not suits_stencils(self.settings)]
+            self._layers
+            * resolution.unknowns
+            / ranks
+            * _BYTES_PER_UNKNOWN
+            * (_WITH_STENCILS if suits_stencils(self.settings) else 1)
         )
         jumps = self._layers * 20 * (resolution.x.cells + 1) ** 2 if self.problem.model.active_jumps else 0
         return surface / ranks + jumps + max(solving, _COPIES_WHILE_GATHERING * surface / stride)

@@ -40,8 +40,8 @@ _HOPE = 1.5
 # Unknowns times steps, from which the probes cost less than a poor shape; and the order once a prediction has failed.
 _WORTH_PROBING, _LOWER_ORDER = 600_000, 2.2
 # In one fresh start: the most growth of the work, since a coarse grid's error predicts little; the least of the
-# axis that causes most of the error; and the least of each axis.
-_MOST_GROWTH, _LEAST_GROWTH, _LEAST_AXIS_GROWTH = 16, 1.25, np.array([1.0, 0.6, 0.9])
+# axis that causes most of the error; and the least of each axis in the first. After that none shrinks.
+_MOST_GROWTH, _LEAST_GROWTH, _LEAST_FIRST_GROWTH = 16, 1.25, np.array([1.0, 0.6, 0.9])
 # Where a limit allows less, a last grid is tried if an axis grows by this.
 _WORTH_A_TRY = 1.15
 # An axis is blamed by this power of its own estimate, and the steps by at most this multiple of theirs.
@@ -123,9 +123,10 @@ def _errors_by_axis(search: Search, base: tuple[int, ...], surface: Surface, exc
     return by_axis.max(axis=1) * excess / errors.max()
 
 
-def _growth(by_axis: Array, order: float) -> Array:
+def _growth(by_axis: Array, is_first: bool) -> Array:
     """For each axis, so that all cause the same error and together meet the tolerance."""
-    growth = np.maximum((3 * by_axis / _AIM) ** (1 / order), _LEAST_AXIS_GROWTH)
+    order, least = (_ORDER, _LEAST_FIRST_GROWTH) if is_first else (_LOWER_ORDER, 1)
+    growth = np.maximum((3 * np.minimum(by_axis, 1e9) / _AIM) ** (1 / order), least)
     # An axis that has to grow little gives way first.
     while growth.prod() > _MOST_GROWTH:
         growth = np.maximum(0.97 * growth, np.minimum(growth, 1))
@@ -133,42 +134,47 @@ def _growth(by_axis: Array, order: float) -> Array:
     return growth
 
 
-def _triples() -> Iterator[tuple[int, int, int]]:
-    """Multiples of a base: a grid, the one half as fine, and the half before that."""
+def _triples(is_for_boundary: bool) -> Iterator[tuple[int, int, int]]:
+    """Multiples of a base: a grid, the one half as fine, and a third. Only a fine third shows a boundary's scatter."""
     for unit in (2**power for power in count()):
-        yield _FIRST * unit, 3 * unit, 2 * unit
-        yield 8 * unit, 4 * unit, 3 * unit
+        yield _FIRST * unit, 3 * unit, (4 if is_for_boundary else 2) * unit
+        yield 8 * unit, 4 * unit, (6 if is_for_boundary else 3) * unit
+
+
+def _base(search: Search, size: Array) -> tuple[int, ...]:
+    return search.rounded(
+        np.maximum(size, [0, 0, 4 * search.steps_for_drift]) / _FIRST, _FIRST, _SMALLEST_BASE
+    )
+
+
+def _climb(search: Search, base: tuple[int, ...]) -> tuple[Solution, float, Array]:
+    """Through the multiples of one base, while they are small and the next may well do. Also gives the last size."""
+    for (fine, *coarser), (finer, *_) in pairwise(_triples(bool(search.hierarchy.goal.spots))):
+        solution, excess = search.solve(base, (fine, *coarser))
+        is_hopeful = excess <= _HOPE * (finer / fine) ** _ORDER and np.prod(base) * fine**3 < _WORTH_PROBING
+        if excess <= 1 or not (is_hopeful and search.is_affordable(base, finer)):
+            break
+    return solution, excess, fine * np.array(base)
 
 
 def _refine(search: Search, retry: tuple[int, ...]) -> Solution:
-    def base_for(size: Array) -> tuple[int, ...]:
-        return search.rounded(
-            np.maximum(size, [0, 0, 4 * search.steps_for_drift]) / _FIRST, _FIRST, _SMALLEST_BASE
-        )
-
-    base = base_for(_first_size(search) * retry)
+    base = _base(search, _first_size(search) * retry)
     if not search.hierarchy.goal.spots and len(rough := rough_spots(search.probe(Resolution.of(base, 2)))):
         search.focus(rough.tolist(), _POINT_FOCUS)
-    order = _ORDER
-    while True:
-        for triple, (finer, *_) in pairwise(_triples()):
-            solution, excess = search.solve(base, triple)
-            if excess <= 1:
-                return solution
-            is_small = np.prod(base) * triple[0] ** 3 < _WORTH_PROBING
-            if not (
-                is_small
-                and excess <= _HOPE * (finer / triple[0]) ** _ORDER
-                and search.is_affordable(base, finer)
-            ):
-                break
-        size = triple[0] * np.array(base)
-        base = base_for(size * _growth(_errors_by_axis(search, base, solution.surface, excess), order))
-        order = _LOWER_ORDER
-        if (_FIRST * np.array(base) < _WORTH_A_TRY * size).all():
-            return search.explained(solution)
+    solution, excess, size = _climb(search, base)
+    is_first, has_room = True, True
+    while excess > 1 and has_room:
+        wanted = size * _growth(_errors_by_axis(search, base, solution.surface, excess), is_first)
+        base, is_first = _base(search, wanted), False
+        has_room = bool((_FIRST * (np.array(base) + 0.5) >= wanted).all())
+        if not has_room and (_FIRST * np.array(base) < _WORTH_A_TRY * size).all():
+            break
         if len(rough := rough_spots(solution.surface)):
             search.focus(rough.tolist(), _POINT_FOCUS)
+        last, error, size = _climb(search, base)
+        if has_room or error < excess:
+            solution, excess = last, error
+    return search.explained(solution) if excess > 1 else solution
 
 
 def solve_to_tolerance(hierarchy: GridHierarchy, error_ratio: ErrorRatio) -> Solution:

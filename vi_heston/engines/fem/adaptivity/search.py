@@ -83,7 +83,7 @@ class Search:
     def probe(self, resolution: Resolution) -> Surface:
         return self.hierarchy.solve([self._grid(resolution)], False).surface
 
-    def solve(self, base: tuple[int, ...], triple: tuple[int, int, int]) -> tuple[Solution, float]:
+    def solve(self, base: tuple[int, ...], triple: tuple[int, ...]) -> tuple[Solution, float]:
         grids = [self._grid(Resolution.of(base, refinement)) for refinement in triple]
         solution = self.hierarchy.solve(grids, self.problem.engine.extrapolate is not False)
         return solution, self.error_ratio(solution.surface)
