@@ -93,10 +93,8 @@ def growth() -> None:
             for ranks in (1, 2):
                 s = min((run for run in runs if run["ranks"] == ranks), key=lambda run: run["seconds"])
                 each = f"{1e9 * s['seconds'] / s['unknowns'] / s['steps']:.0f} | {s['bytes'] / s['unknowns']:,.0f}"
-                print(
-                    f"| {name} | {ranks} | {s['seconds']:.1f} | {each} | {s['newton_iterations']} | {s['linear_iterations']} |",
-                    flush=True,
-                )
+                counts = f"{s['newton_iterations']} | {s['linear_iterations']}"
+                print(f"| {name} | {ranks} | {s['seconds']:.1f} | {each} | {counts} |", flush=True)
 
 
 def memory() -> None:

@@ -82,11 +82,12 @@ def test_a_step_in_the_local_volatility_is_not_taken_for_a_step_in_conductivity(
             return np.where(spot < 95, 4, 1) * variance, 0, self.sigma**2 * variance
 
     put = PUT.replace({"model": Stepped(**HESTON)})
-    (puts, put_error), (calls, call_error) = (
-        priced(put, "fem"),
-        priced(put.replace({"option.type": "call"}), "fem"),
+    # On one grid, so that the first-order error from the step is the same in both.
+    puts, calls = (
+        priced(put.replace({"option.type": kind}), "fem", cells=[120, 32], steps=32)[0]
+        for kind in ("put", "call")
     )
-    assert (np.abs(calls - puts - [-10, 0, 15]) <= put_error + call_error).all()
+    assert calls - puts == pytest.approx([-10, 0, 15], abs=1e-4)
 
 
 def test_it_has_a_boundary_a_report_and_a_saved_run(tmp_path):

@@ -18,13 +18,14 @@ from vi_heston.engines.fem.adaptivity.search import ErrorRatio, Search
 from vi_heston.engines.fem.adaptivity.unplanned_checkpoint import retrace
 from vi_heston.engines.fem.mesh.grading import Count
 from vi_heston.engines.fem.mesh.mesh_lines import Resolution
+from vi_heston.engines.run import Estimate
 from vi_heston.obstacle.failures import StepFailure
 from vi_heston.problem import Problem
 from vi_heston.results import Surface
 
 # Cells in spot, cells in variance and steps that meet a tolerance of 1e-5 on a usual problem: one of this maturity
 # and correlation. The error grows with about this power of the maturity.
-_USUAL_SIZE, _USUAL_MATURITY, _USUAL_CORRELATION, _IN_MATURITY = np.array([132, 37, 31]), 0.3, 0.6, 0.7
+_USUAL_SIZE, _USUAL_MATURITY, _USUAL_CORRELATION, _IN_MATURITY = np.array([126, 35, 29]), 0.3, 0.6, 0.7
 # The first grid is this multiple of its base.
 _FIRST, _SMALLEST_BASE = 6, (8, 4, 3)
 # How many standard deviations wide the lines gather at a point beside the exercise boundary.
@@ -93,7 +94,15 @@ def _first_size(search: Search) -> Array:
     for_problem = (
         _HEAD_START if search.hierarchy.goal.spots else np.clip(hardness ** (1 / _ORDER), *_FOR_PROBLEM)
     )
-    return 4 * search.with_enough_steps(_USUAL_SIZE / 4 * for_problem * for_tolerance)
+    return _FIRST * search.with_enough_steps(_USUAL_SIZE / _FIRST * for_problem * for_tolerance)
+
+
+def _correction(estimates: list[Estimate | None], is_smooth: bool) -> float:
+    """Richardson's, from 6, 3 and 2 times a base. Where it should be smooth, the least of three leaves scatter out."""
+    if None in estimates:
+        return 0.0
+    fine, half, third = (estimate.value for estimate in estimates if estimate)
+    return min([abs(fine - half) / 3, abs(fine - third) / 8, abs(half - third) / 5][: 3 if is_smooth else 1])
 
 
 def _errors_by_axis(search: Search, base: tuple[int, ...], surface: Surface, excess: float) -> Array:
@@ -108,12 +117,7 @@ def _errors_by_axis(search: Search, base: tuple[int, ...], surface: Surface, exc
             search.probe(replace(coarse, **{axis: Count(cells, multiple)})) for multiple in (_FIRST, 3, 2)
         ]
         values = [estimate(probe, keys) for probe in probes]
-        moved = [
-            abs(values[0][key].value - values[1][key].value) / 3
-            if key in values[0] and key in values[1]
-            else 0
-            for key in keys
-        ]
+        moved = [_correction([value.get(key) for value in values], is_smooth=axis == "t") for key in keys]
         parts.append(np.append(errors_along_one_axis(probes) / allowed, moved) + 1e-100)
     shares = np.array(parts) ** _SHARPENING
     by_axis = errors * shares / shares.sum(axis=0)
@@ -134,22 +138,24 @@ def _growth(by_axis: Array, is_first: bool) -> Array:
     return growth
 
 
-def _triples(is_for_boundary: bool) -> Iterator[tuple[int, int, int]]:
-    """Multiples of a base: a grid, the one half as fine, and a third. Only a fine third shows a boundary's scatter."""
+def _triples() -> Iterator[tuple[int, int, int]]:
+    """Multiples of a base: a grid, the one half as fine, and one between. Each further triple needs one new solve.
+
+    A third grid below the half would cost a fifth less, but lets errors of several bars go unseen.
+    """
     for unit in (2**power for power in count()):
-        yield _FIRST * unit, 3 * unit, (4 if is_for_boundary else 2) * unit
-        yield 8 * unit, 4 * unit, (6 if is_for_boundary else 3) * unit
+        yield _FIRST * unit, 3 * unit, 4 * unit
+        yield 8 * unit, 4 * unit, 6 * unit
 
 
-def _base(search: Search, size: Array) -> tuple[int, ...]:
-    return search.rounded(
-        np.maximum(size, [0, 0, 4 * search.steps_for_drift]) / _FIRST, _FIRST, _SMALLEST_BASE
-    )
+def _stable(search: Search, size: Array) -> Array:
+    """With enough steps for the drift on a grid half as fine."""
+    return np.maximum(size, [0, 0, 4 * search.steps_for_drift])
 
 
 def _climb(search: Search, base: tuple[int, ...]) -> tuple[Solution, float, Array]:
     """Through the multiples of one base, while they are small and the next may well do. Also gives the last size."""
-    for (fine, *coarser), (finer, *_) in pairwise(_triples(bool(search.hierarchy.goal.spots))):
+    for (fine, *coarser), (finer, *_) in pairwise(_triples()):
         solution, excess = search.solve(base, (fine, *coarser))
         is_hopeful = excess <= _HOPE * (finer / fine) ** _ORDER and np.prod(base) * fine**3 < _WORTH_PROBING
         if excess <= 1 or not (is_hopeful and search.is_affordable(base, finer)):
@@ -158,14 +164,14 @@ def _climb(search: Search, base: tuple[int, ...]) -> tuple[Solution, float, Arra
 
 
 def _refine(search: Search, retry: tuple[int, ...]) -> Solution:
-    base = _base(search, _first_size(search) * retry)
+    base = search.rounded(_stable(search, _first_size(search)) * retry / _FIRST, _FIRST, _SMALLEST_BASE)
     if not search.hierarchy.goal.spots and len(rough := rough_spots(search.probe(Resolution.of(base, 2)))):
         search.focus(rough.tolist(), _POINT_FOCUS)
     solution, excess, size = _climb(search, base)
     is_first, has_room = True, True
     while excess > 1 and has_room:
         wanted = size * _growth(_errors_by_axis(search, base, solution.surface, excess), is_first)
-        base, is_first = _base(search, wanted), False
+        base, is_first = search.rounded(_stable(search, wanted) / _FIRST, _FIRST, _SMALLEST_BASE), False
         has_room = bool((_FIRST * (np.array(base) + 0.5) >= wanted).all())
         if not has_room and (_FIRST * np.array(base) < _WORTH_A_TRY * size).all():
             break

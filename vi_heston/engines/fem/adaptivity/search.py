@@ -89,11 +89,11 @@ class Search:
         return solution, self.error_ratio(solution.surface)
 
     def with_enough_steps(self, shape: Array) -> Array:
-        """From the shape that one time and no events would need."""
+        """From the base that one time and no events would need."""
         times = self.hierarchy.time_grading
         # A short interval between two requested times or knots takes a step away from the long ones.
         steps = shape[2] * times.stretches + (0 if self.hierarchy.goal.times else len(times.pins) - 1)
-        return np.array([*shape[:2], max(steps, self.steps_for_drift)])
+        return np.array([*shape[:2], steps])
 
     @property
     def steps_for_drift(self) -> float:

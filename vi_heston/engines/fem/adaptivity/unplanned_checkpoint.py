@@ -51,9 +51,8 @@ def retrace(search: Search, retry: tuple[int, ...]) -> Solution:
     """Its numbers are part of that format."""
     is_for_boundary, tolerance = search.hierarchy.goal.spots, search.problem.engine.tolerance
     shape = np.array([20.0, 7.0, 7.0]) * ([2.5, 2.6, 1.43] if is_for_boundary else 1)
-    base = _rounded(
-        search, shape := search.with_enough_steps(shape * min((1e-5 / tolerance) ** (1 / 3), 2.5)) * retry
-    )
+    shape = search.with_enough_steps(shape * min((1e-5 / tolerance) ** (1 / 3), 2.5))
+    base = _rounded(search, shape := np.maximum(shape, [0, 0, search.steps_for_drift]) * retry)
     scout = search.probe(Resolution.of(base, 2))
     if not is_for_boundary and len(rough := _beside_boundary(scout)):
         base = _rounded(search, shape * [1.25, 1.3, 1.15])
