@@ -148,3 +148,11 @@ def test_doctor_passes_here_and_names_a_missing_compiler():
     assert all(finding.ok for finding in vi_heston.doctor())
     done = command("doctor", env={"CC": "no-such-compiler"})
     assert (done.returncode, "no-such-compiler was not found" in done.stdout) == (1, True)
+
+
+@pytest.mark.parametrize(("arguments", "unused"), [(["--help"], "numpy"), (["price", "ikonen-toivanen"], "dolfinx")])
+def test_a_command_loads_only_what_it_needs(arguments, unused):
+    done = python("-X", "importtime", "-m", "vi_heston", *arguments)
+    assert done.returncode == 0
+    assert " typer" in done.stderr
+    assert f" {unused}" not in done.stderr

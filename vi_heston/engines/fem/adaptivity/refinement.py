@@ -28,6 +28,7 @@ from vi_heston.results import Surface
 _USUAL_SIZE, _USUAL_MATURITY, _USUAL_CORRELATION, _IN_MATURITY = np.array([126, 35, 29]), 0.3, 0.6, 0.7
 # The first grid is this multiple of its base.
 _FIRST, _SMALLEST_BASE = 6, (8, 4, 3)
+_LINES_IF_STILL = 30
 # How many standard deviations wide the lines gather at a point beside the exercise boundary.
 _POINT_FOCUS = 0.15
 # Bounds on the factor that the problem and `tol` give the first grid.
@@ -42,7 +43,7 @@ _HOPE = 1.5
 _WORTH_PROBING, _LOWER_ORDER = 600_000, 2.2
 # In one fresh start: the most growth of the work, since a coarse grid's error predicts little; the least of the
 # axis that causes most of the error; and the least of each axis in the first. After that none shrinks.
-_MOST_GROWTH, _LEAST_GROWTH, _LEAST_FIRST_GROWTH = 16, 1.25, np.array([1.0, 0.6, 0.9])
+_MOST_GROWTH, _LEAST_GROWTH, _LEAST_FIRST_GROWTH = 16, 1.25, np.array([1.0, 0.6, 1.0])
 # Where a limit allows less, a last grid is tried if an axis grows by this.
 _WORTH_A_TRY = 1.15
 # An axis is blamed by this power of its own estimate, and the steps by at most this multiple of theirs.
@@ -94,7 +95,11 @@ def _first_size(search: Search) -> Array:
     for_problem = (
         _HEAD_START if search.hierarchy.goal.spots else np.clip(hardness ** (1 / _ORDER), *_FOR_PROBLEM)
     )
-    return _FIRST * search.with_enough_steps(_USUAL_SIZE / _FIRST * for_problem * for_tolerance)
+    size, scales = _USUAL_SIZE * for_problem * for_tolerance, problem.scales
+    if not scales.roughness and (not scales.reversion or set(problem.at.variance) == {scales.level}):
+        # The variance stands still, so the problem has one dimension.
+        size[1] = _LINES_IF_STILL
+    return _FIRST * search.with_enough_steps(size / _FIRST)
 
 
 def _correction(estimates: list[Estimate | None], is_smooth: bool) -> float:
@@ -111,7 +116,8 @@ def _errors_by_axis(search: Search, base: tuple[int, ...], surface: Surface, exc
     allowed, found = problem.engine.tolerance * problem.option.strike, estimate(surface, None)
     keys = sorted(found, key=lambda key: found[key].error)[-_MOST_PROBED:]
     errors = np.append(requested_errors(surface)[0] / allowed, [found[key].error for key in keys]) + 1e-300
-    coarse, parts = Resolution.of(base, 2), []
+    # Across coarse cells in spot a boundary scatters, whichever axis changes.
+    coarse, parts = replace(Resolution.of(base, 2), x=Count(base[0], _FIRST if keys else 2)), []
     for axis, cells in zip("xyt", base, strict=True):
         probes = [
             search.probe(replace(coarse, **{axis: Count(cells, multiple)})) for multiple in (_FIRST, 3, 2)
@@ -130,7 +136,12 @@ def _errors_by_axis(search: Search, base: tuple[int, ...], surface: Surface, exc
 def _growth(by_axis: Array, is_first: bool) -> Array:
     """For each axis, so that all cause the same error and together meet the tolerance."""
     order, least = (_ORDER, _LEAST_FIRST_GROWTH) if is_first else (_LOWER_ORDER, 1)
-    growth = np.maximum((3 * np.minimum(by_axis, 1e9) / _AIM) ** (1 / order), least)
+    # An axis that causes little leaves more of the tolerance to the others.
+    is_minor = by_axis <= _AIM / 3
+    allowed = (_AIM - np.minimum(2 * by_axis, _AIM / 3)[is_minor].sum()) / max(3 - is_minor.sum(), 1)
+    growth = np.maximum(
+        (np.minimum(by_axis, 1e9) / np.where(is_minor, _AIM / 3, allowed)) ** (1 / order), least
+    )
     # An axis that has to grow little gives way first.
     while growth.prod() > _MOST_GROWTH:
         growth = np.maximum(0.97 * growth, np.minimum(growth, 1))
