@@ -150,7 +150,9 @@ def test_doctor_passes_here_and_names_a_missing_compiler():
     assert (done.returncode, "no-such-compiler was not found" in done.stdout) == (1, True)
 
 
-@pytest.mark.parametrize(("arguments", "unused"), [(["--help"], "numpy"), (["price", "ikonen-toivanen"], "dolfinx")])
+@pytest.mark.parametrize(
+    ("arguments", "unused"), [(["--help"], "numpy"), (["price", "ikonen-toivanen"], "dolfinx")]
+)
 def test_a_command_loads_only_what_it_needs(arguments, unused):
     done = python("-X", "importtime", "-m", "vi_heston", *arguments)
     assert done.returncode == 0

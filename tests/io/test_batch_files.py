@@ -1,8 +1,11 @@
 """Batch files as people and spreadsheets save them."""
 
+import itertools
+
 import pytest
 
 from vi_heston import InputError
+from vi_heston.io.input import batch_file, batch_rows
 from vi_heston.io.input.sheet import MAX_COLUMNS, MAX_LINES
 from vi_heston.io.studies import batch
 
@@ -119,3 +122,24 @@ def test_what_is_passed_over_or_guessed_is_reported(priced):
 def test_repeated_and_unnamed_columns_are_all_kept(priced):
     (row,) = priced("," + HEADER.replace("rho", "rho,id") + "0," + FIRST.replace("\n", ",x\n")).rows
     assert (row[""], row["id"], row["id_15"]) == ("0", "M\u00fcller", "x")
+
+
+def test_rows_like_an_earlier_one_are_read_as_if_each_were_checked_in_full(tmp_path, monkeypatch):
+    cells = (
+        ("100", "95.5", "0", "-1", "", "1e20", "x", "9000", "2", "[90]", "1e-9"),
+        ("0.04", "0.2", "4", "5%", "-1", ""),
+    )
+    rows = [
+        f"a,put,american,{strike},0.5,{spot},{variance},0.05,0,2,0.04,0.4,-0.6,{barrier}\n"
+        for barrier, strike, spot, variance in itertools.product(("", "120"), cells[0], *cells)
+    ]
+    (path := tmp_path / "book.csv").write_text(HEADER.replace("\n", ",barrier.upper\n") + "".join(rows))
+    stages, checked, in_full = [], [], batch_rows.ContractFile.problem
+    monkeypatch.setattr(
+        batch_rows.ContractFile, "problem", lambda *given: (checked.append(1), in_full(*given))[1]
+    )
+    quick = batch_file.read_batch(path, {}, (), lambda stage, done, total: stages.append(done))
+    assert len(checked) < len(rows) - 20
+    assert stages == [0, 0, 1000]
+    monkeypatch.setattr(batch_file, "is_ordinary", lambda *_: False)
+    assert quick == batch_file.read_batch(path, {}, ())

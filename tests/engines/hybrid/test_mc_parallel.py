@@ -67,3 +67,14 @@ def test_memory_does_not_grow_with_the_paths(monkeypatch):
 
     peak(100)  # Loads the kernels.
     assert peak(600_000) < 1.1 * peak(40_000)
+
+
+@pytest.mark.parametrize(
+    ("name", "scheme", "price"),
+    [("bates", "hybrid", 15.09302120969), ("bates-hull-white", "alfonsi", 14.99033195664)],
+)
+def test_a_seed_gives_the_digits_that_it_gave_in_8c6902a(name, scheme, price):
+    jumps = {"law": "kou", "intensity": 40, "p_up": 0.3, "decay_up": 20, "decay_down": 15}
+    problem = load(name, {"model.jumps": jumps, "at.spot": 100, "option.exercise": "european"})
+    result = solve(problem.with_engine("mc", scheme=scheme, paths=9001, steps=20, seed=3))
+    assert result.points[0].price == pytest.approx(price, abs=1e-10)

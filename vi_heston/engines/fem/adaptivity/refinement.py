@@ -23,16 +23,17 @@ from vi_heston.obstacle.failures import StepFailure
 from vi_heston.problem import Problem
 from vi_heston.results import Surface
 
-# Cells in spot, cells in variance and steps that meet a tolerance of 1e-5 on a usual problem: one of this maturity
-# and correlation. The error grows with about this power of the maturity.
-_USUAL_SIZE, _USUAL_MATURITY, _USUAL_CORRELATION, _IN_MATURITY = np.array([126, 35, 29]), 0.3, 0.6, 0.7
+# Cells in spot, cells in variance and steps that meet a tolerance of 1e-5 on a usual problem. Its traits are the
+# maturity, 1 / (1 - rho^2) and beta, and the error along each axis grows with about these powers of them.
+_USUAL_SIZE, _USUAL_TRAITS = np.array([120, 35, 29]), np.array([0.3, 1.56, 0.2])
+_POWERS = np.array([[0.75, 1.0, -0.15], [0.7, 1.7, -0.35], [0.5, 0.8, 0.0]])
 # The first grid is this multiple of its base.
 _FIRST, _SMALLEST_BASE = 6, (8, 4, 3)
 _LINES_IF_STILL = 30
 # How many standard deviations wide the lines gather at a point beside the exercise boundary.
 _POINT_FOCUS = 0.15
 # Bounds on the factor that the problem and `tol` give the first grid.
-_FOR_PROBLEM, _MOST_FOR_TOLERANCE = (0.65, 1.4), 2.2
+_FOR_PROBLEM, _MOST_FOR_TOLERANCE = (0.55, 1.7), 2.2
 # A boundary needs a finer grid than a price.
 _HEAD_START = np.array([1.7, 2.1, 1.43])
 # The order at which the extrapolated price is expected to converge, and the share of `tol` that is aimed at.
@@ -40,7 +41,7 @@ _ORDER, _AIM = 2.7, 0.7
 # The next grid of the same shape is tried even if it has to gain this many times more than expected.
 _HOPE = 1.5
 # Unknowns times steps, from which the probes cost less than a poor shape; and the order once a prediction has failed.
-_WORTH_PROBING, _LOWER_ORDER = 600_000, 2.2
+_WORTH_PROBING, _LOWER_ORDER = 2_000_000, 2.2
 # In one fresh start: the most growth of the work, since a coarse grid's error predicts little; the least of the
 # axis that causes most of the error; and the least of each axis in the first. After that none shrinks.
 _MOST_GROWTH, _LEAST_GROWTH, _LEAST_FIRST_GROWTH = 16, 1.25, np.array([1.0, 0.6, 1.0])
@@ -84,18 +85,19 @@ def solve_fixed(hierarchy: GridHierarchy, resolution: Resolution) -> Solution:
 
 
 def _first_size(search: Search) -> Array:
-    problem = search.problem
-    horizon, correlation = problem.option.maturity - min(problem.at.time), problem.scales.correlation
-    hardness = (
-        (horizon / _USUAL_MATURITY) ** _IN_MATURITY
-        * (1 - _USUAL_CORRELATION**2)
-        / max(1 - correlation**2, 0.1)
+    problem, scales = search.problem, search.problem.scales
+    traits = np.array(
+        [
+            problem.option.maturity - min(problem.at.time),
+            1 / max(1 - scales.correlation**2, 0.1),
+            np.clip(scales.feller_ratio, 0.03, 1),
+        ]
     )
-    for_tolerance = min((1e-5 / problem.engine.tolerance) ** (1 / 3), _MOST_FOR_TOLERANCE)
+    errors = np.prod((traits / _USUAL_TRAITS) ** _POWERS, axis=1)
     for_problem = (
-        _HEAD_START if search.hierarchy.goal.spots else np.clip(hardness ** (1 / _ORDER), *_FOR_PROBLEM)
+        _HEAD_START if search.hierarchy.goal.spots else np.clip(errors ** (1 / _ORDER), *_FOR_PROBLEM)
     )
-    size, scales = _USUAL_SIZE * for_problem * for_tolerance, problem.scales
+    size = _USUAL_SIZE * for_problem * min((1e-5 / problem.engine.tolerance) ** (1 / 3), _MOST_FOR_TOLERANCE)
     if not scales.roughness and (not scales.reversion or set(problem.at.variance) == {scales.level}):
         # The variance stands still, so the problem has one dimension.
         size[1] = _LINES_IF_STILL
@@ -176,7 +178,8 @@ def _climb(search: Search, base: tuple[int, ...]) -> tuple[Solution, float, Arra
 
 def _refine(search: Search, retry: tuple[int, ...]) -> Solution:
     base = search.rounded(_stable(search, _first_size(search)) * retry / _FIRST, _FIRST, _SMALLEST_BASE)
-    if not search.hierarchy.goal.spots and len(rough := rough_spots(search.probe(Resolution.of(base, 2)))):
+    may_be_rough = search.problem.option.exercise != "european" and not search.hierarchy.goal.spots
+    if may_be_rough and len(rough := rough_spots(search.probe(Resolution.of(base, 2)))):
         search.focus(rough.tolist(), _POINT_FOCUS)
     solution, excess, size = _climb(search, base)
     is_first, has_room = True, True

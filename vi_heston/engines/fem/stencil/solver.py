@@ -24,7 +24,7 @@ _ABSURD = 1e6
 # In step tolerances. With it the error of a whole solve is at most about its tolerance.
 _ROOM = 2.0
 # Single precision takes a round no further than this share of its first change, and may stop it at the second.
-_LEAST_REDUCTION, _NOISE = 3e-5, 1e-2
+_LEAST_REDUCTION, _NOISE = 2e-6, 1e-2
 # For the error that is left, the rate of convergence is taken to lie between these, and at first at the middle one.
 _FASTEST, _USUAL, _SLOWEST = 0.2, 0.5, 0.95
 # Mean rates over this many iterations: those beyond which multigrid pays, and that of an iteration that has stalled.
