@@ -137,7 +137,7 @@ def change_the_grading(monkeypatch):
         "mesh.mesh_lines._SHARE_AT_POINTS": 1.0,
         "formulation.weight._DEFAULT_DECAY": 3.0,
         "adaptivity.hierarchy._EXTRA_FRAMES": 5,
-        "adaptivity.refinement._USUAL_SIZE": np.array([100, 45, 50]),
+        "adaptivity.first_grid._USUAL_SIZE": np.array([100, 45, 50]),
     }.items():
         monkeypatch.setattr(f"vi_heston.engines.fem.{name}", value)
 

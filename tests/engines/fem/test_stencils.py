@@ -1,18 +1,15 @@
 """The stencils and their sweeps give what DOLFINx's matrices and plain PETSc give."""
 
-import json
-
 import numpy as np
 import pytest
 import scipy.sparse
-from launch import ROOT, command_json
+from launch import command_json
 from own_models import Leveraged
 
 import vi_heston
 from vi_heston.engines.fem.formulation import forms
 from vi_heston.engines.fem.formulation.generator import Generator
 from vi_heston.engines.fem.formulation.jumps import JumpIntegral
-from vi_heston.engines.fem.formulation.moving_frame import MovingFrame
 from vi_heston.engines.fem.formulation.weight import Weight
 from vi_heston.engines.fem.mesh.strip import Strip
 from vi_heston.engines.fem.stencil import assembly, level, solver
@@ -27,7 +24,6 @@ PUT = vi_heston.Problem(
 )
 GRID = {"cells": [60, 20], "steps": 16, "tol": 1e-7, "estimate_error": False}
 DIRECT = "-ksp_type preonly -pc_type lu"
-HARD = {case["name"]: case for case in json.loads((ROOT / "tests/reference/hard_regimes.json").read_text())}
 
 
 def nodal_values(problem, **engine):
@@ -173,60 +169,3 @@ def test_the_compressed_jump_integral_is_the_dense_one(monkeypatch, law):
     u, compressed = np.random.default_rng(1).normal(size=1800), JumpIntegral(*arguments)
     monkeypatch.setattr("vi_heston.engines.fem.formulation.row_blocks._FEWEST_ROWS", 1000)
     assert 0 < np.abs(compressed(u) - JumpIntegral(*arguments)(u)).max() < 1e-9
-
-
-DRIFTING = PUT.replace(
-    {
-        "option.exercise": "european",
-        "model.dividend": 0.4,
-        "model.theta": 0.01,
-        "model.sigma": 0.2,
-        "at": {"spot": [115, 128, 140], "variance": 0.005, "time": [0, 0.3]},
-    }
-)
-
-
-@pytest.mark.parametrize(
-    "changes",
-    [
-        {},
-        {"option.type": "call", "model.rate": [[0.2, 0.02], [0.6, 0.09]]},
-        {"model.jumps": {"intensity": 0.5, "mean": -0.1, "std": 0.1}},
-    ],
-)
-def test_the_moving_frame_gives_fourier_s_prices_and_greeks(changes):
-    problem = DRIFTING.replace(changes)
-    assert MovingFrame.where_it_pays(problem)
-    result = vi_heston.solve(problem)
-    assert result.tolerance_met
-    for ours, exact in zip(
-        result.points, vi_heston.solve(problem.with_engine("fourier")).points, strict=True
-    ):
-        assert abs(ours.price - exact.price) <= ours.error
-        for greek, tolerance in {"delta": 1e-3, "gamma": 1e-3, "theta": 0.03, "vega": 0.03}.items():
-            assert getattr(ours, greek) == pytest.approx(getattr(exact, greek), abs=tolerance)
-
-
-def test_the_frame_carries_cash_dividends(monkeypatch):
-    problem = DRIFTING.replace({"model.cash_dividends": [[0.1, 3], [0.5, 4]], "engine.tol": 3e-5})
-    moving = vi_heston.solve(problem).points
-    monkeypatch.setattr(MovingFrame, "where_it_pays", lambda problem: None)
-    for ours, fixed in zip(moving, vi_heston.solve(problem).points, strict=True):
-        assert 0 < abs(ours.price - fixed.price) <= ours.error + fixed.error
-
-
-@pytest.mark.parametrize("name", ["high-carry", "forty-years"])
-def test_hard_regimes_meet_the_tolerance_with_little_work(name):
-    result = vi_heston.solve(vi_heston.Problem(**HARD[name]["problem"]))
-    assert result.tolerance_met
-    assert abs(result.points[0].price - HARD[name]["price"]) <= result.points[0].error
-    assert sum(grid["unknowns"] * grid["steps"] for grid in result.stats["grids"]) < 2e7
-
-
-def test_a_boundary_at_many_times_refines_the_spot_alone():
-    found = vi_heston.boundary(vi_heston.Problem(**HARD["many-times"]["problem"]))
-    assert found.tolerance_met
-    assert sum(grid["unknowns"] * grid["steps"] for grid in found.result.stats["grids"]) < 6e7
-    for time, edge in HARD["many-times"]["boundary"].items():
-        (interval,) = (i for i in found.intervals if i.time == float(time))
-        assert abs(interval.upper - edge) <= interval.error + 5e-4

@@ -7,7 +7,7 @@ import tracemalloc
 import pytest
 from launch import python
 
-from vi_heston import Problem, solve
+from vi_heston import Problem, load, solve
 from vi_heston.engines.hybrid.mc.workers import in_order
 from vi_heston.parallel import alone
 

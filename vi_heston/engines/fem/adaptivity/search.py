@@ -13,6 +13,11 @@ from vi_heston.engines.fem.mesh.mesh_lines import Resolution
 from vi_heston.parallel import memory_room
 from vi_heston.results import Surface
 
+FIRST = 6
+"""The first grid is this multiple of its base."""
+ORDER = 2.7
+"""At which the extrapolated price is expected to converge."""
+
 _DEFAULT_MAX_UNKNOWNS = 250_000
 # A grid that the engine chooses itself leaves a margin for the error of the estimate.
 _SHARE_OF_MEMORY = 0.7

@@ -20,7 +20,7 @@ def _kept(count: int, fewest: int) -> Array:
     return np.unique(np.append(np.arange(0, count, 2 if count > fewest else 1), count - 1))
 
 
-def _transfer(fine: Array, coarse: Array) -> tuple[Array, Array]:
+def _between(fine: Array, coarse: Array) -> tuple[Array, Array]:
     """For each fine position: the place of the last coarse one up to it, and its share of the way to the next."""
     way = np.sign(coarse[-1] - coarse[0])
     place = np.interp(way * fine, way * coarse, np.arange(len(coarse)))
@@ -39,6 +39,33 @@ def _positions(window: Window) -> tuple[Array, Array]:
         np.pad(lines, 1, "reflect", reflect_type="odd") for lines in (strip.spot_lines, strip.variance_lines)
     )
     return spots[:: _way(window)], variances[window.lines.start : window.lines.stop + 2][::way]
+
+
+class _Transfer:
+    """Takes a residual to the next coarser grid, and its correction back."""
+
+    def __init__(self, fine: "Level", coarse: "Level") -> None:
+        window = coarse.window
+        self._along, self._across = map(_between, _positions(fine.window), _positions(window))
+        # It is the price that is linear between two columns, and not the unknown.
+        places, shares = self._along
+        scale = np.pad(coarse.operator.spot_scale, 2, "edge")[:: _way(window)]
+        left, right = (1 - shares) * scale[places + 1], shares * scale[places + 2]
+        self._back_along = places, (right / (left + right)).astype(np.float32)
+        self._forces, self._inverse_weight = window.blank(), window.blank()
+        window.rising(self._inverse_weight)[1:-1] = 1 / window.rising(coarse.operator.row_weight)[1:-1]
+
+    def restrict(self, fine: "Level", coarse: "Level") -> None:
+        forces, lowest = (flat.reshape(-1, coarse.window.height) for flat in (self._forces, coarse.lowest))
+        residual, weight = fine.update_residual(), fine.operator.row_weight
+        kernels.restrict(residual, fine.lowest, fine.x, weight, self._along, self._across, forces, lowest)
+        np.multiply(self._forces, self._inverse_weight, out=coarse.right)
+        coarse.window.share(coarse.right, coarse.lowest)
+        coarse.x[:] = 0
+
+    def prolong(self, fine: "Level", coarse: "Level") -> None:
+        correction = coarse.x.reshape(-1, coarse.window.height)
+        kernels.prolong(correction, self._back_along, self._across, fine.lowest, fine.x)
 
 
 class Level:
@@ -76,20 +103,7 @@ class Level:
                 is_upwind=True,
             )
         )
-        self._along, self._across = map(_transfer, _positions(window), _positions(self.coarser.window))
-        # It is the price that is linear between two columns, and not the unknown.
-        (places, shares), scale = (
-            self._along,
-            np.pad(operator.spot_scale[columns], 2, "edge")[:: _way(window)],
-        )
-        left, right = (1 - shares) * scale[places + 1], shares * scale[places + 2]
-        self._back_along = places, (right / (left + right)).astype(np.float32)
-        coarse_window = self.coarser.window
-        self._forces, self._inverse_weight = coarse_window.blank(), coarse_window.blank()
-        coarse_window.rising(self._inverse_weight)[1:-1] = (
-            1 / coarse_window.rising(self.coarser.operator.row_weight)[1:-1]
-        )
-        self._lumping = _LUMPING_IN_A_CYCLE
+        self._transfer, self._lumping = _Transfer(self, self.coarser), _LUMPING_IN_A_CYCLE
         self.coarser.coarsen()
 
     def give_up_speed(self) -> bool:
@@ -128,28 +142,9 @@ class Level:
 
     def improve(self, is_zero: bool) -> None:
         """One sweep, or one V-cycle if there are coarser grids. `is_zero` says that x is."""
-        coarse = self.coarser
-        self._sweep(
-            self.right if is_zero else self.update_residual(),
-        )
-        if coarse is None:
-            return
-        forces, lowest, x = (
-            flat.reshape(-1, coarse.window.height) for flat in (self._forces, coarse.lowest, coarse.x)
-        )
-        kernels.restrict(
-            self.update_residual(),
-            self.lowest,
-            self.x,
-            self.operator.row_weight,
-            self._along,
-            self._across,
-            forces,
-            lowest,
-        )
-        np.multiply(self._forces, self._inverse_weight, out=coarse.right)
-        coarse.window.share(coarse.right, coarse.lowest)
-        x[:] = 0
-        coarse.improve(True)
-        kernels.prolong(x, self._back_along, self._across, self.lowest, self.x)
-        self._sweep(self.update_residual())
+        self._sweep(self.right if is_zero else self.update_residual())
+        if coarse := self.coarser:
+            self._transfer.restrict(self, coarse)
+            coarse.improve(True)
+            self._transfer.prolong(self, coarse)
+            self._sweep(self.update_residual())

@@ -1,0 +1,60 @@
+"""Strong drift, a long life and many times: the moving frame, and refinement of the axis that needs it."""
+
+import pytest
+from references import entries
+
+import vi_heston
+from vi_heston.engines.fem.formulation.moving_frame import MovingFrame
+
+HARD = entries("hard_regimes")
+DRIFTING = vi_heston.Problem(
+    model={"rate": 0.05, "dividend": 0.4, "kappa": 1.5, "theta": 0.01, "sigma": 0.2, "rho": -0.6},
+    option={"type": "put", "exercise": "european", "strike": 100, "maturity": 0.75},
+    at={"spot": [115, 128, 140], "variance": 0.005, "time": [0, 0.3]},
+)
+
+
+@pytest.mark.parametrize(
+    "changes",
+    [
+        {},
+        {"option.type": "call", "model.rate": [[0.2, 0.02], [0.6, 0.09]]},
+        {"model.jumps": {"intensity": 0.5, "mean": -0.1, "std": 0.1}},
+    ],
+)
+def test_the_moving_frame_gives_fourier_s_prices_and_greeks(changes):
+    problem = DRIFTING.replace(changes)
+    assert MovingFrame.where_it_pays(problem)
+    result = vi_heston.solve(problem)
+    assert result.tolerance_met
+    for ours, exact in zip(
+        result.points, vi_heston.solve(problem.with_engine("fourier")).points, strict=True
+    ):
+        assert abs(ours.price - exact.price) <= ours.error
+        for greek, tolerance in {"delta": 1e-3, "gamma": 1e-3, "theta": 0.03, "vega": 0.03}.items():
+            assert getattr(ours, greek) == pytest.approx(getattr(exact, greek), abs=tolerance)
+
+
+def test_the_frame_carries_cash_dividends(monkeypatch):
+    problem = DRIFTING.replace({"model.cash_dividends": [[0.1, 3], [0.5, 4]], "engine.tol": 3e-5})
+    moving = vi_heston.solve(problem).points
+    monkeypatch.setattr(MovingFrame, "where_it_pays", lambda problem: None)
+    for ours, fixed in zip(moving, vi_heston.solve(problem).points, strict=True):
+        assert 0 < abs(ours.price - fixed.price) <= ours.error + fixed.error
+
+
+@pytest.mark.parametrize("name", ["high-carry", "forty-years"])
+def test_hard_regimes_meet_the_tolerance_with_little_work(name):
+    result = vi_heston.solve(vi_heston.Problem(**HARD[name]["problem"]))
+    assert result.tolerance_met
+    assert abs(result.points[0].price - HARD[name]["price"]) <= result.points[0].error
+    assert sum(grid["unknowns"] * grid["steps"] for grid in result.stats["grids"]) < 2e7
+
+
+def test_a_boundary_at_many_times_refines_the_spot_alone():
+    found = vi_heston.boundary(vi_heston.Problem(**HARD["many-times"]["problem"]))
+    assert found.tolerance_met
+    assert sum(grid["unknowns"] * grid["steps"] for grid in found.result.stats["grids"]) < 6e7
+    for time, edge in HARD["many-times"]["boundary"].items():
+        (interval,) = (i for i in found.intervals if i.time == float(time))
+        assert abs(interval.upper - edge) <= interval.error + 5e-4
