@@ -143,3 +143,16 @@ def test_rows_like_an_earlier_one_are_read_as_if_each_were_checked_in_full(tmp_p
     assert stages == [0, 0, 1000]
     monkeypatch.setattr(batch_file, "is_ordinary", lambda *_: False)
     assert quick == batch_file.read_batch(path, {}, ())
+
+
+@pytest.mark.parametrize(
+    "table",
+    [
+        {"at": {"spot": 90, "variance": 0.05}},
+        {"option": {"type": "call", "exercise": "european", "strike": 80, "maturity": 1}},
+    ],
+)
+def test_a_table_that_is_set_for_all_rows_holds_for_like_rows_too(tmp_path, table):
+    (tmp_path / "book.csv").write_text(HEADER + FIRST + FIRST)
+    first, second = prices(batch(tmp_path / "book.csv", changes={"engine.name": "fourier", **table}))
+    assert first == second

@@ -1,5 +1,6 @@
 """Strong drift, a long life and many times: the moving frame, and refinement of the axis that needs it."""
 
+import numpy as np
 import pytest
 from references import entries
 
@@ -33,6 +34,34 @@ def test_the_moving_frame_gives_fourier_s_prices_and_greeks(changes):
         assert abs(ours.price - exact.price) <= ours.error
         for greek, tolerance in {"delta": 1e-3, "gamma": 1e-3, "theta": 0.03, "vega": 0.03}.items():
             assert getattr(ours, greek) == pytest.approx(getattr(exact, greek), abs=tolerance)
+
+
+def test_theta_in_the_frame_on_a_dividend_s_date_is_that_of_the_spot_after_it():
+    today = DRIFTING.replace({"at.time": 0})
+    paying = today.replace(
+        {"model.cash_dividends": [[0, 5]], "at.spot": [spot + 5 for spot in today.at.spot]}
+    )
+    exact = [point.theta for point in vi_heston.solve(today.with_engine("fourier")).points]
+    assert [point.theta for point in vi_heston.solve(paying).points] == pytest.approx(exact, abs=0.03)
+
+
+@pytest.mark.parametrize(("rate", "variance", "frames"), [(0.3, 0.002, 1), (0.08, 0.01, 2)])
+def test_the_bar_holds_at_every_time_that_the_frame_keeps(rate, variance, frames):
+    model = {"rate": rate, "kappa": 2, "theta": variance, "sigma": 0.1, "rho": -0.5}
+    problem = DRIFTING.replace(
+        {"model": model, "option.maturity": 3, "at": {"spot": 100 * np.exp(-3 * rate), "variance": variance}}
+    )
+    surface = vi_heston.solve(problem).surface
+    assert MovingFrame.where_it_pays(problem)
+    assert len(surface.times) >= frames
+    for time in surface.times:
+        spots = 100 * np.exp(-rate * (3 - time) + np.sqrt(variance * (3 - time)) * np.linspace(-2, 2, 21))
+        exact = vi_heston.solve(
+            problem.with_engine("fourier").replace({"at.spot": spots, "at.time": time})
+        ).points
+        ours = surface.evaluate(spots, variance, time)
+        assert (np.abs(ours.price - [point.price for point in exact]) <= ours.error).all()
+        assert ours.error.max() < 1e-4 * problem.option.strike
 
 
 def test_the_frame_carries_cash_dividends(monkeypatch):

@@ -14,6 +14,7 @@ from vi_heston.obstacle import profile
 from vi_heston.obstacle.bdf import StepSolver
 from vi_heston.obstacle.newton import NewtonSolver, SolverSettings
 from vi_heston.obstacle.operator import Resources
+from vi_heston.problem import Problem
 
 # Jumps in one step, beyond which lagging them takes longer than Krylov's method on the whole Jacobian.
 _MOST_JUMPS = 2.0
@@ -29,10 +30,16 @@ def _has_numba() -> bool:
     return True
 
 
-def suits_stencils(settings: SolverSettings) -> bool:
+def suits_stencils(problem: Problem, settings: SolverSettings, longest_step: float) -> bool:
     """Sweeps hold nodes on the obstacle, so they solve for a penalty only if it is stiff."""
     asks_for_petsc = settings.bound_constrained or settings.petsc_options or profile.is_in_environment()
-    return not asks_for_petsc and settings.epsilon <= settings.tolerance and _has_numba()
+    jumps = law.intensity * longest_step if (law := problem.model.active_jumps) else 0
+    return (
+        not asks_for_petsc
+        and settings.epsilon <= settings.tolerance
+        and jumps <= _MOST_JUMPS
+        and _has_numba()
+    )
 
 
 def _is_exercised_at_low_spots(data: ObstacleData) -> bool:
@@ -60,8 +67,7 @@ def step_solver(
         )
         return NewtonSolver(operator, settings, steps)
 
-    jumps_in_a_step = jumps.intensity * steps.max() if (jumps := problem.model.active_jumps) else 0
-    if not (isinstance(partition, Strip) and suits_stencils(settings) and jumps_in_a_step <= _MOST_JUMPS):
+    if not (isinstance(partition, Strip) and suits_stencils(problem, settings, steps.max())):
         return plain()
     from vi_heston.engines.fem.stencil.operator import StencilOperator
     from vi_heston.engines.fem.stencil.solver import StencilSolver

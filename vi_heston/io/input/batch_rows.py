@@ -148,6 +148,8 @@ class ContractFile:
 
     def point(self, row: Row, like: Problem) -> tuple[float, float, float] | None:
         """The strike, the spot and the variance of a row with the terms of `like`, if each is a plain number."""
+        if "at" in self._changes or "option" in self._changes:
+            return None
         values = []
         for key, given in zip(
             _POINT, (like.option.strike, like.at.spot[0], like.at.variance[0]), strict=True

@@ -61,12 +61,11 @@ def errors_by_axis(search: Search, base: tuple[int, ...], surface: Surface, exce
 def growth(by_axis: Array, is_first: bool) -> Array:
     """For each axis, so that all cause the same error and together meet the tolerance."""
     order, least = (ORDER, _LEAST_FIRST_GROWTH) if is_first else (_LOWER_ORDER, 1)
+    by_axis = np.fmin(by_axis, 1e9)
     # An axis that causes little leaves more of the tolerance to the others.
     is_minor = by_axis <= _AIM / 3
     allowed = (_AIM - np.minimum(2 * by_axis, _AIM / 3)[is_minor].sum()) / max(3 - is_minor.sum(), 1)
-    factors = np.maximum(
-        (np.minimum(by_axis, 1e9) / np.where(is_minor, _AIM / 3, allowed)) ** (1 / order), least
-    )
+    factors = np.maximum((by_axis / np.where(is_minor, _AIM / 3, allowed)) ** (1 / order), least)
     # An axis that has to grow little gives way first.
     while factors.prod() > _MOST_GROWTH:
         factors = np.maximum(0.97 * factors, np.minimum(factors, 1))

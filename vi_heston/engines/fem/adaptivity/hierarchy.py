@@ -36,6 +36,8 @@ from vi_heston.results.field import Piece, grid_piece
 
 # With PETSc's matrices, and the share of that which stencils take.
 _BYTES_PER_UNKNOWN, _WITH_STENCILS, _BYTES_PER_KEPT_VALUE = 1300, 0.6, 17
+# Times the spots to the power 1.5, while the compressed integral is made.
+_BYTES_FOR_JUMPS = 1_000
 # While a surface is gathered, a rank holds the message, its parts and the whole.
 _COPIES_WHILE_GATHERING = 3
 # Below this many unknowns a rank spends longer on messages than it saves.
@@ -173,14 +175,16 @@ class GridHierarchy:
             min(self.run.comm.size, (resolution.y.cells + 1) // 2),
             self.surface_bytes(resolution),
         )
+        is_lean = suits_stencils(self.problem, self.settings, 2 * self.domain.horizon / resolution.t.cells)
         solving = (
             self._layers
             * resolution.unknowns
             / ranks
             * _BYTES_PER_UNKNOWN
-            * (_WITH_STENCILS if suits_stencils(self.settings) else 1)
+            * (_WITH_STENCILS if is_lean else 1)
         )
-        jumps = self._layers * 20 * (resolution.x.cells + 1) ** 2 if self.problem.model.active_jumps else 0
+        spots = resolution.x.cells + 1 if self.problem.model.active_jumps else 0
+        jumps = self._layers * min(20 * spots**2, _BYTES_FOR_JUMPS * spots**1.5)
         return surface / ranks + jumps + max(solving, _COPIES_WHILE_GATHERING * surface / stride)
 
     def require_room(self, resolution: Resolution) -> None:
@@ -200,21 +204,22 @@ class GridHierarchy:
         """`kept` are increasing times."""
         spots, variances = self.mesh_grading.spots(resolution.x), self.mesh_grading.variances(resolution.y)
         time_grid = self.time_grading.time_grid(resolution.t)
+        kept = self.frame.resolved(kept) if self.frame else kept
         if np.abs(time_grid.times - kept[:, None]).min(axis=1).max() > self.problem.option.date_tolerance:
             time_grid = self.time_grading.time_grid(resolution.t, kept.tolist())
         if self.frame:
+            # The seed keeps its key apart from that of the same lines at rest.
             return Grid.of(resolution.key, spots / self.frame.growth, variances, time_grid, kept, seed=1)
         return Grid.of(resolution.key, spots, variances, time_grid, kept)
 
     def _solve_strip(self, task: Task, comm: Comm) -> tuple[Strip, Frames]:
-        grid, frame = task.grid, self.frame
+        grid, frame, run = task.grid, self.frame, replace(self.run, comm=comm)
         spots, cuts = grid.spots * (frame.growth if frame else 1), even_cuts(len(grid.variances), comm.size)
         strip = Strip(spots, grid.variances, cuts, comm.rank, self.problem.scales.correlation < 0)
-        frames = solve_level(
-            replace(task, problem=frame.in_forwards) if frame else task, strip, replace(self.run, comm=comm)
-        )
-        for i, time in enumerate(grid.time_grid.times[np.unique(grid.kept_steps)] if frame else ()):
-            assert frame is not None
+        if frame is None:
+            return strip, solve_level(task, strip, run)
+        frames = solve_level(replace(task, problem=frame.in_forwards), strip, run)
+        for i, time in enumerate(grid.time_grid.times[np.unique(grid.kept_steps)]):
             frames.values[i], frames.theta[i] = frame.in_spots(
                 grid.spots, time, frames.values[i], frames.theta[i]
             )

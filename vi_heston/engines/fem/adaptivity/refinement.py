@@ -20,7 +20,8 @@ from vi_heston.engines.fem.mesh.mesh_lines import Resolution
 from vi_heston.obstacle.failures import StepFailure
 from vi_heston.problem import Problem
 
-_SMALLEST_BASE = (8, 4, 3)
+# A surface keeps the times of its base's steps.
+_SMALLEST_BASE = (8, 4, 4)
 # How many standard deviations wide the lines gather at a point beside the exercise boundary.
 _POINT_FOCUS = 0.15
 # The next grid of the same shape is tried even if it has to gain this many times more than expected.

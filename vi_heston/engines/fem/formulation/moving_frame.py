@@ -11,16 +11,17 @@ import numpy as np
 from vi_heston.arrays import Array
 from vi_heston.engines.fem.mesh.domain import Domain
 from vi_heston.problem import Problem
+from vi_heston.problem.bounds import dividend_at
 from vi_heston.results.interpolation import differences, lagrange
 
 # A curve's knots cost steps, and none in the frame.
 _FEW_KNOTS = 4
-_FARTHEST = 10.0
+_FARTHEST, _MOST_TIMES = 10.0, 6
 
 
 @dataclass(frozen=True, eq=False)
 class MovingFrame:
-    """A grid's spots are those of the first requested time."""
+    """A grid's spots are those of the first requested time, over the strike."""
 
     problem: Problem
 
@@ -69,7 +70,9 @@ class MovingFrame:
         at, maturity = self.problem.at, self.problem.option.maturity
         drifts = self._drift(np.array([time for time in at.time if time < maturity]))
         # A later time's prices are interpolated to the grid's spots, where its kinks need lines too.
-        shifts = np.unique([0.0, self._drifts[0] - drifts.min(), self._drifts[0] - drifts.max()])
+        shifts = np.unique(
+            [0.0, *self._drifts[0] - np.quantile(drifts, np.linspace(0, 1, _MOST_TIMES), method="nearest")]
+        )
         return replace(
             domain,
             x_min=domain.x_min + self._drifts.min(),
@@ -78,18 +81,29 @@ class MovingFrame:
             kinks=np.add.outer(shifts[np.argsort(np.abs(shifts))], domain.kinks).ravel(),
         )
 
+    def resolved(self, kept: Array) -> Array:
+        """Those of the times that are requested, or at which the kink has not yet left the grid's dense lines."""
+        at, scales, maturity = self.problem.at, self.problem.scales, self.problem.option.maturity
+
+        def is_near(time: float) -> bool:
+            shift = abs(self._drifts[0] - self._drift(time))
+            return time < maturity and shift <= scales.core_spread(min(at.variance), maturity - time)
+
+        return np.array([time for time in kept if time in at.time or is_near(time)])
+
     def in_spots(self, spots: Array, time: float, values: Array, theta: Array) -> tuple[Array, Array]:
         """Prices and theta at a grid's spots, from those at its forwards. All are flat, line after line."""
         model, forwards = self.problem.model, spots * self.growth
         values, theta = values.reshape(-1, len(spots)), theta.reshape(-1, len(spots))
         rate = model.rate_curve.forward(time)
         slope = differences(forwards, 3)[0].along_spots(values)
-        theta = theta + rate * values - (rate - model.yield_curve.forward(time)) * forwards * slope
+        # On a dividend's date, theta is that of the forward after it.
+        carried = np.maximum(forwards - dividend_at(self.in_forwards, time) / self.problem.option.strike, 0)
+        theta = theta + rate * values - (rate - model.yield_curve.forward(time)) * carried * slope
         wanted = spots * np.exp(self._drift(time))
         inside = np.clip(wanted, forwards[0], forwards[-1])
         stencil = lagrange(forwards, inside, 4)
         beyond = (wanted - inside) * np.where(wanted < inside, slope[:, :1], slope[:, -1:])
         discount = np.exp(-model.rate_curve.between(time, self.problem.option.maturity))
-        return (discount * (stencil.along_spots(values) + beyond)).ravel(), discount * stencil.along_spots(
-            theta
-        ).ravel()
+        values, theta = stencil.along_spots(values) + beyond, stencil.along_spots(theta)
+        return discount * values.ravel(), discount * theta.ravel()
