@@ -83,7 +83,7 @@ def test_hard_regimes_meet_the_tolerance_with_little_work(name):
 def test_a_boundary_at_many_times_refines_the_spot_alone():
     found = vi_heston.boundary(vi_heston.Problem(**HARD["many-times"]["problem"]))
     assert found.tolerance_met
-    assert sum(grid["unknowns"] * grid["steps"] for grid in found.result.stats["grids"]) < 6e7
+    assert found.result.stats["cells"][1] < found.result.stats["cells"][0] / 20
     for time, edge in HARD["many-times"]["boundary"].items():
         (interval,) = (i for i in found.intervals if i.time == float(time))
         assert abs(interval.upper - edge) <= interval.error + 5e-4

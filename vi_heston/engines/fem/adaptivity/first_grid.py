@@ -12,7 +12,7 @@ _POWERS = np.array([[0.75, 1.0, -0.15], [0.7, 1.7, -0.35], [0.5, 0.8, 0.0]])
 # Bounds on the factor that the problem and `tol` give.
 _FOR_PROBLEM, _MOST_FOR_TOLERANCE = (0.55, 1.7), 2.2
 # A boundary needs a finer grid than a price.
-_HEAD_START = np.array([1.7, 2.1, 1.43])
+_HEAD_START = np.array([2.3, 2.4, 1.43])
 _LINES_IF_STILL = 30
 
 
@@ -30,7 +30,6 @@ def first_size(search: Search) -> Array:
         _HEAD_START if search.hierarchy.goal.spots else np.clip(errors ** (1 / ORDER), *_FOR_PROBLEM)
     )
     size = _USUAL_SIZE * for_problem * min((1e-5 / problem.engine.tolerance) ** (1 / 3), _MOST_FOR_TOLERANCE)
-    if not scales.roughness and (not scales.reversion or set(problem.at.variance) == {scales.level}):
-        # The variance stands still, so the problem has one dimension.
+    if search.has_one_dimension:
         size[1] = _LINES_IF_STILL
     return FIRST * search.with_enough_steps(size / FIRST)

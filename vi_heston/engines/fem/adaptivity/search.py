@@ -69,6 +69,14 @@ class Search:
             shape = shape * 0.97
 
     @property
+    def has_one_dimension(self) -> bool:
+        """Whether the variance stands still at the requested points."""
+        scales = self.problem.scales
+        return not scales.roughness and (
+            not scales.reversion or set(self.problem.at.variance) == {scales.level}
+        )
+
+    @property
     def is_focused(self) -> bool:
         return bool(self._focus or self.hierarchy.goal.spots)
 
