@@ -93,6 +93,8 @@ def examine(seed: int, problem: Problem, engines: tuple[str, ...] = ENGINES) -> 
         e: _solve(problem, e, **settings(e, seed)) for e in applicable_engines(problem) if e in engines
     }
     if (true := truth(problem, results.get("fem"))) is None:
+        if "tree" not in results:
+            return []
         true = _prices_and_errors(results.pop("tree"))
     return [judge(seed, result, true) for result in results.values()]
 
@@ -116,10 +118,10 @@ def _row(name: str, trials: list[Trial]) -> str:
     return "| " + " | ".join(cells) + " |"
 
 
-def _kept(seed: int, folder: Path | None) -> list[Trial]:
+def _kept(seed: int, engines: tuple[str, ...], folder: Path | None) -> list[Trial]:
     if folder and (path := folder / f"{seed}.json").exists():
         return [Trial(*fields) for fields in json.loads(path.read_text())]
-    trials = examine(seed, random_contract(seed))
+    trials = examine(seed, random_contract(seed), engines)
     if folder:
         folder.mkdir(parents=True, exist_ok=True)
         path.write_text(json.dumps(trials))
@@ -130,22 +132,25 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--problems", type=int, default=1000)
     parser.add_argument(
-        "--first-seed", type=int, default=200_000, help="seeds below this one set the constants"
+        "--first-seed", type=int, default=300_000, help="seeds below this one set the constants"
     )
     parser.add_argument(
         "--keep", type=Path, help="store each problem's outcome here, and go on from those stored"
     )
+    parser.add_argument("--engines", nargs="+", choices=ENGINES, default=ENGINES)
     options, comm = parser.parse_args(), world()
     seeds = range(options.first_seed, options.first_seed + options.problems)
-    outcomes = map_over_ranks(comm, lambda own: [_kept(seed, options.keep) for seed in own], seeds)
+    outcomes = map_over_ranks(
+        comm, lambda own: [_kept(seed, tuple(options.engines), options.keep) for seed in own], seeds
+    )
     trials = [trial for part in outcomes for trial in part]
-    groups = {engine: [trial for trial in trials if trial.engine == engine] for engine in ENGINES}
+    groups = {engine: [trial for trial in trials if trial.engine == engine] for engine in options.engines}
     if comm.rank == 0:
         print("| engine | problems (points) | covered | worst error over its bar | `tol` met |")
         print("| --- " * 5 + "|")
-        print("\n".join(_row(name, group) for name, group in {**groups, "all": trials}.items()))
+        print("\n".join(_row(name, group) for name, group in groups.items()))
     # Monte Carlo's bar is a 95% interval, so it is held only to the limit on the worst ratio.
-    is_covered = all(coverage(groups[engine])[0] >= 0.99 for engine in ("fem", "tree"))
+    is_covered = all(coverage(groups[engine])[0] >= 0.99 for engine in groups.keys() - {"mc"})
     raise SystemExit(not (is_covered and coverage(trials)[1] <= 2))
 
 

@@ -23,8 +23,6 @@ _MOST_GROWTH, _LEAST_GROWTH = 16, 1.25
 _LEAST_FIRST_GROWTH = np.array([1.0, 0.6, 1.0])
 # An axis is blamed by this power of its own estimate, and the steps by at most this multiple of theirs.
 _SHARPENING, _MOST_FROM_STEPS = 1.2, 3
-# A variance that stands still shows on coarse grids only by leaking between lines, which soon ends.
-_IF_STILL = 0.1
 # Of a goal's estimates, the worst.
 _MOST_PROBED = 4
 
@@ -52,8 +50,6 @@ def errors_by_axis(search: Search, base: tuple[int, ...], surface: Surface, exce
         values = [estimate(probe, keys) for probe in probes]
         moved = [_correction([value.get(key) for value in values], is_smooth=axis == "t") for key in keys]
         parts.append(np.append(errors_along_one_axis(probes) / allowed, moved) + 1e-100)
-    if search.has_one_dimension:
-        parts[1] *= _IF_STILL
     shares = np.array(parts) ** _SHARPENING
     by_axis = errors * shares / shares.sum(axis=0)
     # What no axis explains comes from reading values off the mesh, and not from the steps.

@@ -28,6 +28,8 @@ _POINT_FOCUS = 0.15
 _HOPE = 1.5
 # Unknowns times steps, from which probing the axes costs less than a poor shape.
 _WORTH_PROBING = 2_000_000
+# If more than this share of the error is left, the wrong axis was blamed, and all grow.
+_LEAST_GAIN = 0.7
 # Where a limit allows less, a last grid is tried if an axis grows by this.
 _WORTH_A_TRY = 1.15
 # From this many unknowns on, few times are kept.
@@ -96,9 +98,12 @@ def _refine(search: Search, retry: tuple[int, ...]) -> Solution:
     if may_be_rough and len(rough := rough_spots(search.probe(Resolution.of(base, 2)))):
         search.focus(rough.tolist(), _POINT_FOCUS)
     solution, excess, size = _climb(search, base)
-    is_first, has_room = True, True
+    is_first, has_room, before = True, True, np.inf
     while excess > 1 and has_room:
-        wanted = size * growth(errors_by_axis(search, base, solution.surface, excess), is_first)
+        by_axis = errors_by_axis(search, base, solution.surface, excess)
+        if excess > _LEAST_GAIN * before:
+            by_axis = np.maximum(by_axis, excess / 2)
+        wanted, before = size * growth(by_axis, is_first), excess
         base, is_first = search.rounded(_stable(search, wanted) / FIRST, FIRST, _SMALLEST_BASE), False
         has_room = bool((FIRST * (np.array(base) + 0.5) >= wanted).all())
         if not has_room and (FIRST * np.array(base) < _WORTH_A_TRY * size).all():
