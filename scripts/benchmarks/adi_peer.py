@@ -174,7 +174,7 @@ def prices(problem: Problem, base: tuple[int, int, int], centre: float) -> np.nd
     )
 
 
-def best(problem: Problem, true: np.ndarray, target: float, limit: float = 2.0) -> tuple[tuple, float] | None:
+def best(problem: Problem, true: np.ndarray, target: float, limit: float = 1.0) -> tuple[tuple, float] | None:
     """The arguments and seconds of the quickest grid whose next finer ones pass too, if one takes under `limit`."""
     passes, found = dict.fromkeys(_SHAPES, 0), []
     for index in range(len(_SIZES)):
