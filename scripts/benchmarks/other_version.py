@@ -1,4 +1,4 @@
-"""Times another commit of vi-heston, in a process of its own that stays warm."""
+"""Times a commit of vi-heston, in a process of its own that stays warm."""
 
 import json
 import os
@@ -14,8 +14,11 @@ ROOT = Path(__file__).parents[2]
 
 
 @contextmanager
-def checkout(commit: str) -> Iterator[dict[str, str]]:
-    """An environment in which Python, started outside the project, imports that commit."""
+def checkout(commit: str | None) -> Iterator[dict[str, str]]:
+    """An environment in which Python, started outside the project, imports that commit or else the working tree."""
+    if commit is None:
+        yield os.environ | {"PYTHONPATH": str(ROOT), "OPENBLAS_NUM_THREADS": "1"}
+        return
     with TemporaryDirectory() as folder:
         archive = subprocess.run(
             ["git", "archive", commit, "vi_heston"], cwd=ROOT, capture_output=True, check=True
@@ -34,7 +37,7 @@ def timed(tables: dict) -> tuple[float, list[float]]:
 
 
 @contextmanager
-def timer(commit: str) -> Iterator:
+def timer(commit: str | None) -> Iterator:
     """Gives that commit's `timed`."""
     pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "text": True}
     with (

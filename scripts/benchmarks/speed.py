@@ -29,14 +29,15 @@ OURS, ADI, QUANTLIB = "this version", "ADI", "QuantLib"
 _ENOUGH = 1.0
 
 
-def problems(seeds: range) -> Iterator[tuple[str, Problem, np.ndarray]]:
-    """Each with its true prices. A random one's are ours at a far lower `tol`, which the peers then have to meet."""
+def problems(seeds: range, exact: int) -> Iterator[tuple[str, Problem, np.ndarray]]:
+    """Each with its true prices. A random one's are ours at a low `tol`, and at a lower one for the first `exact`."""
     for case in json.loads((other_version.ROOT / "tests/reference/heston_american.json").read_text()):
         if case["name"] in CASES:
             problem = Problem(model=case["model"], option=case["option"], at=case["at"])
             yield case["name"], problem, np.array([point["price"] for point in case["points"]])
     for seed in seeds:
-        fine = vi_heston.solve(market_problem(seed).with_engine("fem", tol=3e-7, max_unknowns=400_000))
+        tol = 3e-7 if seed - seeds.start < exact else 2e-6
+        fine = vi_heston.solve(market_problem(seed).with_engine("fem", tol=tol, max_unknowns=400_000))
         yield f"seed {seed}", market_problem(seed), np.array([point.price for point in fine.points])
 
 
@@ -89,23 +90,25 @@ def main() -> None:
     parser.add_argument("--first-seed", type=int, default=5000, help="seeds below this one set the constants")
     parser.add_argument("--targets", nargs="+", type=float, default=[1e-5, 1e-6])
     parser.add_argument(
-        "--quantlib", type=int, default=6, help="how many problems it gets, at the first target"
+        "--quantlib", type=int, default=5, help="how many problems it gets, at the first target"
     )
     parser.add_argument("--limit", type=float, default=10, help="the most seconds for one QuantLib price")
+    parser.add_argument("--exact", type=int, default=8, help="how many problems the ADI gets below 1e-5")
     parser.add_argument("--figure", type=Path, help="draw the times here")
     options = parser.parse_args()
     threadpool_limits(1)
     rows, errors = ({target: [] for target in options.targets} for _ in range(2))
     seeds = range(options.first_seed, options.first_seed + options.problems)
-    with other_version.timer(options.against) as earlier:
-        timers = {OURS: other_version.timed, options.against: earlier}
+    with other_version.timer(None) as ours, other_version.timer(options.against) as earlier:
+        timers = {OURS: ours, options.against: earlier}
         driven(timers, market_problem(0), 1e-6)
-        for number, (name, problem, true) in enumerate(problems(seeds)):
+        for number, (name, problem, true) in enumerate(problems(seeds, options.exact - len(CASES))):
             for target in options.targets:
                 runs = driven(timers, problem, target)
                 row = {version: seconds for version, (seconds, _) in runs.items()}
-                errors[target].append(np.abs(runs[OURS][1] - true).max() / problem.option.strike)
-                if found := adi_peer.best(problem, true, target):
+                if is_known := number < options.exact or target >= 1e-5:
+                    errors[target].append(np.abs(runs[OURS][1] - true).max() / problem.option.strike)
+                if is_known and (found := adi_peer.best(problem, true, target)):
                     row[ADI] = found[1]
                 if number < options.quantlib and target == options.targets[0]:
                     row[QUANTLIB] = quantlib_seconds(problem, true, target, options.limit)
