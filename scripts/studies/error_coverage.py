@@ -6,6 +6,7 @@ judged. Run it under mpirun to share the problems among ranks.
 
 import argparse
 import json
+import sys
 from pathlib import Path
 from typing import NamedTuple
 
@@ -60,7 +61,11 @@ def truth(problem: Problem, elements: Result | None) -> np.ndarray | None:
         return None
     grid = np.maximum(2 * np.array([*elements.stats["cells"], elements.stats["steps"]]), _COARSEST_REFERENCE)
     nx, ny, steps = (4 * np.ceil(grid / 4).astype(int)).tolist()
-    fine = _solve(problem, "fem", cells=[nx, ny], steps=steps, tol=1e-7, extrapolate=True)
+    try:
+        fine = _solve(problem, "fem", cells=[nx, ny], steps=steps, tol=1e-7, extrapolate=True)
+    except vi_heston.SolveError as error:
+        print(f"A problem has no truth: {error}", file=sys.stderr)
+        return None
     prices, errors = _prices_and_errors(fine)
     return np.array([prices, np.minimum(errors, _prices_and_errors(elements)[1])])
 

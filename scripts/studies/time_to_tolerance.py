@@ -32,7 +32,7 @@ def seconds_to_meet(seed: int, limit: float) -> float:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--problems", type=int, default=400)
+    parser.add_argument("--problems", type=int, default=300)
     parser.add_argument(
         "--first-seed", type=int, default=300_000, help="seeds below this one set the constants"
     )

@@ -5,9 +5,9 @@ import numpy as np
 from vi_heston.arrays import Array
 from vi_heston.engines.fem.adaptivity.search import FIRST, ORDER, Search
 
-# What meets a tolerance of 1e-5 on a usual problem. Its traits are the maturity, 1 / (1 - rho^2), beta and the number of
-# variances. Within their ranges, the error along each axis grows with about these powers of them, as fitted to random
-# American problems of seeds 1,000 to 1,129.
+# What meets a tolerance of 1e-5 on a usual problem. Its traits are the maturity, 1 / (1 - rho^2), beta and the
+# number of variances. Within their ranges, the error along each axis grows with about these powers of them, as fitted
+# to random American problems of seeds 1,000 to 1,129.
 _USUAL_SIZE, _USUAL_TRAITS = np.array([120, 35, 29]), np.array([0.3, 1.56, 0.2, 1])
 _TRAIT_RANGES = np.array([[0, 1.2, 0.03, 1], [np.inf, 10, 0.6, 2]])
 _POWERS = np.array([[0.75, 1.0, -0.15, 1.1], [0.7, 1.7, -0.35, 2.4], [0.5, 0.8, 0.0, 0.7]])
