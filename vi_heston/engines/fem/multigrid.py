@@ -11,7 +11,7 @@ from petsc4py import PETSc
 
 from vi_heston.arrays import Array
 from vi_heston.engines.fem.mesh.partition import Partition
-from vi_heston.engines.fem.mesh.strip import Strip
+from vi_heston.engines.fem.mesh.strip import Strip, every_second
 from vi_heston.obstacle.linear import incomplete_lu
 from vi_heston.obstacle.operator import Mat, Rows
 from vi_heston.results.interpolation import lagrange
@@ -21,10 +21,6 @@ if TYPE_CHECKING:
 
 # Unknowns and spots: the fewest on which multigrid pays, and those at which coarsening stops.
 _SMALLEST, _NARROWEST, _COARSEST, _COARSEST_WIDTH = 8_000, 64, 2_000, 32
-
-
-def _every_second(count: int) -> Array:
-    return np.unique(np.append(np.arange(0, count, 2), count - 1))
 
 
 def _interpolation(fine: Strip, coarse: Strip) -> scipy.sparse.csr_array:
@@ -45,8 +41,8 @@ class _Coarsening:
 
     def __init__(self, fine: "PricingOperator", strip: Strip) -> None:
         comm, keep = fine.comm, fine.resources.keep
-        columns, lines = _every_second(strip.width), len(strip.variance_lines)
-        rows = _every_second(lines) if lines > 8 and np.diff(strip.cuts).min() >= 2 else np.arange(lines)
+        columns, lines = every_second(strip.width), len(strip.variance_lines)
+        rows = every_second(lines) if lines > 8 and np.diff(strip.cuts).min() >= 2 else np.arange(lines)
         cuts = np.searchsorted(rows, strip.cuts)
         self.strip = Strip(
             strip.spot_lines[columns], strip.variance_lines[rows], cuts, strip.rank, strip.falling

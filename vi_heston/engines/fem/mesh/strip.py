@@ -20,6 +20,11 @@ if TYPE_CHECKING:
 _CELLS_IN_A_PATCH = 20_000
 
 
+def every_second(count: int) -> Array:
+    """The mesh lines that a coarser grid keeps. The last is among them."""
+    return np.unique(np.append(np.arange(0, count, 2), count - 1))
+
+
 @dataclass(frozen=True, eq=False)
 class Strip:
     """The mesh lines of constant variance between two `cuts`, so that jumps and dividends stay on one rank.

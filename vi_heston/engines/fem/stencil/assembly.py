@@ -63,7 +63,7 @@ def _values(x: _Axis, y: _Axis, nodal: Array, data: FormData) -> dict[str, Any]:
     values = {"carry": data.carry, "reaction": data.reaction, **data.weight.to_dict(), "y": y.points}
     for name, table in zip(COEFFICIENTS, nodal, strict=True):
         # Where the spot does not enter, the stencil is a sum of products of one-dimensional ones.
-        is_level = len(table) == 1 or (table == table[0]).all()
+        is_level = (table == table[0]).all()
         along = table[0] if is_level else np.moveaxis(x.at_points(table.T, False), 0, -1)
         values[name], values[f"{name} y"] = y.at_points(along, False), y.at_points(along, True)
         values[f"{name} x"] = (

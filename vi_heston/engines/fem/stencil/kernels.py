@@ -23,18 +23,25 @@ MEMORY = 3
 """How many iterates Anderson's acceleration mixes."""
 
 
+@njit(inline="always")
+def _column(stencil: Array, values: Array, i: int, height: int) -> tuple[Array, Array, Array, Array]:
+    """From the first inner node on: the three entries for the column i - 1 further, and the values that they weigh."""
+    start = height + 1
+    return (
+        stencil[3 * i, start:],
+        stencil[3 * i + 1, start:],
+        stencil[3 * i + 2, start:],
+        values[i * height :],
+    )
+
+
 @kernel
 def add_product(stencil: Array, values: Array, factor: float, height: int, total: Array) -> None:
     """total += factor x stencil x values. Three terms at a time, or the compiler would not use vectors."""
     start = height + 1
     part = total[start:-start]
     for i in range(3):
-        low, middle, high, near = (
-            stencil[3 * i, start:],
-            stencil[3 * i + 1, start:],
-            stencil[3 * i + 2, start:],
-            values[i * height :],
-        )
+        low, middle, high, near = _column(stencil, values, i, height)
         for k in range(len(part)):
             part[k] += factor * (low[k] * near[k] + middle[k] * near[k + 1] + high[k] * near[k + 2])
 
@@ -51,13 +58,8 @@ def defect(matrix: Array, right: Array, x: Array, height: int, residual: Array) 
     """right - matrix x, from differences of x. On a stiff line single precision would lose all else to rounding."""
     start = height + 1
     part, centre = residual[start:-start], x[start:]
-    given, low, high, total, near = (
-        right[start:],
-        matrix[3, start:],
-        matrix[5, start:],
-        matrix[ROW_SUM, start:],
-        x[height:],
-    )
+    given, total = right[start:], matrix[ROW_SUM, start:]
+    low, _, high, near = _column(matrix, x, 1, height)
     for k in range(len(part)):
         part[k] = (
             given[k]
@@ -66,12 +68,7 @@ def defect(matrix: Array, right: Array, x: Array, height: int, residual: Array) 
             - high[k] * (near[k + 2] - centre[k])
         )
     for i in (0, 2):
-        low, middle, high, near = (
-            matrix[3 * i, start:],
-            matrix[3 * i + 1, start:],
-            matrix[3 * i + 2, start:],
-            x[i * height :],
-        )
+        low, middle, high, near = _column(matrix, x, i, height)
         for k in range(len(part)):
             here = centre[k]
             part[k] -= (

@@ -6,6 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from vi_heston.arrays import Array
+from vi_heston.engines.fem.mesh.strip import every_second
 from vi_heston.engines.fem.stencil import kernels
 from vi_heston.engines.fem.stencil.operator import StencilOperator
 from vi_heston.engines.fem.stencil.window import Window
@@ -17,7 +18,7 @@ _FEWEST_SPOTS, _FEWEST_LINES, _FEWEST_NODES = 16, 4, 600
 
 
 def _kept(count: int, fewest: int) -> Array:
-    return np.unique(np.append(np.arange(0, count, 2 if count > fewest else 1), count - 1))
+    return every_second(count) if count > fewest else np.arange(count)
 
 
 def _between(fine: Array, coarse: Array) -> tuple[Array, Array]:

@@ -60,7 +60,7 @@ class StencilSolver:
         self._u, self._known, self._obstacle, self._force, self._stiffness, self._work = np.zeros(
             (6, window.size)
         )
-        self._given_obstacle: Array | None = self._u
+        self._given_obstacle: Array | None = None
         self._active, self._start = window.blank(bool), window.blank(np.float32)
         self._iterates, self._changes = np.zeros((2, kernels.MEMORY, window.size), np.float32)
         self._gram, self._products = np.zeros((kernels.MEMORY, kernels.MEMORY)), np.zeros(kernels.MEMORY)

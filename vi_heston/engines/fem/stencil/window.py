@@ -2,6 +2,8 @@
 
 from functools import cached_property
 
+from mpi4py import MPI
+
 import numpy as np
 
 from vi_heston.arrays import Array
@@ -87,7 +89,7 @@ class Window:
             outgoing, incoming = (np.array([view[:, part] for view in views]) for part in (sent, received))
             requests += [self.comm.Irecv(incoming, other), self.comm.Isend(outgoing, other)]
             parcels.append((received, incoming, outgoing))
-        type(requests[0]).Waitall(requests)
+        MPI.Request.Waitall(requests)
         for received, incoming, _ in parcels:
             for view, lines in zip(views, incoming, strict=True):
                 view[:, received] = lines
