@@ -11,6 +11,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
+from random_models import random_model
 from random_problems import random_contract
 
 import vi_heston
@@ -123,10 +124,11 @@ def _row(name: str, trials: list[Trial]) -> str:
     return "| " + " | ".join(cells) + " |"
 
 
-def _kept(seed: int, engines: tuple[str, ...], folder: Path | None) -> list[Trial]:
+def _kept(seed: int, options: argparse.Namespace) -> list[Trial]:
+    folder, make = options.keep, random_model if options.models else random_contract
     if folder and (path := folder / f"{seed}.json").exists():
         return [Trial(*fields) for fields in json.loads(path.read_text())]
-    trials = examine(seed, random_contract(seed), engines)
+    trials = examine(seed, make(seed), tuple(options.engines))
     if folder:
         folder.mkdir(parents=True, exist_ok=True)
         path.write_text(json.dumps(trials))
@@ -143,11 +145,10 @@ def main() -> None:
         "--keep", type=Path, help="store each problem's outcome here, and go on from those stored"
     )
     parser.add_argument("--engines", nargs="+", choices=ENGINES, default=ENGINES)
+    parser.add_argument("--models", action="store_true", help="under models other than Heston's")
     options, comm = parser.parse_args(), world()
     seeds = range(options.first_seed, options.first_seed + options.problems)
-    outcomes = map_over_ranks(
-        comm, lambda own: [_kept(seed, tuple(options.engines), options.keep) for seed in own], seeds
-    )
+    outcomes = map_over_ranks(comm, lambda own: [_kept(seed, options) for seed in own], seeds)
     trials = [trial for part in outcomes for trial in part]
     groups = {engine: [trial for trial in trials if trial.engine == engine] for engine in options.engines}
     if comm.rank == 0:

@@ -11,7 +11,7 @@ def log_uniform(rng: np.random.Generator, low: float, high: float) -> float:
     return float(np.exp(rng.uniform(np.log(low), np.log(high))))
 
 
-def random_problem(seed: int, exercise: str) -> Problem:
+def random_problem(seed: int, exercise: str, longest: float = 15) -> Problem:
     """Beta from 0.02 to 2000, |rho| up to 0.99, one day to 15 years, five spots and two variances."""
     rng = np.random.default_rng(seed)
     beta, sigma = log_uniform(rng, 0.02, 2000), np.inf
@@ -19,7 +19,7 @@ def random_problem(seed: int, exercise: str) -> Problem:
         kappa, theta = log_uniform(rng, 0.2, 8), log_uniform(rng, 0.01, 0.25)
         sigma = float(np.sqrt(2 * kappa * theta / beta))
     rho = rng.choice([-0.99, 0.99]) if rng.random() < 0.06 else rng.uniform(-0.99, 0.99)
-    maturity = log_uniform(rng, 1 / 365, 15)
+    maturity = log_uniform(rng, 1 / 365, longest)
     variances = [theta * log_uniform(rng, 0.25, 4) for _ in range(2)]
     if rng.random() < 0.1:
         variances[1] = 0.0
@@ -118,13 +118,16 @@ def _payoff(rng: np.random.Generator, width: float, has_barrier: bool) -> list[l
 
 
 def random_contract(seed: int) -> Problem:
-    """A random problem with some of: a corner of the model, dates, dividends, curves, barriers, other payoffs."""
-    rng, problem = np.random.default_rng([seed, 1]), random_problem(seed, "european")
+    return with_random_terms(np.random.default_rng([seed, 1]), random_problem(seed, "european"))
+
+
+def with_random_terms(rng: np.random.Generator, problem: Problem, has_corners: bool = True) -> Problem:
+    """With some of: a corner of the model, dates, dividends, curves, barriers, other payoffs."""
     strike, maturity, at = problem.option.strike, problem.option.maturity, problem.at
     width = np.sqrt((problem.model.theta + at.variance[0]) / 2 * maturity)
     exercise = str(rng.choice(["european", "american", "bermudan"], p=[0.45, 0.4, 0.15]))
     changes = {"option.exercise": exercise, "at.variance": at.variance[rng.integers(2)]}
-    if rng.random() < 0.3:
+    if rng.random() < 0.3 and has_corners:
         changes |= _corner(rng, problem)
     if exercise == "bermudan":
         changes["option.exercise_times"] = _dates(rng, maturity, 5)
@@ -143,7 +146,7 @@ def random_contract(seed: int) -> Problem:
     if rng.random() < 0.12:
         later = maturity * rng.uniform(0, 0.95)
         changes["at.time"] = [0, later, later + maturity * log_uniform(rng, 1e-7, 0.04)]
-    elif rng.random() < 0.04 and "model.rho" not in changes:
+    elif rng.random() < 0.04 and has_corners and "model.rho" not in changes:
         changes["model.short_rate"] = {"kappa": rng.uniform(0, 1), "sigma": rng.uniform(0, 0.03)}
     return problem.replace(changes)
 

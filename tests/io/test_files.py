@@ -11,8 +11,8 @@ from hypothesis import strategies as st
 
 from vi_heston import InputError
 from vi_heston.io.atomic import atomic_write, write_csv, write_text
-from vi_heston.io.input.text_numbers import read_number, shown_mark
 from vi_heston.results.tables import csv_text
+from vi_heston.text.numbers import read_number, shown_mark
 
 REFUSED = object()
 

@@ -13,6 +13,7 @@ from vi_heston.engines.support import require_support
 from vi_heston.errors import cannot_start
 from vi_heston.parallel import Comm, world
 from vi_heston.problem import Problem
+from vi_heston.problem.soundness import check_model
 from vi_heston.problem.unit_warnings import unit_warnings
 from vi_heston.results import Result
 
@@ -53,7 +54,7 @@ def make_run(comm: Comm | None, progress: Progress | None, checkpoints: Store | 
 
 def run_engine(problem: Problem, run: Run, goal: Goal | None = None) -> Result:
     require_support(problem)
-    of_model = [] if problem.is_heston else problem.model.check_generator(problem.region)
+    of_model, facts = check_model(problem)
     solver = _solver(problem.engine.name, goal or Goal())
     start = time.perf_counter()
     is_watched = run.checkpoints is not None and problem.engine.name == "fem"
@@ -67,7 +68,7 @@ def run_engine(problem: Problem, run: Run, goal: Goal | None = None) -> Result:
     return replace(
         result,
         points=with_implied_volatilities(problem, result.points),
-        stats={"seconds": seconds, "ranks": run.comm.size, **result.stats},
+        stats={"seconds": seconds, "ranks": run.comm.size, **result.stats, **facts},
         warnings=(*of_model, *unit_warnings(problem), *ignored, *result.warnings),
     )
 

@@ -8,8 +8,9 @@ from vi_heston.errors import InputError
 from vi_heston.problem import Problem
 from vi_heston.problem.table import Table
 
-_AMERICAN, _BERMUDAN, _FUNCTION = "American exercise", "Bermudan exercise", "a payoff function"
-_OWN_MODEL = "a model other than Heston's"
+_AMERICAN, _BERMUDAN, _FUNCTION = "American exercise", "Bermudan exercise", "a payoff formula or function"
+_OWN_MODEL, _PIECES = "a model other than Heston's", "parameters that are constant in pieces"
+_LOCAL = "a volatility that may depend on the spot"
 _CORRELATED_RATE = "a short rate correlated with the spot"
 # The price then depends on the rate at that time, which a point does not give.
 _LATER_RATE = "at.time above 0 with model.short_rate"
@@ -19,7 +20,8 @@ def _keys(table: str, names: str) -> set[str]:
     return {table, *(f"{table}.{name}" for name in names.split())}
 
 
-_HESTON = _keys("model", "rate dividend kappa theta sigma rho")
+_HESTON = _keys("model", "rate dividend")
+_ANY_MODEL = {_OWN_MODEL, _PIECES, _LOCAL}
 _JUMPS = _keys("model.jumps", "law intensity mean std p_up decay_up decay_down")
 _SHORT_RATE = _keys("model.short_rate", "kappa sigma rho")
 _EUROPEAN = (
@@ -30,12 +32,12 @@ _ALONG_THE_PATH = {"model.cash_dividends", *_keys("option.barrier", "lower upper
 _ANY_CONTRACT = _EUROPEAN | _EARLY_EXERCISE | _ALONG_THE_PATH | {"option.payoff", _FUNCTION}
 
 HANDLED = {
-    "fem": _ANY_CONTRACT | {_OWN_MODEL},
+    "fem": _ANY_CONTRACT | _ANY_MODEL,
     "tree": _ANY_CONTRACT | _SHORT_RATE | {_CORRELATED_RATE},
-    "mc": _ANY_CONTRACT | _SHORT_RATE | {_CORRELATED_RATE},
-    "fourier": _EUROPEAN | _SHORT_RATE | {"option.payoff"},
+    "mc": _ANY_CONTRACT | _ANY_MODEL | _SHORT_RATE | {_CORRELATED_RATE},
+    "fourier": _EUROPEAN | _SHORT_RATE | {"option.payoff", _PIECES},
 }
-_SCALE_FREE = _EUROPEAN | _EARLY_EXERCISE | _SHORT_RATE | {_CORRELATED_RATE}
+_SCALE_FREE = _EUROPEAN | _EARLY_EXERCISE | _SHORT_RATE | {_CORRELATED_RATE, _PIECES, _OWN_MODEL}
 
 
 def _keys_in_use(key: str, table: Table, leave_out: Collection[str] = ()) -> Iterator[str]:
@@ -56,7 +58,9 @@ def _features(problem: Problem) -> list[str]:
     in_effect = {"cash_dividends": tuple(problem.dividends_due), "short_rate": model.stochastic_rate}
     tables = {"model": model.model_copy(update=in_effect), "option": option, "at": problem.at}
     named = {
-        _OWN_MODEL: not problem.is_heston,
+        _OWN_MODEL: not model.is_affine,
+        _PIECES: model.is_affine and not model.is_heston,
+        _LOCAL: model.depends_on_spot,
         _AMERICAN: option.exercise == "american",
         _BERMUDAN: option.exercise == "bermudan",
         _FUNCTION: callable(option.payoff),
@@ -64,7 +68,7 @@ def _features(problem: Problem) -> list[str]:
         _LATER_RATE: model.stochastic_rate and max(problem.at.time) > 0,
     }
     # A model's own parameters act through its generator.
-    own = [] if problem.is_heston else model.own_parameters()
+    own = model.own_parameters()
     keys = [
         key
         for name, table in tables.items()
@@ -79,6 +83,8 @@ def unsupported(problem: Problem, engine: str) -> list[str]:
     if min(problem.at.time) == problem.option.maturity and problem.is_heston:
         # Only the payoff is asked for, which every engine knows.
         lacking = [feature for feature in lacking if feature not in HANDLED["tree"] | {_LATER_RATE}]
+    if _OWN_MODEL in lacking:
+        lacking = [feature for feature in lacking if feature != _LOCAL]
     if _AMERICAN in lacking or _BERMUDAN in lacking:
         lacking = [feature for feature in lacking if not feature.startswith("option.exercise_")]
     return [feature for feature in lacking if feature.rpartition(".")[0] not in lacking]

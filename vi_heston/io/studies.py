@@ -72,9 +72,9 @@ def sweep(
     cases = plan(problem, cleaned)
     if out is None:
         return run_sweep(problem, cleaned, cases, None, comm, progress or silent)
-    if callable(problem.option.payoff) or not problem.is_heston:
+    if problem.option.has_code or problem.model.is_code:
         raise InputError(
-            "a sweep with a Python function as option.payoff, or with a model of your own, cannot be stored, since "
+            "a sweep with a Python function as option.payoff, or with a class as the model, cannot be stored, since "
             "a rerun could not tell whether the code is the same. Leave `out` out, and `save` the result."
         )
     folder = SweepFolder(Path(out), problem, cleaned)

@@ -20,7 +20,7 @@ SETTINGS = {
     "fourier": {"tol"},
 }
 
-_SCHEMES: dict[str, tuple[str, ...]] = {"tree": ("centred", "upwind"), "mc": ("hybrid", "alfonsi")}
+_SCHEMES: dict[str, tuple[str, ...]] = {"tree": ("centred", "upwind"), "mc": ("hybrid", "alfonsi", "euler")}
 _DEFAULT_TOL = {"fem": 1e-5, "tree": 1e-4, "mc": 1e-3, "fourier": 1e-9}
 
 
@@ -57,8 +57,8 @@ class Engine(Table):
     degree: Count | None = Field(None, ge=1, le=2, description="1 or 2")
     refinements: Count | None = Field(None, ge=0, le=10, description="a whole number from 0 to 10")
     dx: Number | None = Field(None, ge=1e-6, le=1, description="a step in log spot, from 1e-6 to 1")
-    scheme: Literal["centred", "upwind", "hybrid", "alfonsi"] | None = Field(
-        None, description='"centred" or "upwind" for the tree, "hybrid" or "alfonsi" for mc'
+    scheme: Literal["centred", "upwind", "hybrid", "alfonsi", "euler"] | None = Field(
+        None, description='"centred" or "upwind" for the tree, "hybrid", "alfonsi" or "euler" for mc'
     )
     paths: Count | None = Field(None, ge=100, le=10**10, description="a whole number from 100 to ten billion")
     seed: Count | None = Field(None, ge=0, lt=2**63, description="a whole number, 0 or more and below 2^63")
@@ -67,7 +67,8 @@ class Engine(Table):
     @model_validator(mode="after")
     def _has_a_scheme_of_its_own(self) -> Self:
         if self.scheme and self.scheme not in (own := _SCHEMES.get(self.name, ())) and own:
-            raise invalid("engine.scheme", self.scheme, f'"{own[0]}" or "{own[1]}" for engine "{self.name}"')
+            names = " or ".join(f'"{name}"' for name in own)
+            raise invalid("engine.scheme", self.scheme, f'{names} for engine "{self.name}"')
         return self
 
     @model_validator(mode="after")

@@ -14,6 +14,7 @@ from vi_heston.errors import InputError, invalid
 from vi_heston.problem.curve import Curve
 from vi_heston.problem.jumps import Jumps
 from vi_heston.problem.jumps_in_time import jumps_between
+from vi_heston.problem.pieces import Piecewise, value_after
 from vi_heston.problem.scales import Scales
 from vi_heston.problem.short_rate import ShortRate
 from vi_heston.problem.table import Number, Pairs, Table, increasing
@@ -24,8 +25,6 @@ MAX_DATES = 10_000
 _SHARP_BEND = 2e-5
 _CURVE = "a number from -10 to 10, or a zero curve [[time, zero_rate], ...] with increasing times >= 0"
 _DIVIDENDS = f"up to {MAX_DATES:,} pairs [time, amount] with increasing times >= 0 and amounts >= 0"
-# Variances at which slopes are taken, and the slope that rounding may add to a drift of 1.
-_SMALL, _ROUNDING = np.array([1e-14, 1e-8]), 0.1
 _VARIANCES = np.geomspace(1e-12, 1e3, 700)
 
 
@@ -37,6 +36,9 @@ class Region(NamedTuple):
     variance: float
     start: float
     end: float
+
+    def spots(self, count: int, margin: float = 2.0) -> Array:
+        return np.geomspace(self.lowest_spot / margin, margin * self.highest_spot, count)
 
 
 class StochasticVolatility(Table):
@@ -69,13 +71,70 @@ class StochasticVolatility(Table):
 
         By default: twice the drift over the diffusion's slope at 0, and the variance at which the drift turns.
         """
+        return self.weight_at(0.0)
+
+    def weight_in(self, region: Region) -> tuple[float, float]:
+        return self.weight()
+
+    def weight_at(self, time: float) -> tuple[float, float]:
         y = _VARIANCES
-        drift, diffusion = self.variance_drift(0.0, y) + 0 * y, self.covariance(0.0, 1.0, y[0])[2]
+        with self.blamed():
+            drift, diffusion = self.variance_drift(time, y) + 0 * y, self.covariance(time, 1.0, y[0])[2]
         shape = max(2 * drift[0] * y[0] / diffusion, 0.0) if diffusion > 0 else np.inf
         turn = int(np.argmax(drift <= 0))
         return float(shape), float(
             np.interp(0, drift[[turn, turn - 1]], y[[turn, turn - 1]])
         ) if turn else 0.0
+
+    def terms(self, time: float, spot: Any, variance: Any) -> tuple[Any, Any, Any, Any]:
+        """The drift and the three covariances, unchecked."""
+        return self.variance_drift(time, variance), *self.covariance(time, spot, variance)
+
+    def largest_spot_variance(self, times: list[float], spots: Array, variances: Array) -> Array:
+        """The most that d<log S> / dt is at any of the times, indexed [spot, variance]."""
+        blank = np.zeros((len(spots), len(variances)))
+        return np.max([self.covariance(t, spots[:, None], variances)[0] + blank for t in times], axis=0)
+
+    @property
+    def is_code(self) -> bool:
+        """Whether it is a class of the user's, which cannot be stored."""
+        return True
+
+    @property
+    def is_heston(self) -> bool:
+        return False
+
+    @property
+    def is_affine(self) -> bool:
+        """Whether it is Heston's model, if only piece by piece."""
+        return False
+
+    @property
+    def depends_on_spot(self) -> bool:
+        return True
+
+    @property
+    def variance_label(self) -> str:
+        """What a message about the variance names."""
+        return f"the model {type(self).__name__}"
+
+    @property
+    def numbers(self) -> dict[str, Piecewise]:
+        """Those that a formula may name."""
+        values = {name: getattr(self, name) for name in type(self).model_fields}
+        return {name: value for name, value in values.items() if type(value) in (int, float)}
+
+    @property
+    def unusable_names(self) -> dict[str, str]:
+        curves = [name for name in ("rate", "dividend") if isinstance(getattr(self, name), tuple)]
+        return {name: f"model.{name} is a curve, and not one number." for name in curves}
+
+    def numbers_at(self, time: float) -> dict[str, Any]:
+        return {name: value_after(value, time) for name, value in self.numbers.items()}
+
+    def regime(self, time: float) -> Any:
+        """It is the same at two times only if the generator is."""
+        return time if self.varies_in_time else None
 
     @classmethod
     def own_parameters(cls) -> list[str]:
@@ -86,6 +145,19 @@ class StochasticVolatility(Table):
 
     def sampled_times(self, region: Region, count: int) -> list[float]:
         return np.linspace(region.start, region.end, count if self.varies_in_time else 1).tolist()
+
+    def representative_times(self, region: Region, count: int = 17) -> list[float]:
+        """Some throughout, and one between any two jumps of the generator."""
+        jumps = np.array(self.jump_times(region))
+        return [*self.sampled_times(region, count), *((jumps[1:] + jumps[:-1]) / 2).tolist()]
+
+    def bend_times(self, region: Region) -> list[float]:
+        """Those that the steps have to meet, or they might pass over a change of the generator."""
+        return []
+
+    def is_smooth(self, region: Region) -> bool:
+        """Whether the generator is known to change gently, `jump_times` aside."""
+        return not self.varies_in_time
 
     @contextmanager
     def blamed(self) -> Iterator[None]:
@@ -106,7 +178,7 @@ class StochasticVolatility(Table):
         """The times at which the generator jumps."""
         if not self.varies_in_time or region.start >= region.end:
             return []
-        spots = np.geomspace(region.lowest_spot / 2, 2 * region.highest_spot, 5)
+        spots = region.spots(5)
         variances = max(region.variance, 0.01) * np.array([[0.5], [2]])
         return jumps_between(
             lambda t: self.coefficients(t, spots, variances).ravel(), region.start, region.end, 1e-9
@@ -115,7 +187,7 @@ class StochasticVolatility(Table):
     def coefficients(self, time: float, spot: Array, variance: Array) -> Array:
         """The drift and the three covariances, stacked. Refuses those that no diffusion has."""
         with self.blamed():
-            values = self.variance_drift(time, variance), *self.covariance(time, spot, variance)
+            values = self.terms(time, spot, variance)
             stacked = np.array(np.broadcast_arrays(*values, spot, variance), dtype=float)
             drift, in_spot, mixed, in_variance, spot, variance = stacked
         with np.errstate(all="ignore"):
@@ -128,12 +200,12 @@ class StochasticVolatility(Table):
         for fault, is_found in faults.items():
             if is_found.any():
                 where = f"time {time:g}, spot {spot[is_found][0]:g} and variance {variance[is_found][0]:g}"
-                raise InputError(f"the model {type(self).__name__} has {fault}, at {where}.")
+                raise InputError(f"{self.variance_label} has {fault}, at {where}.")
         return stacked[:4]
 
     def sampled_generator(self, region: Region) -> Array:
         """The coefficients around the region, indexed [time, coefficient, variance, spot]."""
-        spots = np.geomspace(region.lowest_spot / 4, 4 * region.highest_spot, 41)
+        spots = region.spots(41, 4)
         variances = np.append(0, max(region.variance, 0.01) * np.geomspace(1e-3, 30, 20))[:, None]
         times = np.linspace(region.start, region.end, 65).tolist()
         return np.array([self.coefficients(time, spots, variances) for time in times])
@@ -144,30 +216,6 @@ class StochasticVolatility(Table):
                 f"the model {type(self).__name__} depends on more than its fields, so that a changed copy of it "
                 "would be another model. Make that a field, or give a whole new model."
             )
-
-    def check_generator(self, region: Region) -> list[str]:
-        """Refuses a generator that the finite elements would price wrongly, and returns warnings."""
-        samples, name = self.sampled_generator(region), type(self).__name__
-        if not np.allclose(samples[:, 3], samples[:, 3, :, :1], atol=0):
-            raise InputError(f"the model {name} has a variance whose diffusion depends on the spot.")
-        at_zero = self.coefficients(region.start, np.array(region.lowest_spot), np.append(0, _SMALL))
-        drift_slopes, slopes = np.abs(at_zero[[0, 3], 1:] - at_zero[[0, 3], :1]) / _SMALL
-        is_steep = drift_slopes[0] > 2 * drift_slopes[1] + _ROUNDING * at_zero[0, 0]
-        if slopes[0] > 2 * slopes[1] or (is_steep and at_zero[0, 0] == 0):
-            raise InputError(
-                f"the model {name} has a drift or a d<Y> / dt that vanishes more slowly than Y does. State it in "
-                "another variable, such as a root of this one."
-            )
-        with self.blamed():
-            shape, mean = self.weight()
-            if not (shape >= 0 and 0 <= mean < np.inf):
-                raise invalid(f"{name}.weight()", (shape, mean), "a shape and a mean, each 0 or more")
-        if not self.varies_in_time and (samples != samples[0]).any():
-            raise InputError(
-                f"the model {name} has coefficients that depend on the time, but not `varies_in_time = True`."
-            )
-        warning = f"the drift of {name} has no slope at variance 0, so the error may exceed its bar. Try `converge`."
-        return [warning] if is_steep else []
 
     @model_validator(mode="after")
     def _has_its_dates_in_order(self) -> Self:

@@ -10,17 +10,64 @@ from pydantic import Field, model_validator
 from vi_heston.arrays import Array
 from vi_heston.errors import invalid
 from vi_heston.problem.generator import Region, StochasticVolatility
+from vi_heston.problem.pieces import PIECES, values_of
 from vi_heston.problem.scales import TIME_FRACTIONS, Scales
 from vi_heston.problem.table import CORRELATION, Number
 
+RANGES = {"kappa": (0, 1e3), "theta": (0, 100), "sigma": (0, 100), "rho": (-1, 1)}
+ALLOWED = {
+    name: f"{one}, or {PIECES}"
+    for name, one in zip(
+        RANGES,
+        ("a number from 0 to 1,000", "a variance from 0 to 100", "a number from 0 to 100", CORRELATION),
+        strict=True,
+    )
+}
+
+
+def _constant(name: str) -> Any:
+    return Field(ge=RANGES[name][0], le=RANGES[name][1], description=ALLOWED[name])
+
 
 class Model(StochasticVolatility):
-    """dS/S = (rate - dividend) dt + sqrt(Y) dB,  dY = kappa (theta - Y) dt + sigma sqrt(Y) dW."""
+    """dS/S = (rate - dividend) dt + sqrt(Y) dB,  dY = kappa (theta - Y) dt + sigma sqrt(Y) dW.
 
-    kappa: Number = Field(ge=0, le=1e3, description="a number from 0 to 1,000")
-    theta: Number = Field(ge=0, le=100, description="a variance from 0 to 100")
-    sigma: Number = Field(ge=0, le=100, description="a number from 0 to 100")
-    rho: Number = Field(ge=-1, le=1, description=CORRELATION)
+    It also takes the other keys of a `[model]` table: pieces, `leverage`, `variance_process` and `parameters`.
+    """
+
+    kappa: Number = _constant("kappa")
+    theta: Number = _constant("theta")
+    sigma: Number = _constant("sigma")
+    rho: Number = _constant("rho")
+
+    def __new__(cls, /, **values: Any) -> Self:
+        has_pieces = any(isinstance(values.get(name), list | tuple | np.ndarray) for name in RANGES)
+        if cls is Model and (has_pieces or values.keys() - cls.model_fields.keys()):
+            from vi_heston.problem.general_model import GeneralModel
+
+            return super().__new__(GeneralModel)  # type: ignore[return-value]
+        return super().__new__(cls)
+
+    @property
+    def is_code(self) -> bool:
+        # A subclass may have another generator.
+        return type(self) is not Model
+
+    @property
+    def is_heston(self) -> bool:
+        return not self.is_code
+
+    @property
+    def is_affine(self) -> bool:
+        return not self.is_code
+
+    @property
+    def depends_on_spot(self) -> bool:
+        return self.is_code
+
+    def pieces(self, start: float, horizon: float) -> list[tuple[float, "Model"]]:
+        """If it is affine: the lengths of time over which it is constant, each with Heston's model for it."""
+        return [(horizon, self)]
 
     def variance_drift(self, time: float, variance: Any) -> Any:
         return self.kappa * (self.theta - variance)
@@ -29,18 +76,17 @@ class Model(StochasticVolatility):
         return variance, self.rho * self.sigma * variance, self.sigma**2 * variance
 
     def coefficients(self, time: float, spot: Array, variance: Array) -> Array:
-        if type(self) is not Model:
+        if not self.is_heston:
             return super().coefficients(time, spot, variance)
         # Its parameters have been checked.
         variance = variance + 0 * spot
         return np.array([self.variance_drift(time, variance), *self.covariance(time, spot, variance)])
 
     def weight(self) -> tuple[float, float]:
-        return (self.beta, self.theta) if type(self) is Model else super().weight()
+        return (self.beta, self.theta) if self.is_heston else super().weight()
 
     def scales_in(self, region: Region) -> Scales:
-        # A subclass may have another generator.
-        return self.scales if type(self) is Model else super().scales_in(region)
+        return self.scales if self.is_heston else super().scales_in(region)
 
     @property
     def scales(self) -> Scales:
@@ -58,8 +104,9 @@ class Model(StochasticVolatility):
 
     @model_validator(mode="after")
     def _has_correlations_that_fit(self) -> Self:
-        if self.short_rate and self.rho**2 + self.short_rate.rho**2 > 1 + 1e-15:
-            bound = np.sqrt(1 - self.rho**2)
+        rho = max(map(abs, values_of(self.rho)), default=0)
+        if self.short_rate and rho <= 1 and rho**2 + self.short_rate.rho**2 > 1 + 1e-15:
+            bound = np.sqrt(1 - rho**2)
             allowed = (
                 f"at most {bound:.4g} in size, so that its square and that of model.rho sum to 1 or less"
             )

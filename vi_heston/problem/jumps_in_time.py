@@ -1,6 +1,8 @@
-"""The times at which a user's function jumps, found by sampling it."""
+"""The times at which a user's function jumps or bends, found by sampling it."""
 
-from collections.abc import Callable
+import heapq
+from collections.abc import Callable, Sequence
+from itertools import pairwise
 
 import numpy as np
 import scipy
@@ -8,20 +10,53 @@ import scipy
 from vi_heston.arrays import Array
 
 _SAMPLES = 1001
+# A function bends where it leaves its chord by this share of its size.
+_BEND, _MOST_BENDS = 0.05, 200
 
 
 def jumps_between(function: Callable[[float], Array], start: float, end: float, least: float) -> list[float]:
     """Where one of the function's values jumps by more than `least`. Each time is just before its jump."""
-    times, found = np.linspace(start, end, _SAMPLES), []
-    changes = np.abs(np.diff([function(time) for time in times], axis=0))
+    times = np.linspace(start, end, _SAMPLES)
+    return jumps_among(function, times, np.array([function(time) for time in times]), least)
+
+
+def jumps_among(function: Callable[[float], Array], times: Array, values: Array, least: float) -> list[float]:
+    """The same, given its values [time, any] at evenly spaced times."""
+    changes, found = np.abs(np.diff(values, axis=0)), []
     spikes = changes - 10 * scipy.ndimage.median_filter(changes, (7, 1), mode="mirror")
     for index in np.flatnonzero(spikes.max(axis=1) > least):
         early, late, sample = times[index], times[index + 1], np.argmax(spikes[index])
         before, after = function(early)[sample], function(late)[sample]
-        while late - early > 1e-13 * end:
+        while late - early > 1e-13 * times[-1]:
             middle = (early + late) / 2
             value = function(middle)[sample]
             early, late = (middle, late) if abs(value - before) < abs(value - after) else (early, middle)
         if abs(function(late)[sample] - function(early)[sample]) > least:
             found.append(float(early))
     return found
+
+
+def bends_among(times: Array, values: Array, jumps: Sequence[float]) -> list[float]:
+    """Times between which the values [time, any] are nearly straight, by Douglas and Peucker's splitting."""
+    sizes = np.abs(values) + np.abs(values).mean(axis=0) + 1e-300
+    stretches: list[tuple[float, int, int, int]] = []
+
+    def add(first: int, last: int) -> None:
+        if last - first > 1:
+            inner = slice(first + 1, last)
+            shares = (times[inner, None] - times[first]) / (times[last] - times[first])
+            chord = values[first] + shares * (values[last] - values[first])
+            gaps = (np.abs(values[inner] - chord) / sizes[inner]).max(axis=1)
+            if gaps.max() > _BEND:
+                heapq.heappush(stretches, (-gaps.max(), first, first + 1 + int(gaps.argmax()), last))
+
+    # A sample may lie on either side of a jump that it meets.
+    for after, before in pairwise([-1, *np.searchsorted(times, jumps).tolist(), len(times) + 1]):
+        add(after + 1, min(before - 2, len(times) - 1))
+    found: list[float] = []
+    while stretches and len(found) < _MOST_BENDS:
+        _, first, middle, last = heapq.heappop(stretches)
+        found.append(float(times[middle]))
+        add(first, middle)
+        add(middle, last)
+    return sorted(found)

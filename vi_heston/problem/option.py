@@ -10,6 +10,7 @@ from pydantic import BeforeValidator, Field, SerializerFunctionWrapHandler, mode
 
 from vi_heston.arrays import Array
 from vi_heston.errors import InputError, invalid
+from vi_heston.problem.formula import Formula, as_formula
 from vi_heston.problem.generator import MAX_DATES
 from vi_heston.problem.payoff import MAX_KNOTS, PiecewiseLinear, call_payoff_function
 from vi_heston.problem.table import Number, Pairs, Table, as_sequence, increasing
@@ -18,9 +19,17 @@ _TIMES = f"up to {MAX_DATES:,} increasing times from 0 to the maturity"
 _MATURITY = "a time in years: 0, or from 1e-8 to 100"
 _PAYOFF = (
     f"2 to {MAX_KNOTS:,} pairs [spot, value] with increasing spots >= 0, a spot above 0 twice for a step, "
-    "or in Python a function of (time, spot, variance)"
+    "or a formula in time, spot and variance, or in Python a function of those"
 )
+PYTHON_FUNCTION = "Python function "
+"""A stored problem has this and the function's name for its payoff."""
 _table = lru_cache(16)(PiecewiseLinear.through)
+
+
+def _as_payoff(value: Any) -> Any:
+    if isinstance(value, str) and value.startswith(PYTHON_FUNCTION):
+        raise invalid("option.payoff", value, "the function itself, since code is never stored")
+    return as_formula("option.payoff", value)
 
 
 class Barrier(Table):
@@ -74,7 +83,9 @@ class Option(Table):
     )
     exercise_start: Number | None = Field(None, ge=0, description="a time from 0 to the maturity")
     barrier: Barrier | None = None
-    payoff: Pairs | Callable[..., Any] | None = Field(None, description=_PAYOFF)
+    payoff: Annotated[Pairs | Callable[..., Any] | None, BeforeValidator(_as_payoff)] = Field(
+        None, description=_PAYOFF
+    )
 
     @model_validator(mode="after")
     def _has_a_life_that_holds_its_start(self) -> Self:
@@ -127,8 +138,17 @@ class Option(Table):
         return self.type is not None and self.barrier is None
 
     @property
+    def has_code(self) -> bool:
+        """Whether the payoff is a Python function, which cannot be stored."""
+        return callable(self.payoff) and not isinstance(self.payoff, Formula)
+
+    @property
+    def payoff_varies_in_time(self) -> bool:
+        return self.has_code or (isinstance(self.payoff, Formula) and self.payoff.varies_in_time)
+
+    @property
     def payoff_table(self) -> PiecewiseLinear | None:
-        """The payoff as a table, unless it is a Python function."""
+        """The payoff as a table, unless it is a formula or a Python function."""
         k = self.strike
         if self.type is None:
             return _table(self.payoff) if isinstance(self.payoff, tuple) else None
@@ -162,6 +182,8 @@ class Option(Table):
             spot, variance = np.broadcast_arrays(spot, variance)
         if self.type is not None:
             return np.maximum(spot - self.strike if self.type == "call" else self.strike - spot, 0.0)
+        if isinstance(self.payoff, Formula):
+            return self.payoff(time, spot, variance) + np.zeros(spot.shape)
         if callable(self.payoff):
             return call_payoff_function(self.payoff, time, spot, variance)
         return _table(self.payoff)(spot)

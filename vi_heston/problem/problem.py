@@ -9,15 +9,18 @@ from pydantic import BeforeValidator, Field, SerializeAsAny, model_validator
 
 from vi_heston.errors import InputError, invalid, shown
 from vi_heston.problem.engine import Engine
+from vi_heston.problem.formula import VARIABLES, Formula
+from vi_heston.problem.general_model import GeneralModel
 from vi_heston.problem.generator import Region, StochasticVolatility
 from vi_heston.problem.heston import Model
-from vi_heston.problem.option import Option
+from vi_heston.problem.option import PYTHON_FUNCTION, Option
 from vi_heston.problem.points import At
 from vi_heston.problem.scales import Scales
 from vi_heston.problem.table import Table
 
 FORMAT = 1
 _MONEYNESS_LIMIT = 1e8
+_OURS = (Model, GeneralModel, Option)
 
 
 def set_keys(tables: Mapping[str, Any], changes: Mapping[str, Any]) -> dict[str, Any]:
@@ -65,7 +68,7 @@ def _described(value: Any) -> Any:
 def _added_fields(table: Table) -> dict[str, Any]:
     """Those of a user's subclass, as they are: a dump would not give them back."""
     known = (StochasticVolatility if isinstance(table, StochasticVolatility) else Option).model_fields
-    is_ours = type(table) in (Model, Option)
+    is_ours = type(table) in _OURS
     return (
         {}
         if is_ours
@@ -102,6 +105,18 @@ class Problem(Table):
             raise invalid("at.spot", self.at.spot, f"within a factor of 1e8 of option.strike = {strike:g}")
         return self
 
+    @model_validator(mode="after")
+    def _payoff_knows_its_numbers(self) -> Self:
+        model, option = self.model, self.option
+        if isinstance(formula := option.payoff, Formula):
+            terms = {"strike": option.strike, "maturity": option.maturity}
+            formula.require_names([*VARIABLES, *terms, *model.numbers], model.unusable_names)
+            bound = formula.bound(
+                {name: v for name, v in (model.numbers | terms).items() if name in formula.names}
+            )
+            self.__dict__["option"] = option.model_copy(update={"payoff": bound})
+        return self
+
     @classmethod
     def from_dict(cls, tables: Mapping[str, Any]) -> "Problem":
         """The problem in the tables of a problem file, or in the output of `to_dict`."""
@@ -113,9 +128,10 @@ class Problem(Table):
     def to_dict(self) -> dict[str, Any]:
         """Plain tables, as in a problem file. A payoff function, or the class of a model, stands as its name."""
         tables = self._tables()
-        if callable(function := self.option.payoff):
-            tables["option"]["payoff"] = f"Python function {getattr(function, '__name__', 'object')}"
-        if not self.is_heston:
+        if self.option.has_code:
+            name = getattr(self.option.payoff, "__name__", "object")
+            tables["option"]["payoff"] = f"{PYTHON_FUNCTION}{name}"
+        if self.model.is_code:
             tables["model"] = {
                 "class": type(self.model).__name__,
                 **tables["model"],
@@ -126,18 +142,14 @@ class Problem(Table):
     def _tables(self) -> dict[str, Any]:
         apart = {"model": set(_added_fields(self.model)), "option": {"payoff"}}
         tables = _as_lists(self.model_dump(exclude_none=True, exclude=apart))
-        if self.option.payoff is not None:
-            tables["option"]["payoff"] = _as_lists(self.option.payoff)
+        if (payoff := self.option.payoff) is not None:
+            tables["option"]["payoff"] = str(payoff) if isinstance(payoff, Formula) else _as_lists(payoff)
         return tables
 
     def replace(self, changes: Mapping[str, Any]) -> "Problem":
         """A copy with dotted keys changed, as in {"model.rho": -0.5}. None removes a key."""
         tables = self._tables()
-        own = {
-            name: table
-            for name in ("model", "option")
-            if type(table := getattr(self, name)) not in (Model, Option)
-        }
+        own = {name: table for name in ("model", "option") if type(table := getattr(self, name)) not in _OURS}
         for name, table in own.items():
             tables[name] |= _added_fields(table)
         changed = set_keys(tables, changes)
@@ -152,13 +164,13 @@ class Problem(Table):
 
     @property
     def is_heston(self) -> bool:
-        return type(self.model) is Model
+        return self.model.is_heston
 
     @property
     def heston(self) -> Model:
         """The model, for the engines and the theorems that know no other."""
-        if type(self.model) is not Model:
-            raise InputError(f"this needs Heston's model, and not {type(self.model).__name__}.")
+        if not (isinstance(self.model, Model) and self.is_heston):
+            raise InputError("this needs Heston's model, with constant parameters.")
         return self.model
 
     @property
@@ -173,7 +185,7 @@ class Problem(Table):
     @property
     def typical_variance(self) -> float:
         """The largest variance that is asked for, or that the model tends to."""
-        return max(self.model.weight()[1], *self.at.variance)
+        return max(self.model.weight_in(self.region)[1], *self.at.variance)
 
     @property
     def dividends_due(self) -> list[tuple[float, float]]:

@@ -41,7 +41,7 @@ class GeneratorScales(Scales):
     @classmethod
     def of(cls, model: "StochasticVolatility", region: "Region") -> "GeneratorScales":
         """The square-root process that matches the generator at the largest variance that is asked or expected."""
-        times, (feller_ratio, level) = model.sampled_times(region, _SAMPLED_TIMES), model.weight()
+        times, (feller_ratio, level) = model.sampled_times(region, _SAMPLED_TIMES), model.weight_in(region)
         y, spot = (
             max(region.variance, level, LEAST_VARIANCE),
             np.sqrt(region.lowest_spot * region.highest_spot),
@@ -67,12 +67,7 @@ class GeneratorScales(Scales):
 
     @cached_property
     def _times(self) -> list[float]:
-        """Also one between any two jumps of the generator."""
-        jumps = np.array(self.model.jump_times(self.region))
-        return [
-            *self.model.sampled_times(self.region, _SAMPLED_TIMES),
-            *((jumps[1:] + jumps[:-1]) / 2).tolist(),
-        ]
+        return self.model.representative_times(self.region)
 
     @property
     def largest_variance(self) -> float:
@@ -121,18 +116,17 @@ class GeneratorScales(Scales):
             np.outer([-2, 2], distances)
         )
         with self.model.blamed():
-            speeds = [
-                self.model.covariance(t, where[..., None], levels)[0] + 0 * where[..., None] * levels
-                for t in self._times
-                for where in (
-                    spots,
-                    np.geomspace(region.lowest_spot, region.highest_spot, 9)[:, None] + 0 * distances,
-                )
-            ]
-            clock = horizon * np.nan_to_num(np.concatenate(speeds), nan=np.inf).max(axis=0)
+            speeds = self.model.largest_spot_variance(
+                self._times, np.append(spots, region.spots(9, 1)), levels
+            )
+            speeds = np.where(np.isnan(speeds), np.inf, speeds)
+            far, near = speeds[: spots.size].reshape(2, len(distances), -1), speeds[spots.size :]
+            clock = horizon * np.maximum(far.max(axis=0), near.max(axis=0))
             clock = np.maximum.accumulate(np.maximum.accumulate(clock, axis=0), axis=1)
-            moments = np.where(p * (p - 1) > 0, p * (p - 1) / 2 * clock[..., None] + other, 0.0)
-        travel = (moments - np.abs(p) * distances[:, None, None]).min(axis=2)
+            # At the first power the spot's moment is 1, whatever the clock.
+            moments = (p * (p - 1) / 2)[1:, None, None] * clock
+            moments += (other[1:, None] - np.abs(p)[1:, None] * distances)[..., None]
+        travel = np.minimum(moments.min(axis=0), -np.abs(p[0]) * distances[:, None])
         # The discounted spot is a martingale, which bounds a rise whatever the variance does.
         bound = np.minimum(np.logaddexp(travel, -odds).min(axis=1), -distances * upwards)
         return _TabulatedTail(distances, np.minimum.accumulate(bound))

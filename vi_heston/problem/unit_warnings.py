@@ -63,7 +63,8 @@ def unit_warnings(problem: Problem) -> list[str]:
         warnings.append(
             f"option.maturity = {maturity:g} is in years. If you meant days, write {maturity / 365:.6g}."
         )
-    if min(spots) > strike * _WIDEST_MONEYNESS or max(spots) < strike / _WIDEST_MONEYNESS:
+    is_far = min(spots) > strike * _WIDEST_MONEYNESS or max(spots) < strike / _WIDEST_MONEYNESS
+    if is_far and problem.option.type:
         warnings.append(
             f"at.spot = {spots[0]:g} is far from option.strike = {strike:g}. "
             "Both are prices, in the same unit."

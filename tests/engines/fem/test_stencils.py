@@ -41,8 +41,7 @@ def counted(monkeypatch, owner, name):
     "model", [PUT.model, Leveraged(**HESTON, growth=0.3, power=-0.4)], ids=["heston", "leveraged"]
 )
 @pytest.mark.parametrize("weight", [Weight(0.3, 0.0, 2.0), Weight(2.0, 1.5, 9.0)], ids=["singular", "gamma"])
-def test_the_stencils_are_dolfinx_s_matrices(monkeypatch, model, weight):
-    monkeypatch.setattr(assembly, "_CELLS_AT_ONCE", 40)
+def test_the_stencils_are_dolfinx_s_matrices(model, weight):
     spots, variances = np.exp(np.sinh(np.linspace(-1.5, 1.5, 15))), np.linspace(0, 1, 8) ** 2
     data, wanted = (
         Generator(model, 100, weight, reaction=0.4).form_data(0.5),
@@ -52,7 +51,9 @@ def test_the_stencils_are_dolfinx_s_matrices(monkeypatch, model, weight):
         Strip.whole(spots, variances).assemble(alone(), wanted, data),
         np.random.default_rng(0).normal(size=(15, 8)),
     )
-    for entries, stencil in zip(rows.entries, assembly.assemble(spots, variances, wanted, data), strict=True):
+    assembler = assembly.Assembler(spots, variances, wanted, data)
+    for form, entries in enumerate(rows.entries):
+        stencil = assembler.stencil(form, data)
         product = sum(stencil[i, j] * np.pad(u, 1)[i : i + 15, j : j + 8] for i in range(3) for j in range(3))
         expected = scipy.sparse.csr_array((entries, rows.columns, rows.starts)) @ u.ravel()
         assert np.abs(product.ravel() - expected).max() < 1e-12 * np.abs(expected).max()

@@ -134,7 +134,7 @@ def solve_level(task: Task, partition: Partition, run: Run, start: Saved | None 
     saved = (store.load(comm, key, partition.numbers) if store else None) or start
     with collective_errors(comm):
         data = ObstacleData(problem.knocked_in, comm, partition, time_grid, task.on_barrier)
-    sums = _payoff_sums(data) if store and callable(problem.option.payoff) else []
+    sums = _payoff_sums(data) if store and problem.option.has_code else []
     if saved and sums and not np.allclose(saved.facts.get("payoff_sums", sums), sums, rtol=1e-11, atol=0):
         saved = None
     layers = [live := _Layer(task, data, saved)]

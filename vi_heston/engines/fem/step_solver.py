@@ -52,7 +52,8 @@ def step_solver(
     data: ObstacleData, weight: Weight, settings: SolverSettings, resources: Resources, time: float
 ) -> StepSolver:
     problem, comm, partition, steps = data.problem, data.comm, data.partition, -np.diff(data.time_grid.times)
-    generator = Generator(problem.model, problem.option.strike, weight, damping=damping_rate(problem))
+    lines = partition.spot_lines if isinstance(partition, Strip) else None
+    generator = Generator(problem.model, problem.option.strike, weight, 0.0, damping_rate(problem), lines)
     scale = data.unit / problem.option.strike
 
     def plain() -> NewtonSolver:

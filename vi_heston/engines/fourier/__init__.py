@@ -7,7 +7,7 @@ from vi_heston.engines.fourier.characteristic import exponent
 from vi_heston.engines.fourier.filon import END, fit_panels
 from vi_heston.engines.run import Run, judge
 from vi_heston.errors import InputError
-from vi_heston.problem import Problem
+from vi_heston.problem import Model, Problem
 from vi_heston.problem.bounds import price_bounds, value_at_maturity
 from vi_heston.results import Result, Values
 from vi_heston.results.result import requested_points
@@ -30,7 +30,8 @@ def _claims(
     The first is worth (K / pi) e^(-rT) times the integral over u > 0 of Re[e^(pk) M(p)] / (p (1 - p)),
     where p = 1/2 + iu, k = log(forward / K), and M is the moment function. The second is its slope in K.
     """
-    model, end = problem.heston, problem.option.maturity
+    model, end = problem.model, problem.option.maturity
+    assert isinstance(model, Model) and model.is_affine
     total, error = np.zeros((5, spot.size)), np.zeros(spot.size)
     rate, carry = (
         model.rate_curve.forward(time),
@@ -39,7 +40,7 @@ def _claims(
 
     def integrands(u: Array) -> tuple[Array, Array]:
         p = 0.5 + 1j * u
-        log_moment = exponent(model, p, variance, end - time)
+        log_moment = exponent(model, p, variance, end - time, time)
         in_time = rate - carry * p - log_moment.in_horizon
         factors = np.stack([np.ones_like(p), p, p * (p - 1), in_time, log_moment.in_variance])
         return log_moment.value, factors / (p if are_digital else u * u + 0.25)
@@ -72,9 +73,9 @@ def european(problem: Problem, spot: Array, variance: float, time: float) -> Val
         price, delta = value_at_maturity(problem, spot, variance)
         return Values(price, np.zeros(spot.shape), delta, *np.full((3, spot.size), np.nan))
     option = problem.option.model_copy(update={"exercise": "european", "exercise_times": ()})
-    problem, model, end = problem.model_copy(update={"option": option}), problem.heston, option.maturity
+    problem, model, end = problem.model_copy(update={"option": option}), problem.model, option.maturity
     if (table := option.payoff_table) is None:
-        raise InputError("option.payoff must be a table, not a function, for a Fourier price.")
+        raise InputError("option.payoff must be a table, not a formula or a function, for a Fourier price.")
     kinks, bends = table.kinks
     covered = _claims(problem, spot, variance, time, kinks, -bends, are_digital=False)
     claims = Values(*covered + _claims(problem, spot, variance, time, *table.steps, are_digital=True))

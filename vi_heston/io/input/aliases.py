@@ -6,14 +6,15 @@ import unicodedata
 from collections.abc import Iterable
 
 from vi_heston.errors import InputError, shown
-from vi_heston.problem import At, Barrier, Engine, Jumps, Model, Option, Problem, ShortRate
+from vi_heston.problem import At, Barrier, Engine, Jumps, Option, Problem, ShortRate
+from vi_heston.problem.general_model import GeneralModel, VarianceProcess
 
 MAX_DEPTH = 16
 """Of dotted keys, tables and lists. A problem needs four levels."""
 
 TABLES = {
     table.prefix.rstrip("."): table
-    for table in (Problem, Model, Jumps, ShortRate, Option, Barrier, At, Engine)
+    for table in (Problem, GeneralModel, VarianceProcess, Jumps, ShortRate, Option, Barrier, At, Engine)
 }
 KEYS = tuple(table.prefix + name for table in TABLES.values() for name in table.model_fields)
 
@@ -55,7 +56,12 @@ AMBIGUOUS = dict.fromkeys(("vol", "volatility", "vol0", "sigma0"), _VOLATILITY) 
 _ONLY_DOTTED = {
     *("engine.name", "engine.method", "engine.gamma", "engine.mu", "engine.mesh", "engine.penalty"),
     *("engine.exercise_dates", "option.barrier.lower", "option.barrier.upper"),
+    *("model.leverage", "model.parameters", "model.variance_process"),
+    *("model.variance_process.drift", "model.variance_process.diffusion"),
 }
+PARAMETERS = "model.parameters"
+"""The keys in this table are the user's own, and keep their case."""
+_PARAMETER = re.compile(r"(?:model\s*\.\s*)?parameters\s*\.\s*(\w+)", re.IGNORECASE)
 
 
 def squeezed(name: str) -> str:
@@ -87,8 +93,14 @@ FLAT_NAMES = _flat_names()
 _IN_TABLE = {(key.rpartition(".")[0], name): key for key in KEYS for name in _names(key)}
 
 
+def parameter_key(name: str) -> str | None:
+    return f"{PARAMETERS}.{found[1]}" if (found := _PARAMETER.fullmatch(name.strip())) else None
+
+
 def key_in(table: str, name: str) -> str:
     """The dotted key that `name` means inside a table. An unknown name is left for validation to refuse."""
+    if table == PARAMETERS:
+        return f"{table}.{name}"
     if key := _IN_TABLE.get((table, squeezed(name))):
         return key
     key = f"{table}.{name}" if table else name
@@ -102,6 +114,8 @@ def key_in(table: str, name: str) -> str:
 
 def dotted_key(name: str, value: object) -> str:
     """The key that a setting means: model.rho, Model.Rho and rho are one; engine = WORD is its name."""
+    if key := parameter_key(name):
+        return key
     if (isinstance(value, str) or squeezed(name) not in TABLES) and (key := FLAT_NAMES.get(squeezed(name))):
         return key
     if name.count(".") >= MAX_DEPTH:
@@ -115,7 +129,7 @@ def dotted_key(name: str, value: object) -> str:
 def require_known(keys: Iterable[str]) -> None:
     """Refuse a misspelt key once, before each row or case would."""
     for key in keys:
-        if key not in KEYS:
+        if key not in KEYS and not parameter_key(key):
             close = difflib.get_close_matches(key.lower(), [*KEYS, *FLAT_NAMES], n=1)
             hint = f" Did you mean {FLAT_NAMES.get(close[0], close[0])}?" if close else ""
             raise InputError(f"{key} is not a known key.{hint}")

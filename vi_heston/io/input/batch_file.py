@@ -23,16 +23,18 @@ class _Known(NamedTuple):
     add: Callable[[int, float, float, float], None]
     defaults: list[tuple[str, Any]]
     warnings: list[str]
+    level: float
 
     @classmethod
     def of(cls, problem: Problem, grouping: Grouping) -> "_Known":
         terms = Terms(problem)
-        return cls(terms, grouping.adder(terms), list(assumed_defaults(problem)), unit_warnings(problem))
+        defaults, level = list(assumed_defaults(problem)), problem.model.weight_in(problem.region)[1]
+        return cls(terms, grouping.adder(terms), defaults, unit_warnings(problem), level)
 
     def stands_for(self, strike: float, spot: float, variance: float) -> bool:
         problem = self.terms.problem
         has_its_strike = self.terms.is_scale_free or strike == problem.option.strike
-        return has_its_strike and is_ordinary(strike, spot, variance, problem.heston.theta)
+        return has_its_strike and is_ordinary(strike, spot, variance, self.level)
 
 
 def _is_our_output(header: list[str]) -> bool:

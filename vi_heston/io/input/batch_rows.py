@@ -13,12 +13,12 @@ from vi_heston.errors import InputError, invalid
 from vi_heston.io.input.batch_columns import Column, key_named, read_columns
 from vi_heston.io.input.problem_file import build_problem
 from vi_heston.io.input.sheet import Row, read_sheet
-from vi_heston.io.input.text_numbers import has_two_readings, shown_mark
 from vi_heston.io.input.text_toml import parse_value
-from vi_heston.io.input.text_values import AMOUNTS, NUMERIC, clean_value
+from vi_heston.io.input.text_values import AMOUNTS, clean_value, is_numeric
 from vi_heston.io.input.unread_columns import advice_by_title, holds_only
 from vi_heston.problem import Problem
 from vi_heston.problem.problem import set_keys
+from vi_heston.text.numbers import has_two_readings, shown_mark
 
 # A sheet that mixes contracts often has these in the rows without the feature.
 _UNUSED: dict[tuple[str, str], list[Any]] = {
@@ -76,7 +76,7 @@ class ContractFile:
             self._refuse_settings_in_remarks()
         except InputError as error:
             raise InputError(f"{path}: {error}") from None
-        self._numeric = {key: column.position for key, column in self.columns.items() if key in NUMERIC}
+        self._numeric = {key: column.position for key, column in self.columns.items() if is_numeric(key)}
         self._term_positions = [column.position for key, column in self.columns.items() if key not in _POINT]
         self._marks = self._marks_in(self.sheet.rows)
         self._decimal_mark = "," if self._marks[","] > self._marks["."] else "."

@@ -9,12 +9,13 @@ from typing import Any
 from vi_heston.cases import case_names, case_text
 from vi_heston.errors import InputError
 from vi_heston.io.input.aliases import dotted_key
-from vi_heston.io.input.text import read_text
 from vi_heston.io.input.text_lists import require_no_thousands
 from vi_heston.io.input.text_toml import parse_toml, parse_value
 from vi_heston.io.input.text_values import clean_changes, clean_table
 from vi_heston.problem import Problem
+from vi_heston.problem.leverage import is_a_path
 from vi_heston.problem.problem import set_keys
+from vi_heston.text.files import read_text
 
 MAX_MEGABYTES = 20
 # Several engines have these, each with its own meaning or sensible size.
@@ -46,6 +47,8 @@ def build_problem(tables: Mapping[str, Any], changes: Mapping[str, Any], folder:
         if folder and isinstance(mesh := engine.get("mesh"), str) and mesh:
             engine = {**engine, "mesh": str((folder / os.path.expanduser(mesh)).absolute())}
         tables = {**tables, "engine": engine}
+    if folder and isinstance(model := tables.get("model"), dict) and is_a_path(model.get("leverage")):
+        tables = set_keys(tables, {"model.leverage": folder / os.path.expanduser(model["leverage"].strip())})
     tables = set_keys(tables, changes)
     problem = Problem.from_dict(tables)
     if isinstance(at := tables["at"], Mapping):

@@ -9,7 +9,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 from vi_heston.errors import InputError
-from vi_heston.io.input.text import read_text
+from vi_heston.text.files import read_text
 
 MAX_MEGABYTES = 200
 MAX_LINES = 1_000_000

@@ -4,8 +4,8 @@ from collections.abc import Mapping
 from typing import Any
 
 from vi_heston.errors import InputError, shown
-from vi_heston.io.input.aliases import KEYS, TABLES, dotted_key, key_in, squeezed
-from vi_heston.io.input.text_numbers import read_number
+from vi_heston.io.input.aliases import KEYS, PARAMETERS, TABLES, dotted_key, key_in, squeezed
+from vi_heston.text.numbers import read_number
 
 _WORDS = {
     "option.type": {"p": "put", "puts": "put", "c": "call", "calls": "call"},
@@ -23,7 +23,13 @@ _WORDS = {
 _FLAGS = {"engine.extrapolate", "engine.estimate_error"}
 _TRUTH = {"true": True, "yes": True, "false": False, "no": False}
 _FREE_TEXT = {"engine.mesh", "engine.petsc_options"}
-NUMERIC = {*KEYS, "format"} - {*TABLES, *_WORDS, *_FLAGS, *_FREE_TEXT}
+NUMERIC = {*KEYS, "format"} - {*TABLES, PARAMETERS, *_WORDS, *_FLAGS, *_FREE_TEXT}
+FORMULAS = {
+    "option.payoff",
+    "model.leverage",
+    "model.variance_process.drift",
+    "model.variance_process.diffusion",
+}
 
 # A strike or a barrier of 95% is a share of something that we would have to guess.
 FRACTIONS = {
@@ -42,6 +48,10 @@ AMOUNTS = {
 _DEEPEST_LIST = 2
 
 
+def is_numeric(key: str) -> bool:
+    return key in NUMERIC or key.startswith(f"{PARAMETERS}.")
+
+
 def _numbers(key: str, value: Any, sheet_mark: str | None, depth: int = 0) -> Any:
     if isinstance(value, list | tuple):
         if depth == _DEEPEST_LIST:
@@ -50,7 +60,9 @@ def _numbers(key: str, value: Any, sheet_mark: str | None, depth: int = 0) -> An
     if not isinstance(value, str):
         return value
     try:
-        number = read_number(value, sheet_mark=sheet_mark, percent=key in FRACTIONS)
+        number = read_number(
+            value, sheet_mark=sheet_mark, percent=key in FRACTIONS or key.startswith(PARAMETERS)
+        )
     except ValueError as fault:
         raise InputError(f"{key} = {shown(value)} {fault}.") from None
     return value if number is None else number
@@ -74,9 +86,9 @@ def clean_table(table: str, entries: Mapping[str, Any]) -> dict[str, Any]:
 
 def clean_value(key: str, value: Any, sheet_mark: str | None = None) -> Any:
     """The value that is meant for a dotted key. One that makes no sense is left for validation to refuse."""
-    if key in TABLES and isinstance(value, Mapping):
+    if (key in TABLES or key == PARAMETERS) and isinstance(value, Mapping):
         return clean_table(key, value)
-    if key in NUMERIC:
+    if is_numeric(key):
         return _numbers(key, value, sheet_mark)
     if isinstance(value, str):
         word = value.strip().casefold()

@@ -11,11 +11,12 @@ import numpy as np
 
 from vi_heston.analysis.studies.sweep import MAX_CASES
 from vi_heston.errors import InputError, invalid
-from vi_heston.io.input.aliases import dotted_key, require_known
+from vi_heston.io.input.aliases import PARAMETERS, dotted_key, require_known
 from vi_heston.io.input.problem_file import parse_setting
 from vi_heston.io.input.text_lists import mark_tight_commas, require_no_thousands, require_plain_commas
-from vi_heston.io.input.text_values import AMOUNTS, NUMERIC, clean_value
+from vi_heston.io.input.text_values import AMOUNTS, FORMULAS, clean_value, is_numeric
 from vi_heston.problem import Problem
+from vi_heston.problem.heston import RANGES
 from vi_heston.problem.table import Table
 
 _PIECE = re.compile(r""""[^"]*"|'[^']*'|.""", re.DOTALL)
@@ -25,7 +26,7 @@ def _split_values(text: str) -> list[str]:
     """At the commas outside brackets and quotes."""
     values, depth = [""], 0
     for piece in _PIECE.findall(text):
-        depth += (piece in "[{") - (piece in "]}")
+        depth += (piece in "[{(") - (piece in "]})")
         if piece == "," and depth == 0:
             values.append("")
         else:
@@ -45,7 +46,11 @@ def parse_variations(settings: Iterable[str]) -> dict[str, list[Any]]:
             )
         parsed = [parse_setting(f"{name}={piece}") for piece in pieces]
         key, values = parsed[0][0], [value for _, value in parsed]
-        if len(values) > 1 and key in NUMERIC:
+        if (
+            len(values) > 1
+            and is_numeric(key)
+            and not any(re.search(r"[a-df-z(]", piece) for piece in pieces if key in FORMULAS)
+        ):
             require_plain_commas(f"[{text}]", f"--vary {key}")
             mark_tight_commas(values, text)
         if len(values) == 1 and isinstance(values[0], list) and not _is_one_value(key, values[0]):
@@ -60,6 +65,8 @@ def _is_one_value(key: str, listed: list[Any]) -> bool:
     if depth == 2 and listed[0] and isinstance(listed[0][0], list):
         return False
     if key in ("model.rate", "model.dividend", "model.cash_dividends", "option.payoff"):
+        return depth == 2
+    if key.removeprefix("model.") in RANGES or key.startswith(f"{PARAMETERS}."):
         return depth == 2
     return depth == 1 and key in ("engine.cells", "option.exercise_times")
 
@@ -94,7 +101,7 @@ def clean_vary(vary: Mapping[str, Iterable[Any]], problem: Problem) -> dict[str,
         raise InputError("a sweep needs a key to vary, as in --vary model.rho=-0.9,-0.5,0.")
     cleaned, strike = {}, problem.option.strike
     # The parameters of a user's model go by their own names.
-    own = set() if problem.is_heston else {f"model.{name}" for name in problem.model.own_parameters()}
+    own = {f"model.{name}" for name in problem.model.own_parameters() if problem.model.is_code}
     for name, values in vary.items():
         listed = _listed(name, values)
         if (key := name if name in own else dotted_key(name, listed[0])) in cleaned:
@@ -103,4 +110,10 @@ def clean_vary(vary: Mapping[str, Iterable[Any]], problem: Problem) -> dict[str,
             require_no_thousands(key, amounts, strike)
         cleaned[key] = [_plain(key, value) for value in listed]
     require_known(key for key in cleaned if key not in own)
+    known = getattr(problem.model, "parameters", None) or {}
+    for key in cleaned if FORMULAS.isdisjoint(cleaned) and "model.variance_process" not in cleaned else ():
+        if key.startswith(f"{PARAMETERS}.") and key.rpartition(".")[2] not in known:
+            raise InputError(
+                f"{key} is not among the problem's parameters: {', '.join(known) or 'it has none'}."
+            )
     return cleaned

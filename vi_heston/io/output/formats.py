@@ -6,6 +6,8 @@ from collections.abc import Sequence
 from typing import TYPE_CHECKING
 
 from vi_heston.problem import Problem
+from vi_heston.problem.feller import MEANINGS
+from vi_heston.problem.general_model import GeneralModel
 from vi_heston.results import Point, Result
 from vi_heston.results.boundary import Boundary
 
@@ -41,6 +43,16 @@ def decimals(problem: Problem, errors: Sequence[float | None]) -> int:
 def title(problem: Problem) -> str:
     model, option = problem.model, problem.option
     name = type(model).__name__
+    if isinstance(model, GeneralModel):
+        name = (
+            "own variance process" if model.variance_process else "Heston" + " in pieces" * model.has_pieces
+        )
+        extras = [
+            word for word, part in (("leverage", model.leverage), ("jumps", model.active_jumps)) if part
+        ]
+        name += (
+            " with " * bool(extras) + " and ".join(extras) + ", Hull-White rate" * bool(model.stochastic_rate)
+        )
     if problem.is_heston:
         name = ("Bates" if model.active_jumps else "Heston") + (
             "-Hull-White" if model.stochastic_rate else ""
@@ -63,9 +75,11 @@ def footer(result: Result) -> str:
     parts += [f"{stats[name]:,} {name}" for name in ("steps", "paths") if isinstance(stats.get(name), int)]
     if result.tolerance_met is not None:
         parts.append(f"tol {engine.tolerance:g} {'met' if result.tolerance_met else 'NOT met'}")
-    return (
-        ", ".join(parts) + f", {stats['seconds']:.2f} s on {stats['ranks']} rank{'s' * (stats['ranks'] > 1)}"
+    parts.append(f"{stats['seconds']:.2f} s on {stats['ranks']} rank{'s' * (stats['ranks'] > 1)}")
+    kinds = "; at other times ".join(
+        f"{MEANINGS[kind]} ({kind})" for kind in stats.get("variance_at_zero", ())
     )
+    return f"By Feller's test {kinds}.\n" * bool(kinds) + ", ".join(parts)
 
 
 def price_table(problem: Problem, points: Sequence[Point]) -> Table:

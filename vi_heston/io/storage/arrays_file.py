@@ -34,7 +34,7 @@ def surface_arrays(surface: Surface, prefix: str = "") -> dict[str, Any]:
         arrays |= surface_arrays(surface.reference, "reference_")
     if surface.knocked_in:
         arrays |= surface_arrays(surface.knocked_in, "knocked_in_")
-    if callable(option.payoff) and not surface.knocked_in:
+    if option.has_code and not surface.knocked_in:
         arrays["payoff_times"] = np.unique([*fine.times, option.maturity])
         arrays["payoff"] = [
             option.payoff_at(time, fine.spots, fine.variances[:, None]) for time in arrays["payoff_times"]

@@ -53,11 +53,13 @@ def identity(problem: Problem) -> dict[str, Any]:
     keys, option = dict(_flat(stable_tables(problem.to_dict()))), problem.option
     if checksum := mesh_checksum(problem):
         keys["engine.mesh"] = f"a file with checksum {checksum[:16]}"
-    if callable(option.payoff):
+    if "model.leverage.values" in keys:
+        keys["model.leverage.values"] = f"a table with checksum {digest(keys['model.leverage.values'])[:16]}"
+    if option.has_code:
         spots, variances = option.strike * np.geomspace(0.2, 5, 101), np.linspace(0, 0.5, 5)[:, None]
         samples = [option.payoff_at(t, spots, variances).tolist() for t in np.linspace(0, option.maturity, 5)]
         keys["option.payoff"] = f"a function with checksum {digest(samples)[:16]}"
-    if not problem.is_heston:
+    if problem.model.is_code:
         coefficients = problem.model.sampled_generator(problem.region).astype(np.float32)
         keys["model"] = f"a generator with checksum {hashlib.sha256(coefficients.tobytes()).hexdigest()[:16]}"
     return keys

@@ -26,6 +26,7 @@ from vi_heston.io.storage.stored_model import model_facts, stored_model
 from vi_heston.io.storage.sweep_folder import SweepFolder
 from vi_heston.parallel import Comm, on_first_rank, world
 from vi_heston.problem import Problem
+from vi_heston.problem.option import PYTHON_FUNCTION
 from vi_heston.results import Point, Result
 from vi_heston.results.boundary import Boundary, ExerciseInterval, SmoothFit
 
@@ -36,7 +37,6 @@ _COMMANDS = {
     Convergence: "converge",
     Comparison: "compare",
 }
-_FUNCTION = "Python function "
 
 
 @dataclass(frozen=True, eq=False)
@@ -121,7 +121,7 @@ def _write(outcome: Outcome, directory: Path) -> dict[str, Any]:
         "problem": run.problem.to_dict(),
         "versions": run.versions,
     }
-    if not run.problem.is_heston:
+    if run.problem.model.is_code:
         manifest["model"] = model_facts(run.problem)
     for name in ("result", "boundary", "verification", "convergence", "comparison"):
         if part := getattr(run, name):
@@ -186,8 +186,8 @@ def _read_arrays(path: Path) -> dict[str, Array]:
 
 
 def _read_problem(tables: dict[str, Any], arrays: dict[str, Array]) -> Problem:
-    if isinstance(payoff := tables["option"].get("payoff"), str):
-        function = arrays_file.stored_payoff(payoff.removeprefix(_FUNCTION), arrays)
+    if isinstance(payoff := tables["option"].get("payoff"), str) and payoff.startswith(PYTHON_FUNCTION):
+        function = arrays_file.stored_payoff(payoff.removeprefix(PYTHON_FUNCTION), arrays)
         tables = {**tables, "option": {**tables["option"], "payoff": function}}
     return Problem.from_dict(tables)
 

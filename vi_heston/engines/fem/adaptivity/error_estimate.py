@@ -62,7 +62,7 @@ def _margins(problem: Problem) -> _Margins:
     # After each date or knot a few steps meet a kink or a sweeping boundary. Their error is nearer to first order,
     # and can cancel the mesh's in the correction.
     has_dates = problem.dividends_due or option.exercise_times or (option.exercise_start or 0) > start
-    varies = problem.model.varies_in_time or problem.model.sharp_knots(start, option.maturity)
+    varies = not problem.model.is_smooth(problem.region) or problem.model.sharp_knots(start, option.maturity)
     # Exercise at a peak or a step can end at any time, unmarked by a date.
     has_peaks = option.exercise == "american" and not (table and table.is_convex)
     # A variance that collapses carries each kink unsmoothed across the mesh lines, at the correlation's slant.

@@ -87,7 +87,7 @@ def solver_settings(problem: Problem, tolerance: float) -> SolverSettings:
 def purpose_of(problem: Problem, goal: Goal) -> str:
     """What stored grids were made for. Those for one payoff function may lack the dates and kinks of another."""
     purpose, option = "boundary" if goal.is_wide else "prices", problem.option
-    if not callable(option.payoff):
+    if not option.has_code:
         return purpose
     spots, times = option.strike * np.geomspace(0.1, 10, 1001), np.linspace(0, option.maturity, 1001)
     samples = np.array(

@@ -1,15 +1,19 @@
 """What is assembled: the numbers that the forms' symbols stand for."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from vi_heston.arrays import Array
 from vi_heston.engines.fem.formulation import forms
+from vi_heston.engines.fem.formulation.rough_leverage import averaged_leverage
 from vi_heston.engines.fem.formulation.weight import Weight
-from vi_heston.problem import Model, StochasticVolatility
+from vi_heston.problem import StochasticVolatility
+from vi_heston.problem.general_model import GeneralModel
+from vi_heston.problem.leverage import LeverageTable
 
 type Form = Callable[[Any], Any]
 """One of those in `forms.py`."""
@@ -37,18 +41,31 @@ class Generator:
     weight: Weight
     reaction: float = 0.0
     damping: float = 0.0
+    spot_lines: Array | None = field(default=None, compare=False)
+    """Those of a tensor grid, between which a rough leverage is averaged."""
 
     @property
     def forms(self) -> list[Form]:
         """The mass, the pricing form at the first year's r - q, and with curves its slope in that."""
         return [forms.h_product, forms.pricing_form, *[forms.transport_form] * self.model.has_curves]
 
+    def _coefficients(self, time: float, spots: Array, variances: Array) -> Array:
+        model = self.model
+        if not (isinstance(model, GeneralModel) and model.has_rough_leverage and self.spot_lines is not None):
+            return model.coefficients(time, spots, variances)
+        lines = self.strike * self.spot_lines
+        knots = np.array(model.leverage.spots) if isinstance(model.leverage, LeverageTable) else None
+        values = model.model_copy(update={"leverage": None}).coefficients(time, spots, variances)
+        for row, factors in enumerate(averaged_leverage(partial(model.leverage_at, time), lines, knots), 1):
+            values[row] *= np.interp(spots, lines, factors)
+        return values
+
     def form_data(self, time: float) -> FormData:
         model, jumps = self.model, self.model.active_jumps
 
         def coefficients(spots: Array, variances: Array) -> Array:
             variances = np.maximum(variances, _NEARLY_ZERO)
-            values = model.coefficients(time, self.strike * spots, variances)
+            values = self._coefficients(time, self.strike * spots, variances)
             values[3] /= variances
             return values
 
@@ -57,5 +74,5 @@ class Generator:
             coefficients,
             float(model.carry(0, 1)) - (jumps.compensator if jumps else 0.0),
             self.reaction,
-            depends_on_spot=type(model) is not Model,
+            depends_on_spot=model.depends_on_spot,
         )

@@ -27,12 +27,12 @@ class MovingFrame:
 
     @classmethod
     def where_it_pays(cls, problem: Problem) -> "MovingFrame | None":
-        """An exercise boundary or a barrier stays with the spot, and another model's coefficients may."""
+        """An exercise boundary or a barrier stays with the spot, and so does a leverage."""
         option, start, frame = problem.option, min(problem.at.time), cls(problem)
         if (
             option.exercise != "european"
             or option.barrier
-            or not problem.is_heston
+            or problem.model.depends_on_spot
             or option.has_matured(start)
         ):
             return None

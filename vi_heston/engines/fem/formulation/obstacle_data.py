@@ -118,7 +118,7 @@ class ObstacleData:
 
     def payoff(self, step: int, side: int = 0) -> Array:
         """With `side` -1 or 1, the limit from before or after this step's time, at which a function may jump."""
-        if not callable(self.option.payoff):
+        if not self.option.payoff_varies_in_time:
             return self._payoff
         time = np.clip(
             self.time_grid.times[step] + side * 2 * self.option.date_tolerance, 0, self.option.maturity
@@ -131,7 +131,7 @@ class ObstacleData:
             return None
         return (
             self.payoff(step, int(step in self.time_grid.events))
-            if callable(self.option.payoff)
+            if self.option.payoff_varies_in_time
             else self._obstacle
         )
 

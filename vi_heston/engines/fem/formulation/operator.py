@@ -57,7 +57,7 @@ class PricingOperator(Operator):
         return rows
 
     def move_to(self, time: float) -> None:
-        if self.generator.model.varies_in_time and time != self.time:
+        if self.generator.model.regime(time) != self.generator.model.regime(self.time):
             self.time = time
             self.refill(self._rows())
             self._outflow = self._outflow and Outflow(self, self._outflow.on_barrier)

@@ -85,7 +85,7 @@ class Weight:
 
 def choose_weight(problem: Problem, x_reach: float, y_max: float) -> Weight:
     """The speed measure of the variance, tempered where it would vary too much within a cell."""
-    (beta, level), engine = problem.model.weight(), problem.engine
+    (beta, level), engine = problem.model.weight_in(problem.region), problem.engine
     for key, value, reach in (("gamma", engine.gamma, x_reach), ("mu", engine.mu, y_max)):
         if value is not None and value * reach > _LARGEST_DECAY:
             allowed = (

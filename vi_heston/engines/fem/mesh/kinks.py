@@ -20,7 +20,7 @@ def payoff_jump_times(problem: Problem) -> list[float]:
     """The times at which an American payoff function jumps. Stepping across one would overshoot by half the jump."""
     option, at = problem.option, problem.at
     start = max(min(at.time), option.exercise_start or 0)
-    if not callable(option.payoff) or option.exercise != "american" or start >= option.maturity:
+    if not option.payoff_varies_in_time or option.exercise != "american" or start >= option.maturity:
         return []
     reach = np.exp(min(4 * problem.scales.spread(max(at.variance), option.maturity), 10))
     spots = np.geomspace(min(at.spot) / reach, max(at.spot) * reach, 33)

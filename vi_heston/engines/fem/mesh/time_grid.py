@@ -94,7 +94,8 @@ class TimeGrading:
                 np.log(max(first / soonest, 1) if first else 1) / np.log(3), _GRADING_POWER, _LARGEST_POWER
             )
         )
-        self.pins = _distinct([*problem.at.time, *more_times, *_curve_pins(problem, has_first_rules)], option)
+        knots = _curve_pins(problem, has_first_rules) + problem.model.bend_times(problem.region)
+        self.pins = _distinct([*problem.at.time, *more_times, *knots], option)
 
     @property
     def fewest_steps(self) -> int:

@@ -352,3 +352,44 @@ def deepest(u: Array, obstacle: Array, owned: Array) -> float:
     for k in range(len(u)):
         depth = max(depth, (obstacle[k] - u[k]) * owned[k])
     return depth
+
+
+@kernel
+def contract(numbers: Array, in_spot: Array, in_variance: Array, nodal: Array, stencil: Array) -> None:
+    """Adds up `assembly`'s integrals, times the nodal coefficients. One row of those stands for every spot."""
+    last, height = nodal.shape[1] - 1, nodal.shape[2]
+    along = np.zeros(height + 2)
+    for a in range(stencil.shape[2]):
+        for term in range(len(numbers)):
+            table = nodal[numbers[term]]
+            left, here, right = table[min(max(a - 1, 0), last)], table[min(a, last)], table[min(a + 1, last)]
+            for i in range(3):
+                x0, x1, x2 = in_spot[term, i, 0, a], in_spot[term, i, 1, a], in_spot[term, i, 2, a]
+                for b in range(height):
+                    along[b + 1] = x0 * left[b] + x1 * here[b] + x2 * right[b]
+                for j in range(3):
+                    row, y = stencil[i, j, a], in_variance[term, j]
+                    for b in range(height):
+                        row[b] += y[0, b] * along[b] + y[1, b] * along[b + 1] + y[2, b] * along[b + 2]
+
+
+@kernel
+def lay_out(
+    stencil: Array, first: int, scale: Array, weight: Array, places: Array, entries: Array, matrix: Array
+) -> None:
+    """From `assembly`'s order and its line `first` to a window's, for the price over `scale` and rows over `weight`."""
+    lines = places.shape[1]
+    factors, total = np.empty(lines), np.empty(lines)
+    for a in range(1, len(scale) - 1):
+        column = places[a]
+        for b in range(lines):
+            factors[b], total[b] = 1 / weight[column[b]], 0.0
+        for i in range(3):
+            for j in range(3):
+                source, target = stencil[i, j, a, first:], matrix[entries[i, j]]
+                for b in range(lines):
+                    entry = source[b] * scale[a + i - 1] * factors[b]
+                    target[column[b]] = entry
+                    total[b] += entry
+        for b in range(lines):
+            matrix[ROW_SUM, column[b]] = total[b]

@@ -6,10 +6,10 @@ import numpy as np
 
 from vi_heston.arrays import Array
 from vi_heston.engines.fem.formulation.damping import damping_bands
-from vi_heston.engines.fem.formulation.generator import Generator
+from vi_heston.engines.fem.formulation.generator import FormData, Generator
 from vi_heston.engines.fem.formulation.outflow import Outflow
 from vi_heston.engines.fem.stencil import kernels
-from vi_heston.engines.fem.stencil.assembly import assemble
+from vi_heston.engines.fem.stencil.assembly import Assembler
 from vi_heston.engines.fem.stencil.window import Window
 from vi_heston.parallel import collective_errors
 
@@ -42,42 +42,40 @@ class StencilOperator:
         self.mass = self.matrices[0]
         self.row_weight = window.blank()
         """What each row was divided by."""
-        self._assemble()
+        first = max(window.lines.start - 1, 0)
+        self._variances = window.strip.variance_lines[first : window.lines.stop + 1]
+        self._lines = slice(window.lines.start - first, window.lines.stop - first)
+        data = generator.form_data(time)
+        self._assembler = Assembler(window.strip.spot_lines, self._variances, generator.forms, data)
+        for form in range(len(generator.forms)):
+            self._assemble(form, data)
+        self.outflow = None if on_barrier is None else Outflow(self, on_barrier)
 
     @property
     def scale(self) -> Array:
         strip = self.window.strip
         return strip.from_stored(np.tile(self.spot_scale, len(strip.rows)))
 
-    def _assemble(self) -> None:
-        window, generator, strip, scale = self.window, self.generator, self.window.strip, self.spot_scale
-        first = max(window.lines.start - 1, 0)
-        variances = strip.variance_lines[first : window.lines.stop + 1]
-        lines = slice(window.lines.start - first, window.lines.stop - first)
+    def _assemble(self, form: int, data: FormData) -> None:
+        """The mass comes first, and then the pricing form."""
+        window, scale, matrix = self.window, self.spot_scale, self.matrices[form]
         with collective_errors(window.comm):
-            stencils = assemble(strip.spot_lines, variances, generator.forms, generator.form_data(self.time))
-        lumped_mass = stencils[0].sum(axis=(0, 1))
-        if generator.damping:
-            stencils[1][1] += generator.damping * lumped_mass * damping_bands(variances)[:, None]
-        if self._is_upwind:
-            _add_upwinding(stencils[1])
-        weight = window.rising(self.row_weight)
-        weight[:] = lumped_mass[:, lines] * scale[:, None]
-        neighbours = np.array([scale[:-2], scale[1:-1], scale[2:]])[:, None, :, None] / weight[1:-1]
-        for matrix in self.matrices:
-            np.multiply(
-                stencils.pop(0)[:, :, 1:-1, lines],
-                neighbours,
-                out=window.rising_stencil(matrix[:9])[:, :, 1:-1],
-            )
-        window.rising(self.mass[4])[[0, -1]] = 1
-        self.matrices[:, kernels.ROW_SUM] = self.matrices[:, :9].sum(axis=1)
-        self.outflow = None if self.on_barrier is None else Outflow(self, self.on_barrier)
+            stencil, weight = self._assembler.stencil(form, data), window.rising(self.row_weight)
+        if form == 0:
+            weight[:] = stencil.sum(axis=(0, 1))[:, self._lines] * scale[:, None]
+            window.rising(self.mass[4])[[0, -1]] = window.rising(self.mass[kernels.ROW_SUM])[[0, -1]] = 1
+        if form == 1 and self.generator.damping:
+            bands = self.generator.damping * damping_bands(self._variances)[:, None, self._lines]
+            stencil[1, :, :, self._lines] += weight / scale[:, None] * bands
+        if form == 1 and self._is_upwind:
+            _add_upwinding(stencil)
+        kernels.lay_out(stencil, self._lines.start, scale, self.row_weight, *window.layout, matrix)
 
     def move_to(self, time: float) -> None:
-        if time != self.time and self.generator.model.varies_in_time:
+        if self.generator.model.regime(time) != self.generator.model.regime(self.time):
             self.time = time
-            self._assemble()
+            self._assemble(1, self.generator.form_data(time))
+            self.outflow = self.outflow and Outflow(self, self.outflow.on_barrier)
 
     def combine(self, target: Array, factors: Sequence[float]) -> None:
         """target = M + the sum of factors[i] K_i."""

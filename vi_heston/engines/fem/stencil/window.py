@@ -52,10 +52,11 @@ class Window:
         """A view [..., spot, line] of all but the frame, with both rising."""
         return self._as_strip(flat)[..., 1:-1, 1:-1][..., :: -1 if self.strip.falling else 1, :]
 
-    def rising_stencil(self, stencil: Array) -> Array:
-        """The same of a stencil [9, node], as [i, j, spot, line]."""
-        square = self.rising(stencil[:: self._way].reshape(3, 3, -1))
-        return square[::-1] if self.strip.falling else square
+    @cached_property
+    def layout(self) -> tuple[Array, Array]:
+        """The places of `rising`'s nodes, and of a stencil's entries [i, j] towards rising spots and variances."""
+        entries = np.arange(9)[:: self._way].reshape(3, 3)[:: -1 if self.strip.falling else 1]
+        return self.rising(np.arange(self.size, dtype=np.uint32)).copy(), entries.copy()
 
     @cached_property
     def owned(self) -> Array:

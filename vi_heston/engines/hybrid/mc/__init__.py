@@ -1,4 +1,4 @@
-"""Monte Carlo prices, on the thesis's hybrid paths or on Alfonsi's, with Longstaff-Schwartz exercise."""
+"""Monte Carlo prices, on the thesis's hybrid paths, on Alfonsi's or on Euler's, with Longstaff-Schwartz exercise."""
 
 from dataclasses import replace
 from math import ceil
@@ -91,7 +91,7 @@ def _warnings(problem: Problem, lines: list[_Line], scheme: str) -> tuple[str, .
 def solve(problem: Problem, run: Run) -> Result:
     plan, at = Plan.of(problem), problem.at
     # A user's function need not be safe to call from several threads.
-    threads = 1 if callable(problem.option.payoff) else thread_count(run.comm)
+    threads = 1 if problem.option.has_code or problem.model.is_code else thread_count(run.comm)
     if not _has_matured(problem, min(at.time)):
         plan.require_room(problem, run.comm, threads)
     valuation = Valuation(problem, plan, run, threads)

@@ -5,6 +5,7 @@ from numba import njit
 
 from vi_heston.arrays import Array
 from vi_heston.engines.hybrid.mc.paths import Leg
+from vi_heston.engines.hybrid.mc.steps import scheme_of
 from vi_heston.problem import Problem
 
 _UNLIKELY = 18.0
@@ -38,6 +39,7 @@ def hit_first(before: float, after: float, width: float, variance: float) -> flo
 def _watch(
     leg: Leg,
     levels: Array,
+    variance: Array,
     skew: float,
     rebate: float,
     paid: Array,
@@ -58,7 +60,7 @@ def _watch(
                 cash[row, i] += weight[row, i] * rebate * first
                 weight[row, i] = 0.0
                 continue
-            mean = max((leg.start.variance[i] + leg.end.variance[i]) / 2, 1e-100)
+            mean = max(variance[i], 1e-100)
             alive, received = 1.0, 0.0
             for side, sign in ((0, -1.0), (1, 1.0)):
                 before, after = sign * (levels[side] - start), sign * (levels[side] - end)
@@ -91,6 +93,11 @@ def watch(problem: Problem, leg: Leg, log_spot: Array, weight: Array, cash: Arra
             if option.knock_out and option.is_american_at(leg.start.time):
                 payoff = option.payoff_at((leg.start.time + leg.end.time) / 2, level, leg.start.variance)
                 paid[side] = np.maximum(payoff, barrier.rebate)
-    _watch(
-        leg, levels, problem.heston.rho * problem.heston.sigma, barrier.rebate, paid, log_spot, weight, cash
-    )
+    if scheme_of(problem) == "euler":
+        variance, skew = leg.integral / (leg.end.time - leg.start.time), 0.0
+    else:
+        variance, skew = (
+            (leg.start.variance + leg.end.variance) / 2,
+            problem.heston.rho * problem.heston.sigma,
+        )
+    _watch(leg, levels, variance, skew, barrier.rebate, paid, log_spot, weight, cash)

@@ -10,7 +10,7 @@ from numba import njit
 from vi_heston.arrays import Array
 from vi_heston.engines.hybrid.mc.barrier import watch
 from vi_heston.engines.hybrid.mc.hedge import Hedge
-from vi_heston.engines.hybrid.mc.paths import Leg, Market, State
+from vi_heston.engines.hybrid.mc.paths import Leg, Paths, State
 from vi_heston.engines.hybrid.mc.schedule import Schedule
 from vi_heston.problem import Problem
 from vi_heston.problem.bounds import is_knocked_in, is_knocked_out, value_at_maturity
@@ -22,7 +22,7 @@ class Simulation:
 
     problem: Problem
     schedule: Schedule
-    market: Market
+    market: Paths
     hedge: Hedge
 
 
@@ -104,7 +104,11 @@ class Book:
         problem, schedule = simulation.problem, simulation.schedule
         spot = np.repeat(self._spots[:, None], size, axis=1)
         log_spot = np.log(spot)
-        for n, leg in enumerate(simulation.market.legs(rng, size), 1):
+
+        def spot_now() -> Array:
+            return spot[0]
+
+        for n, leg in enumerate(simulation.market.legs(rng, size, spot_now), 1):
             simulation.hedge.add_gains(n - 1, leg, spot, log_spot, self.weight, self.gains)
             self._watch(leg, log_spot)
             _follow(leg.growth, leg.move, spot, log_spot)

@@ -5,7 +5,8 @@ from typing import NamedTuple
 import numpy as np
 
 from vi_heston.arrays import Array
-from vi_heston.problem import Model, Problem
+from vi_heston.problem import Problem
+from vi_heston.problem.scales import Scales
 
 _Z_95 = 1.959964
 _ROUNDING = 1e-10
@@ -63,18 +64,18 @@ def estimate(moments: Moments, whole_hedge: bool, rare_amount: float, scale: Arr
     return Estimate(price, error, moments.largest > outlier)
 
 
-def tail_length(model: Model, variance: float, horizon: float, upwards: bool) -> float:
+def tail_length(scales: Scales, variance: float, horizon: float, upwards: bool) -> float:
     """The distance in log spot over which the far tail's probability falls by a factor e."""
-    tail = model.scales.spot_tail(variance, horizon, upwards)
+    tail = scales.spot_tail(variance, horizon, upwards)
     return (tail.reach(1e-6) - tail.reach(1e-5)) / np.log(10)
 
 
 def rare_amount(problem: Problem, variance: float, time: float) -> float:
     """About what a path gains or loses, beyond any hedge, by reaching a far kink or a barrier."""
-    model, option = problem.heston, problem.option
+    model, scales, option = problem.model, problem.scales, problem.option
     left = option.maturity - time
-    tails = (tail_length(model, variance, left, upwards) for upwards in (False, True))
-    stride = min(max(model.scales.spread(variance, left), *tails), 1.0)
+    tails = (tail_length(scales, variance, left, upwards) for upwards in (False, True))
+    stride = min(max(scales.spread(variance, left), *tails), 1.0)
     if table := option.payoff_table:
         centres, amounts = table.breaks, [np.abs(table.steps[1]).max(initial=0)]
     else:

@@ -84,8 +84,8 @@ def _add_gains(
 
 def _outline(problem: Problem, variance: float, time: float) -> PiecewiseLinear:
     """The final payoff, or a table of few kinks near it, with ramps for its steps."""
-    model, option = problem.heston, problem.option
-    table, width = option.payoff_table, min(model.scales.spread(variance, option.maturity - time), 1.0)
+    scales, option = problem.scales, problem.option
+    table, width = option.payoff_table, min(scales.spread(variance, option.maturity - time), 1.0)
     if table and len(table.kinks[0]) <= _MOST_KINKS and not len(table.steps[0]):
         return table
     if table:
@@ -97,23 +97,21 @@ def _outline(problem: Problem, variance: float, time: float) -> PiecewiseLinear:
         spots = np.r_[0, kinks, 2 * kinks[-1]]
     else:
         spots = option.strike * np.exp(width * np.r_[-4, np.linspace(-2.5, 2.5, _MOST_KINKS - 1), 4])
-    values = option.payoff_at(
-        option.maturity, spots, model.scales.mean_variance(variance, option.maturity - time)
-    )
+    values = option.payoff_at(option.maturity, spots, scales.mean_variance(variance, option.maturity - time))
     return PiecewiseLinear.through(list(zip(spots.tolist(), values.tolist(), strict=True)))
 
 
 class Hedge:
     def __init__(self, problem: Problem, variance: float, schedule: Schedule) -> None:
-        model, option, dates = problem.heston, problem.option, schedule.dates
+        model, scales, option, dates = problem.model, problem.scales, problem.option, schedule.dates
         table, left = _outline(problem, variance, dates[0]), option.maturity - dates
         self._calls = np.column_stack(table.kinks).reshape(-1, 2)
         self._cash, self._shares = float(table(0.0)), float(table.slopes[0])
         self._has_random_rate = model.stochastic_rate is not None
         self._kept = np.exp(-model.yield_curve.between(dates, option.maturity))
         self._to_pay = schedule.dividends.sum() - np.cumsum(schedule.dividends)
-        self._memory = model.scales.memory(left)
-        self._other_variance = model.scales.mean_integrated_variance(0.0, left)
+        self._memory = scales.loading * scales.memory(left)
+        self._other_variance = scales.mean_integrated_variance(0.0, left)
         if rate := model.stochastic_rate:
             self._other_variance += rate.integrated_variance(left)
         unbounded = abs(table.slopes[-1]) > 1e-12 and not (option.knock_out and option.knock_out.upper)
@@ -122,7 +120,7 @@ class Hedge:
         if jumps := model.active_jumps:
             self._other_variance += jumps.intensity * jumps.mean_square * left
         # In a heavy tail the spot outruns any delta between two dates, so the last slope is held throughout.
-        self._is_static = unbounded and tail_length(model, variance, left[0], upwards=True) > _HEAVY_TAIL
+        self._is_static = unbounded and tail_length(scales, variance, left[0], upwards=True) > _HEAVY_TAIL
         if self._is_static:
             self._shares = float(table.slopes[-1])
 

@@ -1,9 +1,9 @@
 """Paths of the market: the spot's growth, the variance and the discount, from one date to the next."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from itertools import pairwise
-from typing import NamedTuple
+from typing import NamedTuple, Protocol
 
 import numpy as np
 from numba import njit
@@ -13,7 +13,7 @@ from vi_heston.engines.hybrid.mc.alfonsi import Alfonsi
 from vi_heston.engines.hybrid.mc.factors import Scheme
 from vi_heston.engines.hybrid.mc.jumps import jump_sums
 from vi_heston.engines.hybrid.mc.steps import FEWEST_STEPS, MOST_STEPS, advised_steps, divide
-from vi_heston.problem import Model
+from vi_heston.problem import Model, StochasticVolatility
 
 
 class State(NamedTuple):
@@ -37,6 +37,19 @@ class Leg(NamedTuple):
     move: Array
     growth: Array
     shock: Array
+    """In proportion to the variance's noise."""
+    integral: Array
+    """The variance that the log spot's diffusion added."""
+
+
+class Paths(Protocol):
+    def legs(self, rng: np.random.Generator, size: int, spot_now: Callable[[], Array]) -> Iterator[Leg]:
+        """`spot_now` gives the spots at which the next leg starts."""
+
+
+def first_state(model: StochasticVolatility, variance: float, times: Array, size: int) -> State:
+    bond = np.exp(-model.rate_curve.between(times[0], times[-1]))
+    return State(times[0], np.full(size, variance), np.zeros(size), np.full(size, bond), np.ones(size))
 
 
 def stream(seed: int, purpose: int, block: int) -> np.random.Generator:
@@ -68,7 +81,7 @@ def _move(
 
 @dataclass(frozen=True)
 class Market:
-    """The scheme steps through `times`; the paths are seen at times[stops]."""
+    """Heston's model. The scheme steps through `times`; the paths are seen at times[stops]."""
 
     model: Model
     variance: float
@@ -76,7 +89,7 @@ class Market:
     times: Array
     stops: Array
 
-    def legs(self, rng: np.random.Generator, size: int) -> Iterator[Leg]:
+    def legs(self, rng: np.random.Generator, size: int, spot_now: object = None) -> Iterator[Leg]:
         model, dates = self.model, self.times[self.stops]
         rho_1, rho_2 = self.scheme.correlations
         jumps = model.active_jumps
@@ -84,10 +97,7 @@ class Market:
             jumps.compensator if jumps else 0
         )
         early = late = np.zeros(size)
-        bond = np.exp(-model.rate_curve.between(dates[0], dates[-1]))
-        start = State(
-            dates[0], np.full(size, self.variance), np.zeros(size), np.full(size, bond), np.ones(size)
-        )
+        start = first_state(model, self.variance, dates, size)
         legs = zip(pairwise(dates.tolist()), drains, self.scheme.legs(self.stops, rng, size), strict=True)
         for (then, now), drain, (f, own) in legs:
             diffusion, move = rng.standard_normal(size), np.empty(size)
@@ -111,7 +121,7 @@ class Market:
                 np.exp(-f.interest) if model.stochastic_rate else float(np.exp(-f.interest[0]))
             )
             end = State(now, f.variance, f.rate, f.bond, discount)
-            yield Leg(start, end, early, diffusion, late, move, np.exp(move), f.shock)
+            yield Leg(start, end, early, diffusion, late, move, np.exp(move), f.shock, f.integral)
             start = end
 
 

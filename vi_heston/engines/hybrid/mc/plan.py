@@ -5,7 +5,14 @@ from math import ceil
 
 from vi_heston.engines.hybrid.mc.regression import BYTES_PER_PATH_AND_DATE
 from vi_heston.engines.hybrid.mc.schedule import Schedule, make_schedule
-from vi_heston.engines.hybrid.mc.steps import DEFAULT_PATHS, FEWEST_STEPS, MOST_STEPS, advised_steps
+from vi_heston.engines.hybrid.mc.steps import (
+    DEFAULT_PATHS,
+    FEWEST_STEPS,
+    MOST_STEPS,
+    advised_euler_steps,
+    advised_steps,
+    scheme_of,
+)
 from vi_heston.errors import InputError
 from vi_heston.parallel import Comm, require_memory
 from vi_heston.problem import Problem
@@ -26,10 +33,12 @@ class Plan:
     @classmethod
     def of(cls, problem: Problem) -> "Plan":
         engine = problem.engine
-        return cls(engine.scheme or "alfonsi", engine.paths or DEFAULT_PATHS, engine.seed or 0)
+        return cls(scheme_of(problem), engine.paths or DEFAULT_PATHS, engine.seed or 0)
 
     def advised_steps(self, problem: Problem, variance: float, time: float) -> float:
         option = problem.option
+        if self.scheme == "euler":
+            return advised_euler_steps(problem, variance, time, self.paths)
         return advised_steps(
             problem.heston, variance, option.maturity - time, self.paths, self.scheme, option.barrier
         )
@@ -51,7 +60,8 @@ class Plan:
         schedule = self.schedule(problem, min(at.variance), min(at.time))
         steps, lines = len(schedule.times) - 1, len(at.time) * len(at.variance)
         points = lines * len(at.spot)
-        work = self.paths * (lines * steps + points * len(schedule.stops))
+        runs = points if problem.model.depends_on_spot else lines
+        work = self.paths * (runs * steps + points * len(schedule.stops))
         if work > MOST_WORK * comm.size:
             raise InputError(
                 f"engine.paths = {self.paths} is not allowed with {steps:,} steps and {points:,} points: "

@@ -6,6 +6,7 @@ import numpy as np
 
 from vi_heston.arrays import Array
 from vi_heston.engines.hybrid.mc.steps import divide
+from vi_heston.engines.hybrid.moments import model_dates
 from vi_heston.problem import Problem
 from vi_heston.problem.breaks import lasting_breaks
 
@@ -34,7 +35,7 @@ class Schedule:
 
 def fastest_carry(problem: Problem, time: float) -> float:
     """The largest rate or yield: about what a year's delay of exercise can cost, as a part of the strike."""
-    model, end = problem.heston, problem.option.maturity
+    model, end = problem.model, problem.option.maturity
     times = np.linspace(time, end, 20, endpoint=False)
     carry = max(np.abs(curve.forward(times)).max() for curve in (model.rate_curve, model.yield_curve))
     if rate := model.stochastic_rate:
@@ -61,9 +62,7 @@ def _spread_over(steps: int, count: int) -> Array:
 def make_schedule(problem: Problem, time: float, steps: int) -> Schedule:
     option, end = problem.option, problem.option.maturity
     slack = option.date_tolerance
-    paid = np.array(
-        [pair for pair in problem.heston.cash_dividends if time - slack <= pair[0] <= end + slack]
-    )
+    paid = np.array([pair for pair in problem.model.cash_dividends if time - slack <= pair[0] <= end + slack])
     paid_on, amounts = paid.reshape(-1, 2).T
     rights = np.array([date for date in option.exercise_times if date >= time - slack])
     count, start = american_dates(problem, time), max(time, option.exercise_start or 0)
@@ -71,7 +70,7 @@ def make_schedule(problem: Problem, time: float, steps: int) -> Schedule:
     if count:
         rights = np.linspace(start, end, count + 1 if has_own_dates else 1)
 
-    inner = np.unique(np.concatenate([paid_on, rights]))
+    inner = np.unique(np.concatenate([paid_on, rights, model_dates(problem, time)]))
     inner = inner[(np.diff(inner, prepend=-np.inf) > slack) & (time + slack < inner) & (inner < end - slack)]
     events = np.concatenate([[time], inner, [end]])
     times, places = divide(events, steps)

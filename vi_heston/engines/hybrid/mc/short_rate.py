@@ -5,14 +5,14 @@ from math import exp
 import numpy as np
 
 from vi_heston.arrays import Array
-from vi_heston.problem import Model, ShortRate
+from vi_heston.problem import ShortRate, StochasticVolatility
 from vi_heston.problem.short_rate import decay_integral
 
 
 class ExactRate:
     """Without Hull-White, sigma is 0 and the rate follows the curve."""
 
-    def __init__(self, model: Model, times: Array) -> None:
+    def __init__(self, model: StochasticVolatility, times: Array) -> None:
         rate = model.stochastic_rate or ShortRate(kappa=0, sigma=0, rho=0)
         self._kappa, self._sigma, self._steps = rate.kappa, rate.sigma, np.diff(times)
         so_far, to_come = (rate.integrated_variance(t) for t in (times - times[0], times[-1] - times))

@@ -5,12 +5,38 @@ from itertools import pairwise
 import numpy as np
 
 from vi_heston.arrays import Array
-from vi_heston.problem import Barrier, Model
+from vi_heston.errors import invalid
+from vi_heston.problem import Barrier, Model, Problem
+from vi_heston.problem.scales import LEAST_VARIANCE
 
 DEFAULT_PATHS = 100_000
 FEWEST_STEPS, MOST_STEPS = 32, 10_000
 """Unless the user asks for another number."""
-_ORDER = {"alfonsi": 2, "hybrid": 1}
+_ORDER = {"alfonsi": 2, "hybrid": 1, "euler": 1}
+
+
+def scheme_of(problem: Problem) -> str:
+    scheme = problem.engine.scheme or ("alfonsi" if problem.is_heston else "euler")
+    if scheme != "euler" and not problem.is_heston:
+        raise invalid("engine.scheme", scheme, '"euler" for any model but Heston\'s with constant parameters')
+    return scheme
+
+
+def advised_euler_steps(problem: Problem, variance: float, time: float, paths: int) -> float:
+    """As `advised_steps`, for the fastest that the model gets."""
+    model, horizon = problem.model, problem.option.maturity - time
+    region = problem.region._replace(start=time, variance=variance)
+    y = max(variance, problem.scales.level, LEAST_VARIANCE) * np.array([1, 1.01])
+    terms = np.array(
+        [model.coefficients(t, region.spots(1, 1), y) for t in model.representative_times(region, 5)]
+    )
+    reversion = horizon * np.abs(np.diff(terms[:, 0]) / np.diff(y)).max()
+    core = problem.scales.core_spread(variance, horizon) / problem.scales.loading**0.5
+    roughness = horizon * np.sqrt(terms[:, 3, 0].max() / y[0]) / core * bool(variance or terms[:, 0].any())
+    steps = 200 + 40 * roughness + 40 * reversion
+    if problem.option.barrier:
+        steps += 8 * horizon * (model.active_jumps.intensity if model.active_jumps else 0)
+    return steps * (paths / DEFAULT_PATHS) ** 0.5
 
 
 def advised_steps(

@@ -9,9 +9,10 @@ from vi_heston.arrays import Array
 from vi_heston.engines.hybrid.mc.alfonsi import Alfonsi
 from vi_heston.engines.hybrid.mc.book import Book, Simulation, settle
 from vi_heston.engines.hybrid.mc.estimate import Estimate, Moments, estimate, rare_amount
+from vi_heston.engines.hybrid.mc.euler import EulerMarket
 from vi_heston.engines.hybrid.mc.hedge import Hedge
 from vi_heston.engines.hybrid.mc.on_trees import Hybrid
-from vi_heston.engines.hybrid.mc.paths import Market, stream
+from vi_heston.engines.hybrid.mc.paths import Market, Paths, stream
 from vi_heston.engines.hybrid.mc.plan import Plan
 from vi_heston.engines.hybrid.mc.regression import Rule, exercise, fit_rules
 from vi_heston.engines.hybrid.mc.schedule import Schedule
@@ -32,6 +33,13 @@ class Valuation:
     plan: Plan
     run: Run
     threads: int
+
+    def _market(self, variance: float, schedule: Schedule) -> Paths:
+        if self.plan.scheme == "euler":
+            return EulerMarket(self.problem.model, variance, schedule.times, schedule.stops)
+        model = self.problem.heston
+        scheme = (Hybrid if self.plan.scheme == "hybrid" else Alfonsi)(model, variance, schedule.times)
+        return Market(model, variance, scheme, schedule.times, schedule.stops)
 
     def _rules(self, simulation: Simulation, spots: Array) -> list[list[Rule]]:
         """Indexed [date][spot]. Each spot has its own, so a price does not depend on the other points."""
@@ -75,10 +83,7 @@ class Valuation:
         problem, time = self.problem, schedule.times[0]
         spots, barrier = np.array(problem.at.spot), problem.option.barrier
         with collective_errors(self.run.comm):
-            scheme = (Hybrid if self.plan.scheme == "hybrid" else Alfonsi)(
-                problem.heston, variance, schedule.times
-            )
-            market = Market(problem.heston, variance, scheme, schedule.times, schedule.stops)
+            market = self._market(variance, schedule)
             simulation = Simulation(problem, schedule, market, Hedge(problem, variance, schedule))
             dropped, offer, ended = settle(problem, schedule, 0, spots, variance)
             is_waiting = np.zeros(len(spots), dtype=bool)
@@ -93,8 +98,9 @@ class Valuation:
         out = is_knocked_out(problem, spots)
         price, error = np.where(out, barrier.rebate if barrier else 0.0, offer), np.zeros(len(spots))
         living, erratic = np.flatnonzero(~out & ~ended), np.zeros(len(spots), dtype=bool)
-        for first in range(0, len(living), _SPOTS_AT_ONCE):
-            some = living[first : first + _SPOTS_AT_ONCE]
+        at_once = 1 if problem.model.depends_on_spot else _SPOTS_AT_ONCE
+        for first in range(0, len(living), at_once):
+            some = living[first : first + at_once]
             moments = self._moments(simulation, dropped[some], is_waiting[some])
             scale = np.maximum(price_size(problem, spots[some]), np.abs(moments.means[:, 0]))
             held, error[some], erratic[some] = estimate(moments, simulation.hedge.is_whole, rare, scale)

@@ -1,0 +1,302 @@
+"""Arithmetic that a user types. It is parsed into a tree of NumPy functions, and never run as code."""
+
+import ast
+import copy
+import difflib
+import re
+from collections.abc import Callable, Collection, Iterator, Mapping
+from functools import lru_cache, reduce
+from typing import Any, NamedTuple, Self
+
+import numpy as np
+
+from vi_heston.arrays import Array
+from vi_heston.errors import InputError
+from vi_heston.problem.pieces import Piecewise, value_after
+
+MAX_LENGTH, MAX_DEPTH = 2_000, 100
+VARIABLES = ("time", "spot", "variance")
+
+
+def _erf(x: Any) -> Any:
+    from scipy.special import erf  # Slow to import.
+
+    return erf(x)
+
+
+def _truth(test: Callable[[Any, Any], Any]) -> Callable[[Any, Any], Any]:
+    """1 or 0; and NaN for a NaN, which would otherwise pass for false."""
+    return lambda a, b: np.where(np.isnan(a) | np.isnan(b), np.nan, test(a, b))
+
+
+def _where(condition: Any, then: Any, otherwise: Any) -> Any:
+    return np.where(np.isnan(condition), np.nan, np.where(condition, then, otherwise))
+
+
+_PLAIN = (
+    *("sqrt", "exp", "log", "log10", "log1p", "expm1", "abs", "sign", "floor", "ceil"),
+    *("sin", "cos", "tan", "sinh", "cosh", "tanh", "asin", "acos", "atan", "asinh"),
+)
+# Each with its number of arguments. 0 stands for two or more.
+FUNCTIONS: dict[str, tuple[Callable[..., Any], int]] = {name: (getattr(np, name), 1) for name in _PLAIN} | {
+    "ln": (np.log, 1),
+    "erf": (_erf, 1),
+    "pow": (np.power, 2),
+    "min": (lambda *values: reduce(np.minimum, values), 0),
+    "max": (lambda *values: reduce(np.maximum, values), 0),
+    "clip": (np.clip, 3),
+    "where": (_where, 3),
+}
+_OPERATORS: dict[type, Callable[..., Any]] = {
+    ast.Add: np.add,
+    ast.Sub: np.subtract,
+    ast.Mult: np.multiply,
+    ast.Div: np.divide,
+    ast.Pow: np.power,
+    ast.UAdd: np.positive,
+    ast.USub: np.negative,
+    ast.Lt: _truth(np.less),
+    ast.LtE: _truth(np.less_equal),
+    ast.Gt: _truth(np.greater),
+    ast.GtE: _truth(np.greater_equal),
+    ast.Eq: _truth(np.equal),
+    ast.NotEq: _truth(np.not_equal),
+    ast.And: lambda *values: reduce(lambda a, b: _where(a, np.abs(np.sign(b)), 0.0), values),
+    ast.Or: lambda *values: reduce(lambda a, b: _where(a, 1.0, np.abs(np.sign(b))), values),
+    ast.Not: lambda value: _where(value, 0.0, 1.0),
+}
+_STEPS = {np.sign, np.floor, np.ceil, _where} | {
+    function for kind, function in _OPERATORS.items() if issubclass(kind, ast.cmpop | ast.boolop | ast.Not)
+}
+_KINKS = {FUNCTIONS[name][0] for name in ("abs", "min", "max", "clip")}
+_WORDS = ("and", "or", "not", "if", "else")
+RESERVED = {*VARIABLES, *FUNCTIONS, *_WORDS, "pi"}
+_NAME = re.compile(r"(?<![\w.])[^\W\d]\w*")
+_FOREIGN = re.compile(r"[^0-9a-zA-Z_ .,()+\-*/<>=!]")
+_ADVICE = {"^": "Write a power as **.", "%": "Write 5% as 0.05.", "\u2212": "Write a minus sign as -."}
+_SYMBOLS = {"t": "time", "s": "spot", "v": "variance", "y": "variance", "var": "variance", "k": "strike"}
+_SHOWN = 36
+
+
+class _Node(NamedTuple):
+    """A number, a name, or a function of the arguments. It is spelt from `start` to `end` of the text."""
+
+    start: int
+    end: int
+    head: Any
+    arguments: tuple["_Node", ...] = ()
+
+    def value(self, named: Mapping[str, Any]) -> Any:
+        if self.arguments:
+            return self.head(*[argument.value(named) for argument in self.arguments])
+        return named[self.head] if isinstance(self.head, str) else self.head
+
+    def names(self) -> Iterator["_Node"]:
+        if isinstance(self.head, str):
+            yield self
+        for argument in self.arguments:
+            yield from argument.names()
+
+    def breaks(self, heads: Collection[Any]) -> Iterator[str]:
+        """The names inside any of these functions."""
+        if self.arguments and self.head in heads:
+            yield from (node.head for node in (self.arguments[0] if self.head is _where else self).names())
+        for argument in self.arguments:
+            yield from argument.breaks(heads)
+
+    def first_fault(self, named: Mapping[str, Any]) -> "_Node":
+        """At a point where the value is not finite: the innermost part that makes it so."""
+        parts = self.arguments
+        if self.head is _where and np.isfinite(condition := parts[0].value(named)):
+            parts = parts[1:2] if condition else parts[2:]
+        return next((part.first_fault(named) for part in parts if not np.isfinite(part.value(named))), self)
+
+
+def _fault(key: str, text: str, start: int, end: int, what: str, advice: str = "") -> InputError:
+    """The message, and the text around the place with a mark under it."""
+    first, last = max(start - _SHOWN, 0), min(end, start + _SHOWN) + _SHOWN
+    before = "..." * (first > 0) + text[first:start]
+    line = re.sub(r"\s", " ", before + text[start:last] + "..." * (last < len(text)))
+    line = "".join(letter if letter.isprintable() else "?" for letter in line)
+    mark = " " * len(before) + "^" * min(max(end - start, 1), _SHOWN)
+    return InputError(
+        f"{key} {what}, at character {start + 1}. {advice}".rstrip() + f"\n    {line}\n    {mark}"
+    )
+
+
+def _suggestion(name: str, known: Collection[str]) -> str:
+    close = [_SYMBOLS.get(name.lower()), *difflib.get_close_matches(name.lower(), known, n=1)]
+    return next((f"Did you mean {word}? " for word in close if word and word in known), "")
+
+
+class _Parser:
+    def __init__(self, key: str, text: str) -> None:
+        self.key, self.text = key, text
+
+    def _fault(self, node: Any, what: str, advice: str = "") -> InputError:
+        return _fault(self.key, self.text, node.col_offset, node.end_col_offset, what, advice)
+
+    def _too_deep(self, start: int) -> InputError:
+        what = f"nests more than {MAX_DEPTH} brackets or operations"
+        return _fault(self.key, self.text, start, start, what)
+
+    def tree(self) -> _Node:
+        key, text = self.key, self.text
+        if len(text) > MAX_LENGTH:
+            what = f"has {len(text):,} characters, and passes the limit of {MAX_LENGTH:,}"
+            raise _fault(key, text, MAX_LENGTH, MAX_LENGTH, what)
+        # Names are read from the text, so that lambda and Greek letters serve like any other.
+        masked = _NAME.sub(lambda name: name[0] if name[0] in _WORDS else "x" * len(name[0]), text)
+        masked = re.sub(r"\s", " ", masked)
+        if sign := _FOREIGN.search(masked):
+            raise _fault(key, text, *sign.span(), f"cannot hold {sign[0]!r}", _ADVICE.get(sign[0], ""))
+        if glued := re.search(r"(?<![\w.])(?>(\d[\d_]*\.?\d*|\.\d+)([eE][+-]?\d+)?)[a-zA-Z]", masked):
+            raise _fault(key, text, *glued.span(), "has a letter after a number", "Write a product with *.")
+        depths = np.cumsum([(sign == "(") - (sign == ")") for sign in masked])
+        if (depths > MAX_DEPTH).any():
+            raise self._too_deep(int(np.argmax(depths > MAX_DEPTH)))
+        try:
+            return self._node(ast.parse(masked, mode="eval").body, 1)
+        except SyntaxError as error:
+            place = (error.offset or len(text) + 1) - 1
+            advice = "Its brackets do not match." if len(depths) and (depths[-1] or depths.min() < 0) else ""
+            raise _fault(key, text, place, place, "cannot be read as a formula", advice) from None
+        except (RecursionError, MemoryError):
+            raise self._too_deep(0) from None
+
+    def _function(self, call: ast.Call) -> Callable[..., Any]:
+        name = self.text[call.func.col_offset : call.func.end_col_offset]
+        if name not in FUNCTIONS:
+            advice = f"{_suggestion(name, FUNCTIONS)}The functions are: {', '.join(FUNCTIONS)}."
+            raise self._fault(call.func, f"has the unknown function {name[:_SHOWN]!r}", advice)
+        function, count = FUNCTIONS[name]
+        if call.keywords or (len(call.args) != count if count else len(call.args) < 2):
+            wanted = ("two or more arguments", "one argument", "two arguments", "three arguments")[count]
+            raise self._fault(call, f"has to give {name} {wanted}")
+        return function
+
+    def _node(self, node: ast.expr, depth: int) -> _Node:
+        if depth > MAX_DEPTH:
+            raise self._too_deep(node.col_offset)
+        span = node.col_offset, node.end_col_offset or 0
+
+        def applied(head: Callable[..., Any], *parts: ast.expr) -> _Node:
+            return _Node(*span, head, tuple(self._node(part, depth + 1) for part in parts))
+
+        match node:
+            case ast.Constant(value=int() | float()):
+                if not np.isfinite(number := np.float64(self.text[slice(*span)])):
+                    raise self._fault(node, "has a number that is too large")
+                return _Node(*span, number)
+            case ast.Name():
+                name = self.text[slice(*span)]
+                return _Node(*span, np.float64(np.pi) if name == "pi" else name)
+            case ast.BinOp() if type(node.op) in _OPERATORS:
+                return applied(_OPERATORS[type(node.op)], node.left, node.right)
+            case ast.UnaryOp():
+                return applied(_OPERATORS[type(node.op)], node.operand)
+            case ast.BoolOp():
+                return applied(_OPERATORS[type(node.op)], *node.values)
+            case ast.Compare():
+                sides = zip(node.ops, [node.left, *node.comparators], node.comparators, strict=False)
+                links = tuple(applied(_OPERATORS[type(op)], left, right) for op, left, right in sides)
+                return _Node(*span, _OPERATORS[ast.And], links)
+            case ast.IfExp():
+                return applied(_where, node.test, node.body, node.orelse)
+            case ast.Call():
+                return applied(self._function(node), *node.args)
+        advice = "A decimal mark is a point." if isinstance(node, ast.Tuple) else ""
+        raise self._fault(node, "has a part that is not arithmetic", advice)
+
+
+@lru_cache(256)
+def _parsed(key: str, text: str) -> _Node:
+    return _Parser(key, text).tree()
+
+
+class Formula(str):
+    """The text itself, which is what gets stored. Call it with a time and with arrays of spots and variances."""
+
+    key: str
+    names: frozenset[str]
+    numbers: Mapping[str, Piecewise]
+
+    @classmethod
+    def parse(cls, key: str, text: str) -> Self:
+        formula = cls(text.strip())
+        formula.key, formula.numbers = key, {}
+        formula.names = frozenset(node.head for node in formula._tree.names())
+        return formula
+
+    @property
+    def _tree(self) -> _Node:
+        return _parsed(self.key, str(self))
+
+    def require_names(self, known: Collection[str], reasons: Mapping[str, str]) -> None:
+        """`reasons` say why some other names cannot be used."""
+        for node in self._tree.names():
+            if (name := node.head) not in known:
+                what = f"cannot use {name}" if name in reasons else f"has the unknown name {name[:_SHOWN]!r}"
+                advice = reasons.get(name) or (
+                    f"{_suggestion(name, known)}The names here are: {', '.join(known)}. "
+                    "[model.parameters] adds others."
+                )
+                raise _fault(self.key, self, node.start, node.end, what, advice)
+
+    def bound(self, numbers: Mapping[str, Piecewise]) -> Self:
+        """A copy that knows the values of its names, and so can be called."""
+        formula = copy.copy(self)
+        formula.numbers = numbers
+        return formula
+
+    def may_step_in(self, variable: str) -> bool:
+        return variable in self._tree.breaks(_STEPS)
+
+    def may_break_in(self, variable: str) -> bool:
+        """By a step or by a kink."""
+        return variable in self._tree.breaks(_STEPS | _KINKS)
+
+    @property
+    def varies_in_time(self) -> bool:
+        return "time" in self.names or any(isinstance(value, tuple) for value in self.numbers.values())
+
+    def value(self, named: Mapping[str, Any]) -> Any:
+        """NaN or infinite where the arithmetic fails."""
+        with np.errstate(all="ignore"):
+            return self._tree.value(named)
+
+    def finite_value(self, named: Mapping[str, Any]) -> Any:
+        values = self.value(named)
+        if (is_bad := ~np.isfinite(values)).any():
+            index = tuple(np.argwhere(is_bad)[0])
+            point = {name: np.broadcast_to(named[name], is_bad.shape)[index] for name in self.names}
+            with np.errstate(all="ignore"):
+                part = self._tree.first_fault(point)
+                found = "not a number" if np.isnan(part.value(point)) else "infinite"
+            where = " and ".join(f"{name} {point[name]:.6g}" for name in VARIABLES if name in point)
+            raise _fault(
+                self.key,
+                self,
+                part.start,
+                part.end,
+                f"is {found}{' for ' * bool(where)}{where}",
+                "It has to be finite at every spot above 0 and every variance; max, min and where can guard it.",
+            )
+        return values
+
+    def __call__(self, time: float, spot: Array, variance: Array) -> Array:
+        numbers = {name: value_after(value, time) for name, value in self.numbers.items()}
+        if self.names - {*VARIABLES, *numbers}:
+            self.require_names([*VARIABLES, *numbers], {})
+        return self.finite_value({**numbers, "time": time, "spot": spot, "variance": variance})
+
+
+def as_formula(key: str, value: Any) -> Any:
+    """Text or a number as a formula. Anything else is left for validation to refuse."""
+    if (
+        isinstance(value, int | float | np.number)
+        and not isinstance(value, bool)
+        and np.isfinite(float(value))
+    ):
+        value = repr(float(value)).removesuffix(".0")
+    return Formula.parse(key, str(value)) if isinstance(value, str) else value

@@ -1,0 +1,43 @@
+"""Numbers that are constant in pieces: [[until, value], ...], of which the last goes on."""
+
+from bisect import bisect_right
+from itertools import pairwise
+
+import numpy as np
+
+from vi_heston.arrays import Array
+from vi_heston.problem.table import increasing
+
+MAX_PIECES = 1_000
+PIECES = f"up to {MAX_PIECES:,} pieces [[until, value], ...] of such, with increasing times above 0"
+
+type Piecewise = float | tuple[tuple[float, float], ...]
+
+
+def are_pieces(value: Piecewise) -> bool:
+    if not isinstance(value, tuple):
+        return True
+    return 0 < len(value) <= MAX_PIECES and increasing([0, *(until for until, _ in value)])
+
+
+def values_of(value: Piecewise) -> list[float]:
+    return [number for _, number in value] if isinstance(value, tuple) else [value]
+
+
+def value_after(value: Piecewise, time: float) -> float:
+    """That of the piece which goes on from this time."""
+    if not isinstance(value, tuple):
+        return value
+    return value[min(bisect_right(value, (time, float("inf"))), len(value) - 1)][1]
+
+
+def values_after(value: Piecewise, times: Array) -> Array | float:
+    if not isinstance(value, tuple):
+        return value
+    untils, values = np.array(value).T
+    return values[np.searchsorted(untils[:-1], times, side="right")]
+
+
+def changes_of(value: Piecewise) -> list[float]:
+    pairs = pairwise(value) if isinstance(value, tuple) else ()
+    return [until for (until, before), (_, after) in pairs if before != after]

@@ -1,0 +1,96 @@
+"""Refuses a generator that no engine could price rightly, and warns of one that calls for care."""
+
+from typing import Any
+
+import numpy as np
+
+from vi_heston.errors import InputError, invalid
+from vi_heston.problem.feller import Ends, ends
+from vi_heston.problem.formula import Formula
+from vi_heston.problem.general_model import GeneralModel
+from vi_heston.problem.generator import Region, StochasticVolatility
+from vi_heston.problem.problem import Problem
+
+# Variances at which slopes are taken, and the slope that rounding may add to a drift of 1.
+_SMALL, _ROUNDING = np.array([1e-14, 1e-8]), 0.1
+
+
+def _check_samples(model: StochasticVolatility, region: Region) -> None:
+    samples, name = model.sampled_generator(region), type(model).__name__
+    if not np.allclose(samples[:, 3], samples[:, 3, :, :1], atol=0):
+        raise InputError(f"the model {name} has a variance whose diffusion depends on the spot.")
+    if not model.varies_in_time and (samples != samples[0]).any():
+        raise InputError(
+            f"the model {name} has coefficients that depend on the time, but not `varies_in_time = True`."
+        )
+    with model.blamed():
+        shape, mean = model.weight()
+        if not (shape >= 0 and 0 <= mean < np.inf):
+            raise invalid(f"{name}.weight()", (shape, mean), "a shape and a mean, each 0 or more")
+
+
+def _check_at_zero(model: StochasticVolatility, time: float, spot: float) -> list[str]:
+    at_zero, label = model.coefficients(time, np.array(spot), np.append(0, _SMALL)), model.variance_label
+    if at_zero[0, 0] < -1e-200 or at_zero[3, 0] > 1e-200:
+        cause = (
+            f"drift is {at_zero[0, 0]:.6g}"
+            if at_zero[0, 0] < 0
+            else f"diffusion is {at_zero[3, 0] ** 0.5:.6g}"
+        )
+        raise InputError(
+            f"{label} has a variance that can go below 0: at time {time:g} and variance 0 its {cause}. There the "
+            "drift must be 0 or more, and the diffusion 0."
+        )
+    drift_slopes, slopes = np.abs(at_zero[[0, 3], 1:] - at_zero[[0, 3], :1]) / _SMALL
+    is_steep = drift_slopes[0] > 2 * drift_slopes[1] + _ROUNDING * at_zero[0, 0]
+    if slopes[0] > 2 * slopes[1] or (is_steep and at_zero[0, 0] == 0):
+        raise InputError(
+            f"{label} has a drift or a squared diffusion that vanishes more slowly than the variance does. The "
+            "equation alone then does not say how the variance leaves 0."
+        )
+    warning = (
+        f"the drift of {label} has no slope at variance 0, so the error may exceed its bar. Try `converge`."
+    )
+    return [warning] if is_steep else []
+
+
+def _check_at_infinity(label: str, found: dict[float, Ends]) -> list[str]:
+    for time, end in found.items():
+        if end.explodes:
+            raise InputError(
+                f"{label} explodes: by Feller's test, the drift at time {time:g} takes the variance to infinity in "
+                "finite time."
+            )
+    warning = (
+        "the discounted spot may be only a local martingale, since its volatility grows without bound as it rises. "
+        "A payoff that grows with the spot then has no single price; this one keeps put-call parity. Puts and "
+        "other bounded payoffs are not affected."
+    )
+    return [warning] if any(end.spot_may_lose_its_mean for end in found.values()) else []
+
+
+def _unused_numbers(problem: Problem) -> list[str]:
+    model, payoff = problem.model, problem.option.payoff
+    if not isinstance(model, GeneralModel):
+        return []
+    used = {"rate", "dividend", *model.names_in_use, *(payoff.names if isinstance(payoff, Formula) else ())}
+    return [
+        f"model.{'parameters.' * (name in (model.parameters or ()))}{name} is ignored: no formula uses it."
+        for name in model.numbers
+        if name not in used
+    ]
+
+
+def check_model(problem: Problem) -> tuple[list[str], dict[str, Any]]:
+    """The warnings, and what a result says of the model."""
+    model, region, warnings = problem.model, problem.region, _unused_numbers(problem)
+    if model.is_heston:
+        return warnings, {}
+    if model.is_code:
+        _check_samples(model, region)
+    for time in () if model.is_affine else model.representative_times(region):
+        warnings += _check_at_zero(model, time, region.lowest_spot)
+    found = ends(model, region)
+    warnings += _check_at_infinity(model.variance_label, found)
+    kinds = dict.fromkeys(found[time].at_zero for time in sorted(found))
+    return list(dict.fromkeys(warnings)), {"variance_at_zero": list(kinds)}

@@ -1,0 +1,1 @@
+"""Files and numbers as people write them."""
