@@ -7,6 +7,7 @@ from numpy.typing import ArrayLike
 from vi_heston.analysis.boundary import boundary
 from vi_heston.analysis.doctor import doctor
 from vi_heston.analysis.studies.batch import Batch
+from vi_heston.analysis.studies.bracket import Bracket, bracket
 from vi_heston.analysis.studies.comparison import Comparison, compare
 from vi_heston.analysis.studies.convergence import Convergence, converge
 from vi_heston.analysis.studies.sweep import Sweep
@@ -38,11 +39,11 @@ if TYPE_CHECKING:
     from vi_heston.analysis.theorems.spaces import WeightedSpace
 
 __all__ = [
-    "At", "Barrier", "Batch", "Boundary", "Checkpoints", "Comparison", "Convergence", "Engine", "InputError",
-    "Jumps", "Model", "Option", "Point", "Problem", "Result", "SavedRun", "ShortRate", "SolveError",
-    "StochasticVolatility", "Surface", "Sweep", "Verification", "batch", "boundary", "compare", "converge",
-    "doctor", "list_cases", "load", "load_run", "report", "save", "solve", "sweep", "to_function", "verify",
-    "weighted_space",
+    "At", "Barrier", "Batch", "Boundary", "Bracket", "Checkpoints", "Comparison", "Convergence", "Engine",
+    "InputError", "Jumps", "Model", "Option", "Point", "Problem", "Result", "SavedRun", "ShortRate",
+    "SolveError", "StochasticVolatility", "Surface", "Sweep", "Verification", "batch", "boundary", "bracket",
+    "compare", "converge", "doctor", "list_cases", "load", "load_run", "report", "save", "solve", "sweep",
+    "to_function", "verify", "weighted_space",
 ]  # fmt: skip
 
 

@@ -1,4 +1,4 @@
-"""`vi-heston boundary`, `verify`, `compare`, `converge` and `report`."""
+"""`vi-heston boundary`, `verify`, `compare`, `bracket`, `converge` and `report`."""
 
 from collections import Counter
 from pathlib import Path
@@ -103,6 +103,33 @@ def compare(
         common.warn(comparison.warnings)
         store.finish(comparison)
     if comparison.verdict == "disagree":
+        raise typer.Exit(1)
+
+
+def bracket(
+    problem: common.ProblemArgument,
+    engine: common.EngineOption = None,
+    settings: common.SetOption = None,
+    as_json: common.JsonOption = False,
+    out: common.OutOption = None,
+    overwrite: common.OverwriteOption = False,
+) -> None:
+    """Simulated lower and upper bounds around the price."""
+    from vi_heston.io.output import formats
+
+    loaded = common.read_problem(problem, engine, settings)
+    with storage.claim(loaded, "bracket", out, overwrite) as store:
+        with common.progress_bar() as progress:
+            found = vi_heston.bracket(loaded, progress=progress)
+        if as_json:
+            common.print_json(found.to_dict())
+        else:
+            print(formats.title(loaded))
+            common.print_table(*formats.bracket_table(found))
+            print(formats.bracket_footer(found))
+        common.warn(found.warnings)
+        store.finish(found)
+    if found.failures:
         raise typer.Exit(1)
 
 

@@ -74,6 +74,8 @@ class Goal:
     """Gather mesh lines here."""
     estimates: Callable[[Surface, Collection[Any] | None], dict[Any, Estimate]] | None = None
     """Numbers that drive refinement together with the prices, by keys that every grid shares: some, or all."""
+    keeps_every_step: bool = False
+    """On a fixed grid."""
 
     def error_ratio(self, surface: Surface) -> float:
         """How many times too large the largest of their errors is."""

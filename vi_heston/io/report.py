@@ -67,12 +67,15 @@ def _figures(run: SavedRun, directory: Path) -> dict[str, str]:
 
 
 def _sections(run: SavedRun, figures: dict[str, str]) -> Iterator[str]:
-    parts = (run.result, run.boundary, run.verification, run.convergence, run.comparison)
+    parts = (run.result, run.boundary, run.verification, run.convergence, run.comparison, run.bracket)
     for warning in dict.fromkeys(warning for part in parts if part for warning in part.warnings):
         yield f'<p class="warning">Warning: {escape(warning)}</p>'
     if run.result:
         yield "<h2>Prices</h2>" + _table(formats.price_table(run.problem, run.result.points))
         yield f'<p class="note">{escape(formats.footer(run.result))}</p>' + figures.get("greeks", "")
+    if run.bracket:
+        yield "<h2>Bracket</h2>" + _table(formats.bracket_table(run.bracket))
+        yield f'<p class="note">{escape(formats.bracket_footer(run.bracket))}</p>'
     if run.boundary:
         yield "<h2>Exercise boundary</h2>"
         yield from (figures.get(name, "") for name in ("boundary-surface", "boundary-curves", "smooth-fit"))

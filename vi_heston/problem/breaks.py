@@ -1,9 +1,10 @@
-"""The spots at which a payoff is not smooth: listed by a table, or found by sampling a function."""
+"""The spots and times at which a payoff is not smooth: listed by a table, or found by sampling a function."""
 
 import numpy as np
 import scipy
 
 from vi_heston.arrays import Array
+from vi_heston.problem.jumps_in_time import jumps_between
 from vi_heston.problem.problem import Problem
 
 _MOST_KINKS = 12
@@ -54,3 +55,19 @@ def lasting_breaks(problem: Problem) -> Array:
         option.maturity, np.outer(spots, [1 - 1e-6, 1, 1 + 1e-6]), problem.at.variance[0]
     )
     return spots[np.diff(around, 2)[:, 0] < 0]
+
+
+def payoff_jump_times(problem: Problem) -> list[float]:
+    """The times at which an American payoff function jumps. Stepping across one would overshoot by half the jump."""
+    option, at = problem.option, problem.at
+    start = max(min(at.time), option.exercise_start or 0)
+    if not option.payoff_varies_in_time or option.exercise != "american" or start >= option.maturity:
+        return []
+    reach = np.exp(min(4 * problem.scales.spread(max(at.variance), option.maturity), 10))
+    spots = np.geomspace(min(at.spot) / reach, max(at.spot) * reach, 33)
+    variances = np.array([min(at.variance), 2 * problem.typical_variance])[:, None]
+
+    def payoff(time: float) -> Array:
+        return option.payoff_at(time, spots, variances).ravel()
+
+    return jumps_between(payoff, start, option.maturity, 1e-8 * option.strike)

@@ -11,7 +11,7 @@ from vi_heston.arrays import Array
 from vi_heston.errors import invalid
 from vi_heston.problem.generator import Region, StochasticVolatility
 from vi_heston.problem.pieces import PIECES, values_of
-from vi_heston.problem.scales import TIME_FRACTIONS, Scales
+from vi_heston.problem.scales import TIME_FRACTIONS, Scales, Stretch
 from vi_heston.problem.table import CORRELATION, Number
 
 RANGES = {"kappa": (0, 1e3), "theta": (0, 100), "sigma": (0, 100), "rho": (-1, 1)}
@@ -129,7 +129,9 @@ class _ChernoffTail:
 
 
 class _AffineScales(Scales):
-    def spot_tail(self, variance: float, horizon: float, upwards: bool) -> _ChernoffTail:
+    def spot_tail(
+        self, variance: float, horizon: float, upwards: bool, stretch: Stretch | None = None
+    ) -> _ChernoffTail:
         p, exponent = self.tail_powers(variance, horizon, upwards)
         damping = self.reversion - self.correlation * self.roughness * p
         exponent += self.affine_exponent(p * (p - 1) / 2, damping, variance, horizon)

@@ -2,7 +2,7 @@
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
-from typing import Protocol
+from typing import NamedTuple, Protocol
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -26,6 +26,13 @@ class SpotTail(Protocol):
         """The distance that is passed with at most this probability."""
 
 
+class Stretch(NamedTuple):
+    """The spots above one (`side` 1) or below it (-1), which a path crosses outwards or back."""
+
+    spot: float
+    side: int
+
+
 @dataclass(frozen=True)
 class Scales(ABC):
     """The model seen as dY = reversion (level - Y) dt + roughness sqrt(Y) dW, with d<log S> = loading Y dt.
@@ -44,7 +51,10 @@ class Scales(ABC):
     short_rate: ShortRate | None
 
     @abstractmethod
-    def spot_tail(self, variance: float, horizon: float, upwards: bool) -> SpotTail: ...
+    def spot_tail(
+        self, variance: float, horizon: float, upwards: bool, stretch: Stretch | None = None
+    ) -> SpotTail:
+        """By default on the way out from the problem's spots."""
 
     @abstractmethod
     def variance_reach(self, variance: ArrayLike, horizon: float, log_odds: ArrayLike) -> Array:

@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from vi_heston.arrays import Array
-from vi_heston.problem.scales import LEAST_VARIANCE, Scales
+from vi_heston.problem.scales import LEAST_VARIANCE, Scales, Stretch
 
 if TYPE_CHECKING:
     from vi_heston.problem.generator import Region, StochasticVolatility
@@ -17,7 +17,7 @@ if TYPE_CHECKING:
 _VARIANCES = np.geomspace(1e-6, 1e4, 600)
 _RATES_TIMES_HORIZON = np.geomspace(0.3, 3000, 24)
 _LOG_ODDS = np.arange(1.0, 42.0, 1.5)
-_FARTHEST, _DISTANCES, _SAMPLED_TIMES = 100.0, 120, 17
+_FARTHEST, _DISTANCES, _SAMPLED_TIMES, _SPOTS_WITHIN = 100.0, 120, 17, 33
 
 
 @dataclass(frozen=True)
@@ -102,31 +102,38 @@ class GeneratorScales(Scales):
         ]
         return np.asarray(np.min(reaches, axis=0))
 
-    def spot_tail(self, variance: float, horizon: float, upwards: bool) -> _TabulatedTail:
-        """Either the variance passes some level, or the spot travels on a clock that the level bounds."""
+    def _speeds(self, stretch: Stretch, distances: Array, levels: Array) -> Array:
+        """The largest d<log S> / dt between the region and each distance along the stretch: [distance, level]."""
+        spots = self.region.spots(_SPOTS_WITHIN, 1)
+        spots = np.append(spots, np.geomspace(spots[0], stretch.spot, _SPOTS_WITHIN))
+        with self.model.blamed():
+            beyond = stretch.spot * np.exp(stretch.side * distances)
+            speeds = self.model.largest_spot_variance(self._times, np.append(spots, beyond), levels)
+        speeds = np.maximum.accumulate(np.where(np.isnan(speeds), np.inf, speeds), axis=0)
+        return np.maximum.accumulate(speeds[len(spots) :], axis=1)
+
+    def spot_tail(
+        self, variance: float, horizon: float, upwards: bool, stretch: Stretch | None = None
+    ) -> _TabulatedTail:
+        """Either the variance passes some level, or the spot travels on a clock that the level bounds.
+
+        In Chernoff's bound the power of the spot falls where its volatility is higher, so that the moment grows
+        at one rate throughout.
+        """
         region, (p, other) = self.region, self.tail_powers(variance, horizon, upwards)
+        stretch = stretch or (Stretch(region.highest_spot, 1) if upwards else Stretch(region.lowest_spot, -1))
         distances = np.geomspace(self.spread(variance, horizon) / 10, _FARTHEST, _DISTANCES)
         levels = self.variance_reach(variance, horizon, _LOG_ODDS)
         levels, odds = (
             np.append(variance, levels[np.isfinite(levels)]),
             np.append(0, _LOG_ODDS[np.isfinite(levels)]),
         )
-        # A path may start that far out, and go as far again.
-        spots = np.array([region.lowest_spot, region.highest_spot])[:, None] * np.exp(
-            np.outer([-2, 2], distances)
-        )
-        with self.model.blamed():
-            speeds = self.model.largest_spot_variance(
-                self._times, np.append(spots, region.spots(9, 1)), levels
-            )
-            speeds = np.where(np.isnan(speeds), np.inf, speeds)
-            far, near = speeds[: spots.size].reshape(2, len(distances), -1), speeds[spots.size :]
-            clock = horizon * np.maximum(far.max(axis=0), near.max(axis=0))
-            clock = np.maximum.accumulate(np.maximum.accumulate(clock, axis=0), axis=1)
-            # At the first power the spot's moment is 1, whatever the clock.
-            moments = (p * (p - 1) / 2)[1:, None, None] * clock
-            moments += (other[1:, None] - np.abs(p)[1:, None] * distances)[..., None]
-        travel = np.minimum(moments.min(axis=0), -np.abs(p[0]) * distances[:, None])
+        speeds, convexity = self._speeds(stretch, distances, levels), p[1:, None] * (p[1:, None] - 1)
+        with np.errstate(all="ignore"):
+            slowing = np.nan_to_num(speeds[0] / speeds, nan=1.0).min(axis=1)
+            powers = np.sqrt(0.25 + convexity * slowing) + (0.5 if upwards else -0.5)
+            falls = other[1:, None] - np.cumsum(powers * np.diff(distances, prepend=0), axis=1)
+            travel = (falls[..., None] + (convexity / 2 * horizon * speeds[0])[:, None]).min(axis=0)
         # The discounted spot is a martingale, which bounds a rise whatever the variance does.
         bound = np.minimum(np.logaddexp(travel, -odds).min(axis=1), -distances * upwards)
         return _TabulatedTail(distances, np.minimum.accumulate(bound))

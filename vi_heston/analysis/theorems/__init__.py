@@ -40,10 +40,6 @@ def verify(problem: Problem, *, comm: Comm | None = None, progress: Progress | N
         raise invalid("option.maturity", 0, "above 0 for there to be anything to verify")
     if problem.option.has_matured(min(problem.at.time)):
         raise invalid("at.time", problem.at.time, "before the maturity for there to be anything to verify")
-    if not problem.is_heston:
-        raise InputError(
-            f"the thesis's theorems are about Heston's model, and not {type(problem.model).__name__}."
-        )
     with importing("fem"):
         from vi_heston.analysis.theorems import catalogue, evidence, solver_form
     run = make_run(comm, progress)

@@ -4,27 +4,41 @@ import numpy as np
 
 from vi_heston.analysis.theorems.spaces import unmet_assumption
 from vi_heston.problem import Problem
+from vi_heston.problem.feller import ends
 
 
 def thesis_space(problem: Problem) -> str | None:
     """Chapter 1 takes kappa, theta, sigma > 0 and |rho| < 1."""
+    if lack := heston(problem):
+        return lack
     unmet = unmet_assumption(problem.heston)
     return f"{unmet.name} {unmet.requirement}" if unmet else None
 
 
 def volatility(problem: Problem) -> str | None:
     """Where the variance is 0 for good, the price is piecewise straight and meets the payoff at an angle."""
-    model = problem.heston
-    return (
-        None if model.kappa * model.theta > 0 or max(problem.at.variance) > 0 else "a variance that leaves 0"
-    )
+    model, zero = problem.model, np.zeros(1)
+    drifts = [model.variance_drift(time, zero) for time in model.representative_times(problem.region)]
+    return None if np.min(drifts) > 1e-200 or max(problem.at.variance) > 0 else "a variance that leaves 0"
 
 
 def heston(problem: Problem) -> str | None:
-    model = problem.heston
-    if model.active_jumps or problem.dividends_due or problem.option.barrier:
-        return "Heston's model, without jumps, cash dividends or barriers"
+    return None if problem.is_heston else "Heston's model, with constant parameters"
+
+
+def diffusion(problem: Problem) -> str | None:
+    if problem.model.active_jumps or problem.dividends_due or problem.option.barrier:
+        return f"{"Heston's" if problem.is_heston else 'a'} model, without jumps, cash dividends or barriers"
     return None
+
+
+def no_leverage(problem: Problem) -> str | None:
+    """The spot is then proportional to its start, which keeps the price convex."""
+    return "a volatility that is free of the spot" if problem.model.depends_on_spot else None
+
+
+def steady(problem: Problem) -> str | None:
+    return "a model that does not vary in time" if problem.model.varies_in_time else flat_rates(problem)
 
 
 def flat_rates(problem: Problem) -> str | None:
@@ -48,7 +62,7 @@ def early_exercise(problem: Problem) -> str | None:
     """The thesis's put has r > 0 and q >= 0. A call is its mirror image."""
     times = np.linspace(0, problem.option.maturity, 33)
     rate, dividend = (
-        curve.forward(times).min() for curve in (problem.heston.rate_curve, problem.heston.yield_curve)
+        curve.forward(times).min() for curve in (problem.model.rate_curve, problem.model.yield_curve)
     )
     if problem.option.type == "call":
         return None if dividend > 0 and rate >= 0 else "dividend > 0 and rate >= 0"
@@ -56,11 +70,13 @@ def early_exercise(problem: Problem) -> str | None:
 
 
 def feller(problem: Problem) -> str | None:
-    return (
-        None
-        if problem.heston.beta >= 1 - 1e-12
-        else "the Feller condition; `boundary` reports the gap without it"
-    )
+    if problem.is_heston:
+        is_met = problem.heston.beta >= 1 - 1e-12
+    else:
+        is_met = all(
+            end.at_zero in ("entrance", "natural") for end in ends(problem.model, problem.region).values()
+        )
+    return None if is_met else "the Feller condition; `boundary` reports the gap without it"
 
 
 def mirror_image(problem: Problem) -> str | None:

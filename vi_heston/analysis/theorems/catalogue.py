@@ -11,10 +11,11 @@ from vi_heston.engines.run import Run
 from vi_heston.errors import SolveError
 from vi_heston.parallel import map_over_ranks
 
-_OBSTACLE = (needs.heston, needs.american)
-_PLAIN = (needs.heston, needs.american_or_european, needs.call_or_put)
+_OBSTACLE = (needs.diffusion, needs.american)
+_PLAIN = (needs.diffusion, needs.american_or_european, needs.call_or_put)
 _PLAIN_AMERICAN = (*_OBSTACLE, needs.call_or_put)
 _ONE_EDGE = (*_PLAIN_AMERICAN, needs.flat_rates, needs.early_exercise, needs.volatility)
+_CONVEX, _CONVEX_EDGE = (*_PLAIN, needs.no_leverage), (*_ONE_EDGE, needs.no_leverage)
 
 THEOREMS = (
     Theorem("solver-form", solver_form.solver_form, ()),
@@ -29,23 +30,23 @@ THEOREMS = (
     Theorem("comparison-in-source", inequality.comparison_in_source, _OBSTACLE),
     Theorem("decreasing-iteration", inequality.decreasing_iteration, _PLAIN_AMERICAN),
     Theorem("weight-independence", form.weight_independence, ()),
-    Theorem("semigroup", form.semigroup, ()),
+    Theorem("semigroup", form.semigroup, (needs.heston,)),
     Theorem("optimal-stopping", stopping.optimal_stopping, _PLAIN_AMERICAN),
-    Theorem("monotone-in-time", shape.monotone_in_time, (*_PLAIN_AMERICAN, needs.flat_rates)),
-    Theorem("monotone-in-variance", shape.monotone_in_variance, _PLAIN),
+    Theorem("monotone-in-time", shape.monotone_in_time, (*_PLAIN_AMERICAN, needs.steady)),
+    Theorem("monotone-in-variance", shape.monotone_in_variance, _CONVEX),
     Theorem("monotone-in-spot", shape.monotone_in_spot, _PLAIN),
-    Theorem("convex", shape.convex, _PLAIN),
-    Theorem("strictly-convex", shape.strictly_convex, _ONE_EDGE),
-    Theorem("lipschitz-in-log-spot", shape.lipschitz_in_log_spot, _PLAIN),
-    Theorem("holder-in-variance", shape.holder_in_variance, _PLAIN),
-    Theorem("boundary-inside", free_boundary.boundary_inside, _ONE_EDGE),
-    Theorem("boundary-monotone-in-time", free_boundary.boundary_in_time, _ONE_EDGE),
-    Theorem("boundary-monotone-in-variance", free_boundary.boundary_in_variance, _ONE_EDGE),
+    Theorem("convex", shape.convex, _CONVEX),
+    Theorem("strictly-convex", shape.strictly_convex, _CONVEX_EDGE),
+    Theorem("lipschitz-in-log-spot", shape.lipschitz_in_log_spot, _CONVEX),
+    Theorem("holder-in-variance", shape.holder_in_variance, (*_PLAIN, needs.heston)),
+    Theorem("boundary-inside", free_boundary.boundary_inside, _CONVEX_EDGE),
+    Theorem("boundary-monotone-in-time", free_boundary.boundary_in_time, (*_ONE_EDGE, needs.steady)),
+    Theorem("boundary-monotone-in-variance", free_boundary.boundary_in_variance, _CONVEX_EDGE),
     Theorem("early-exercise-premium", stopping.early_exercise_premium, _ONE_EDGE),
     Theorem("smooth-fit-in-spot", free_boundary.smooth_fit_in_spot, _ONE_EDGE),
     Theorem("smooth-fit-in-variance", free_boundary.smooth_fit_in_variance, (*_ONE_EDGE, needs.feller)),
     Theorem("gamma-jump", free_boundary.gamma_jump, _ONE_EDGE),
-    Theorem("put-call-symmetry", shape.put_call_symmetry, (*_PLAIN, needs.mirror_image)),
+    Theorem("put-call-symmetry", shape.put_call_symmetry, (*_PLAIN, needs.heston, needs.mirror_image)),
 )
 
 

@@ -1,7 +1,7 @@
 """A theorem as a check: a measured value, and the most that it may be if the theorem holds."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Literal, NamedTuple
 
 import numpy as np
@@ -16,11 +16,12 @@ type Status = Literal["holds", "fails", "inconclusive", "not-applicable"]
 
 # A threshold rests on an estimated error, so only a clear excess refutes a theorem.
 _CLEAR_EXCESS = 3.0
+_OUTSIDE = "outside the thesis's assumptions"
 
 
 @dataclass(frozen=True)
 class Check:
-    """It holds when `measured` <= `threshold`."""
+    """It holds when `measured` <= `threshold`. Under a model other than Heston's it is not the thesis's claim."""
 
     name: str
     status: Status
@@ -28,6 +29,7 @@ class Check:
     threshold: float | None
     statement: str
     detail: str
+    is_outside_thesis: bool = False
 
 
 class Finding(NamedTuple):
@@ -78,9 +80,13 @@ class Theorem(NamedTuple):
 
     def check(self, evidence: "Evidence") -> Check:
         lack = next(filter(None, (assumption(evidence.problem) for assumption in self.assumptions)), None)
-        return self.report(
+        check = self.report(
             Finding("not-applicable", detail=f"needs {lack}") if lack else self.measure(evidence)
         )
+        if evidence.problem.is_heston:
+            return check
+        detail = check.detail if lack else "; ".join(filter(None, (_OUTSIDE, check.detail)))
+        return replace(check, detail=detail, is_outside_thesis=True)
 
     def report(self, finding: Finding) -> Check:
         status, *numbers, detail = finding

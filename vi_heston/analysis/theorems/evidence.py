@@ -68,7 +68,7 @@ class Evidence:
     @property
     def variance_scale(self) -> float:
         """The size of the variances that matter. If they are all 0 there is no such size, and any will do."""
-        return max(self.problem.heston.theta, *self.problem.at.variance) or 1.0
+        return self.problem.typical_variance or 1.0
 
     def spread(self, horizon: float) -> float:
         """The standard deviation of the log spot, kept above 0 for a variance that stays there."""
@@ -85,10 +85,8 @@ class Evidence:
         low, high = min(option.strike / reach, *problem.at.spot), max(option.strike * reach, *problem.at.spot)
         spots, variances = np.meshgrid(fine.spots, fine.variances)
         inside = (spots >= max(low, surface.spot_range[0])) & (spots <= min(high, surface.spot_range[1]))
-        inside &= variances <= min(
-            2 * max(problem.heston.theta, *problem.at.variance), surface.variance_range[1]
-        )
-        inside &= variances >= min(problem.heston.theta, *problem.at.variance) / 4
+        inside &= variances <= min(2 * problem.typical_variance, surface.variance_range[1])
+        inside &= variances >= min(problem.scales.level, *problem.at.variance) / 4
         noise = surface.estimate.fixed(problem, spots, variances) + 1e-12 * price_size(problem, spots)
         late = max(*problem.at.time, 0.9 * option.maturity)
         for frame in np.flatnonzero((fine.times <= late) & (fine.times < option.maturity)) if others else ():

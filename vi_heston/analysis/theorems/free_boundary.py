@@ -13,7 +13,7 @@ def _depth(evidence: Evidence) -> tuple[Array, Array]:
     """b / K for a put and K / b for a call, with its error: [time, variance], before the maturity."""
     problem, boundary = evidence.problem, evidence.boundary
     scale = evidence.variance_scale
-    lowest = min(y for y in (problem.heston.theta, *problem.at.variance, scale) if y) / 4
+    lowest = min(y for y in (problem.scales.level, *problem.at.variance, scale) if y) / 4
     chosen = np.ix_(
         boundary.times < problem.option.maturity,
         (boundary.variances >= lowest) & (boundary.variances <= 1.5 * scale),
@@ -29,7 +29,7 @@ def boundary_inside(evidence: Evidence) -> Finding:
     depth, error = _depth(evidence)
     if not depth.size or np.isnan(depth).any():
         # Where exercise gains less than the solver resolves, the region may simply be too faint to find.
-        model, option = evidence.problem.heston, evidence.problem.option
+        model, option = evidence.problem.model, evidence.problem.option
         gain = (model.rate_curve if option.type == "put" else model.yield_curve).integral(option.maturity)
         return Finding(
             "fails" if depth.size and gain > 1e-3 else "inconclusive", detail="no exercise at some points"

@@ -23,20 +23,20 @@ def over_raw(evidence: Evidence, measure: Callable[[Raw], tuple[Array, Array]], 
 
 def _residual(problem: Problem, field: Field, frame: int) -> tuple[Array, Array]:
     """-u_t - L u + r u by finite differences, which owe nothing to the solver's matrices; and their gain on noise."""
-    model, time, u = problem.heston, field.times[frame], field.values[frame]
+    model, time, u = problem.model, float(field.times[frame]), field.values[frame]
     s, y, rate = field.spots, field.variances[:, None], model.rate_curve.forward(time)
     (d_s, d_ss), (d_y, d_yy) = differences(field.spots, 3), differences(field.variances, 3)
+    # The generator may jump at this time, and theta is that after it.
+    b, a_xx, a_xy, a_yy = model.coefficients(time + problem.option.date_tolerance, s, y)
     u_s = d_s.along_spots(u)
     diffusion = (
-        s**2 * d_ss.along_spots(u)
-        + 2 * model.rho * model.sigma * s * d_y.along_variances(u_s)
-        + model.sigma**2 * d_yy.along_variances(u)
+        a_xx * s**2 * d_ss.along_spots(u)
+        + 2 * a_xy * s * d_y.along_variances(u_s)
+        + a_yy * d_yy.along_variances(u)
     )
-    drift = (rate - model.yield_curve.forward(time)) * s * u_s + model.kappa * (
-        model.theta - y
-    ) * d_y.along_variances(u)
-    gain = y * ((s / np.gradient(s)) ** 2 + (model.sigma / np.gradient(y, axis=0)) ** 2)
-    return rate * u - field.theta[frame] - y / 2 * diffusion - drift, gain
+    drift = (rate - model.yield_curve.forward(time)) * s * u_s + b * d_y.along_variances(u)
+    gain = a_xx * (s / np.gradient(s)) ** 2 + a_yy / np.gradient(y, axis=0) ** 2
+    return rate * u - field.theta[frame] - diffusion / 2 - drift, gain
 
 
 def complementarity(evidence: Evidence) -> Finding:
@@ -66,7 +66,7 @@ def complementarity(evidence: Evidence) -> Finding:
 def _supersolution(problem: Problem, time: Array | float, spots: Array) -> Array:
     """Phi: the strike for a put, the spot for a call, grown where the rate or the yield is negative."""
     option = problem.option
-    curve = problem.heston.yield_curve if option.type == "call" else problem.heston.rate_curve
+    curve = problem.model.yield_curve if option.type == "call" else problem.model.rate_curve
     growth = np.exp(
         max(-curve.forward(np.linspace(0, option.maturity, 33)).min(), 0) * (option.maturity - time)
     )
@@ -144,7 +144,7 @@ def _bump(evidence: Evidence, small_grid: SmallGrid) -> Array:
 
 def comparison_in_obstacle(evidence: Evidence) -> Finding:
     """A higher obstacle gives a higher solution, by no more than the obstacle rose."""
-    model, option = evidence.problem.heston, evidence.problem.option
+    model, option = evidence.problem.model, evidence.problem.option
     growth = np.exp(
         max(-model.rate_curve.forward(np.linspace(0, option.maturity, 33)).min(), 0) * option.maturity
     )
@@ -168,8 +168,8 @@ def decreasing_iteration(evidence: Evidence) -> Finding:
     """From u_0 = Phi, the coercive problems with source lambda (1 + y) u_(n-1) decrease to u."""
     problem, (fine, _) = evidence.problem, evidence.small_grids
     # The thesis's lambda can be so large that the iteration would take millions of rounds.
-    thesis, rounds = fine.space.constants.shift, 14
-    shift = min(thesis, 2 / problem.option.maturity / (1 + max(problem.heston.theta, *problem.at.variance)))
+    thesis, rounds = fine.space.constants.shift if problem.is_heston else np.inf, 14
+    shift = min(thesis, 2 / problem.option.maturity / (1 + problem.typical_variance))
 
     def measure(small_grid: SmallGrid) -> Array:
         limit, growth = _solve(small_grid), shift * (1 + small_grid.variances[:, None])

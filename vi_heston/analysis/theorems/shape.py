@@ -105,7 +105,7 @@ def strictly_convex(evidence: Evidence) -> Finding:
             time_value = raw.values(raw.fine)[line] - option.payoff_at(0.0, raw.fine.spots, 0.0)
             chosen = is_clear & (time_value > 0.02 * np.interp(option.strike, raw.fine.spots, time_value))
             found.append(
-                np.array([gamma[line], error[line], np.full(len(chosen), gamma[line].max())])[:, chosen]
+                np.array([gamma[line], error[line], np.full(len(chosen), gamma[line, raw.inside[line]].max(initial=0))])[:, chosen]
             )
     gamma, error, peak = np.hstack([np.empty((3, 0)), *found])
     if not len(gamma):
@@ -125,7 +125,7 @@ def _growth(evidence: Evidence, raw: Raw) -> Array:
     """What a put or a call can be worth at most, by spot."""
     problem = evidence.problem
     option, is_call = problem.option, problem.option.type == "call"
-    curve = problem.heston.yield_curve if is_call else problem.heston.rate_curve
+    curve = problem.model.yield_curve if is_call else problem.model.rate_curve
     dates = np.linspace(raw.fine.times[raw.frame], option.maturity, 33)
     return np.exp(-curve.between(dates[0], dates).min()) * (
         raw.fine.spots if is_call else option.strike + 0 * raw.fine.spots

@@ -89,7 +89,7 @@ class SmallGrid:
             hierarchy.mesh_grading.spots(resolution.x),
             hierarchy.mesh_grading.variances(resolution.y),
         )
-        self._strip = Strip.whole(spots, self.variances, problem.heston.rho < 0)
+        self._strip = Strip.whole(spots, self.variances, problem.scales.correlation < 0)
         self.spots, self.times = problem.option.strike * spots, self._time_grid.times
         self.space = WeightedSpace(problem, self.spots, self.variances, hierarchy.weight)
         self.size = price_size(problem, self.spots)

@@ -62,7 +62,7 @@ def every_term() -> Finding:
 
 def solver_form(evidence: Evidence) -> Finding:
     """The solver's matrices are those of (u, v)_H and -(L u, v)_H, entry by entry."""
-    if (general := every_term()).status != "holds":
+    if (general := every_term()).status != "holds" or not evidence.problem.is_heston:
         return general
     problem, field = evidence.problem, evidence.surface.fields[0]
     weight = Weight(**evidence.result.stats["weight"])

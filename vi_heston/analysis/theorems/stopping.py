@@ -3,11 +3,12 @@
 from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import lru_cache
+from itertools import product
 
 import numpy as np
 
 from vi_heston.analysis.theorems.check import Finding, within_error
-from vi_heston.analysis.theorems.evidence import Evidence
+from vi_heston.analysis.theorems.evidence import Evidence, prices_and_errors
 from vi_heston.arrays import Array
 from vi_heston.engines import importing
 from vi_heston.engines.fourier import european
@@ -54,9 +55,9 @@ def _with_controls(samples: Array, controls: list[Array]) -> tuple[Array, Array]
 
 
 def _simulate(
-    problem: Problem, boundary: Boundary, variance: float
+    evidence: Evidence, problem: Problem, variance: float
 ) -> tuple[tuple[Array, Array], tuple[Array, Array]]:
-    model, option, start = problem.heston, problem.option, problem.at.time[0]
+    model, option, start = problem.model, problem.option, problem.at.time[0]
     spots, sign = np.array(problem.at.spot)[:, None], 1 if option.type == "put" else -1
     # The premium's integrand is steep at both ends.
     times = start + (option.maturity - start) * np.sin(np.linspace(0, np.pi / 2, _STEPS + 1)) ** 2
@@ -64,13 +65,17 @@ def _simulate(
     alive, paid, martingale = np.ones((2, *shape), dtype=bool), np.zeros((2, *shape)), np.zeros(shape)
     premium, rates, doubts = np.zeros(shape), [], []
     with importing("mc"):
+        from vi_heston.engines.hybrid.mc.euler import simulate_any
         from vi_heston.engines.hybrid.mc.paths import simulate
-    paths = simulate(model, variance, times, _PATHS, _SEED)
+    if problem.is_heston:
+        paths = simulate(problem.heston, variance, times, _PATHS, _SEED)
+    else:
+        paths = simulate_any(problem, variance, times, _PATHS, _SEED)
     for step, (time, span, (growth, y)) in enumerate(zip(times, np.gradient(times), paths, strict=True)):
         spot, discount, (lower, upper, error) = (
             spots * growth,
             np.exp(-model.rate_curve.between(start, time)),
-            _region(boundary, time, y),
+            _region(evidence.boundary, time, y),
         )
         inside = (spot >= lower) & (spot <= upper)
         cost = (
@@ -90,9 +95,13 @@ def _simulate(
             stops = alive[holder] & (inside | (step == _STEPS))
             paid[holder][stops] = discount * option.payoff_at(time, spot[stops], 0.0)
             alive[holder] &= ~stops
-    plain = european(problem.replace({"option.exercise": "european"}), spots[:, 0], variance, start).price
+    held = problem.replace({"option.exercise": "european", "at.variance": variance})
+    if model.is_affine:
+        plain, plain_error = european(held, spots[:, 0], variance, start).price, 0.0
+    else:
+        plain, plain_error = prices_and_errors(evidence.price(held))
     final = discount * option.payoff_at(time, spot, 0.0) - plain[:, None]
-    doubt = np.trapezoid(doubts, times, axis=0)
+    doubt = np.trapezoid(doubts, times, axis=0) + plain_error
     value, noise = _with_controls(paid[0], [martingale, final])
     looking = np.abs((paid[0] - paid[1]).mean(axis=1)) / 2
     extra, extra_noise = _with_controls(premium, [martingale, final])
@@ -112,10 +121,12 @@ def _simulate(
 
 
 def _each_variance(evidence: Evidence) -> Iterator[_Simulation]:
-    problem = evidence.sampled
-    for variance in problem.at.variance:
+    whole = evidence.sampled
+    # Under a leverage each spot has paths of its own.
+    parts = [whole.replace({"at.spot": s}) for s in whole.at.spot] if whole.model.depends_on_spot else [whole]
+    for problem, variance in product(parts, whole.at.variance):
         solved = evidence.surface.evaluate(problem.at.spot, variance, problem.at.time[0])
-        yield _Simulation(solved, *_simulate(problem, evidence.boundary, variance))
+        yield _Simulation(solved, *_simulate(evidence, problem, variance))
 
 
 @lru_cache(maxsize=1)
@@ -137,5 +148,5 @@ def optimal_stopping(evidence: Evidence) -> Finding:
 
 
 def early_exercise_premium(evidence: Evidence) -> Finding:
-    """Price = Fourier's European price + the integral of e^(-rs) E[|r K - q S_s|; S_s in the exercise region]."""
+    """Price = the European price + the integral of e^(-rs) E[|r K - q S_s|; S_s in the exercise region]."""
     return _against(evidence, "premium")

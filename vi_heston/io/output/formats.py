@@ -2,8 +2,8 @@
 
 import math
 from collections import defaultdict
-from collections.abc import Sequence
-from typing import TYPE_CHECKING
+from collections.abc import Mapping, Sequence
+from typing import TYPE_CHECKING, Any
 
 from vi_heston.problem import Problem
 from vi_heston.problem.feller import MEANINGS
@@ -12,6 +12,7 @@ from vi_heston.results import Point, Result
 from vi_heston.results.boundary import Boundary
 
 if TYPE_CHECKING:
+    from vi_heston.analysis.studies.bracket import Bracket
     from vi_heston.analysis.studies.comparison import Comparison
     from vi_heston.analysis.studies.convergence import Convergence
     from vi_heston.analysis.theorems import Check
@@ -67,6 +68,10 @@ def title(problem: Problem) -> str:
     return f"{option.exercise.title()} {kind}, {terms}; {name}"
 
 
+def _duration(stats: Mapping[str, Any]) -> str:
+    return f"{stats['seconds']:.2f} s on {stats['ranks']} rank{'s' * (stats['ranks'] > 1)}"
+
+
 def footer(result: Result) -> str:
     stats, engine = result.stats, result.problem.engine
     parts: list[str] = [engine.name]
@@ -75,7 +80,7 @@ def footer(result: Result) -> str:
     parts += [f"{stats[name]:,} {name}" for name in ("steps", "paths") if isinstance(stats.get(name), int)]
     if result.tolerance_met is not None:
         parts.append(f"tol {engine.tolerance:g} {'met' if result.tolerance_met else 'NOT met'}")
-    parts.append(f"{stats['seconds']:.2f} s on {stats['ranks']} rank{'s' * (stats['ranks'] > 1)}")
+    parts.append(_duration(stats))
     kinds = "; at other times ".join(
         f"{MEANINGS[kind]} ({kind})" for kind in stats.get("variance_at_zero", ())
     )
@@ -148,6 +153,33 @@ def convergence_table(convergence: "Convergence") -> Table:
         for s in convergence.series
     ]
     return ["engine", "refined", "quantity", "changes over the strike", "order"], rows
+
+
+def bracket_table(bracket: "Bracket") -> Table:
+    problem = bracket.problem
+    where = ["spot", "variance", *(["time"] if problem.at.time != (0.0,) else [])]
+    places = decimals(problem, [error for p in bracket.points for error in (p.lower_error, p.upper_error)])
+    rows = [
+        [
+            *(general(getattr(p, name), 10) for name in where),
+            *(
+                f"{value:.{places}f} +- {error_bar(error):<7}"
+                for value, error in ((p.lower, p.lower_error), (p.price, p.error), (p.upper, p.upper_error))
+            ),
+            f"{(p.upper + p.upper_error - p.lower + p.lower_error) / problem.option.strike:.1e}",
+            "inside" if p.is_inside else "OUTSIDE",
+        ]
+        for p in bracket.points
+    ]
+    return [*where, "lower bound", "price", "upper bound", "width", "verdict"], rows
+
+
+def bracket_footer(bracket: "Bracket") -> str:
+    stats = bracket.stats
+    return (
+        "A bound's error is its 95% half-width plus the scheme's bias. The width includes both, over the strike.\n"
+        f"{stats['paths']:,} paths, up to {stats['exercise_dates']:,} dates, {_duration(stats)}"
+    )
 
 
 def comparison_table(comparison: "Comparison") -> Table:

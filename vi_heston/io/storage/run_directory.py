@@ -23,6 +23,7 @@ _PART_FILES = {
     "verification": ("checks.csv",),
     "convergence": ("convergence.csv",),
     "comparison": ("comparison.csv",),
+    "bracket": ("bracket.csv",),
 }
 # For runs that have no list: the figures of each part, and words that every report of theirs has.
 _PART_FIGURES = {
@@ -57,6 +58,8 @@ def _parts(problem: Problem, command: str) -> list[str]:
     match command:
         case "compare":
             return ["comparison"]
+        case "bracket":
+            return [*_parts(problem, "price"), "bracket"]
         case "converge":
             return ["convergence"]
         case "price" if problem.engine.name != "fem":

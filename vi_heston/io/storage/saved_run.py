@@ -3,7 +3,7 @@
 import os
 import zipfile
 import zlib
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -12,6 +12,7 @@ import numpy as np
 from vi_heston.analysis.boundary import extract_boundary
 from vi_heston.analysis.doctor import versions
 from vi_heston.analysis.studies.batch import Batch
+from vi_heston.analysis.studies.bracket import Bracket, BracketedPoint
 from vi_heston.analysis.studies.comparison import ComparedPoint, Comparison
 from vi_heston.analysis.studies.convergence import Convergence, Series
 from vi_heston.analysis.studies.sweep import Sweep
@@ -36,6 +37,7 @@ _COMMANDS = {
     Verification: "verify",
     Convergence: "converge",
     Comparison: "compare",
+    Bracket: "bracket",
 }
 
 
@@ -50,9 +52,10 @@ class SavedRun:
     verification: Verification | None = None
     convergence: Convergence | None = None
     comparison: Comparison | None = None
+    bracket: Bracket | None = None
 
 
-type Outcome = Result | Boundary | Verification | Convergence | Comparison
+type Outcome = Result | Boundary | Verification | Convergence | Comparison | Bracket
 
 
 def _as_run(outcome: Outcome) -> SavedRun:
@@ -66,6 +69,8 @@ def _as_run(outcome: Outcome) -> SavedRun:
             return SavedRun(problem, versions(), convergence=outcome)
         case Comparison():
             return SavedRun(problem, versions(), comparison=outcome)
+        case Bracket():
+            return replace(_as_run(outcome.result), problem=problem, bracket=outcome)
     has_boundary = outcome.surface is not None and problem.option.exercise != "european"
     return SavedRun(problem, versions(), outcome, extract_boundary(outcome) if has_boundary else None)
 
@@ -110,6 +115,8 @@ def _write_tables(run: SavedRun, directory: Path) -> None:
             for engine, own in point.engines.items()
         ]
         write_csv(directory / "comparison.csv", rows)
+    if run.bracket:
+        write_csv(directory / "bracket.csv", map(vars, run.bracket.points))
 
 
 def _write(outcome: Outcome, directory: Path) -> dict[str, Any]:
@@ -123,7 +130,7 @@ def _write(outcome: Outcome, directory: Path) -> dict[str, Any]:
     }
     if run.problem.model.is_code:
         manifest["model"] = model_facts(run.problem)
-    for name in ("result", "boundary", "verification", "convergence", "comparison"):
+    for name in ("result", "boundary", "verification", "convergence", "comparison", "bracket"):
         if part := getattr(run, name):
             manifest[name] = part.to_dict()
     if run.comparison:
@@ -143,7 +150,7 @@ def save_run(outcome: Outcome, folder: RunDirectory, overwrite: bool, comm: Comm
     """Into a folder that is held."""
     with folder.staging(comm) as staging:
         solved = outcome.boundary if isinstance(outcome, Verification) else outcome
-        result = solved.result if isinstance(solved, Boundary) else solved
+        result = solved.result if isinstance(solved, Boundary | Bracket) else solved
         if isinstance(result, Result) and result.surface:
             from vi_heston.io.output.paraview import write_series
 
@@ -173,7 +180,7 @@ def save(
     else:
         raise InputError(
             f"save cannot store a {type(outcome).__name__}: it takes what solve, boundary, verify, compare, "
-            "converge, batch or sweep returned."
+            "bracket, converge, batch or sweep returned."
         )
 
 
@@ -259,6 +266,11 @@ def _read(directory: Path, manifest: dict[str, Any]) -> SavedRun:
         parts["convergence"] = Convergence(problem, series, tuple(stored["warnings"]))
     if stored := manifest.get("comparison"):
         parts["comparison"] = _read_comparison(problem, stored)
+    if stored := manifest.get("bracket"):
+        points = tuple(BracketedPoint(**point) for point in stored["points"])
+        parts["bracket"] = Bracket(
+            problem, points, parts["result"], stored["stats"], tuple(stored["warnings"])
+        )
     return SavedRun(problem, manifest["versions"], **parts)
 
 

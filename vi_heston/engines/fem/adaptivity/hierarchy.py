@@ -141,7 +141,7 @@ class GridHierarchy:
         self.weight = choose_weight(problem, max(-domain.x_min, domain.x_max), domain.y_max)
         # A checkpoint of format 1 was made without the frame.
         is_old = run.checkpoints is not None and run.checkpoints.has_format_1
-        frame = self.frame = None if is_old else MovingFrame.where_it_pays(problem)
+        frame = self.frame = None if is_old or goal.keeps_every_step else MovingFrame.where_it_pays(problem)
         self._meshed = (frame.in_forwards, frame.domain_in_forwards(domain)) if frame else (problem, domain)
         self._focus = goal.spots, _BOUNDARY_FOCUS
         self.time_grading = TimeGrading(self._meshed[0], goal.times, run.checkpoints)
@@ -160,14 +160,15 @@ class GridHierarchy:
     def mesh_grading(self) -> MeshGrading:
         return MeshGrading(*self._meshed, *self._focus)
 
-    @property
-    def _most_frames(self) -> int:
+    def _most_frames(self, resolution: Resolution) -> int:
+        if self.goal.keeps_every_step:
+            return resolution.t.cells + self.time_grading.fewest_steps
         extra = len(self.goal.times) or _EXTRA_FRAMES
         return len(self.problem.at.time) + extra + min(len(self.time_grading.breaks), _MOST_DATES)
 
     def surface_bytes(self, resolution: Resolution) -> float:
         """Of a grid's field with all its lines, of which every rank gets a copy."""
-        return self._layers * resolution.unknowns * self._most_frames * _BYTES_PER_KEPT_VALUE
+        return self._layers * resolution.unknowns * self._most_frames(resolution) * _BYTES_PER_KEPT_VALUE
 
     def bytes_per_rank(self, resolution: Resolution, stride: int = 1) -> float:
         """To solve on one grid, and then to gather every `stride`th line of it."""
@@ -189,7 +190,7 @@ class GridHierarchy:
 
     def require_room(self, resolution: Resolution) -> None:
         setting = f"engine.cells = [{resolution.x.cells}, {resolution.y.cells}]"
-        stride = row_stride(resolution.unknowns, self._most_frames)
+        stride = row_stride(resolution.unknowns, self._most_frames(resolution))
         coarser = sum(map(self.surface_bytes, (resolution.halved(), resolution.halved().halved()))) / stride
         require_memory(self.run.comm, self.bytes_per_rank(resolution, stride) + coarser, setting)
         if (

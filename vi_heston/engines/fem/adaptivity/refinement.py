@@ -63,6 +63,8 @@ def solve_fixed(hierarchy: GridHierarchy, resolution: Resolution) -> Solution:
         if resolution.t.refinement >= 2 ** (levels - 1)
         else np.unique(problem.at.time)
     )
+    if hierarchy.goal.keeps_every_step:
+        kept = time_grid.times[::-1]
     stride = row_stride(resolution.unknowns, len(kept))
     return hierarchy.solve([hierarchy.grid(r, kept) for r in resolutions], bool(engine.extrapolate), stride)
 

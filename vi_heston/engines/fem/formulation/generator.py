@@ -20,6 +20,8 @@ type Form = Callable[[Any], Any]
 
 COEFFICIENTS = ("b", "a_xx", "a_xy", "a_yy_over_y")
 _NEARLY_ZERO = 1e-30
+# Of a_xx. Where a leverage gives more, as near a spot of 0, the price is straight, and rounding would stop the solver.
+_FASTEST = 1e8
 
 
 class FormData(NamedTuple):
@@ -67,6 +69,9 @@ class Generator:
             variances = np.maximum(variances, _NEARLY_ZERO)
             values = self._coefficients(time, self.strike * spots, variances)
             values[3] /= variances
+            if model.depends_on_spot and values[1].max() > _FASTEST:
+                slowing = _FASTEST / np.maximum(values[1], _FASTEST)
+                values[1:3] *= slowing, np.sqrt(slowing)
             return values
 
         return FormData(

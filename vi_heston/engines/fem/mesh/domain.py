@@ -12,7 +12,7 @@ from vi_heston.engines.fem.adaptivity.error_estimate import Truncation
 from vi_heston.engines.fem.mesh.kinks import break_even, payoff_kinks
 from vi_heston.problem import Problem
 from vi_heston.problem.bounds import is_knocked_out, price_size
-from vi_heston.problem.scales import LEAST_VARIANCE, Scales, SpotTail
+from vi_heston.problem.scales import LEAST_VARIANCE, Scales, SpotTail, Stretch
 
 # Fractions of the strike. The mesh is graded, so that a wide domain costs few cells.
 _LARGEST_TARGET = 1e-8
@@ -132,27 +132,42 @@ def choose_domain(problem: Problem, is_wide: bool = False) -> Domain:
     drift = model.carry(min(at.time), np.linspace(min(at.time), option.maturity, 9))
     y_high = min(float(scales.variance_reach(max(at.variance), horizon, _ODDS_OF_HIGH_VARIANCE)), y_max)
     y_high = max(_TRUSTED_VARIANCE * problem.typical_variance, y_high)
-    up, down = (scales.spot_tail(y_high, horizon, upwards) for upwards in (True, False))
+    spot_tail = cache(scales.spot_tail)
+
+    def tail(way: int, side: int, position: float, variance: float = y_high) -> SpotTail:
+        """For a move in this way, beyond a position that grows towards that side."""
+        stretch = Stretch(strike * np.exp(side * position), side) if model.depends_on_spot else None
+        return spot_tail(variance, horizon, way > 0, stretch)
+
     if is_wide:
-        reach = [min(tail.reach(_REACH_OF_BOUNDARY), _FARTHEST / 4) for tail in (up, down)]
+        backs = tail(1, -1, -marks.min()), tail(-1, 1, marks.max())
+        reach = [min(back.reach(_REACH_OF_BOUNDARY), _FARTHEST / 4) for back in backs]
         points = np.array([min(points[0], marks.min() - reach[0]), max(points[1], marks.max() + reach[1])])
     if callable(option.payoff):
-        upper = _unknown_edge(problem, up, points[1] + drift.max(), 1, target)
-        lower = _unknown_edge(problem, down, -points[0] - drift.min(), -1, target)
+        upper, lower = (
+            _unknown_edge(problem, tail(side, side, start), start, side, target)
+            for side, start in ((1, points[1] + drift.max()), (-1, -points[0] - drift.min()))
+        )
     else:
         highest = np.log(np.exp(marks.max()) + cash)
         ends = {
             1: (points[1] + drift.max(), highest - drift.min()),
             -1: (-points[0] - drift.min(), drift.max() - marks.min()),
         }
-        upper, lower = _edge(up, down, *ends[1], target), _edge(down, up, *ends[-1], target)
+
+        def edge_on(side: int, variance: float = y_high) -> _Edge:
+            point, kink = ends[side]
+            outward, back = tail(side, side, max(point, kink)), tail(-side, side, kink, variance)
+            return _edge(outward, back, point, kink, target)
+
+        upper, lower = edge_on(1), edge_on(-1)
         # On the side that the correlation points to, the variance rises with the spot's move, and undoes it
         # when it falls back.
         if leverage := scales.correlation * scales.roughness / scales.loading**0.5:
-            side, outward, edge = (1, up, upper) if leverage > 0 else (-1, down, lower)
+            side, edge = (1, upper) if leverage > 0 else (-1, lower)
             for _ in range(2):
                 y_edge = min(y_high + abs(leverage) * (edge.position + ends[-side][0]) / 2, y_max)
-                edge = _edge(outward, scales.spot_tail(y_edge, horizon, side < 0), *ends[side], target)
+                edge = edge_on(side, y_edge)
             upper, lower = (edge, lower) if side > 0 else (upper, edge)
     x_min, x_max = -lower.position, upper.position
     if cash:

@@ -5,7 +5,6 @@ import numpy as np
 from vi_heston.arrays import Array
 from vi_heston.problem import Problem
 from vi_heston.problem.breaks import lasting_breaks, payoff_breaks
-from vi_heston.problem.jumps_in_time import jumps_between
 
 
 def payoff_kinks(problem: Problem) -> Array:
@@ -14,22 +13,6 @@ def payoff_kinks(problem: Problem) -> Array:
     return np.log(
         spots[np.argsort(~np.isin(spots, lasting_breaks(problem)), kind="stable")] / problem.option.strike
     )
-
-
-def payoff_jump_times(problem: Problem) -> list[float]:
-    """The times at which an American payoff function jumps. Stepping across one would overshoot by half the jump."""
-    option, at = problem.option, problem.at
-    start = max(min(at.time), option.exercise_start or 0)
-    if not option.payoff_varies_in_time or option.exercise != "american" or start >= option.maturity:
-        return []
-    reach = np.exp(min(4 * problem.scales.spread(max(at.variance), option.maturity), 10))
-    spots = np.geomspace(min(at.spot) / reach, max(at.spot) * reach, 33)
-    variances = np.array([min(at.variance), 2 * problem.typical_variance])[:, None]
-
-    def payoff(time: float) -> Array:
-        return option.payoff_at(time, spots, variances).ravel()
-
-    return jumps_between(payoff, start, option.maturity, 1e-8 * option.strike)
 
 
 def exercise_returns(problem: Problem) -> list[float]:

@@ -9,9 +9,10 @@ import numpy as np
 
 from vi_heston.arrays import Array
 from vi_heston.engines.fem.mesh.grading import Count, Grading, apportion, graded_nodes
-from vi_heston.engines.fem.mesh.kinks import exercise_returns, payoff_jump_times
+from vi_heston.engines.fem.mesh.kinks import exercise_returns
 from vi_heston.engines.run import Store
 from vi_heston.problem import Option, Problem
+from vi_heston.problem.breaks import payoff_jump_times
 
 # After a kink the solution changes with the root of the time since, so the steps start short.
 _GRADING_POWER, _LARGEST_POWER = 1.75, 5

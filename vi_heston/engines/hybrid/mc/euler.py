@@ -16,11 +16,12 @@ from numba import njit
 from vi_heston.arrays import Array
 from vi_heston.engines.hybrid.mc.factors import on_every_path
 from vi_heston.engines.hybrid.mc.jumps import jump_sums
-from vi_heston.engines.hybrid.mc.paths import Leg, State, first_state
+from vi_heston.engines.hybrid.mc.paths import Leg, State, first_state, stream
 from vi_heston.engines.hybrid.mc.short_rate import ExactRate
-from vi_heston.engines.hybrid.moments import coefficients_on_paths, step_moments
+from vi_heston.engines.hybrid.mc.steps import MOST_STEPS, advised_euler_steps, divide
+from vi_heston.engines.hybrid.moments import coefficients_on_paths, model_dates, step_moments
 from vi_heston.errors import InputError
-from vi_heston.problem import StochasticVolatility
+from vi_heston.problem import Problem, StochasticVolatility
 
 # The variance over the squared mean up to which the law is a squared normal.
 _SWITCH = 1.5
@@ -118,3 +119,22 @@ class EulerMarket:
             end = State(float(self.times[last]), variance, rate, bond, start.discount * np.exp(-interest))
             yield Leg(start, end, early, diffusion, late, move, growth, shock, integral)
             start = end
+
+
+def simulate_any(
+    problem: Problem, variance: float, dates: Array, paths: int, seed: int
+) -> Iterator[tuple[Array, Array]]:
+    """As `paths.simulate`, for any model and the problem's first spot."""
+    growth, events = np.ones(paths), np.union1d(dates, model_dates(problem, dates[0]))
+    yield growth, np.full(paths, variance)
+    times, places = divide(
+        events, int(min(advised_euler_steps(problem, variance, dates[0], paths), MOST_STEPS))
+    )
+    market = EulerMarket(problem.model, variance, times, places[np.searchsorted(events, dates)])
+
+    def spot_now() -> Array:
+        return problem.at.spot[0] * growth
+
+    for leg in market.legs(stream(seed, 0, 0), paths, spot_now):
+        growth = growth * leg.growth
+        yield growth, leg.end.variance

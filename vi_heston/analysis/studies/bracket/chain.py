@@ -1,0 +1,126 @@
+"""Any model as a Markov chain with few branches a step, so that a conditional expectation is a short sum.
+
+The variance and the spot's own noise each take two values, which match the step's means and covariances. A jump's
+size takes the nodes of a trapezoidal rule, which shift from step to step.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from numba import njit
+from scipy.special import log_ndtr
+
+from vi_heston.arrays import Array
+from vi_heston.engines.hybrid.moments import coefficients_on_paths, step_moments
+from vi_heston.errors import InputError
+from vi_heston.problem import Barrier, Jumps, Problem
+
+DIFFUSIVE = 4
+"""The first branches. Each pair of them shares a variance."""
+# In standard deviations of a normal variable.
+_JUMP_REACH = 5.5
+_GOLDEN, _LARGEST_JUMP, _LARGEST_MOVE = (5**0.5 - 1) / 2, 60.0, 20.0
+_FARTHEST = 1e40
+
+
+class Branches(NamedTuple):
+    """Indexed [branch, path]."""
+
+    spots: Array
+    variances: Array
+    chances: Array
+
+
+def jump_nodes(jumps: Jumps, step: int) -> tuple[Array, Array]:
+    """The factors e^Z, and their chances. The nodes reach far enough for the mean of e^Z too."""
+    if jumps.law == "merton":
+        mean, std = jumps.parameters
+        z = np.arange(-_JUMP_REACH, _JUMP_REACH + std) + step * _GOLDEN % 1
+        sizes, chances = mean + std * z, np.exp(-z * z / 2)
+    else:
+        p_up, up, down = jumps.parameters
+        z = np.arange(-_JUMP_REACH, _JUMP_REACH * np.sqrt(up / (up - 1)) if p_up else _JUMP_REACH)
+        z = z + step * _GOLDEN % 1
+        sizes = np.outer([-1 / up, 1 / down], log_ndtr(-z)).ravel()
+        chances = np.outer([p_up, 1 - p_up], np.exp(-z * z / 2)).ravel()
+    if (sizes[chances > 0] > _LARGEST_JUMP).any():
+        raise InputError("model.jumps has an upper tail that is too heavy for the bracket's simulation.")
+    return np.exp(np.minimum(sizes, _LARGEST_JUMP)), chances / chances.sum()
+
+
+@njit(cache=True, nogil=True, error_model="numpy")
+def _diffuse(
+    coefficients: Array, dt: float, growth: float, chance: float, spot: Array, variance: Array, to: Branches
+) -> None:
+    """The two variances are the Gauss rule of a gamma law, and so stay above 0. The spot's mean is exact."""
+    for i in range(len(spot)):
+        mean, spread, in_spot, correlation = step_moments(coefficients, i, variance[i], dt)
+        skew = np.sqrt(spread) / mean if spread > 0 else 0.0
+        rise = skew + np.sqrt(1 + skew * skew)
+        p_up, moved = 1 / (1 + rise * rise), correlation * np.sqrt(in_spot)
+        apart = np.exp(min(max(moved * (rise + 1 / rise), -_LARGEST_MOVE), _LARGEST_MOVE))
+        own = np.tanh(np.sqrt((1 - correlation * correlation) * in_spot))
+        low = min(max(spot[i] * growth / (1 - p_up + p_up * apart), 1 / _FARTHEST), _FARTHEST)
+        for k, centre, y, p in (
+            (0, low, mean - np.sqrt(spread) / rise, 1 - p_up),
+            (2, low * apart, mean + np.sqrt(spread) * rise, p_up),
+        ):
+            to.spots[k, i], to.spots[k + 1, i] = centre * (1 - own), centre * (1 + own)
+            to.variances[k, i] = to.variances[k + 1, i] = y
+            to.chances[k, i] = to.chances[k + 1, i] = chance * p / 2
+
+
+def _stop_at(barrier: Barrier, spot: Array, is_watched: Array, to: Branches) -> None:
+    """Moves chance from the first branches to the next two, which lie on the nearer barrier.
+
+    It keeps the spot's mean, as stopping a diffusion there does. The error is then of first order in the step.
+    """
+    lower, upper = barrier.lower or -np.inf, barrier.upper or np.inf
+    is_lower, chances = spot - lower < upper - spot, to.chances[:DIFFUSIVE]
+    level = np.where(is_lower, lower, upper)
+    distances = np.where(is_lower, 1, -1) * (to.spots[:DIFFUSIVE] - level)
+    inside = (chances * np.maximum(distances, 0)).sum(axis=0)
+    survival = np.maximum((chances * distances).sum(axis=0), 0) / np.maximum(inside, 1e-300) * (distances > 0)
+    stopped = chances * (1 - survival) * is_watched
+    chances -= stopped
+    on = slice(DIFFUSIVE, DIFFUSIVE + 2)
+    to.spots[on], to.variances[on], to.chances[on] = (
+        level,
+        to.variances[:DIFFUSIVE:2],
+        stopped[::2] + stopped[1::2],
+    )
+
+
+def branches(
+    problem: Problem, step: int, times: Array, spot: Array, variance: Array, is_waiting: Array
+) -> Branches:
+    """From times[step] to the next."""
+    model, barrier, (start, end) = problem.model, problem.option.barrier, times[step : step + 2].tolist()
+    jumps, first_jump = model.active_jumps, DIFFUSIVE + 2 * bool(barrier)
+    factors, chances = jump_nodes(jumps, step) if jumps else np.zeros((2, 0))
+    chances = chances * (jumps.intensity * (end - start) if jumps else 0)
+    to, no_jump = Branches(*np.empty((3, first_jump + len(factors), len(spot)))), 1 - chances.sum()
+    growth = (float(np.exp(model.carry(start, end))) - chances @ factors) / no_jump
+    coefficients = coefficients_on_paths(model, (start + end) / 2, spot, variance)
+    # A step with a jump has no diffusion, so the others have a little more.
+    _diffuse(coefficients, (end - start) / no_jump, growth, no_jump, spot, variance, to)
+    if barrier:
+        _stop_at(barrier, spot, is_waiting | (barrier.knock == "out"), to)
+    if jumps:
+        np.multiply(factors[:, None], spot, out=to.spots[first_jump:])
+        to.variances[first_jump:], to.chances[first_jump:] = variance, chances[:, None]
+    return to
+
+
+@njit(cache=True, nogil=True)
+def choose(chances: Array, uniforms: Array) -> Array:
+    """For each path, the flat index of the branch that it takes."""
+    count, size = chances.shape
+    taken = np.empty(size, np.int64)
+    for i in range(size):
+        k, left = 0, uniforms[i] - chances[0, i]
+        while left >= 0 and k < count - 1:
+            k += 1
+            left -= chances[k, i]
+        taken[i] = k * size + i
+    return taken
