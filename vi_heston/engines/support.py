@@ -6,10 +6,14 @@ import numpy as np
 
 from vi_heston.errors import InputError
 from vi_heston.problem import Problem
+from vi_heston.problem.pieces import values_of
 from vi_heston.problem.table import Table
 
 _AMERICAN, _BERMUDAN, _FUNCTION = "American exercise", "Bermudan exercise", "a payoff formula or function"
 _OWN_MODEL, _PIECES = "a model other than Heston's", "parameters that are constant in pieces"
+# The variance's tree changes its spacing with sigma, and a few steps have to bridge the change.
+_MOST_SIGMA_RATIO = 10
+_UNEVEN_PIECES = f"pieces of sigma that differ more than {_MOST_SIGMA_RATIO}-fold"
 _LOCAL = "a volatility that may depend on the spot"
 _CORRELATED_RATE = "a short rate correlated with the spot"
 # The price then depends on the rate at that time, which a point does not give.
@@ -21,7 +25,7 @@ def _keys(table: str, names: str) -> set[str]:
 
 
 _HESTON = _keys("model", "rate dividend")
-_ANY_MODEL = {_OWN_MODEL, _PIECES, _LOCAL}
+_ANY_MODEL = {_OWN_MODEL, _PIECES, _UNEVEN_PIECES, _LOCAL}
 _JUMPS = _keys("model.jumps", "law intensity mean std p_up decay_up decay_down")
 _SHORT_RATE = _keys("model.short_rate", "kappa sigma rho")
 _EUROPEAN = (
@@ -33,11 +37,11 @@ _ANY_CONTRACT = _EUROPEAN | _EARLY_EXERCISE | _ALONG_THE_PATH | {"option.payoff"
 
 HANDLED = {
     "fem": _ANY_CONTRACT | _ANY_MODEL,
-    "tree": _ANY_CONTRACT | _SHORT_RATE | {_CORRELATED_RATE},
+    "tree": _ANY_CONTRACT | _SHORT_RATE | {_CORRELATED_RATE, _PIECES},
     "mc": _ANY_CONTRACT | _ANY_MODEL | _SHORT_RATE | {_CORRELATED_RATE},
-    "fourier": _EUROPEAN | _SHORT_RATE | {"option.payoff", _PIECES},
+    "fourier": _EUROPEAN | _SHORT_RATE | {"option.payoff", _PIECES, _UNEVEN_PIECES},
 }
-_SCALE_FREE = _EUROPEAN | _EARLY_EXERCISE | _SHORT_RATE | {_CORRELATED_RATE, _PIECES, _OWN_MODEL}
+_SCALE_FREE = _EUROPEAN | _EARLY_EXERCISE | _SHORT_RATE | {_CORRELATED_RATE, *_ANY_MODEL} - {_LOCAL}
 
 
 def _keys_in_use(key: str, table: Table, leave_out: Collection[str] = ()) -> Iterator[str]:
@@ -57,7 +61,9 @@ def _features(problem: Problem) -> list[str]:
     model, option = problem.model, problem.option
     in_effect = {"cash_dividends": tuple(problem.dividends_due), "short_rate": model.stochastic_rate}
     tables = {"model": model.model_copy(update=in_effect), "option": option, "at": problem.at}
+    sigmas = values_of(problem.affine.sigma) if model.is_affine else [0]
     named = {
+        _UNEVEN_PIECES: max(sigmas) > _MOST_SIGMA_RATIO * min(sigmas),
         _OWN_MODEL: not model.is_affine,
         _PIECES: model.is_affine and not model.is_heston,
         _LOCAL: model.depends_on_spot,

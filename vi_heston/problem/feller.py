@@ -25,7 +25,7 @@ _STEP, _NODES, _BLOCK = np.log(10) / 2, 60, 10
 # The least fall over a block that counts. A Feller ratio of 0.9999 then passes for 1.
 _FALL = 0.999
 _LARGEST_EXPONENT = 700.0
-# A local volatility that grows with a larger power of the spot than this lets the spot lose its mean.
+# A volatility that grows with a larger power of the spot lets the spot lose its mean. One that falls so keeps it.
 _LEAST_POWER = 0.01
 
 
@@ -69,9 +69,12 @@ def _ends_at(model: "StochasticVolatility", time: float, spot: float, variance: 
     with model.blamed():
         leaves = bool(model.terms(time, spot, np.zeros(1))[0] > 1e-200)
         near, far = np.broadcast_to(model.terms(time, spot * np.array([1e10, 1e20]), variance)[1], 2)
-        is_steep = not far <= near * 1e10 ** (2 * _LEAST_POWER)
+        is_steep, is_tame = (
+            not far <= near * 1e10 ** (2 * _LEAST_POWER),
+            far < near / 1e10 ** (2 * _LEAST_POWER),
+        )
     kinds: tuple[AtZero, ...] = ("natural", "entrance", "absorbing", "reflecting")
-    return Ends(kinds[2 * reached[0] + leaves], reached[1], reached[2] or is_steep)
+    return Ends(kinds[2 * reached[0] + leaves], reached[1], is_steep or (reached[2] and not is_tame))
 
 
 def ends(model: "StochasticVolatility", region: "Region") -> dict[float, Ends]:

@@ -100,7 +100,11 @@ class Model(StochasticVolatility):
 
     def starting_from(self, variance: float) -> "Model":
         """Without its sigma if the variance starts at zero and has no drift there, so that it never moves."""
-        return self if variance or self.kappa * self.theta else self.model_copy(update={"sigma": 0.0})
+        return (
+            self
+            if variance or not self.is_heston or self.kappa * self.theta
+            else self.model_copy(update={"sigma": 0.0})
+        )
 
     @model_validator(mode="after")
     def _has_correlations_that_fit(self) -> Self:

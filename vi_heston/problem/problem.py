@@ -174,6 +174,13 @@ class Problem(Table):
         return self.model
 
     @property
+    def affine(self) -> Model:
+        """The same, but its parameters may be in pieces."""
+        if not (isinstance(self.model, Model) and self.model.is_affine):
+            raise InputError("this needs Heston's model, whose parameters may be in pieces.")
+        return self.model
+
+    @property
     def region(self) -> Region:
         spots, at = (self.option.strike, *self.at.spot), self.at
         return Region(min(spots), max(spots), max(at.variance), min(at.time), self.option.maturity)

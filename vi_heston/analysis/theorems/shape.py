@@ -104,9 +104,8 @@ def strictly_convex(evidence: Evidence) -> Finding:
             )
             time_value = raw.values(raw.fine)[line] - option.payoff_at(0.0, raw.fine.spots, 0.0)
             chosen = is_clear & (time_value > 0.02 * np.interp(option.strike, raw.fine.spots, time_value))
-            found.append(
-                np.array([gamma[line], error[line], np.full(len(chosen), gamma[line, raw.inside[line]].max(initial=0))])[:, chosen]
-            )
+            highest = np.full(len(chosen), gamma[line, raw.inside[line]].max(initial=0))
+            found.append(np.array([gamma[line], error[line], highest])[:, chosen])
     gamma, error, peak = np.hstack([np.empty((3, 0)), *found])
     if not len(gamma):
         return Finding("inconclusive", detail="the grid leaves nothing to measure")

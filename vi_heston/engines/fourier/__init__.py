@@ -7,7 +7,7 @@ from vi_heston.engines.fourier.characteristic import exponent
 from vi_heston.engines.fourier.filon import END, fit_panels
 from vi_heston.engines.run import Run, judge
 from vi_heston.errors import InputError
-from vi_heston.problem import Model, Problem
+from vi_heston.problem import Problem
 from vi_heston.problem.bounds import price_bounds, value_at_maturity
 from vi_heston.results import Result, Values
 from vi_heston.results.result import requested_points
@@ -30,8 +30,7 @@ def _claims(
     The first is worth (K / pi) e^(-rT) times the integral over u > 0 of Re[e^(pk) M(p)] / (p (1 - p)),
     where p = 1/2 + iu, k = log(forward / K), and M is the moment function. The second is its slope in K.
     """
-    model, end = problem.model, problem.option.maturity
-    assert isinstance(model, Model) and model.is_affine
+    model, end = problem.affine, problem.option.maturity
     total, error = np.zeros((5, spot.size)), np.zeros(spot.size)
     rate, carry = (
         model.rate_curve.forward(time),

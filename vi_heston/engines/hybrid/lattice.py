@@ -8,13 +8,14 @@ The two chains are independent, and both start at node 0. Over a step h the log 
 (r - q - Y/2) h + rho_1 variances.noise + rho_2 sqrt(Y) rates.noise + rho_3 sqrt(Y) dW, and by its jumps.
 """
 
-from itertools import pairwise
+from itertools import accumulate, pairwise
 
 import numpy as np
 
 from vi_heston.arrays import Array
 from vi_heston.engines.hybrid.lattice_jumps import Lattice, grow, single_path
 from vi_heston.problem import Model
+from vi_heston.problem.pieces import values_after
 
 __all__ = ["Lattice", "correlations", "rate_lattice", "variance_lattice"]
 
@@ -22,8 +23,13 @@ TAIL = 1e-10
 _NEGLIGIBLE_SIGMA = 1e-9
 
 
+def _by_step(model: Model, name: str, times: Array) -> Array:
+    """A parameter's value in each step. Its pieces have to begin at some of the times."""
+    return values_after(getattr(model, name), (times[1:] + times[:-1]) / 2) + np.zeros(len(times) - 1)
+
+
 def correlations(model: Model, blur: float = 0.0) -> tuple[float, float, float]:
-    """The spot's loadings on the variance's noise, on the rate's and on its own.
+    """The spot's loadings on the variance's noise, on the rate's and on its own, for constant parameters.
 
     `blur` moves that share of the first two's variance to the third.
     """
@@ -33,7 +39,7 @@ def correlations(model: Model, blur: float = 0.0) -> tuple[float, float, float]:
     return rho_1, rho_2, float(np.sqrt(max(1 - rho_1**2 - rho_2**2, 0)))
 
 
-def _pull(kappa: float, times: Array) -> Array:
+def _pull(kappa: Array | float, times: Array) -> Array:
     """Euler's kappa h, short of overshooting the long-run mean."""
     return np.minimum(kappa * np.diff(times), 1.0)
 
@@ -46,18 +52,24 @@ def variance_lattice(
     The nodes are (sqrt(m_n) + sigma/2 (2k - n) sqrt(h))_+^2, where m is the mean path of Y. That is the
     thesis's lattice when Y starts at theta; otherwise it keeps up with the drift however small sigma is.
     `from_zero` puts m = 0, so that the nodes near zero lie alike at every h and the error is smooth in h.
-    Nodes less likely than `tail` are merged into their neighbours.
+    Nodes less likely than `tail` are merged into their neighbours. A sigma in pieces is a change of clock.
     """
-    pull = _pull(model.kappa, times)
-    gone = np.concatenate([[0], 1 - np.cumprod(1 - pull)])
-    mean_path = variance + (model.theta - variance) * gone
-    if model.sigma <= _NEGLIGIBLE_SIGMA:
+    kappas, thetas, sigmas = (_by_step(model, name, times) for name in ("kappa", "theta", "sigma"))
+    pull, sigma = _pull(kappas, times), float(sigmas.max())
+    moves = zip(pull.tolist(), thetas.tolist(), strict=True)
+    mean_path = np.array(
+        list(accumulate(moves, lambda m, move: m + move[0] * (move[1] - m), initial=variance))
+    )
+    if sigma <= _NEGLIGIBLE_SIGMA:
         return single_path(mean_path)
-    sigma, centre = model.sigma, np.zeros(len(times)) if from_zero else mean_path
-    root, level = (variance / sigma, model.theta / sigma) if from_zero else (0.0, 0.0)
-    lattice = grow(sigma, centre, root, level, pull, times, tail)
+    centre, speeds = np.zeros(len(times)) if from_zero else mean_path, sigmas / sigma
+    root, levels = (variance / sigma, thetas / sigma) if from_zero else (0.0, 0 * thetas)
+    lattice = grow(sigma, centre, root, levels, pull, np.diff(times) * speeds**2, tail)
     y = np.repeat(centre, np.diff(lattice.first)) + sigma * lattice.value
-    return lattice._replace(value=np.maximum(y, 0))
+    speeds = np.repeat(speeds, np.diff(lattice.first)[:-1])
+    return lattice._replace(
+        value=np.maximum(y, 0), noise=lattice.noise / speeds[:, None], drift=lattice.drift / speeds
+    )
 
 
 def rate_lattice(model: Model, times: Array, *, tail: float = TAIL) -> Lattice:
@@ -72,7 +84,7 @@ def rate_lattice(model: Model, times: Array, *, tail: float = TAIL) -> Lattice:
     # Discounting moves the weight towards low rates by up to this many standard deviations.
     tilt = np.sqrt(hull_white.integrated_variance(times[-1] - times[0]))
     tail = max(np.exp(-((np.sqrt(-2 * np.log(tail)) + tilt) ** 2) / 2), 1e-290)
-    lattice = grow(0.0, np.ones(len(times)), 0.0, 0.0, _pull(hull_white.kappa, times), times, tail)
+    lattice = grow(0.0, np.ones(len(times)), 0.0, 0 * steps, _pull(hull_white.kappa, times), steps, tail)
     rate = hull_white.sigma * lattice.value
     state_prices = np.ones(1)
     for n, (now, then) in enumerate(pairwise(map(lattice.nodes, range(len(times))))):

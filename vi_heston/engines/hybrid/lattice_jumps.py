@@ -154,16 +154,16 @@ def _prune(
 
 
 def grow(
-    sigma: float, centre: Array, root: float, level: float, pull: Array, times: Array, tail: float
+    sigma: float, centre: Array, root: float, level: Array, pull: Array, lengths: Array, tail: float
 ) -> Lattice:
     """The tree of states from `root`, whose mean goes the fraction `pull` of the way to `level` a step."""
-    steps = np.diff(times).tolist()
+    steps = lengths.tolist()
     j, state, mass = np.zeros(1), np.array([root]), np.ones(1)
     first, states, moves = [0, 1], [state], []
     for n, h in enumerate(steps):
         layer = Layer(float(centre[n + 1]) ** 0.5, float(sigma), h**0.5, (n + 1) % 2)
         is_regular = abs(h / steps[n - 1] - 1) < 1e-6 if n else bool(root == 0)
-        mean = state + pull[n] * (level - state)
+        mean = state + pull[n] * (level[n] - state)
         targets, probability, noise, drift = _branches(layer, j, state, mean, centre[n], is_regular)
         successor, j, state, mass = _prune(layer, targets, probability, mass, tail)
         moves.append((successor + first[-1], probability, noise, drift))

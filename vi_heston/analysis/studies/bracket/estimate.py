@@ -57,7 +57,7 @@ class Estimator:
         steps = (
             given / _COARSENESS
             if given
-            else 1.5 * advised_euler_steps(problem, self.variance, self.time, DEFAULT_PATHS)
+            else advised_euler_steps(problem, self.variance, self.time, DEFAULT_PATHS)
         )
         steps = min(steps, _MOST_CHOSEN_DATES / _COARSENESS)
         if jumps:

@@ -7,6 +7,7 @@ import numpy as np
 from vi_heston.arrays import Array
 from vi_heston.errors import invalid
 from vi_heston.problem import Barrier, Model, Problem
+from vi_heston.problem.formula import Formula
 from vi_heston.problem.scales import LEAST_VARIANCE
 
 DEFAULT_PATHS = 100_000
@@ -23,17 +24,28 @@ def scheme_of(problem: Problem) -> str:
 
 
 def advised_euler_steps(problem: Problem, variance: float, time: float, paths: int) -> float:
-    """As `advised_steps`, for the fastest that the model gets."""
-    model, horizon = problem.model, problem.option.maturity - time
+    """As `advised_steps`, for the fastest that the model gets: also at a high variance, and across the spots."""
+    model, scales, horizon = problem.model, problem.scales, problem.option.maturity - time
     region = problem.region._replace(start=time, variance=variance)
-    y = max(variance, problem.scales.level, LEAST_VARIANCE) * np.array([1, 1.01])
-    terms = np.array(
-        [model.coefficients(t, region.spots(1, 1), y) for t in model.representative_times(region, 5)]
+    usual = max(variance, scales.level, LEAST_VARIANCE)
+    high = np.clip(scales.variance_reach(usual, horizon, 2.0), usual, 30 * usual)
+    y = np.array([[usual], [1.01 * usual], [high]])
+    spots = region.spots(9, np.exp(min(scales.spread(variance, horizon), 1)))
+    terms = np.array([model.coefficients(t, spots, y) for t in model.representative_times(region, 5)])
+    drift, in_spot, _, in_variance = terms.swapaxes(0, 1)
+    reversion = horizon * np.abs(drift[:, 1] - drift[:, 0]).max() / (0.01 * usual)
+    core = scales.core_spread(variance, horizon) / scales.loading**0.5
+    roughness = (
+        horizon * np.sqrt(in_variance[:, 0].max() / usual) / core * bool(variance or drift[:, 0].any())
     )
-    reversion = horizon * np.abs(np.diff(terms[:, 0]) / np.diff(y)).max()
-    core = problem.scales.core_spread(variance, horizon) / problem.scales.loading**0.5
-    roughness = horizon * np.sqrt(terms[:, 3, 0].max() / y[0]) / core * bool(variance or terms[:, 0].any())
-    steps = 200 + 40 * roughness + 40 * reversion
+    # Where the diffusion grows faster than the variance, the tail moves fastest.
+    in_tail = horizon * max(in_variance[:, 2].max() / high**2 - in_variance[:, 0].max() / usual**2, 0)
+    across = min(np.ptp(np.log(in_spot[:, 0] + 1e-300), axis=1).max(), 2)
+    is_stepped = isinstance(leverage := getattr(model, "leverage", None), Formula) and leverage.may_step_in(
+        "spot"
+    )
+    steps = 200 + (40 + 100 * scales.correlation**4) * roughness + 40 * (reversion + in_tail)
+    steps += across * (2000 if is_stepped else 150)
     if problem.option.barrier:
         steps += 8 * horizon * (model.active_jumps.intensity if model.active_jumps else 0)
     return steps * (paths / DEFAULT_PATHS) ** 0.5

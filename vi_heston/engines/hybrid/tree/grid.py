@@ -51,16 +51,17 @@ class Domain:
     """Where the spot can go between `time` and the maturity, and what stopping the grid short costs."""
 
     def __init__(self, problem: Problem, time: float, variance: float) -> None:
-        model, end = problem.heston, problem.option.maturity
+        model, end = problem.affine, problem.option.maturity
+        self.scales = scales = model.scales_in(problem.region._replace(start=time))
         self.problem, self._time, self.variance = problem, time, variance
         # The bounds divide by the spread, which must not round to zero.
         variance, horizon = max(variance, 1e-14 / (end - time)), end - time
-        self.spread = model.scales.spread(variance, horizon)
-        self.core = min(model.scales.core_spread(variance, horizon), self.spread)
-        self._tails = {side: model.scales.spot_tail(variance, horizon, side > 0) for side in (-1, 1)}
+        self.spread = scales.spread(variance, horizon)
+        self.core = min(scales.core_spread(variance, horizon), self.spread)
+        self._tails = {side: scales.spot_tail(variance, horizon, side > 0) for side in (-1, 1)}
         # A spot that has gone far may have done so on a variance just as rare, which then carries it back.
-        high = float(model.scales.variance_reach(variance, horizon, -np.log(problem.engine.tolerance / 20)))
-        self._returns = {side: model.scales.spot_tail(high, horizon, side > 0) for side in (-1, 1)}
+        high = float(scales.variance_reach(variance, horizon, -np.log(problem.engine.tolerance / 20)))
+        self._returns = {side: scales.spot_tail(high, horizon, side > 0) for side in (-1, 1)}
         carry = model.carry(time, np.linspace(time, end, 33))
         self._drift = {
             side: float(np.ptp(carry) if (side * np.diff(carry)).max() > 0 else 0) for side in (-1, 1)

@@ -56,7 +56,7 @@ class _Induction:
     """Steps one option's values back through the trees."""
 
     def __init__(self, problem: Problem, grid: Grid, level: Level, ys: Lattice, rs: Lattice) -> None:
-        model, times = problem.heston, level.schedule.times(level.counts)
+        model, times = problem.affine, level.schedule.times(level.counts)
         self.contract, self._ys, self._rs, self._steps = GridPayoff(problem, grid), ys, rs, np.diff(times)
         self._yields = model.yield_curve.between(times[:-1], times[1:]) / self._steps
         compensator = model.active_jumps.compensator if model.active_jumps else 0.0
@@ -65,29 +65,35 @@ class _Induction:
         self._jumps = model.active_jumps and JumpIntegral(
             model.active_jumps, grid, self.contract.rebate, level.jump_repeats, self._steps.max()
         )
-        self._scheme = Scheme(
-            *(
-                grid.dx,
-                grid.baseline,
-                grid.walls,
-                float(self.contract.rebate),
-                correlations(model, level.blur),
-            ),
-            compensator=compensator,
-            upwind=problem.engine.scheme == "upwind",
-            exact_forward=level.exact_forward,
-        )
+        pieces = model.pieces(times[0], times[-1] - times[0])
+        ends = times[0] + np.cumsum([length for length, _ in pieces[:-1]])
+        self._piece = np.searchsorted(ends, (times[1:] + times[:-1]) / 2)
+        self._schemes = [
+            Scheme(
+                *(
+                    grid.dx,
+                    grid.baseline,
+                    grid.walls,
+                    float(self.contract.rebate),
+                    correlations(piece, level.blur),
+                ),
+                compensator=compensator,
+                upwind=problem.engine.scheme == "upwind",
+                exact_forward=level.exact_forward,
+            )
+            for _, piece in pieces
+        ]
 
     def step(self, n: int, values: Array, obstacle: Array | None = None) -> Array:
         """From time n + 1 to time n."""
         ys, rs, h, size = self._ys, self._rs, self._steps[n], values.shape[-1]
-        carry = self._shifted_carry[n]
-        rows, growth = expectation(self._scheme, ys, rs, n, carry, values.reshape(-1, size))
+        carry, scheme = self._shifted_carry[n], self._schemes[self._piece[n]]
+        rows, growth = expectation(scheme, ys, rs, n, carry, values.reshape(-1, size))
         if self._jumps:
             self._jumps.apply(rows, h)
             growth *= self._jumps.growth(h)
         obstacle = np.empty((0, size)) if obstacle is None else obstacle
-        if not implicit_step(self._scheme, ys, rs, n, h, self._yields[n], carry, rows, growth, obstacle):
+        if not implicit_step(scheme, ys, rs, n, h, self._yields[n], carry, rows, growth, obstacle):
             raise SolveError(
                 f"engine.steps = {len(self._steps)} is too few for the drift of this model. Raise it."
             )
@@ -161,7 +167,7 @@ def holding_value(
     problem: Problem, variance: float, level: Level, progress: Callable[[int, int], None]
 ) -> Array:
     """The value on the grid of not exercising at the valuation time."""
-    model, times, steps = problem.heston, level.schedule.times(level.counts), level.steps
+    model, times, steps = problem.affine, level.schedule.times(level.counts), level.steps
     ys = variance_lattice(model, variance, times, tail=level.tail, from_zero=level.from_zero)
     rs = rate_lattice(model, times, tail=level.tail)
     events, kind = (

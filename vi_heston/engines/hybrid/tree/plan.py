@@ -11,7 +11,7 @@ from vi_heston.engines.hybrid.lattice import TAIL, correlations
 from vi_heston.engines.hybrid.tree.grid import CELLS_BETWEEN_ANCHORS, ON_A_POINT, Domain
 from vi_heston.engines.hybrid.tree.induction import Level
 from vi_heston.engines.hybrid.tree.schedule import Schedule
-from vi_heston.problem import Problem
+from vi_heston.problem import Model, Problem
 from vi_heston.problem.short_rate import decay_integral
 
 FIRST_LEVELS = 4
@@ -51,6 +51,27 @@ class Plan:
         high, high_wall, _ = self.domain.edge(1, self.x.max(), self._loss)
         return high - low, low_wall and high_wall
 
+    @cached_property
+    def _pieces(self) -> list[Model]:
+        return [
+            piece for _, piece in self.problem.affine.pieces(self.schedule.dates[0], self.schedule.horizon)
+        ]
+
+    @cached_property
+    def _hardest(self) -> Model:
+        """With the largest kappa, sigma and correlation of any piece."""
+        largest = {
+            name: max(abs(getattr(p, name)) for p in self._pieces) for name in ("kappa", "sigma", "rho")
+        }
+        return self._pieces[0].model_copy(update=largest)
+
+    @property
+    def _sigma_ratio(self) -> float:
+        """Of the largest sigma to the least. Where it is least, the nodes lie this many times closer."""
+        return (
+            self._hardest.sigma / min(piece.sigma for piece in self._pieces) if self._hardest.sigma else 1.0
+        )
+
     def _dx(self, steps: int) -> float:
         """Errors in h and in dx^2 then shrink alike, so that one extrapolation removes both."""
         width, is_walled = self._span
@@ -69,7 +90,7 @@ class Plan:
 
         Each level reaches further than the last, so that their differences also show what is cut off.
         """
-        model, loss = self.problem.heston, loss / 2**finer
+        model, loss = self._hardest, loss / 2**finer
         dx /= 2 ** (finer if self.problem.engine.scheme == "upwind" else finer / 2)
         longest = (np.diff(self.schedule.dates) / counts).max()
         grid = self.domain.grid(self.x, dx, loss)
@@ -80,7 +101,8 @@ class Plan:
             tail=min(loss / counts.sum() / 2**finer / 10, 1e-6),
             jump_repeats=int(np.ceil(model.active_jumps.intensity * longest)) if model.active_jumps else 1,
             # Otherwise zero is too rarely reached to matter, or the drift would outrun a fixed lattice.
-            from_zero=model.beta < 2 and model.kappa * self.domain.variance < 8 * model.sigma**2,
+            from_zero=min(piece.beta for piece in self._pieces) < 2
+            and all(piece.kappa * self.domain.variance < 8 * piece.sigma**2 for piece in self._pieces),
             exact_forward=True,
             blur=min(_BLUR * longest / self.schedule.horizon, 1) / 2**finer if self._needs_blur else 0.0,
             shifts_carry=self.domain.is_carried and not any(grid.walls),
@@ -106,19 +128,19 @@ class Plan:
     @property
     def _needs_blur(self) -> bool:
         """Whether the spot has too little noise of its own to blur the trees' nodes together."""
-        return correlations(self.problem.heston)[2] ** 2 < 1 / _MOST_STEPS_FOR_CORRELATION
+        return correlations(self._hardest)[2] ** 2 < 1 / _MOST_STEPS_FOR_CORRELATION
 
     @property
     def needed_steps(self) -> float:
         """The fewest steps with which the trees resemble the model."""
-        model, horizon = self.problem.heston, self.schedule.horizon
+        model, horizon = self._hardest, self.schedule.horizon
         reversion = max(model.kappa, model.stochastic_rate.kappa if model.stochastic_rate else 0.0)
         typical = max(
-            float(model.scales.mean_integrated_variance(self.domain.variance, horizon)) / horizon, 1e-30
+            float(self.domain.scales.mean_integrated_variance(self.domain.variance, horizon)) / horizon, 1e-30
         )
         return max(
             # With fewer, the drift forces multiple jumps at likely nodes, and they add variance.
-            4 * reversion * horizon,
+            4 * reversion * horizon * self._sigma_ratio,
             # The lowest nodes, about sigma^2 h apart, have to resolve the typical variance.
             model.sigma**2 * horizon / typical / 4,
             # Where the trees carry most of the spot's noise, the rest has to blur their nodes together.
@@ -171,7 +193,7 @@ class Plan:
     @property
     def next_order(self) -> float:
         """Where the variance lingers near zero, a term in h^(1 + beta) is left."""
-        return min(1 + self.problem.heston.beta, 2)
+        return min(1 + min(piece.beta for piece in self._pieces), 2)
 
     def _chosen(self, steps: int, finer: int) -> Level:
         counts = self.schedule.share(steps)
@@ -192,7 +214,7 @@ class Plan:
 
     def _nodes(self, level: Level) -> list[Array]:
         """For the variance tree and the rate tree, about the most nodes kept between each pair of dates."""
-        model, horizon = self.problem.heston, self.schedule.horizon
+        model, horizon = self._hardest, self.schedule.horizon
         steps = np.diff(self.schedule.dates) / level.counts
 
         def nodes(kappa: float) -> Array:
@@ -203,12 +225,15 @@ class Plan:
             return np.append(min(dense[0], level.counts[0] + 2), dense[1:])
 
         one, rate = np.ones(len(steps)), model.stochastic_rate
-        return [nodes(model.kappa) if model.sigma else one, nodes(2 * rate.kappa) if rate else one]
+        return [
+            self._sigma_ratio * nodes(min(p.kappa for p in self._pieces)) if model.sigma else one,
+            nodes(2 * rate.kappa) if rate else one,
+        ]
 
     def work(self, level: Level) -> float:
         """Grid values to compute, weighted by their cost. A step also has a fixed cost."""
         problem, (variances, rates) = self.problem, self._nodes(level)
-        weight = 1 + 2 * bool(problem.heston.active_jumps)
+        weight = 1 + 2 * bool(problem.model.active_jumps)
         weight += 2 * (callable(problem.option.payoff) and problem.option.exercise == "american")
         return float(level.counts @ (0.6 * weight * variances * rates * level.size + 1e4))
 

@@ -28,10 +28,13 @@ class Schedule:
         option, end = problem.option, problem.option.maturity
         listed = [(time, amount, option.is_american_at(time)) for time, amount in problem.dividends_due]
         listed += [(time, 0.0, True) for time in option.exercise_times]
-        listed += [(option.exercise_start or 0.0, 0.0, False)]
+        listed += [
+            (time, 0.0, False)
+            for time in (option.exercise_start or 0.0, *problem.model.jump_times(problem.region))
+        ]
         if option.exercise == "american" or option.barrier:
             # Exercise and hits gather where a forward rate turns, and a step across would miss them by chance.
-            listed += [(time, 0.0, False) for time in problem.heston.sharp_knots(start, end)]
+            listed += [(time, 0.0, False) for time in problem.model.sharp_knots(start, end)]
         dates, events = [start], [Event()]
         for time, amount, exercise in sorted(listed):
             if not start + option.date_tolerance < time < end - option.date_tolerance:

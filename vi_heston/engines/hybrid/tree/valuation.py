@@ -21,7 +21,7 @@ class Valuation:
     """The problem's spots at one time and variance. Arrays of rows hold price, delta and gamma."""
 
     def __init__(self, problem: Problem, time: float, variance: float) -> None:
-        problem = problem.model_copy(update={"model": problem.heston.starting_from(variance)})
+        problem = problem.model_copy(update={"model": problem.affine.starting_from(variance)})
         self.problem, self.time, self.variance = problem, time, variance
         self.spot = np.array(problem.at.spot)
         # The value at maturity accounts for a dividend then.
