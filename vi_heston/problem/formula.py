@@ -70,7 +70,7 @@ _STEPS = {np.sign, np.floor, np.ceil, _where} | {
 }
 _KINKS = {FUNCTIONS[name][0] for name in ("abs", "min", "max", "clip")}
 _WORDS = ("and", "or", "not", "if", "else")
-RESERVED = {*VARIABLES, *FUNCTIONS, *_WORDS, "pi"}
+RESERVED = {*VARIABLES, *_WORDS, "pi"}
 _NAME = re.compile(r"(?<![\w.])[^\W\d]\w*")
 _FOREIGN = re.compile(r"[^0-9a-zA-Z_ .,()+\-*/<>=!]")
 _ADVICE = {"^": "Write a power as **.", "%": "Write 5% as 0.05.", "\u2212": "Write a minus sign as -."}

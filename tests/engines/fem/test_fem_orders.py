@@ -42,10 +42,11 @@ class Manufactured:
 
     def source(self, step):
         m, y, decay = self.model, self.y, np.exp(-2 * self.ages[step])
+        b, a_xx, a_xy, a_yy = m.coefficients(1 - self.ages[step], self.strip.spots, y)
         f, f_x = np.sin(2 * self.x + 1), 2 * np.cos(2 * self.x + 1)
         g, g_y = np.cos(3 * (TOP - y)), 3 * np.sin(3 * (TOP - y))
-        diffusion = y / 2 * (-4 * f * g + 2 * m.rho * m.sigma * f_x * g_y - 9 * m.sigma**2 * f * g)
-        drift = (m.rate - m.dividend - y / 2) * f_x * g + m.kappa * (m.theta - y) * f * g_y
+        diffusion = -2 * a_xx * f * g + a_xy * f_x * g_y - 4.5 * a_yy * f * g
+        drift = (m.rate - m.dividend - a_xx / 2) * f_x * g + b * f * g_y
         return decay * ((m.rate - 2) * f * g - diffusion - drift)
 
     def edge_values(self, step):
@@ -103,6 +104,26 @@ def test_order_two_in_time(sigma, weight):
     for norm in (space.h_norm, space.v_norm):
         assert orders([norm(error) for error in errors]) == pytest.approx(2, abs=0.15)
         assert norm(errors[-1]) < 3e-3 * norm(limit)
+
+
+VARYING = {
+    "model.leverage": "(1 + sin(3 * time) / 2) * spot**-0.3",
+    "model.variance_process": {
+        "drift": "kappa * (theta * (1 + time) - variance) - variance**2",
+        "diffusion": "sigma * exp(-time) * sqrt(variance * (1 + variance))",
+    },
+}
+
+
+@pytest.mark.parametrize("weight", [Weight(0.5, 0, 4), Weight(1.5, 0, 0, tail_power=4, tail_start=0.2)])
+def test_order_two_with_coefficients_that_vary_in_time(weight):
+    problem = problem_with(0.8).replace(VARYING)
+    runs = [solve(problem, weight, cells, cells) for cells in (12, 24, 48)]
+    together = [space.h_norm(u - exact) / space.h_norm(exact) for u, exact, space in runs]
+    assert (orders(together)[-1], together[-1] < 5e-3) == (pytest.approx(2, abs=0.15), True)
+    limit, _, space = solve(problem, weight, 8, 512)
+    in_time = [space.h_norm(solve(problem, weight, 8, steps)[0] - limit) for steps in (16, 32, 64)]
+    assert orders(in_time) == pytest.approx(2, abs=0.15)
 
 
 @pytest.mark.parametrize("beta", [0.01, 0.5, 1, 7])

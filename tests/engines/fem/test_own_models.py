@@ -214,9 +214,8 @@ def test_a_changed_problem_keeps_fields_of_any_kind(tmp_path):
 
 def test_what_knows_only_heston_refuses_other_models():
     problem = PUT.replace({"model": Garch(**HESTON)})
-    assert (applicable_engines(problem), scales_with_the_strike(problem)) == (["fem"], False)
+    assert (applicable_engines(problem), scales_with_the_strike(problem)) == (["fem", "mc"], False)
     for action in (
-        vi_heston.verify,
         vi_heston.weighted_space,
         lambda p: vi_heston.solve(p.with_engine("tree")),
     ):

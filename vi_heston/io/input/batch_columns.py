@@ -9,15 +9,13 @@ from typing import NamedTuple
 from vi_heston.errors import InputError
 from vi_heston.io.input.aliases import AMBIGUOUS, FLAT_NAMES, TABLES, parameter_key, require_known, squeezed
 from vi_heston.io.input.sheet import Sheet
-from vi_heston.io.input.text_values import AMOUNTS, FORMULAS, FRACTIONS, clean_value
+from vi_heston.io.input.text_values import AMOUNTS, FRACTIONS, clean_value
 from vi_heston.io.input.unread_columns import advice_by_cells, advice_by_name, holds_only, is_neutral
-from vi_heston.problem.leverage import is_a_path
 
 _REQUIRED = (
     *("model.rate", "model.kappa", "model.theta", "model.sigma", "model.rho"),
     *("option.type", "option.strike", "option.maturity", "at.spot", "at.variance"),
 )
-_FORMULA_KEYS = {key.rpartition(".")[2]: key for key in FORMULAS}
 _WORD_KEYS = ("option.type", "option.exercise")
 _TIMES = {"option.maturity", "option.exercise_times", "option.exercise_start", "at.time"}
 # These are for columns only, where the whole header shows whether rf is the risk-free or the foreign rate.
@@ -94,17 +92,6 @@ def _refuse_a_near_miss(heading: str, given: Collection[str]) -> None:
             raise InputError(f"{error} {rename}") from None
 
 
-def _refuse_a_formula(heading: str, cells: list[str]) -> None:
-    """Under these names a number may be the user's own, such as a warrant's leverage. A formula is not."""
-    key = _FORMULA_KEYS.get(squeezed(heading))
-    if key and any(
-        is_a_path(cell)
-        or re.search(r"\b(spot|variance|time)\b.*[*/)]|[*/(].*\b(spot|variance|time)\b", cell[:2000])
-        for cell in cells
-    ):
-        raise InputError(f"column {heading!r} is read only under the name {key}. {_if_your_own(heading)}")
-
-
 def _named_columns(headings: Mapping[int, str], sheet: Sheet) -> dict[str, Column]:
     columns: dict[str, Column] = {}
     has_domestic = any(_DOMESTIC.fullmatch(_name_of_a_rate(heading)) for heading in headings.values())
@@ -168,7 +155,6 @@ def read_columns(
     }
     for position, heading in headings.items():
         _refuse_a_near_miss(heading, given)
-        _refuse_a_formula(heading, sheet.column(position))
         if note := _note_on_unread(heading, sheet.column(position), priced):
             notes[position] = note
     if "option.payoff" in given:

@@ -9,9 +9,7 @@ from vi_heston.io.input.text_values import clean_value
 
 _EXERCISE = "write exercise, or exercise_times for Bermudan dates"
 _BARRIER = "write barrier.lower, barrier.upper or barrier.rebate"
-_PAYOFF = (
-    "write type, or payoff for a table of [spot, value]; a payoff that depends on the path is not priced"
-)
+_PAYOFF = "write type, or payoff for a formula or a table of [spot, value]; a payoff that depends on the path is not priced"
 _SIZE = "prices are for one unit of the underlying"
 
 # Whole words of a heading, stems anywhere in it, and what to write instead.
@@ -45,9 +43,9 @@ _BY_NAME = [
             "write jumps.intensity, jumps.mean and jumps.std",
         ),
         (
-            r"leverage|hurst|(kappa|theta|sigma|rho|xi|v0) ?[12]",
+            r"leverage|diffusion|hurst|(kappa|theta|sigma|rho|xi|v0) ?[12]",
             "localvol",
-            "the model has one kappa, theta, sigma and rho",
+            "the model has one variance; write model.leverage or model.variance_process.diffusion for a formula",
         ),
         (
             "(?<!market )(?<!mkt )cap|capped|floor|asian|quanto|power|fixings?|reset|(strike|k) ?[12]",

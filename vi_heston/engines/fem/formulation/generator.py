@@ -68,6 +68,8 @@ class Generator:
         def coefficients(spots: Array, variances: Array) -> Array:
             variances = np.maximum(variances, _NEARLY_ZERO)
             values = self._coefficients(time, self.strike * spots, variances)
+            if self.weight.tail_power:
+                values[0] -= values[3] / 2 * self.weight.tail_slope(variances)
             values[3] /= variances
             if model.depends_on_spot and values[1].max() > _FASTEST:
                 slowing = _FASTEST / np.maximum(values[1], _FASTEST)

@@ -1,11 +1,13 @@
 """The option as data for the obstacle problem: terminal value, obstacle, edge values and events."""
 
 from collections.abc import Callable
+from contextlib import nullcontext
 
 import numpy as np
 
 from vi_heston.arrays import Array
 from vi_heston.engines.fem.formulation import lines
+from vi_heston.engines.fem.formulation.edge_lines import EdgeLines
 from vi_heston.engines.fem.formulation.far_field import FarField
 from vi_heston.engines.fem.formulation.jumps import JumpIntegral
 from vi_heston.engines.fem.mesh.partition import Partition
@@ -48,7 +50,11 @@ class ObstacleData:
         self._obstacle = (
             np.where(self._payoff > 0, self._payoff, -1.0) if is_never_negative(problem) else self._payoff
         )
-        self._far_field = FarField(problem, time_grid, self._spots[edge], self._variances[edge])
+        self._far_field = (
+            EdgeLines(problem, time_grid, partition)
+            if callable(option.payoff) and isinstance(partition, Strip)
+            else FarField(problem, time_grid, self._spots[edge], self._variances[edge])
+        )
         self._rebate = option.barrier.rebate if option.barrier else 0.0
         self.on_barrier = option.barrier.lies_at(self._spots[edge]) if option.barrier else None
         self.jumps, self._source = None, None
@@ -136,7 +142,8 @@ class ObstacleData:
         )
 
     def edge_values(self, step: int) -> Array:
-        values = self._far_field.values(step)
+        with collective_errors(self.comm) if callable(self.option.payoff) else nullcontext():
+            values = self._far_field.values(step)
         if self.on_barrier is not None:
             values = np.where(self.on_barrier, self._rebate, values)
         return values / self._unit_on_edge

@@ -1,6 +1,6 @@
 """The measure m(dx, dy) = y^(beta - 1) exp(-gamma |x| - mu y) dx dy, and quadrature against it."""
 
-from dataclasses import dataclass
+from dataclasses import KW_ONLY, dataclass
 from functools import cache
 
 import numpy as np
@@ -9,13 +9,15 @@ from numpy.polynomial import legendre
 
 from vi_heston.arrays import Array
 from vi_heston.errors import invalid
-from vi_heston.problem import Problem
+from vi_heston.problem import Model, Problem, StochasticVolatility
 
 # Gauss points along each axis: enough for the forms' integrands, of degree 3.
 POINTS = 4
 _MOMENT_POINTS, LARGEST_UNSCALED = 16, 30
 # A steeper weight than this varies too much within a coarse cell, and gains nothing.
 _LARGEST_POWER, _DEFAULT_DECAY = 2.0, 10.0
+# The same for a power tail, which is worth following if the domain is this many typical variances high.
+_STEEPEST_TAIL, _LONG_TAIL = 4.0, 10
 # At beta = 0 the speed measure has infinite mass. The form makes up for any other exponent.
 _SMALLEST_POWER = 1e-3
 # The largest fall of the weight's logarithm over the domain that a user may ask for.
@@ -52,14 +54,25 @@ class Weight:
     beta: float
     gamma: float
     mu: float
+    _: KW_ONLY
+    tail_power: float = 0.0
+    tail_start: float = 1.0
+    """The further factor (1 + y / tail_start)^-tail_power, for a variance whose speed measure has such a tail."""
 
     def to_dict(self) -> dict[str, float]:
-        return {"beta": self.beta, "gamma": self.gamma, "mu": self.mu}
+        return {name: value for name, value in vars(self).items() if self.tail_power or "tail" not in name}
+
+    def _decay(self, y: Array) -> Array:
+        return np.exp(-self.mu * y - self.tail_power * np.log1p(y / self.tail_start))
+
+    def tail_slope(self, y: Array) -> Array:
+        """That of the further factor's log. The forms know no such factor, so it joins the drift."""
+        return -self.tail_power / (self.tail_start + y)
 
     def density(self, y: Array) -> Array:
         """y^(beta - 1) exp(-mu y). Past beta = 30 that leaves floating point, and is scaled to 1 at its peak."""
         if self.beta <= LARGEST_UNSCALED or self.mu == 0:
-            return y ** (self.beta - 1) * np.exp(-self.mu * y)
+            return y ** (self.beta - 1) * self._decay(y)
         distance = y * self.mu / (self.beta - 1) - 1
         return np.exp((self.beta - 1) * (np.log1p(distance) - distance))
 
@@ -79,8 +92,22 @@ class Weight:
         masses = weights * self.density(variances[:-1, None] + heights * s)
         if variances[0] == 0 and self.beta <= LARGEST_UNSCALED:
             s[0], singular = gauss_rule(_MOMENT_POINTS, self.beta - 1)
-            masses[0] = singular * heights[0] ** (self.beta - 1) * np.exp(-self.mu * heights[0] * s[0])
+            masses[0] = singular * heights[0] ** (self.beta - 1) * self._decay(heights[0] * s[0])
         return _fit(POINTS, s, masses)
+
+
+def _speed_power(problem: Problem, y_max: float) -> float | None:
+    """p, if the speed measure exp(integral of 2 b / a_yy) / a_yy goes about like y^p at the top of the domain."""
+    model, region = problem.model, problem.region
+    if model.is_affine or type(model).weight not in (Model.weight, StochasticVolatility.weight):
+        return None
+    y = y_max * np.array([[0.25], [1]]) * [1, 1.001]
+    terms = np.mean(
+        [model.coefficients(t, region.spots(1), y) for t in model.sampled_times(region, 5)], axis=0
+    )
+    with np.errstate(all="ignore"):
+        lower, top = (2 * terms[0] * y / terms[3])[:, 0] - np.diff(np.log(terms[3]))[:, 0] / np.log(1.001)
+    return float(top) if 2 * lower < top < 0 and y_max > _LONG_TAIL * problem.typical_variance else None
 
 
 def choose_weight(problem: Problem, x_reach: float, y_max: float) -> Weight:
@@ -93,6 +120,11 @@ def choose_weight(problem: Problem, x_reach: float, y_max: float) -> Weight:
             )
             raise invalid(f"engine.{key}", value, allowed)
     beta = max(beta, _SMALLEST_POWER)
+    if (power := _speed_power(problem, y_max)) is not None:
+        beta = min(beta, _LARGEST_POWER)
+        tail = max(beta - 1 - max(power, -_STEEPEST_TAIL), 1e-3)
+        start = problem.typical_variance * max(tail / beta - 1, 1)
+        return Weight(beta, engine.gamma or 0.0, engine.mu or 0.0, tail_power=tail, tail_start=start)
     if engine.mu is not None:
         # The weight peaks near beta / mu, which has to stay near the variance's mean for the form to be stable.
         return Weight(

@@ -9,6 +9,7 @@ import numpy as np
 
 from vi_heston.arrays import Array
 from vi_heston.engines.fem.adaptivity.error_estimate import Truncation
+from vi_heston.engines.fem.formulation.edge_lines import elasticity
 from vi_heston.engines.fem.mesh.kinks import break_even, payoff_kinks
 from vi_heston.problem import Problem
 from vi_heston.problem.bounds import is_knocked_out, price_size
@@ -75,12 +76,32 @@ def _edge(outward: SpotTail, back: SpotTail, point: float, kink: float, target: 
     )
 
 
+def _misfit(problem: Problem, edge: float, side: int) -> float:
+    """How wrong a function's value on an edge at this spot may be.
+
+    The edge takes the price to be a power of the spot. The payoff's distance from that counts at each spot by the
+    chance that a martingale gets there.
+    """
+    option, size = problem.option, price_size(problem, np.array([edge]))[0]
+    if option.has_code and problem.is_heston:
+        # Checkpoints of format 1 are found by this coarser rule.
+        return float(size)
+    inwards = np.log(option.strike / edge) * np.linspace(0, 1, 24)
+    factors = np.exp(
+        np.concatenate([inwards, inwards[-1] - side * np.linspace(0, 3, 7), side * np.arange(1, 3)])
+    )
+    variances, power = problem.typical_variance * np.array([[0.25], [4]]), elasticity(problem, edge, side)
+    times = np.linspace(min(problem.at.time), option.maturity, 3 if option.payoff_varies_in_time else 1)
+    payoffs = np.array([option.payoff_at(time, edge * factors, variances) for time in times])
+    gaps = np.abs(payoffs - payoffs[..., :1] * factors**power) * np.minimum(1 / factors, 1)
+    return float(gaps.max()) + 1e-30 * option.strike
+
+
 def _unknown_edge(problem: Problem, outward: SpotTail, point: float, side: int, target: float) -> _Edge:
-    """For a payoff function: the value on the edge may be wrong by its whole size."""
+    """For a payoff function, which need not become straight."""
     strike = problem.option.strike
-    distances = np.geomspace(0.3 * min(outward.reach(target), _FARTHEST), _FARTHEST, 80)
-    for distance in distances:
-        size = price_size(problem, strike * np.exp([side * (point + distance)]))[0] / strike
+    for distance in np.geomspace(0.3 * min(outward.reach(target), _FARTHEST), _FARTHEST, 80):
+        size = _misfit(problem, strike * np.exp(side * (point + distance)), side) / strike
         if np.log(size) + outward.log_probability(distance) <= np.log(target):
             break
     inside = np.linspace(0, distance, 40)

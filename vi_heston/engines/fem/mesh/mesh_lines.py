@@ -11,6 +11,7 @@ from vi_heston.engines.fem.mesh.grading import Count, Grading, graded_nodes, sin
 from vi_heston.engines.fem.mesh.kinks import break_even
 from vi_heston.problem import Problem
 from vi_heston.problem.breaks import lasting_breaks
+from vi_heston.problem.scales import LEAST_VARIANCE
 
 _MOST_PINNED_KINKS, _MOST_PINNED_PEAKS, _MOST_PINNED_VARIANCES = 12, 100, 8
 
@@ -34,6 +35,8 @@ _SHARE_AT_VARIANCES, _WIDTH_AT_VARIANCES = 0.8, 1.25
 _OF_ROUGHNESS, _OF_LEVEL = 1 / 5, 1 / 10
 # The offset under the root, as a share of the variance that the drift adds; it falls to the least Feller factor cubed.
 _OFFSET, _LEAST_FELLER_FACTOR = 0.3, 0.2
+# A tail starts at the variance that is passed at these log odds. One that ends within this multiple is left alone.
+_ODDS_OF_TAIL, _USUAL_TAIL, _THINNEST = 0.0, 5, 0.15
 
 type Peak = tuple[float, float, float]
 """The centre, width and share of a cluster of mesh lines."""
@@ -150,6 +153,23 @@ def _spot_grading(problem: Problem, domain: Domain, focus: Sequence[float], widt
     return sinh_grading(centres, widths, shares, domain.x_min, domain.x_max)
 
 
+def _thinned_tail(problem: Problem, domain: Domain) -> Grading:
+    """A heavy tail puts the top edge decades up, where few paths go. Lines are spaced as if it were nearer."""
+    if not problem.model.is_affine:
+        usual = max(problem.typical_variance, LEAST_VARIANCE)
+        start = max(
+            min(float(problem.scales.variance_reach(usual, domain.horizon, _ODDS_OF_TAIL)), domain.y_max),
+            usual,
+        )
+        if domain.y_max > _USUAL_TAIL * start:
+            power = max(np.log(_USUAL_TAIL) / np.log(domain.y_max / start), _THINNEST)
+            return Grading(
+                lambda y: start / power * np.expm1(power * np.log1p(y / start)),
+                lambda z: start * np.expm1(np.log1p(power * z / start) / power),
+            )
+    return Grading(lambda y: y, lambda z: z)
+
+
 def _variance_grading(problem: Problem, domain: Domain, focus_width: float) -> Grading:
     """Graded in the root of the expected integrated variance, around where the variance goes."""
     scales, at, horizon = problem.scales, problem.at, domain.horizon
@@ -163,21 +183,24 @@ def _variance_grading(problem: Problem, domain: Domain, focus_width: float) -> G
         / scales.loading
     )
     asked = np.array([min(at.variance), max(at.variance)])
-    visited = np.concatenate([asked, scales.mean_variance(asked, horizon)])
+    tail = _thinned_tail(problem, domain)
+    visited = tail.stretch(np.concatenate([asked, scales.mean_variance(asked, horizon)]))
     low, high = np.sqrt(visited.min() + offset), np.sqrt(visited.max() + offset)
     width = (high - low) / 2 + _OF_ROUGHNESS * scales.roughness * np.sqrt(memory) + _OF_LEVEL * high
     centre = (low + high) / 2
     peaks = [(centre, width, 1.0)]
     if focus_width and len(at.variance) <= _MOST_PINNED_VARIANCES:
-        roots = np.sqrt(np.array(at.variance) + offset)
+        roots = np.sqrt(tail.stretch(np.array(at.variance)) + offset)
         peaks += [
             (root, _WIDTH_AT_VARIANCES * width * focus_width, _SHARE_AT_VARIANCES / len(roots) ** 0.5)
             for root in roots
         ]
     centres, widths, shares = np.array(peaks).T
-    in_root = sinh_grading(centres, widths, shares, np.sqrt(offset), np.sqrt(domain.y_max + offset))
+    top = float(tail.stretch(np.array(domain.y_max)))
+    in_root = sinh_grading(centres, widths, shares, np.sqrt(offset), np.sqrt(top + offset))
     return Grading(
-        lambda y: in_root.stretch(np.sqrt(y + offset)), lambda s: in_root.unstretch(s) ** 2 - offset
+        lambda y: in_root.stretch(np.sqrt(tail.stretch(y) + offset)),
+        lambda s: tail.unstretch(in_root.unstretch(s) ** 2 - offset),
     )
 
 
