@@ -1,6 +1,7 @@
 """The exercise region over time and variance."""
 
 from dataclasses import dataclass, field
+from functools import cached_property
 from typing import Any, Literal
 
 import numpy as np
@@ -83,6 +84,11 @@ class Boundary:
         """The edge that faces the strike, indexed [time, variance]."""
         return self._edge(None, 0)
 
+    @cached_property
+    def _has_kinks_in_time(self) -> bool:
+        model = self.problem.model
+        return not model.is_code and bool(model.jump_times(self.problem.region))
+
     def _require_inside(self, times: Array, variances: Array) -> None:
         for name, values, known in (("time", times, self.times), ("variance", variances, self.variances)):
             outside = values[~((values >= known[0] - 1e-12) & (values <= known[-1] + 1e-12))]
@@ -113,9 +119,8 @@ class Boundary:
         roots, wanted = (-np.sqrt(np.maximum(option.maturity - t, 0)) for t in (self.times, times.ravel()))
 
         def interpolate(table: Array, width: int) -> Array:
-            return at_points(
-                table, lagrange(self.variances, variances.ravel(), width), lagrange(roots, wanted, width)
-            )
+            in_time = lagrange(roots, wanted, 2 if self._has_kinks_in_time else width)
+            return at_points(table, lagrange(self.variances, variances.ravel(), width), in_time)
 
         return across_gaps(values, interpolate).reshape(times.shape)[()]
 

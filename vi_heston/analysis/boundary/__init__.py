@@ -286,8 +286,14 @@ def boundary(
     if is_driven and option.exercise != "european":
         window = option.maturity - (option.exercise_start or 0)
         ladder = option.maturity - window * (np.arange(1, _DEFAULT_TIMES) / _DEFAULT_TIMES) ** 2
+        # Backwards from a jump of the model the boundary starts afresh, as from the maturity.
+        jumps = np.array(problem.model.jump_times(problem.region))
+        if len(jumps) <= _DEFAULT_TIMES:
+            ladder = np.append(ladder, jumps - np.diff(jumps, prepend=0) * np.array([[0], [0.04], [0.25]]))
         times = tuple(
-            float(f"{t:.12g}") for t in ladder if t > min(problem.at.time) and option.exercise == "american"
+            float(f"{t:.12g}")
+            for t in ladder
+            if t > max(min(problem.at.time), option.exercise_start or 0) and option.exercise == "american"
         )
         edges = on_first_rank(run.comm, lambda: _scouted_edges(problem))
         goal = Goal(True, times if len(problem.at.time) < _DEFAULT_TIMES else (), edges, slices.estimates)

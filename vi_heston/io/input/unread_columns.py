@@ -9,7 +9,7 @@ from vi_heston.io.input.text_values import clean_value
 
 _EXERCISE = "write exercise, or exercise_times for Bermudan dates"
 _BARRIER = "write barrier.lower, barrier.upper or barrier.rebate"
-_PAYOFF = "write type, or payoff for a formula or a table of [spot, value]; a payoff that depends on the path is not priced"
+_PAYOFF = "write type, or payoff for a formula or [spot, value] pairs; a payoff that depends on the path is not priced"
 _SIZE = "prices are for one unit of the underlying"
 
 # Whole words of a heading, stems anywhere in it, and what to write instead.

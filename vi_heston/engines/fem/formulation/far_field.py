@@ -13,7 +13,8 @@ _STEPS_AT_ONCE, _EXERCISE_SHARES = 128, np.linspace(1e-12, 1, 33)
 class FarField:
     """The value without volatility: the best discounted payoff along the forward.
 
-    It is exact where the payoff is straight. A payoff function has it only on a user's mesh. Values are those just after a time's own event.
+    It is exact where the payoff is straight. A payoff function has it only on a user's mesh.
+    Values are those just after a time's own event.
     """
 
     def __init__(self, problem: Problem, time_grid: TimeGrid, spots: Array, variances: Array) -> None:
