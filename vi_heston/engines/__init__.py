@@ -10,12 +10,15 @@ from vi_heston.engines.fem import start_petsc
 from vi_heston.engines.implied import with_implied_volatilities
 from vi_heston.engines.run import Goal, Progress, Run, Store, silent
 from vi_heston.engines.support import require_support
-from vi_heston.errors import cannot_start
+from vi_heston.errors import cannot_start, invalid
 from vi_heston.parallel import Comm, world
 from vi_heston.problem import Problem
+from vi_heston.problem.parameters import shifts_of
 from vi_heston.problem.soundness import check_model
 from vi_heston.problem.unit_warnings import unit_warnings
 from vi_heston.results import Result
+
+_DIFFERENTIATED = ("fem", "fourier")
 
 
 @contextmanager
@@ -45,7 +48,7 @@ def _solver(engine: str, goal: Goal) -> Callable[[Problem, Run], Result]:
             return mc.solve
         from vi_heston.engines import fourier
 
-        return fourier.solve
+        return partial(fourier.solve, shifts=goal.shifts)
 
 
 def make_run(comm: Comm | None, progress: Progress | None, checkpoints: Store | None = None) -> Run:
@@ -79,11 +82,16 @@ def solve(
     comm: Comm | None = None,
     progress: Progress | None = None,
     checkpoints: Store | None = None,
+    sensitivities: bool = False,
 ) -> Result:
     """Price the problem with its engine.
 
     Every rank of `comm` (by default all ranks) must call this, and each gets the whole result.
     `progress` is called with a stage's name, the steps done and the steps in all.
     With `checkpoints`, a finite-element solve stores its state as it goes.
+    With `sensitivities`, each point also has the price's derivatives in the model's numbers.
     """
-    return run_engine(problem, make_run(comm, progress, checkpoints))
+    if sensitivities and problem.engine.name not in _DIFFERENTIATED:
+        raise invalid("engine.name", problem.engine.name, '"fem" or "fourier" for sensitivities')
+    goal = Goal(shifts=shifts_of(problem)) if sensitivities else None
+    return run_engine(problem, make_run(comm, progress, checkpoints), goal)

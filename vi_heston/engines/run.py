@@ -5,10 +5,14 @@ from contextlib import AbstractContextManager
 from dataclasses import dataclass
 from typing import Any, NamedTuple, Protocol
 
+import numpy as np
+
 from vi_heston.arrays import Array
 from vi_heston.parallel import Comm
 from vi_heston.problem import Problem
+from vi_heston.problem.parameters import Shift
 from vi_heston.results import Point, Surface
+from vi_heston.results.greeks import greek_shares
 
 type Progress = Callable[[str, int, int], None]
 """Called with the name of the current stage, the steps done and the steps in all."""
@@ -74,6 +78,8 @@ class Goal:
     """Gather mesh lines here."""
     estimates: Callable[[Surface, Collection[Any] | None], dict[Any, Estimate]] | None = None
     """Numbers that drive refinement together with the prices, by keys that every grid shares: some, or all."""
+    shifts: tuple[Shift, ...] = ()
+    """The model's numbers to differentiate the prices in."""
     keeps_every_step: bool = False
     """On a fixed grid."""
 
@@ -88,10 +94,19 @@ class Goal:
 
 def judge(problem: Problem, points: Sequence[Point], advice: str) -> tuple[bool, tuple[str, ...]]:
     """Whether every error is within the tolerance, and the warning to give if not."""
-    worst = max(point.error or 0.0 for point in points) / problem.option.strike
-    if worst <= problem.engine.tolerance:
-        return True, ()
-    return False, (
-        f"engine.tol = {problem.engine.tolerance:g} was not met: the estimated error is {worst:.2g} of the "
-        f"strike. {advice}",
-    )
+    engine, warnings = problem.engine, []
+    if (worst := max(point.error or 0.0 for point in points) / problem.option.strike) > engine.tolerance:
+        warnings.append(
+            f"engine.tol = {engine.tolerance:g} was not met: the estimated error is {worst:.2g} of the strike. {advice}"
+        )
+    if engine.greek_tol and engine.name != "fourier":
+        share, name, point = max(
+            greek_shares(problem, points), key=lambda found: found[0], default=(0, "", points[0])
+        )
+        if share > engine.greek_tol:
+            miss = f"has an estimated error of {share:.2g} of its scale" if share < np.inf else "is withheld"
+            warnings.append(
+                f"engine.greek_tol = {engine.greek_tol:g} was not met: {name} at spot {point.spot:g} and variance "
+                f"{point.variance:g} {miss}. It may jump there, as gamma does on the exercise boundary. {advice}"
+            )
+    return not warnings, tuple(warnings)

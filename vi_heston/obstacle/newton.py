@@ -273,6 +273,22 @@ class NewtonSolver:
             )
         return self._u.array_r.copy()
 
+    def solve_linearized(self, right: Array, gaps: Array, tolerance: float) -> Array:
+        """x from the last solution's Jacobian. The penalty pulls it towards -`gaps` at the active nodes."""
+        ksp, load, x = self._snes.getKSP(), *self._bounds
+        self._linearize(self._snes, self._u, self._full_jacobian, self._jacobian)
+        held = self._penalty.strength * self.active if self._penalty else 0.0
+        # The Krylov tolerance is set for the solution's own size.
+        scale = self._step_tolerance / tolerance
+        load.array[:] = scale * (right - held * gaps)
+        ksp.setOperators(self._full_jacobian, self._jacobian)
+        ksp.solve(load, x)
+        if ksp.getConvergedReason() < 0:
+            raise failures.StepFailure(
+                f"the tangent of {self._equation.name} did not converge. {self.operator.advice}"
+            )
+        return x.array_r / scale
+
     def contact(self) -> Array:
         """The nodes that the obstacle holds in the last solution."""
         return self.operator.contact_set(self.active)

@@ -14,8 +14,9 @@ SETTINGS = {
     "fem": {
         *("tol", "cells", "steps", "penalty", "method", "gamma", "mu"),
         *("extrapolate", "estimate_error", "max_unknowns", "petsc_options", "mesh", "degree", "refinements"),
+        "greek_tol",
     },
-    "tree": {"tol", "steps", "dx", "scheme", "extrapolate", "estimate_error"},
+    "tree": {"tol", "greek_tol", "steps", "dx", "scheme", "extrapolate", "estimate_error"},
     "mc": {"steps", "paths", "seed", "exercise_dates", "scheme"},
     "fourier": {"tol"},
 }
@@ -63,6 +64,9 @@ class Engine(Table):
     paths: Count | None = Field(None, ge=100, le=10**10, description="a whole number from 100 to ten billion")
     seed: Count | None = Field(None, ge=0, lt=2**63, description="a whole number, 0 or more and below 2^63")
     exercise_dates: Count | None = Field(None, ge=1, le=10**4, description="a whole number from 1 to 10,000")
+    greek_tol: Number | None = Field(
+        None, ge=1e-8, le=1, description="a fraction of each Greek's scale, from 1e-8 to 1"
+    )
 
     @model_validator(mode="after")
     def _has_a_scheme_of_its_own(self) -> Self:

@@ -1,7 +1,6 @@
 """Numbers that are constant in pieces: [[until, value], ...], of which the last goes on."""
 
 from bisect import bisect_right
-from itertools import pairwise
 
 import numpy as np
 
@@ -28,7 +27,7 @@ def value_after(value: Piecewise, time: float) -> float:
     """That of the piece which goes on from this time."""
     if not isinstance(value, tuple):
         return value
-    return value[min(bisect_right(value, (time, float("inf"))), len(value) - 1)][1]
+    return value[min(bisect_right(value, time, key=lambda piece: piece[0]), len(value) - 1)][1]
 
 
 def values_after(value: Piecewise, times: Array) -> Array | float:
@@ -39,5 +38,5 @@ def values_after(value: Piecewise, times: Array) -> Array | float:
 
 
 def changes_of(value: Piecewise) -> list[float]:
-    pairs = pairwise(value) if isinstance(value, tuple) else ()
-    return [until for (until, before), (_, after) in pairs if before != after]
+    """Also between equal pieces, each of which has a sensitivity of its own."""
+    return [until for until, _ in value[:-1]] if isinstance(value, tuple) else []

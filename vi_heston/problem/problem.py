@@ -107,6 +107,9 @@ class Problem(Table):
 
     @model_validator(mode="after")
     def _payoff_knows_its_numbers(self) -> Self:
+        return self._with_its_payoff_bound()
+
+    def _with_its_payoff_bound(self) -> Self:
         model, option = self.model, self.option
         if isinstance(formula := option.payoff, Formula):
             terms = {"strike": option.strike, "maturity": option.maturity}
@@ -210,6 +213,10 @@ class Problem(Table):
         if not self.option.knock_in:
             return self
         return self.model_copy(update={"option": self.option.model_copy(update={"barrier": None})})
+
+    def with_model(self, model: StochasticVolatility) -> Self:
+        """Without validating it."""
+        return self.model_copy(update={"model": model})._with_its_payoff_bound()
 
     def with_engine(self, name: str, **settings: Any) -> "Problem":
         """The same problem for an engine, without the settings that it has now."""

@@ -31,3 +31,15 @@ class ShortRate(Table):
         closed = (safe + 2 * np.expm1(-safe) - np.expm1(-2 * safe) / 2) / safe**3
         series = 1 / 3 - z / 4 + 7 * z**2 / 60 - z**3 / 24 + 31 * z**4 / 2520
         return self.sigma**2 * time**3 * np.where(z > 1e-2, closed, series)
+
+    def integrated_variance_in_kappa(self, time: ArrayLike) -> Array:
+        """Its derivative in kappa."""
+        time = np.asarray(time, dtype=float)
+        z = self.kappa * time
+        safe = np.maximum(z, 1e-2)
+        closed = (
+            np.expm1(-safe) ** 2 / safe**3
+            - 3 * (safe + 2 * np.expm1(-safe) - np.expm1(-2 * safe) / 2) / safe**4
+        )
+        series = -1 / 4 + 7 * z / 30 - z**2 / 8 + 31 * z**3 / 630
+        return self.sigma**2 * time**4 * np.where(z > 1e-2, closed, series)

@@ -1,16 +1,20 @@
 """Prices with their errors and Greeks: one at a time, or as arrays."""
 
-from dataclasses import dataclass, fields
+from collections.abc import Sequence
+from dataclasses import dataclass, field, fields, replace
+from typing import Any
 
 import numpy as np
 
 from vi_heston.arrays import Array
 from vi_heston.errors import SolveError
 
+GREEKS = ("delta", "gamma", "theta", "vega")
+
 
 @dataclass(frozen=True)
 class Point:
-    """`error` is in currency, `vega` per unit of volatility, `theta` per year. None: not computed."""
+    """`error` is in currency, `vega` per unit of volatility, `theta` per year. None: not computed, or withheld."""
 
     spot: float
     variance: float
@@ -22,11 +26,29 @@ class Point:
     theta: float | None = None
     vega: float | None = None
     implied_volatility: float | None = None
-    """Black-Scholes's, for a European call or put whose price determines it."""
+    """Black-Scholes's, with the same exercise, for a call or a put whose price determines it."""
     bound: str | None = None
     """It is "lower" for a price that is biased downwards by more than `error` says."""
+    delta_error: float | None = None
+    gamma_error: float | None = None
+    theta_error: float | None = None
+    vega_error: float | None = None
+    sensitivities: dict[str, float] | None = field(default=None, hash=False)
+    """The price's derivatives in the model's numbers, if they were asked for."""
+    sensitivity_errors: dict[str, float | None] | None = field(default=None, hash=False)
 
-    def to_dict(self) -> dict[str, float | str | None]:
+    def with_sensitivities(
+        self, names: Sequence[str], values: Sequence[float], errors: Sequence[float]
+    ) -> "Point":
+        """Those that are not numbers are left out."""
+        rows = [row for row in zip(names, values, errors, strict=True) if np.isfinite(row[1])]
+        return replace(
+            self,
+            sensitivities={name: value + 0.0 for name, value, _ in rows},
+            sensitivity_errors={name: error if np.isfinite(error) else None for name, _, error in rows},
+        )
+
+    def to_dict(self) -> dict[str, Any]:
         return {name: value for name, value in vars(self).items() if value is not None or name == "error"}
 
 
@@ -40,6 +62,27 @@ class Values:
     gamma: Array
     theta: Array
     vega: Array
+    delta_error: Array
+    gamma_error: Array
+    theta_error: Array
+    vega_error: Array
+
+    @classmethod
+    def of(cls, price: Array, error: Array, greeks: Array, greek_errors: Array) -> "Values":
+        return cls(price, error, *greeks, *greek_errors)
+
+    @classmethod
+    def at_maturity(cls, price: Array, delta: Array) -> "Values":
+        exact, blank = np.zeros(price.shape), np.full((3, *price.shape), np.nan)
+        return cls(price, exact, delta, *blank, exact.copy(), *blank.copy())
+
+    @property
+    def greeks(self) -> Array:
+        return np.array([self.delta, self.gamma, self.theta, self.vega])
+
+    @property
+    def greek_errors(self) -> Array:
+        return np.array([self.delta_error, self.gamma_error, self.theta_error, self.vega_error])
 
     @classmethod
     def blank(cls, shape: int | tuple[int, ...]) -> "Values":
@@ -53,7 +96,8 @@ class Values:
         if not np.isfinite(self.price).all():
             raise SolveError(f"the price at variance {variance:g} and time {time:g} is not a finite number.")
         rows = np.column_stack([np.ravel(column) + 0.0 for column in vars(self).values()])
+        cells = np.where(np.isfinite(rows), rows, None).tolist()  # type: ignore[call-overload]
         return [
-            Point(s, variance, time, row[0], *(value if np.isfinite(value) else None for value in row[1:]))
-            for s, row in zip(np.ravel(spot).tolist(), rows.tolist(), strict=True)
+            Point(s, variance, time, *row[:6], None, None, *row[6:])  # type: ignore[call-arg]
+            for s, row in zip(np.ravel(spot).tolist(), cells, strict=True)
         ]

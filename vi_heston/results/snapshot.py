@@ -78,7 +78,7 @@ class Snapshot:
         return ~running_max(running_max(~self.fine.contact[self.kept], 1, axis=0), 1, axis=1)
 
     @cached_property
-    def _smoothness(self) -> Array:
+    def smoothness(self) -> Array:
         """0 at the nodes near the exercise region, where gamma jumps, rising to 1 away from it."""
         near = running_max(running_max(self.fine.contact[self.kept], 2, axis=0), _ROUGH_NODES, axis=1)
         total = np.zeros(near.shape)
@@ -88,7 +88,7 @@ class Snapshot:
         return total / (_SMOOTH_NODES - _ROUGH_NODES)
 
     def roughness(self, spot: Array, variance: Array) -> Array:
-        return 1 - linear(self.fine, self._smoothness, spot, variance)
+        return 1 - linear(self.fine, self.smoothness, spot, variance)
 
     def _differences(self, values: Array, theta: Array, width: int) -> Array:
         first, second = differences(self.fine.spots, width)
@@ -103,7 +103,7 @@ class Snapshot:
         if self.extrapolate:
             values = values + self._correction
             theta = theta + self.fields[1].onto(self.fine, self.change(1, "theta") / 3)
-        blended = rough + self._smoothness * (self._differences(values, theta, 5) - rough)
+        blended = rough + self.smoothness * (self._differences(values, theta, 5) - rough)
         if self.fine.contact[self.kept].any():
             blended[1] = self._carried_to_boundary(blended[1])
         return blended

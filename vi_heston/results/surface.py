@@ -1,6 +1,6 @@
 """The price as a function of spot, variance and kept time."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from dataclasses import dataclass, field
 from typing import Protocol
 
@@ -15,17 +15,25 @@ from vi_heston.problem.bounds import (
     exercise_value,
     is_knocked_in,
     is_knocked_out,
+    may_exercise,
     payoff_greeks,
     payoff_slope,
     price_bounds,
     value_at_maturity,
 )
+from vi_heston.problem.breaks import payoff_breaks
 from vi_heston.results.field import Field
+from vi_heston.results.greeks import without_meaningless
 from vi_heston.results.points import Values
 from vi_heston.results.snapshot import Snapshot
 
 _CHUNK = 50_000
-type ErrorFunction = Callable[[Array, Array], Array]
+
+
+class ErrorFunction(Protocol):
+    def __call__(self, spot: Array, variance: Array) -> Array: ...
+    def of_greeks(self, spot: Array, variance: Array, to_vega: Array) -> Array:
+        """Of the snapshot's derivatives, times those factors."""
 
 
 class ErrorEstimate(Protocol):
@@ -102,7 +110,8 @@ class Surface:
         time = float(self.times[self.frame_at(time)])
         result, inside = Values.blank(spots.shape), np.clip(spots, *self.spot_range).ravel()
         for surface, part in self._parts(inside, np.ones(inside.shape, dtype=bool)):
-            values = surface._evaluate(time, inside[part], variances.ravel()[part])
+            at = inside[part], variances.ravel()[part]
+            values = without_meaningless(self.problem, time, at[1], surface.before_withholding(time, *at))
             for name, column in vars(values).items():
                 getattr(result, name).reshape(-1)[part] = column
         if barrier := self.problem.option.knock_out:
@@ -123,7 +132,7 @@ class Surface:
     def error(self, time: float, spot: Array, variance: Array) -> Array:
         if self.reference is None:
             return self._at(time)[1](spot, variance)
-        reference = self.reference._evaluate(time, spot, variance)
+        reference = self.reference.before_withholding(time, spot, variance)
         return np.abs(self._price(self.snapshot(time), spot, variance)[0] - reference.price) + reference.error
 
     def requested(self) -> Iterator[tuple["Surface", float, Array, Array]]:
@@ -146,25 +155,47 @@ class Surface:
             exercised, payoff, np.clip(price, *price_bounds(problem, time, spot, variance))
         ), exercised
 
-    def _evaluate(self, time: float, spot: Array, variance: Array) -> Values:
+    def may_be_either(self, time: float, spot: Array, variance: Array, error: Array) -> Array:
+        """Where the price's error leaves it open whether the holder exercises."""
+        snapshot, payoff = self.snapshot(time), exercise_value(self.problem, time, spot, variance).price
+        coarser = Snapshot(self.fields[1:2] or self.fields, snapshot.kept, False)
+        is_close = (np.abs(snapshot.price(spot, variance) - payoff) <= error) & (payoff != 0)
+        is_at_edge = snapshot.is_exercised(spot, variance, np.zeros(spot.shape))
+        return (is_close | is_at_edge) & ~coarser.is_well_inside(spot, variance)
+
+    def _payoff_greeks(self, time: float, spot: Array, variance: Array) -> Array:
+        if callable(self.problem.option.payoff):
+            return payoff_greeks(self.problem, time, spot, variance)
+        return np.pad(payoff_slope(self.problem, time, spot, variance)[None], ((0, 3), (0, 0)))
+
+    def before_withholding(self, time: float, spot: Array, variance: Array) -> Values:
         problem, option, snapshot = self.problem, self.problem.option, self.snapshot(time)
         if option.has_matured(time):
-            price, delta = value_at_maturity(problem, spot, variance)
-            return Values(price, np.zeros(spot.shape), delta, *np.full((3, spot.size), np.nan))
-        price, exercised = self._price(snapshot, spot, variance)
-        delta, gamma, theta, in_variance = snapshot.derivatives(spot, variance)
-        vega = 2 * np.sqrt(variance) * in_variance
+            return Values.at_maturity(*value_at_maturity(problem, spot, variance))
+        (price, exercised), error = self._price(snapshot, spot, variance), self.error(time, spot, variance)
+        to_vega = np.array(np.broadcast_arrays(1, 1, 1, 2 * np.sqrt(variance)))
+        greeks = to_vega * snapshot.derivatives(spot, variance)
         if _is_convex(problem):
-            gamma, vega = np.maximum(gamma, 0), np.maximum(vega, 0)
+            greeks[[1, 3]] = np.maximum(greeks[[1, 3]], 0)
         if option.is_vanilla and problem.is_heston:
-            delta = np.maximum(delta, 0) if option.type == "call" else np.minimum(delta, 0)
-        if not callable(option.payoff):
-            delta = np.where(exercised, payoff_slope(problem, time, spot, variance), delta)
-            gamma, theta, vega = (np.where(exercised, 0.0, greek) for greek in (gamma, theta, vega))
-        elif exercised.any():
-            greeks = payoff_greeks(problem, time, spot, variance)
-            delta, gamma, theta, vega = np.where(exercised, greeks, [delta, gamma, theta, vega])
-        values = Values(price, self.error(time, spot, variance), delta, gamma, theta, vega)
+            greeks[0] = np.maximum(greeks[0], 0) if option.type == "call" else np.minimum(greeks[0], 0)
+        errors = self._at(time)[1].of_greeks(spot, variance, to_vega)
+        if may_exercise(problem, time):
+            taken, is_open = (
+                self._payoff_greeks(time, spot, variance),
+                self.may_be_either(time, spot, variance, error),
+            )
+            errors = np.where(exercised & ~is_open, 0 * errors, errors) + is_open * np.abs(greeks - taken)
+            greeks = np.where(exercised, taken, greeks)
+            # The price keeps the kink of a step or a peak at which the holder exercises.
+            if exercised.any() and not option.type:
+                errors[
+                    :2, exercised & np.isclose(spot[:, None], payoff_breaks(problem), 1e-9, 0).any(axis=1)
+                ] = np.inf
+        if self.reference:
+            reference = self.reference.before_withholding(time, spot, variance)
+            errors = np.abs(greeks - reference.greeks) + reference.greek_errors
+        values = Values.of(price, error, greeks, errors)
         if option.knock_out and (drop := dividend_at(problem, time)):
             # Where this moment's dividend knocks the option out, only exercise or the rebate is left.
             out, rebate = is_knocked_out(problem, spot - drop), option.knock_out.rebate

@@ -60,7 +60,7 @@ class Frames:
         return {"steps": grid.time_grid.steps, **{name: getattr(self, name) for name in _COUNTS[1:]}}
 
 
-class _Layer:
+class Layer:
     """One of the prices that are stepped together: the live option's, and a knock-in's while it waits.
 
     Its arrays in a checkpoint start with `prefix`.
@@ -115,11 +115,24 @@ def _payoff_sums(data: ObstacleData) -> list[float]:
     return list(np.sum(data.comm.allgather(sums), axis=0))
 
 
-def _packed(layers: list[_Layer], payoff_sums: list[float]) -> Saved:
+def _packed(layers: list[Layer], payoff_sums: list[float]) -> Saved:
     state, frames = layers[0].state, layers[0].frames
     facts = {"step": state.step, "levels": state.levels, **{name: getattr(frames, name) for name in _COUNTS}}
     facts |= {"plan": layers[0].task.plan} | ({"payoff_sums": payoff_sums} if payoff_sums else {})
     return Saved(facts, {name: arrays for layer in layers for name, arrays in layer.packed().items()})
+
+
+def make_layers(task: Task, data: ObstacleData, saved: Saved | None = None) -> list[Layer]:
+    """The live option's, whose data these are, and then a knock-in's."""
+    layers = [live := Layer(task, data, saved)]
+    if task.problem.option.knock_in:
+        with collective_errors(data.comm):
+            waiting = KnockIn(task.problem, data, live.evolution)
+        layers.append(Layer(task, waiting, saved, "waiting_"))
+        live.frames.waiting = layers[1].frames
+    for layer in () if saved else layers:
+        layer.keep()
+    return layers
 
 
 def solve_level(task: Task, partition: Partition, run: Run, start: Saved | None = None) -> Frames:
@@ -137,15 +150,8 @@ def solve_level(task: Task, partition: Partition, run: Run, start: Saved | None 
     sums = _payoff_sums(data) if store and problem.option.has_code else []
     if saved and sums and not np.allclose(saved.facts.get("payoff_sums", sums), sums, rtol=1e-11, atol=0):
         saved = None
-    layers = [live := _Layer(task, data, saved)]
-    state, frames = live.state, live.frames
-    if problem.option.knock_in:
-        with collective_errors(comm):
-            waiting = KnockIn(problem, data, live.evolution)
-        layers.append(_Layer(task, waiting, saved, "waiting_"))
-        frames.waiting = layers[1].frames
-    for layer in () if saved else layers:
-        layer.keep()
+    layers = make_layers(task, data, saved)
+    state, frames = layers[0].state, layers[0].frames
     if state.step == time_grid.steps:
         return frames
     earlier = frames.newton_iterations, frames.linear_iterations

@@ -1,18 +1,22 @@
 """From a problem to a result."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from vi_heston.engines.fem.adaptivity.error_estimate import requested_errors
+from vi_heston.engines.fem.adaptivity.greek_goal import greek_estimates
 from vi_heston.engines.fem.adaptivity.hierarchy import GridHierarchy, Solution, solver_settings
 from vi_heston.engines.fem.adaptivity.notices import implied_cells, sharp_front
 from vi_heston.engines.fem.adaptivity.refinement import fixed_resolution, solve_fixed, solve_to_tolerance
+from vi_heston.engines.fem.sensitivities import with_sensitivities
 from vi_heston.engines.run import Goal, Run, judge
 from vi_heston.obstacle.petsc_scope import petsc_scope
 from vi_heston.problem import Engine, Problem
 from vi_heston.problem.bounds import price_size
 from vi_heston.results import Point, Result, Surface
+from vi_heston.results.greeks import spot_spread
 
 _TIGHTEST = 1e-12
 
@@ -44,7 +48,9 @@ def _solver_tolerance(problem: Problem) -> float:
     if engine.tol is None and (engine.cells or engine.steps):
         return max(min(1e-8, 0.01 / fixed_resolution(problem).x.cells ** 2), _TIGHTEST)
     size = float(price_size(problem, np.array(problem.at.spot)).max()) / problem.option.strike
-    return max(engine.tolerance / 100 / size, _TIGHTEST)
+    spread = spot_spread(problem, min(problem.at.time), np.array(min(problem.at.variance)))
+    for_greeks = (engine.greek_tol or np.inf) * max(float(spread), 1e-3) / 3
+    return max(min(engine.tolerance, for_greeks) / 100 / size, _TIGHTEST)
 
 
 def _advice(engine: Engine) -> str:
@@ -59,6 +65,8 @@ def _advice(engine: Engine) -> str:
 
 def _solve_on_grids(problem: Problem, run: Run, goal: Goal) -> tuple[Solution, dict[str, Any]]:
     engine = problem.engine
+    if engine.greek_tol and not goal.estimates:
+        goal = replace(goal, estimates=greek_estimates)
     hierarchy = GridHierarchy(problem, run, solver_settings(problem, _solver_tolerance(problem)), goal)
     if engine.cells or engine.steps:
         solution = solve_fixed(hierarchy, fixed_resolution(problem))
@@ -72,19 +80,29 @@ def _solve_on_grids(problem: Problem, run: Run, goal: Goal) -> tuple[Solution, d
 
 def solve(problem: Problem, run: Run, goal: Goal) -> Result:
     engine, notices = problem.engine, implied_cells(problem) + sharp_front(problem)
+    solved: list[Solution] = []
+
+    def on_grids(plain: Problem, aim: Goal) -> tuple[Solution, dict[str, Any]]:
+        """A user's mesh takes its sensitivities from these too."""
+        found = _solve_on_grids(plain, run, aim)
+        solved.append(found[0])
+        return found
+
     with petsc_scope(engine.petsc_options or "", run.comm, "engine.") as unused_options:
         if engine.mesh:
             # Its libraries take long to load.
             from vi_heston.engines.fem.adaptivity.general_mesh import solve_on_mesh
 
             solution, stats = solve_on_mesh(
-                problem, run, goal, lambda plain, aim: _solve_on_grids(plain, run, aim)[0].surface
+                problem, run, goal, lambda plain, aim: on_grids(plain, aim)[0].surface
             )
         else:
-            solution, stats = _solve_on_grids(problem, run, goal)
-    points = _points(problem, solution.surface)
+            solution, stats = on_grids(problem, goal)
+        points = _points(problem, solution.surface)
+        if goal.shifts:
+            points = with_sensitivities(points, solved[-1], goal.shifts)
     is_judged = not (engine.cells or engine.steps or engine.mesh) or (
-        engine.tol and points[0].error is not None
+        (engine.tol or engine.greek_tol) and points[0].error is not None
     )
     met, warnings = judge(problem, points, _advice(engine)) if is_judged else (None, ())
     if points[0].error is None and engine.estimate_error is not False:

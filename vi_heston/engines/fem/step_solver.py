@@ -48,12 +48,16 @@ def _is_exercised_at_low_spots(data: ObstacleData) -> bool:
     return bool(ends[0] >= ends[1])
 
 
+def generator_for(data: ObstacleData, weight: Weight) -> Generator:
+    problem, lines = data.problem, data.partition.spot_lines if isinstance(data.partition, Strip) else None
+    return Generator(problem.model, problem.option.strike, weight, 0.0, damping_rate(data.sized_by), lines)
+
+
 def step_solver(
     data: ObstacleData, weight: Weight, settings: SolverSettings, resources: Resources, time: float
 ) -> StepSolver:
     problem, comm, partition, steps = data.problem, data.comm, data.partition, -np.diff(data.time_grid.times)
-    lines = partition.spot_lines if isinstance(partition, Strip) else None
-    generator = Generator(problem.model, problem.option.strike, weight, 0.0, damping_rate(problem), lines)
+    generator = generator_for(data, weight)
     scale = data.unit / problem.option.strike
 
     def plain() -> NewtonSolver:

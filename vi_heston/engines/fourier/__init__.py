@@ -1,15 +1,19 @@
 """European prices from the characteristic function, by Lewis's formula."""
 
+from collections.abc import Sequence
+
 import numpy as np
 
 from vi_heston.arrays import Array
-from vi_heston.engines.fourier.characteristic import exponent
+from vi_heston.engines.fourier.characteristic import curve_weights, exponent_slopes
 from vi_heston.engines.fourier.filon import END, fit_panels
 from vi_heston.engines.run import Run, judge
 from vi_heston.errors import InputError
 from vi_heston.problem import Problem
 from vi_heston.problem.bounds import price_bounds, value_at_maturity
+from vi_heston.problem.parameters import Shift
 from vi_heston.results import Result, Values
+from vi_heston.results.greeks import without_meaningless
 from vi_heston.results.result import requested_points
 
 _NEGLIGIBLE = 1e-30
@@ -20,18 +24,20 @@ def _claims(
     spot: Array,
     variance: float,
     time: float,
+    names: Sequence[str],
     strikes: Array,
     amounts: Array,
     *,
     are_digital: bool,
 ) -> Array:
-    """The fields of `Values`, as rows, for `amounts` of the claims min(S_T, K), or of the digitals S_T > K.
+    """Values and errors of `amounts` of the claims min(S_T, K), or of the digitals S_T > K: [2, row, spot].
 
     The first is worth (K / pi) e^(-rT) times the integral over u > 0 of Re[e^(pk) M(p)] / (p (1 - p)),
     where p = 1/2 + iu, k = log(forward / K), and M is the moment function. The second is its slope in K.
+    The rows are the price, the Greeks, and the derivatives through M in the named numbers.
     """
     model, end = problem.affine, problem.option.maturity
-    total, error = np.zeros((5, spot.size)), np.zeros(spot.size)
+    total, errors = found = np.zeros((2, 5 + len(names), spot.size))
     rate, carry = (
         model.rate_curve.forward(time),
         model.rate_curve.forward(time) - model.yield_curve.forward(time),
@@ -39,9 +45,9 @@ def _claims(
 
     def integrands(u: Array) -> tuple[Array, Array]:
         p = 0.5 + 1j * u
-        log_moment = exponent(model, p, variance, end - time, time)
+        log_moment, slopes = exponent_slopes(model, names, p, variance, end - time, time)
         in_time = rate - carry * p - log_moment.in_horizon
-        factors = np.stack([np.ones_like(p), p, p * (p - 1), in_time, log_moment.in_variance])
+        factors = np.stack([np.ones_like(p), p, p * (p - 1), in_time, log_moment.in_variance, *slopes])
         return log_moment.value, factors / (p if are_digital else u * u + 0.25)
 
     if len(strikes):
@@ -56,43 +62,73 @@ def _claims(
                 * np.exp(k / 2 - model.rate_curve.between(time, end))
             )
             total += scale * panels.integrate(k)
+            errors += np.abs(scale) * (panels.errors[:, None] + 1e-13)
             # Beyond the end, an integrand in 1 / u is kept small only by its oscillation.
-            tail = np.pi / np.maximum(np.abs(k * END + at_end.imag), 1) if are_digital else 1 / END
-            error += np.abs(scale) * (panels.error + left * tail + 1e-13)
+            tail = np.pi / np.maximum(np.abs(k * END + at_end.imag), 1)
+            errors[0] += np.abs(scale) * left * (tail if are_digital else 1 / END)
+            errors[1] += np.abs(scale) * left * tail
         if left > _NEGLIGIBLE:
             # The spot has no density, and the integrals of its higher derivatives do not converge.
             total[1 if are_digital else 2 :] = np.nan
-    price, delta, gamma, theta, in_variance = total
-    return np.array([price, error, delta / spot, gamma / spot**2, theta, 2 * np.sqrt(variance) * in_variance])
+    found[:, 1:5] *= np.array(np.broadcast_arrays(1 / spot, 1 / spot**2, 1, 2 * np.sqrt(variance)))
+    return found
+
+
+def _rows(problem: Problem, spot: Array, variance: float, time: float, names: Sequence[str]) -> Array:
+    """As `_claims`, for the payoff at maturity: cash, shares and digitals, less covered calls."""
+    model, end = problem.model, problem.option.maturity
+    if (table := problem.option.payoff_table) is None:
+        raise InputError("option.payoff must be a table, not a formula or a function, for a Fourier price.")
+    kinks, bends = table.kinks
+    at = problem, spot, variance, time, names
+    rows, errors = found = _claims(*at, kinks, -bends, are_digital=False)
+    digitals = _claims(*at, *table.steps, are_digital=True)
+    found += digitals
+    cash = table(0.0) * np.exp(-model.rate_curve.between(time, end))
+    shares = table.slopes[-1] * spot * np.exp(-model.yield_curve.between(time, end))
+    rows[0] = np.clip(cash + shares + rows[0], *price_bounds(problem, time, spot, variance))
+    rows[1] += shares / spot
+    rows[3] += model.rate_curve.forward(time) * cash + model.yield_curve.forward(time) * shares
+    rows[[2, 4]] = np.maximum(rows[[2, 4]], 0.0 if table.is_convex else -np.inf)
+    errors[0] += 1e-15 * (np.abs(cash) + np.abs(shares))
+    return found
 
 
 def european(problem: Problem, spot: Array, variance: float, time: float) -> Values:
-    """The payoff at maturity, whatever the problem's exercise: cash, shares and digitals, less covered calls."""
+    """The payoff at maturity, whatever the problem's exercise."""
     if time == problem.option.maturity:
-        price, delta = value_at_maturity(problem, spot, variance)
-        return Values(price, np.zeros(spot.shape), delta, *np.full((3, spot.size), np.nan))
+        return Values.at_maturity(*value_at_maturity(problem, spot, variance))
     option = problem.option.model_copy(update={"exercise": "european", "exercise_times": ()})
-    problem, model, end = problem.model_copy(update={"option": option}), problem.model, option.maturity
-    if (table := option.payoff_table) is None:
-        raise InputError("option.payoff must be a table, not a formula or a function, for a Fourier price.")
-    kinks, bends = table.kinks
-    covered = _claims(problem, spot, variance, time, kinks, -bends, are_digital=False)
-    claims = Values(*covered + _claims(problem, spot, variance, time, *table.steps, are_digital=True))
-    cash = table(0.0) * np.exp(-model.rate_curve.between(time, end))
-    shares = table.slopes[-1] * spot * np.exp(-model.yield_curve.between(time, end))
-    least = 0.0 if table.is_convex else -np.inf
-    return Values(
-        np.clip(cash + shares + claims.price, *price_bounds(problem, time, spot, variance)),
-        claims.error + 1e-15 * (np.abs(cash) + np.abs(shares)),
-        shares / spot + claims.delta,
-        np.maximum(claims.gamma, least),
-        model.rate_curve.forward(time) * cash + model.yield_curve.forward(time) * shares + claims.theta,
-        np.maximum(claims.vega, least),
-    )
+    rows, errors = _rows(problem.model_copy(update={"option": option}), spot, variance, time, ())
+    values = Values.of(rows[0], errors[0], rows[1:], errors[1:])
+    return without_meaningless(problem, time, np.full(spot.shape, variance), values)
 
 
-def solve(problem: Problem, run: Run) -> Result:
-    spot = np.array(problem.at.spot)
+def _sensitivities(
+    problem: Problem, spot: Array, variance: float, time: float, names: Sequence[str]
+) -> Array:
+    """Values and errors: [2, spot, name]."""
+    model, end = problem.model, problem.option.maturity
+    if time == end:
+        paid = [name.startswith("cash_dividends") for name in names]
+        return np.zeros((2, len(spot), len(names))) + np.where(paid, np.nan, 0)
+    (price, delta, *_), (price_error, delta_error, *_) = found = _rows(problem, spot, variance, time, names)
+    discounting, carrying = curve_weights(model, names, time, np.array([end]))
+    found[0, 5:] += carrying * spot * delta - discounting * price
+    found[1, 5:] += np.abs(carrying) * spot * delta_error + np.abs(discounting) * price_error
+    return found[:, 5:].swapaxes(1, 2)
+
+
+def solve(problem: Problem, run: Run, shifts: Sequence[Shift] = ()) -> Result:
+    at, spot, names = problem.at, np.array(problem.at.spot), [shift.name for shift in shifts]
     points = requested_points(problem, lambda time, variance: european(problem, spot, variance, time))
+    if names:
+        lines = [
+            _sensitivities(problem, spot, variance, time, names)
+            for time in at.time
+            for variance in at.variance
+        ]
+        rows = zip(points, *np.concatenate(lines, axis=1).tolist(), strict=True)
+        points = tuple(point.with_sensitivities(names, values, errors) for point, values, errors in rows)
     met, warnings = judge(problem, points, "The quadrature is at its limit for these parameters.")
     return Result(problem, points, {}, met, warnings)

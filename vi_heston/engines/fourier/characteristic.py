@@ -1,16 +1,20 @@
 """The moment function E[(S_T / forward)^p] of Heston, Bates and uncorrelated Hull-White models, also in pieces."""
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 from scipy.special import log1p
 
 from vi_heston.arrays import Array
-from vi_heston.problem import Model
+from vi_heston.engines.fourier.dual import Dual, plain
+from vi_heston.problem import Model, StochasticVolatility
+from vi_heston.problem.parameters import parameters_of, with_parameters
 from vi_heston.problem.short_rate import decay_integral
 
 # With neither mean reversion nor volatility of variance the formulas are 0 / 0, and this gives their limit.
 _LEAST_ROOT = 1e-100
+_SEEDED = ("kappa", "theta", "sigma", "rho", "jumps.")
 
 
 class Exponent(NamedTuple):
@@ -52,9 +56,10 @@ def _riccati(model: Model, p: Array, horizon: float, start: Array | None) -> tup
     grown = -np.expm1(-root * horizon)
     limit = source / (damping + root)
     z = sigma**2 * (limit - b) * grown / (2 * root)
-    tiny = np.abs(z) < 1e-12
-    log = log1p(z) if start is None else log1p(z) + 2j * np.pi * _turns(z, root * horizon)
-    memory = grown / root * np.where(tiny, 1.0, log / np.where(tiny, 1.0, z))
+    tiny = np.abs(plain(z)) < 1e-5
+    log = log1p(z) if start is None else log1p(z) + 2j * np.pi * _turns(plain(z), plain(root) * horizon)
+    # The series also serves the derivatives, which the quotient would lose to rounding.
+    memory = grown / root * (tiny * (1 - z * tiny * (1 / 2 - z * tiny / 3)) + ~tiny * log / (z + tiny))
     lasting = root * (2 - grown)
     end = (source * grown + b * (lasting - damping * grown)) / (lasting + (damping - sigma**2 * b) * grown)
     return kappa * theta * (limit * (horizon - memory) + b * memory), end
@@ -70,11 +75,52 @@ def exponent(model: Model, p: Array, variance: float, horizon: float, start: flo
     source, damping = p * p - p, now.kappa - now.rho * now.sigma * p
     value = value + b * variance
     in_horizon = now.kappa * now.theta * b + variance * (now.sigma**2 * b * b / 2 - damping * b + source / 2)
-    if jumps := model.active_jumps:
-        per_year = jumps.intensity * (jumps.moment(p) - 1) - p * jumps.compensator
+    if jumps := model.jumps:
+        per_year = jumps.intensity * (jumps.moment(p) - 1 - p * (jumps.moment(1.0) - 1))
         value, in_horizon = value + per_year * horizon, in_horizon + per_year
     if rate := model.stochastic_rate:
         # With the bond as numeraire, an uncorrelated rate only adds a normal term to the log forward.
         value = value + source * rate.integrated_variance(horizon) / 2
         in_horizon = in_horizon + source * (rate.sigma * decay_integral(rate.kappa, horizon)) ** 2 / 2
     return Exponent(value, b, in_horizon)
+
+
+def exponent_slopes(
+    model: Model, names: Sequence[str], p: Array, variance: float, horizon: Array | float, start: float = 0.0
+) -> tuple[Exponent, Array]:
+    """The exponent, and its derivatives in the named numbers along a first axis."""
+    values, basis = (
+        parameters_of(model),
+        np.eye(len(names)).reshape(len(names), len(names), *[1] * np.ndim(p)),
+    )
+    seeds = {
+        name: Dual(values[name], row)
+        for name, row in zip(names, basis, strict=True)
+        if name.startswith(_SEEDED)
+    }
+    with np.errstate(all="ignore"):
+        found = exponent(with_parameters(model, seeds), p, variance, horizon, start)  # type: ignore[arg-type]
+    slopes = np.zeros((len(names), *np.shape(p)), complex) + getattr(found.value, "slopes", 0)
+    if rate := model.short_rate:
+        per_sigma_squared = rate.model_copy(update={"sigma": 1.0}).integrated_variance(horizon)
+        own = {
+            "sigma": 2 * rate.sigma * per_sigma_squared,
+            "kappa": rate.integrated_variance_in_kappa(horizon),
+        }
+        for row, name in zip(slopes, names, strict=True):
+            if name.startswith("short_rate."):
+                # Only an uncorrelated rate has a characteristic function.
+                row += (p * p - p) / 2 * own.get(name.removeprefix("short_rate."), np.nan)
+    return Exponent(*map(plain, found)), slopes
+
+
+def curve_weights(model: StochasticVolatility, names: Sequence[str], start: float, ends: Array) -> Array:
+    """What a unit of each named number adds to the log discount and to the log forward: [2, name, end]."""
+    values, weights = parameters_of(model), np.zeros((2, len(names), len(ends)))
+    for row, name in enumerate(names):
+        if name.startswith(("rate", "dividend")):
+            # Both are linear in it.
+            moved = with_parameters(model, {name: values[name] + 1})
+            weights[0, row] = moved.rate_curve.between(start, ends) - model.rate_curve.between(start, ends)
+            weights[1, row] = moved.carry(start, ends) - model.carry(start, ends)
+    return weights

@@ -33,8 +33,8 @@ class Panels:
     radii: Array
     frequencies: Array
     coefficients: Array
-    error: float
-    """Of the fit. What lies beyond `END` is for the caller to bound."""
+    errors: Array
+    """Of the fit, for each integrand. What lies beyond `END` is for the caller to bound."""
 
     def integrate(self, k: Array) -> Array:
         """The real parts of the integrals, indexed [integrand, k]."""
@@ -54,20 +54,21 @@ def fit_panels(integrands: Integrands) -> Panels:
     edges = np.concatenate([[0], 2.0 ** np.arange(-1, _DOUBLINGS + 1)])
     centres, radii = (edges[1:] + edges[:-1]) / 2, np.diff(edges) / 2
     accepted: list[tuple[Array, ...]] = []
-    error = 0.0
+    errors = np.zeros(())
     while len(centres):
         exponent, factors = integrands(centres[:, None] + radii[:, None] * _NODES)
         frequencies = (exponent[:, -1] - exponent[:, 0]).imag / (2 * radii * _NODES[-1])
         slow = np.exp(exponent - 1j * (frequencies * radii)[:, None] * _NODES)
         coefficients = (factors * slow) @ _TO_COEFFICIENTS
-        misfit = 2 * radii * np.abs(coefficients[0, :, -3:]).sum(axis=1)
-        done = misfit <= _PANEL_TOLERANCE
+        misfits = 2 * radii * np.abs(coefficients[..., -3:]).sum(axis=2)
+        done = misfits[0] <= _PANEL_TOLERANCE
         if sum(len(part[0]) for part in accepted) + 2 * len(centres) > _MAX_PANELS:
             done[:] = True
-        error += misfit[done].sum()
+        # Rounding grows with an integrand's size.
+        errors = errors + (misfits + 1e-15 * radii * np.abs(coefficients[..., 0]))[:, done].sum(axis=1)
         keep = done & (exponent.real.max(axis=1) > -60)
         accepted.append((centres[keep], radii[keep], frequencies[keep], coefficients[:, keep].swapaxes(0, 1)))
         half = radii[~done] / 2
         centres, radii = np.concatenate([centres[~done] - half, centres[~done] + half]), np.tile(half, 2)
     centres, radii, frequencies, coefficients = (np.concatenate(part) for part in zip(*accepted, strict=True))
-    return Panels(centres, radii, frequencies, coefficients.swapaxes(0, 1), float(error))
+    return Panels(centres, radii, frequencies, coefficients.swapaxes(0, 1), errors)

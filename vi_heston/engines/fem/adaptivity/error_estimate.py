@@ -11,9 +11,11 @@ from typing import NamedTuple
 import numpy as np
 
 from vi_heston.arrays import Array
+from vi_heston.engines.fem.adaptivity.derivative_errors import DerivativeErrors
 from vi_heston.problem import Problem
 from vi_heston.problem.bounds import may_exercise, price_size
 from vi_heston.results import Surface
+from vi_heston.results.greeks import greek_scales, spot_spread
 from vi_heston.results.interpolation import running_max
 from vi_heston.results.snapshot import Snapshot, linear
 
@@ -34,6 +36,8 @@ _HALF_MIXED = 0.05
 _CLOSE = 0.4
 # A price this many bars below the payoff is the payoff.
 _SURELY_EXERCISED = 2
+# The fixed error as a share of the time value, times this, is its share of a Greek. Small spreads count as the second.
+_IN_A_GREEK, _LEAST_SPREAD = 3.0, 1e-3
 
 
 class _Margins(NamedTuple):
@@ -167,6 +171,22 @@ class _SnapshotError:
             highest = snapshot.price(spot, variance) + _SURELY_EXERCISED * error
             error = np.where(highest < problem.option.payoff_at(snapshot.time, spot, variance), 0.0, error)
         return error + self.estimate.fixed(problem, spot, variance)
+
+    @cached_property
+    def _of_derivatives(self) -> DerivativeErrors:
+        snapshot = self.snapshot
+        plain = [Snapshot([field], snapshot.kept, False).nodal_derivatives for field in snapshot.fields]
+        return DerivativeErrors(snapshot, plain)
+
+    def of_greeks(self, spot: Array, variance: Array, to_vega: Array) -> Array:
+        problem, time = self.problem, self.snapshot.time
+        if len(self.snapshot.fields) < 3:
+            return np.full((4, len(spot)), np.nan)
+        # The solver's error and the edges' vary on the same scales as the price.
+        share = self.estimate.fixed(problem, spot, variance) / problem.option.strike
+        share /= np.maximum(spot_spread(problem, time, variance), _LEAST_SPREAD)
+        floor = _IN_A_GREEK * share * greek_scales(problem, time, variance, np.zeros(1))
+        return to_vega * self._of_derivatives(spot, variance) + floor
 
 
 def requested_errors(surface: Surface) -> Array:

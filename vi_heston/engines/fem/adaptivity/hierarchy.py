@@ -2,9 +2,9 @@
 
 import copy
 import zlib
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 from mpi4py import MPI
@@ -25,12 +25,14 @@ from vi_heston.engines.fem.mesh.partition import even_cuts
 from vi_heston.engines.fem.mesh.strip import Strip
 from vi_heston.engines.fem.mesh.time_grid import TimeGrading, TimeGrid
 from vi_heston.engines.fem.step_solver import suits_stencils
+from vi_heston.engines.fem.tangent import solve_tangents
 from vi_heston.engines.run import Goal, Run
 from vi_heston.errors import InputError
 from vi_heston.obstacle.newton import SolverSettings
 from vi_heston.parallel import Comm, collective_errors, require_memory
 from vi_heston.problem import Problem
 from vi_heston.problem.bounds import dividend_at
+from vi_heston.problem.parameters import Shift
 from vi_heston.results import Field, Surface
 from vi_heston.results.field import Piece, grid_piece
 
@@ -68,6 +70,8 @@ class Solution:
     surface: Surface
     finest: Level
     warnings: tuple[str, ...] = ()
+    origin: "tuple[GridHierarchy, Sequence[Grid]] | None" = None
+    """What solved the surface's fields, and on which grids."""
 
 
 def solver_settings(problem: Problem, tolerance: float) -> SolverSettings:
@@ -213,32 +217,57 @@ class GridHierarchy:
             return Grid.of(resolution.key, spots / self.frame.growth, variances, time_grid, kept, seed=1)
         return Grid.of(resolution.key, spots, variances, time_grid, kept)
 
+    def _strip(self, grid: Grid, comm: Comm) -> Strip:
+        spots, cuts = (
+            grid.spots * (self.frame.growth if self.frame else 1),
+            even_cuts(len(grid.variances), comm.size),
+        )
+        return Strip(spots, grid.variances, cuts, comm.rank, self.problem.scales.correlation < 0)
+
     def _solve_strip(self, task: Task, comm: Comm) -> tuple[Strip, Frames]:
-        grid, frame, run = task.grid, self.frame, replace(self.run, comm=comm)
-        spots, cuts = grid.spots * (frame.growth if frame else 1), even_cuts(len(grid.variances), comm.size)
-        strip = Strip(spots, grid.variances, cuts, comm.rank, self.problem.scales.correlation < 0)
+        grid, frame, run, strip = (
+            task.grid,
+            self.frame,
+            replace(self.run, comm=comm),
+            self._strip(task.grid, comm),
+        )
         if frame is None:
             return strip, solve_level(task, strip, run)
         frames = solve_level(replace(task, problem=frame.in_forwards), strip, run)
         for i, time in enumerate(grid.time_grid.times[np.unique(grid.kept_steps)]):
             frames.values[i], frames.theta[i] = frame.in_spots(
-                grid.spots, time, frames.values[i], frames.theta[i]
+                grid.spots, strip.spot_lines, time, frames.values[i], frames.theta[i]
             )
         return strip, frames
 
-    def _solve_on(self, ranks: int, task: Task) -> tuple[Strip, Frames] | None:
-        """Solve on the first `ranks` ranks. The others wait, and hear of a failure."""
-        whole = self.run.comm
+    def _solve_on[T](self, grid: Grid, all_ranks: bool, solve: Callable[[Comm], T]) -> T | None:
+        """Solve on as many of the first ranks as are useful. The others wait, and hear of a failure."""
+        whole, unknowns = self.run.comm, len(grid.spots) * len(grid.variances)
+        useful = whole.size if all_ranks else max(unknowns // _UNKNOWNS_PER_RANK, 1)
+        ranks = min(whole.size, len(grid.variances) // 2, useful)
         comm = whole if ranks == whole.size else whole.Split(0 if whole.rank < ranks else MPI.UNDEFINED)
         solved = None
         try:
             with collective_errors(whole if comm is not whole else MPI.COMM_SELF):
                 if comm != MPI.COMM_NULL:
-                    solved = self._solve_strip(task, comm)
+                    solved = solve(comm)
         finally:
             if comm is not whole and comm != MPI.COMM_NULL:
                 comm.Free()
         return solved
+
+    def tangents(self, grid: Grid, shifts: Sequence[Shift]) -> list[Array]:
+        """For each layer: the derivatives [time, shift, variance, spot] at the grid's kept times."""
+        name = f"{len(shifts)} sensitivities on {len(grid.spots) - 1} x {len(grid.variances) - 1} cells"
+        settings = replace(self.settings, bound_constrained=False)
+        task = Task(self.problem, name, grid, self.weight, self.domain.on_barrier, settings, {})
+
+        def solve(comm: Comm) -> list[Array]:
+            run = Run(comm, self.run.progress)
+            return solve_tangents(task, shifts, self._strip(grid, comm), run, self.frame is not None)
+
+        parts = filter(None, self.run.comm.allgather(self._solve_on(grid, False, solve)))
+        return [np.concatenate(pieces, axis=2) for pieces in zip(*parts, strict=True)]
 
     def _piece(self, grid: Grid, solved: tuple[Strip, Frames] | None) -> Piece | None:
         """This rank's strip, with the next rank's first line to close its cells."""
@@ -261,8 +290,7 @@ class GridHierarchy:
         cells, unknowns = [len(spots) - 1, len(variances) - 1], len(spots) * len(variances)
         name = f"{cells[0]} x {cells[1]} cells, {grid.time_grid.steps} steps"
         task = Task(problem, name, grid, self.weight, self.domain.on_barrier, self.settings, plan)
-        useful = comm.size if all_ranks else max(unknowns // _UNKNOWNS_PER_RANK, 1)
-        solved = self._solve_on(min(comm.size, len(variances) // 2, useful), task)
+        solved = self._solve_on(grid, all_ranks, partial(self._solve_strip, task))
         lines, part = np.union1d(np.arange(0, cells[1], min(stride, len(variances) // 8 + 1)), cells[1]), None
         if solved:
             strip, frames = solved
@@ -332,6 +360,7 @@ class GridHierarchy:
         return Solution(
             replace(live, problem=self.problem, fields=waiting, knocked_in=live) if waiting else live,
             levels[0],
+            origin=(self, grids),
         )
 
     def solve_as_stored(self, extrapolate: bool) -> Solution | None:

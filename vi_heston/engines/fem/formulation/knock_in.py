@@ -30,7 +30,7 @@ class KnockIn(ObstacleData):
         self.columns, self._walls = waiting_columns(problem, live.partition.spot_lines)
         self._live, self._live_evolution = live, live_evolution
         self._strip = replace(live.partition, spot_lines=live.partition.spot_lines[self.columns])
-        super().__init__(problem, live.comm, self._strip, live.time_grid, self._walls)
+        super().__init__(problem, live.comm, self._strip, live.time_grid, self._walls, live.sized_by)
 
     def on_all_nodes(self, stored: Array) -> Array:
         margins = self.columns.start, len(self._live.line_spots()) - self.columns.stop

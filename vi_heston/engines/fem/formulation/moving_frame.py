@@ -91,9 +91,11 @@ class MovingFrame:
 
         return np.array([time for time in kept if time in at.time or is_near(time)])
 
-    def in_spots(self, spots: Array, time: float, values: Array, theta: Array) -> tuple[Array, Array]:
+    def in_spots(
+        self, spots: Array, forwards: Array, time: float, values: Array, theta: Array
+    ) -> tuple[Array, Array]:
         """Prices and theta at a grid's spots, from those at its forwards. All are flat, line after line."""
-        model, forwards = self.problem.model, spots * self.growth
+        model = self.problem.model
         values, theta = values.reshape(-1, len(spots)), theta.reshape(-1, len(spots))
         rate = model.rate_curve.forward(time)
         slope = differences(forwards, 3)[0].along_spots(values)

@@ -35,7 +35,10 @@ class ObstacleData:
         partition: Partition,
         time_grid: TimeGrid,
         on_barrier: tuple[bool, bool],
+        sized_by: Problem | None = None,
     ) -> None:
+        """The unit is that of `sized_by`, by default the problem's own."""
+        self.sized_by = sized_by or problem
         self.problem, self.comm, self.partition, self.time_grid = problem, comm, partition, time_grid
         option = self.option = problem.option
         self._spots, self._variances, edge = (
@@ -43,7 +46,7 @@ class ObstacleData:
             partition.variances,
             partition.on_edge,
         )
-        self.unit = price_size(problem, self._spots)
+        self.unit = price_size(self.sized_by, self._spots)
         self._unit_on_edge = self.unit[edge]
         self._payoff = option.payoff_at(option.maturity, self._spots, self._variances) / self.unit
         # A price is positive unaided. Holding it at zero would only rectify the scheme's ripples into a bias.

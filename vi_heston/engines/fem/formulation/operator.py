@@ -13,6 +13,7 @@ from vi_heston.engines.fem.formulation.outflow import Outflow
 from vi_heston.engines.fem.mesh.partition import Partition
 from vi_heston.engines.fem.mesh.strip import Strip
 from vi_heston.engines.fem.multigrid import Multigrid
+from vi_heston.obstacle.newton import Equation
 from vi_heston.obstacle.operator import DiagonalTerm, Operator, Resources, Rows
 from vi_heston.parallel import Comm
 
@@ -64,6 +65,24 @@ class PricingOperator(Operator):
 
     def on(self, strip: Strip, scale: Array) -> Self:
         return type(self)(self.comm, strip, self.generator, scale, self.resources, self.time)
+
+    def like(self, generator: Generator, jumps: Callable[[Array], Array] | None) -> Self:
+        """Another generator's, on the same nodes."""
+        on_barrier = self._outflow.on_barrier if self._outflow else None
+        return type(self)(
+            self.comm, self.partition, generator, self.scale, self.resources, self.time, jumps, on_barrier
+        )
+
+    def residual(self, equation: Equation, values: Array) -> Array:
+        """Of the equation without its obstacle."""
+        jumps = equation.factors[0] * self.nonlocal_term(values) if self.nonlocal_term else 0
+        force = self.times(self.mass, values - equation.known - jumps)
+        for matrix, factor in zip(self.matrices[1:], equation.factors, strict=False):
+            force += factor * self.times(matrix, values)
+        if term := self.diagonal_term(equation.factors, equation.fixed_values):
+            force[term.nodes] += term.strength * (values[term.nodes] - term.target)
+        force[self.fixed] = 0
+        return force
 
     def multigrid(self) -> Multigrid | None:
         return Multigrid(self) if Multigrid.suits(self.partition) else None

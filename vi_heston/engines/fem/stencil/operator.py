@@ -1,6 +1,7 @@
 """The pricing operator as stencils. It is `formulation/operator.py`'s, without PETSc's matrices."""
 
 from collections.abc import Callable, Sequence
+from functools import cached_property
 
 import numpy as np
 
@@ -11,6 +12,7 @@ from vi_heston.engines.fem.formulation.outflow import Outflow
 from vi_heston.engines.fem.stencil import kernels
 from vi_heston.engines.fem.stencil.assembly import Assembler
 from vi_heston.engines.fem.stencil.window import Window
+from vi_heston.obstacle.newton import Equation
 from vi_heston.parallel import collective_errors
 
 
@@ -76,6 +78,29 @@ class StencilOperator:
             self.time = time
             self._assemble(1, self.generator.form_data(time))
             self.outflow = self.outflow and Outflow(self, self.outflow.on_barrier)
+
+    def like(self, generator: Generator, jumps: Callable[[Array], Array] | None) -> "StencilOperator":
+        """Another generator's, on the same nodes."""
+        return StencilOperator(self.window, generator, self.spot_scale, self.time, jumps, self.on_barrier)
+
+    def residual(self, equation: Equation, values: Array) -> Array:
+        """Of the equation without its obstacle, in the window's layout."""
+        window, factors, known = self.window, np.array(equation.factors), equation.known
+        if self.nonlocal_term:
+            known = known + factors[0] * self.nonlocal_term(values)
+        u, past, work = self._work
+        force = window.blank()
+        if self.outflow:
+            term, spread = self.outflow.term(equation.factors, equation.fixed_values), np.zeros(len(values))
+            spread[term.nodes] = term.strength * (values[term.nodes] - term.target)
+            window.put(spread, force)
+        u, past = window.put(values, u), window.put(known, past)
+        kernels.add_residual(self.matrices, factors, u, past, window.height, work, force)
+        return force
+
+    @cached_property
+    def _work(self) -> Array:
+        return np.zeros((3, self.window.size))
 
     def combine(self, target: Array, factors: Sequence[float]) -> None:
         """target = M + the sum of factors[i] K_i."""

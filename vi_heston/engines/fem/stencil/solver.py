@@ -139,7 +139,7 @@ class StencilSolver:
             self._active,
         )
 
-    def _iterate(self) -> _Outcome:
+    def _iterate(self, tolerance: float) -> _Outcome:
         level, window, products, changes = self._level, self._window, self._products, list[float]()
         level.x[:] = self._start[:] = (
             np.where(level.lowest > kernels.UNBOUNDED, level.lowest, 0) if self._is_frozen else 0
@@ -153,11 +153,11 @@ class StencilSolver:
             if window.comm.size > 1:
                 window.comm.Allreduce(MPI.IN_PLACE, products)
             changes.append(change := (float(products[slot]) / window.strip.total) ** 0.5)
-            if not change < min(_MOST_GROWTH * changes[0] + self._step_tolerance, _ABSURD):
+            if not change < min(_MOST_GROWTH * changes[0] + tolerance, _ABSURD):
                 return _Outcome.DIVERGED
             kernels.mix(products, count, self._gram, self._iterates, level.lowest, level.x, self._start)
             rate = min(max(change / changes[-2], _FASTEST), _SLOWEST) if count > 1 else _USUAL
-            if (left := change * rate / (1 - rate)) <= _ROOM * self._step_tolerance:
+            if (left := change * rate / (1 - rate)) <= _ROOM * tolerance:
                 return _Outcome.SETTLED
             if left <= max(_LEAST_REDUCTION, self._lag_rate / 5) * changes[0]:
                 return _Outcome.IMPROVED
@@ -167,11 +167,7 @@ class StencilSolver:
                     return _Outcome.STALLED
                 if mean_rate > 1 and change < _NOISE * changes[0]:
                     return _Outcome.IMPROVED
-                if (
-                    mean_rate > slow
-                    and not self._is_coarsened
-                    and change * mean_rate**2 > self._step_tolerance
-                ):
+                if mean_rate > slow and not self._is_coarsened and change * mean_rate**2 > tolerance:
                     return _Outcome.SLOW
         return _Outcome.STALLED
 
@@ -182,7 +178,7 @@ class StencilSolver:
                 self._force, self._active, self._strength, self._stiffness, level.right, level.lowest
             )
             self._window.share(level.lowest)
-        self._outcome, self._rounds = self._iterate(), self._rounds + 1
+        self._outcome, self._rounds = self._iterate(self._step_tolerance), self._rounds + 1
         if self._outcome is not _Outcome.DIVERGED:
             if is_frozen:
                 solution.array[:] += level.x
@@ -198,9 +194,7 @@ class StencilSolver:
                 )
             self._window.share(self._u)
         if self._outcome is _Outcome.SLOW:
-            self._is_coarsened = True
-            level.coarsen()
-            level.combine_coarser(self._equation.factors)
+            self._coarsen()
         elif self._outcome in (_Outcome.STALLED, _Outcome.DIVERGED):
             self._is_frozen, self._is_lost = True, is_frozen and not level.give_up_speed()
 
@@ -232,6 +226,39 @@ class StencilSolver:
         plain = self._plain
         plain.operator.move_to(self.operator.time)
         return plain.solve(equation, guess, may_leap)
+
+    @property
+    def current(self) -> "StencilSolver | NewtonSolver":
+        """The solver that took the last step."""
+        return self._plain if self._has_failed else self
+
+    @property
+    def active(self) -> Array:
+        return self._window.own(self._active)
+
+    def solve_linearized(self, right: Array, gaps: Array, tolerance: float) -> Array:
+        """As `NewtonSolver`'s, for a stiff penalty and no gaps. `right` is in the window's layout."""
+        level, self._is_frozen, self._lag_rate = self._level, True, 0.0
+        kernels.freeze(self._nothing, self._active, 1.0, self._stiffness, level.right, level.lowest)
+        np.copyto(level.right, right + 1e-20, where=~self._active, casting="unsafe")
+        self._window.share(level.lowest)
+        while self._iterate(tolerance) in (_Outcome.STALLED, _Outcome.DIVERGED, _Outcome.SLOW):
+            if not self._is_coarsened:
+                self._coarsen()
+            elif not level.give_up_speed():
+                raise failures.StepFailure(
+                    f"the tangent of {self._equation.name} did not converge. Raise engine.steps."
+                )
+        return self._window.own(level.x)
+
+    @cached_property
+    def _nothing(self) -> Array:
+        return self._window.blank()
+
+    def _coarsen(self) -> None:
+        self._is_coarsened = True
+        self._level.coarsen()
+        self._level.combine_coarser(self._equation.factors)
 
     def contact(self) -> Array:
         return self._plain.contact() if self._has_failed else self._window.own(self._active)

@@ -1,0 +1,56 @@
+"""The error bars of Greeks and sensitivities, from their values on each of the three grids.
+
+The constants come from scripts/studies/greek_coverage.py, on the seeds below its default first one.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from vi_heston.arrays import Array
+from vi_heston.results.interpolation import at_points, running_max
+from vi_heston.results.snapshot import Snapshot, linear
+
+# Where the price is smooth: multiples of the gap between the two extrapolations, and of the correction; and the
+# most corrections that grids which converge at all leave.
+_OF_GAP, _OF_CORRECTION, _MOST_CORRECTIONS = 8.0, 0.3, 6.0
+# Beside the exercise region a derivative converges at first order, and erratically.
+_OF_CHANGE = 2.0
+# How far a node's error counts along the spot, and the share that the next line gets.
+_NEAR, _NEXT_LINE = 2, 0.5
+
+
+def _nearby(values: Array) -> Array:
+    along = running_max(np.abs(values), _NEAR, axis=-1)
+    return np.maximum(along, _NEXT_LINE * running_max(along, 1, axis=-2))
+
+
+@dataclass(eq=False)
+class DerivativeErrors:
+    """`nodal` has, for each of the snapshot's grids, the quantities [quantity, variance, spot]."""
+
+    snapshot: Snapshot
+    nodal: Sequence[Array]
+
+    @cached_property
+    def _on_half_grid(self) -> Array:
+        (fine, half, third), nodal = self.snapshot.fields, self.nodal
+        coarseness = (len(fine.spots) - 1) / (len(third.spots) - 1)
+        to_half = fine.onto(half, nodal[0]) - nodal[1]
+        to_third = third.onto(half, fine.onto(third, nodal[0]) - nodal[2])
+        first, second = to_half / 3, to_third / (coarseness**2 - 1)
+        gap, correction, other = _nearby(np.array([first - second, first, second]))
+        error = np.minimum(_OF_GAP * gap, _MOST_CORRECTIONS * np.maximum(correction, other))
+        error += (_OF_CORRECTION + (not self.snapshot.extrapolate)) * correction
+        if half.contact[self.snapshot.kept].any():
+            change = np.maximum(3 * correction, (coarseness + 1) * other)
+            is_rough = Snapshot([half], self.snapshot.kept, False).smoothness < 1
+            error = np.where(is_rough, np.maximum(error, _OF_CHANGE * change), error)
+        return error
+
+    def __call__(self, spot: Array, variance: Array) -> Array:
+        fine, half, _ = self.snapshot.fields
+        quintic, cubic = (at_points(self.nodal[0], *fine.stencils(spot, variance, width)) for width in (6, 4))
+        return linear(half, self._on_half_grid, spot, variance) + np.abs(quintic - cubic)

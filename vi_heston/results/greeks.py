@@ -1,0 +1,55 @@
+"""The size against which a Greek's error is judged, and the Greeks that are withheld."""
+
+from collections.abc import Iterable, Iterator
+from dataclasses import replace
+
+import numpy as np
+
+from vi_heston.arrays import Array
+from vi_heston.problem import Problem
+from vi_heston.problem.scales import LEAST_VARIANCE
+from vi_heston.results.points import GREEKS, Point, Values
+
+_DENSITY = 0.4
+
+
+def spot_spread(problem: Problem, time: float, variance: Array) -> Array:
+    """The standard deviation of the log spot up to the maturity, roughly, and at most 1."""
+    scales, left = problem.scales, max(problem.option.maturity - time, 1e-300)
+    total = scales.mean_integrated_variance(variance, left) + LEAST_VARIANCE * left
+    if jumps := scales.jumps:
+        total = total + jumps.intensity * jumps.mean_square * left
+    return np.minimum(np.sqrt(total), 1.0)
+
+
+def greek_scales(problem: Problem, time: float, variance: Array, greeks: Array) -> Array:
+    """For delta, gamma, theta and vega: its own size, or if that is less about its size at the money."""
+    strike, left = problem.option.strike, max(problem.option.maturity - time, 1e-300)
+    spread = spot_spread(problem, time, variance)
+    usual = (
+        1.0,
+        _DENSITY / (strike * spread),
+        _DENSITY * strike * spread / (2 * left),
+        _DENSITY * strike * left**0.5,
+    )
+    return np.fmax(np.abs(greeks), np.array(np.broadcast_arrays(*usual)))
+
+
+def greek_shares(problem: Problem, points: Iterable[Point]) -> Iterator[tuple[float, str, Point]]:
+    """Each Greek's error over its scale, before the maturity. It is infinite for one that is withheld."""
+    for point in (point for point in points if not problem.option.has_matured(point.time)):
+        greeks, errors = (
+            np.array([getattr(point, name + end) for name in GREEKS], float) for end in ("", "_error")
+        )
+        shares = errors / greek_scales(problem, point.time, np.array(point.variance), greeks)
+        yield from zip(np.nan_to_num(shares, nan=np.inf).tolist(), GREEKS, [point] * 4, strict=True)
+
+
+def without_meaningless(problem: Problem, time: float, variance: Array, values: Values) -> Values:
+    """A Greek whose bar passes its scale tells nothing: it does not exist there, or the grid does not resolve it."""
+    greeks, errors = values.greeks, values.greek_errors
+    is_void = (errors > greek_scales(problem, time, variance, greeks)) | np.isnan(greeks)
+    names = (*GREEKS, *(f"{name}_error" for name in GREEKS))
+    return replace(
+        values, **dict(zip(names, np.where(is_void, np.nan, [greeks, errors]).reshape(8, -1), strict=True))
+    )
