@@ -1,7 +1,6 @@
 """`vi-heston sweep`."""
 
 import sys
-from dataclasses import fields
 from itertools import groupby
 from typing import TYPE_CHECKING, Annotated, Any
 
@@ -31,7 +30,7 @@ def _typed(value: Any) -> str:
 
 def _print_table(result: "Sweep") -> None:
     """Each case is rounded by its own errors. A column that only some cases have shows "-" for the rest."""
-    from vi_heston.analysis.studies.sweep import case_problem
+    from vi_heston.analysis.studies.sweep import POINT_COLUMNS, case_problem
     from vi_heston.io.output.formats import price_table
     from vi_heston.results import Point
 
@@ -43,7 +42,7 @@ def _print_table(result: "Sweep") -> None:
         if rows[0]["price"] is None:
             lines.append(label)
             continue
-        points = [Point(*(row[column.name] for column in fields(Point))) for row in rows]
+        points = [Point(**{name: row[name] for name in POINT_COLUMNS}) for row in rows]
         header, cells = price_table(case_problem(result.problem, changes), points)
         lines += [label | dict(zip(header, line, strict=True)) for line in cells]
     present = dict.fromkeys(name for line in lines for name in line if name != "status")

@@ -1,16 +1,27 @@
-"""Black-Scholes implied volatilities of European calls and puts."""
+"""Black-Scholes implied volatilities of calls and puts, with the option's own exercise and dividends."""
 
 from collections.abc import Sequence
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
 from vi_heston.arrays import Array
 from vi_heston.problem import Problem
+from vi_heston.problem.bounds import price_bounds
 from vi_heston.results import Point
 
 _LOOSEST = 0.1
 """The largest relative change of volatility that the price's error may hide."""
+# The same for the gap between two grids, of which extrapolation removes most.
+_LOOSEST_OF_GRID = 0.01
+# The ladder runs from a volatility of 0.4% to one of 870%.
+_LOWEST, _RUNG, _BISECTIONS = 0.004, 0.03, 8
+
+
+class Implied(NamedTuple):
+    volatility: Array
+    vega: Array
 
 
 def _time_value(distance: Array, deviation: Array) -> tuple[Array, Array]:
@@ -35,27 +46,72 @@ def _deviation(distance: Array, target: Array) -> Array:
     return deviation
 
 
-def with_implied_volatilities(problem: Problem, points: Sequence[Point]) -> tuple[Point, ...]:
-    """The points, with a volatility wherever the price determines one despite its error.
-
-    A price without an error estimate is taken to be good to the engine's tolerance.
-    """
+def _european(problem: Problem, time: float, spot: Array, price: Array, error: Array) -> Implied:
     model, option = problem.model, problem.option
-    if option.exercise != "european" or not option.is_vanilla or problem.dividends_due:
+    cash = option.strike * np.exp(-model.rate_curve.between(time, option.maturity))
+    share = spot * np.exp(-model.yield_curve.between(time, option.maturity))
+    intrinsic = np.maximum(share - cash if option.type == "call" else cash - share, 0)
+    unit, distance = np.sqrt(cash * share), np.abs(np.log(share / cash))
+    target, noise = (price - intrinsic) / unit, (error + 1e-15 * np.maximum(cash, share)) / unit
+    inside = np.minimum(target, np.exp(-distance / 2) - target) > 2 * noise
+    deviation, root = np.full(len(spot), np.nan), np.sqrt(option.maturity - time)
+    deviation[inside] = _deviation(distance[inside], target[inside])
+    return Implied(deviation / root, unit * root * _time_value(distance, deviation)[1])
+
+
+def _by_differences(problem: Problem, time: float, spot: Array, price: Array, error: Array) -> Implied:
+    """Bisection on a ladder of volatilities, whose solves all spots share; then a parabola through three rungs."""
+    from vi_heston.engines.constant_volatility import ConstantVolatility
+
+    black = ConstantVolatility(problem, time)
+
+    def at(rungs: Array, refinement: int) -> Array:
+        values = np.empty(len(spot))
+        for rung in np.unique(rungs):
+            values[rungs == rung] = black.prices(
+                _LOWEST * np.exp(_RUNG * rung), spot[rungs == rung], refinement
+            )
+        return values
+
+    rungs = np.zeros(len(spot), int)
+    for bit in 2 ** np.arange(_BISECTIONS)[::-1]:
+        rungs += bit * (at(rungs + bit, 1) < price)
+    coarse, fine = (
+        np.array([at(rungs + offset, refinement) for offset in range(3)]) for refinement in (1, 2)
+    )
+    low, middle, high = fine + (fine - coarse) / 3
+    slope, bend = (high - low) / 2, high - 2 * middle + low
+    at_root = np.sqrt(slope**2 + 2 * bend * (price - middle))
+    offset = 2 * (price - middle) / (slope + at_root)
+    volatility, doubt = _LOWEST * np.exp(_RUNG * (rungs + 1 + offset)), np.abs(fine - coarse).max(axis=0) / 3
+    is_found = (np.abs(offset) < 2) & (_RUNG * doubt < _LOOSEST_OF_GRID * at_root)
+    is_found &= price - price_bounds(problem, time, spot, 0.0)[0] > 2 * error + 1e-12 * problem.option.strike
+    return Implied(np.where(is_found, volatility, np.nan), at_root / (_RUNG * volatility))
+
+
+def implied(problem: Problem, time: float, spot: Array, price: Array, error: Array) -> Implied:
+    """For a call or a put before its maturity. NaN where the price, with this error, determines no volatility."""
+    has_formula = problem.option.exercise == "european" and not problem.dividends_due
+    with np.errstate(all="ignore"):
+        volatility, vega = (_european if has_formula else _by_differences)(problem, time, spot, price, error)
+        return Implied(*np.where(error <= _LOOSEST * volatility * vega, [volatility, vega], np.nan))
+
+
+def with_implied_volatilities(problem: Problem, points: Sequence[Point]) -> tuple[Point, ...]:
+    """A price without an error estimate is taken to be good to the engine's tolerance. A mere bound gets none."""
+    option = problem.option
+    if not option.is_vanilla:
         return tuple(points)
     assumed = problem.engine.tolerance * option.strike
-    rows = [(p.spot, p.time, p.price, assumed if p.error is None else p.error) for p in points]
-    spot, time, price, error = np.array(rows).reshape(-1, 4).T
-    with np.errstate(all="ignore"):
-        cash = option.strike * np.exp(-model.rate_curve.between(time, option.maturity))
-        share = spot * np.exp(-model.yield_curve.between(time, option.maturity))
-        intrinsic = np.maximum(share - cash if option.type == "call" else cash - share, 0)
-        unit, distance = np.sqrt(cash * share), np.abs(np.log(share / cash))
-        target, noise = (price - intrinsic) / unit, (error + 1e-15 * np.maximum(cash, share)) / unit
-        room = np.minimum(target, np.exp(-distance / 2) - target)
-        inside = np.flatnonzero((room > 2 * noise) & (time < option.maturity))
-        deviation = _deviation(distance[inside], target[inside])
-        sharp = noise[inside] <= _LOOSEST * deviation * _time_value(distance[inside], deviation)[1]
-    volatility = deviation / np.sqrt(option.maturity - time[inside])
-    found = dict(zip(inside[sharp].tolist(), volatility[sharp].tolist(), strict=True))
-    return tuple(replace(point, implied_volatility=found.get(index)) for index, point in enumerate(points))
+    rows = [
+        (p.spot, np.inf if p.bound else p.time, p.price, assumed if p.error is None else p.error)
+        for p in points
+    ]
+    (spot, times, price, error), found = np.array(rows).reshape(-1, 4).T, np.full(len(rows), np.nan)
+    for time in np.unique(times[times < option.maturity - option.date_tolerance]):
+        own = times == time
+        found[own] = implied(problem, time, spot[own], price[own], error[own]).volatility
+    return tuple(
+        replace(point, implied_volatility=None if np.isnan(value) else value)
+        for point, value in zip(points, found.tolist(), strict=True)
+    )

@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from vi_heston.arrays import Array
+from vi_heston.problem.breaks import payoff_breaks
 from vi_heston.problem.problem import Problem
 
 
@@ -60,6 +61,18 @@ def price_size(problem: Problem, spot: Array) -> Array:
     )
 
 
+def growth_with_variance(problem: Problem, variance: float) -> float:
+    """How many times larger than `price_size` the payoff is at this variance: at least 1."""
+    option = problem.option
+    if not callable(option.payoff):
+        return 1.0
+    spots = np.array([option.strike, *problem.at.spot])
+    payoffs = option.payoff_at(
+        option.maturity, np.outer(spots, [0.5, 1, 2]), np.array([[[problem.typical_variance]], [[variance]]])
+    )
+    return max(float(np.abs(np.diff(payoffs, axis=0)).max() / price_size(problem, spots).max()), 1.0)
+
+
 def is_never_negative(problem: Problem) -> bool:
     table = problem.option.payoff_table
     return table is not None and table.is_never_negative
@@ -84,7 +97,7 @@ def breaks_at_maturity(problem: Problem) -> Array:
     """The spots at which `value_at_maturity` is known to have a kink or a step."""
     option, amount = problem.option, dividend_at(problem, problem.option.maturity)
     levels = [option.barrier.lower or 0, option.barrier.upper or 0] if option.barrier else []
-    spots = np.array([0, *levels, *(option.payoff_table.breaks if option.payoff_table else ())])
+    spots = np.array([0, *levels, *(() if option.has_code else payoff_breaks(problem))])
     return np.setdiff1d([spots, spots + amount], [0])
 
 

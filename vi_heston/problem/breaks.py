@@ -1,26 +1,61 @@
-"""The spots and times at which a payoff is not smooth: listed by a table, or found by sampling a function."""
+"""The spots and times at which a payoff is not smooth: listed, solved for, or found by sampling."""
 
 import numpy as np
 import scipy
 
 from vi_heston.arrays import Array
+from vi_heston.problem.formula import Formula
 from vi_heston.problem.jumps_in_time import jumps_between
+from vi_heston.problem.payoff import MAX_KNOTS
 from vi_heston.problem.problem import Problem
 
 _MOST_KINKS = 12
 
 
+def _sampled_spots(problem: Problem) -> Array:
+    spread = problem.scales.spread(max(problem.at.variance), problem.option.maturity)
+    reach = np.exp(min(8 * spread, 10))
+    return np.geomspace(min(problem.at.spot) / reach, max(problem.at.spot) * reach, 4001)
+
+
+def _payoff(problem: Problem, spots: Array) -> Array:
+    return problem.option.payoff_at(problem.option.maturity, spots, problem.at.variance[0])
+
+
+def _on_higher_side(problem: Problem, spots: Array) -> Array:
+    """At a step the node belongs where an American holder would take it."""
+    below, above = spots * (1 - 1e-10), spots * (1 + 1e-10)
+    return np.where(_payoff(problem, above) > _payoff(problem, below), above, below)
+
+
+def _breaks_of_formula(problem: Problem, formula: Formula) -> Array:
+    """Those near the requested spots count as stronger."""
+    samples, option = _sampled_spots(problem), problem.option
+    spots = formula.switches(option.maturity, samples, problem.at.variance[0])
+    size, wider = (
+        np.abs(np.diff(_payoff(problem, np.outer(spots, [1 - step, 1, 1 + step])), 2))[:, 0]
+        for step in (1e-7, 1e-6)
+    )
+    # Over a tenth of the width a smooth bend leaves a hundredth, and a kink a tenth.
+    is_real = (size > wider / 30) & (size > 1e-13 * option.strike)
+    distances = np.abs(np.log(spots[:, None] / problem.at.spot)).min(axis=1) / np.log(
+        samples[-1] / samples[0]
+    )
+    order = np.argsort(np.log(size[is_real]) - 30 * distances[is_real])[::-1]
+    return _on_higher_side(problem, spots[is_real][order[:MAX_KNOTS]])
+
+
 def _breaks_of_function(problem: Problem) -> Array:
     """Spikes in the payoff's second differences, strongest first, each located by zooming in."""
-    option, variance = problem.option, problem.at.variance[0]
+    if isinstance(problem.option.payoff, Formula):
+        return _breaks_of_formula(problem, problem.option.payoff)
 
     def bends(spots: Array) -> Array:
-        return np.abs(np.diff(option.payoff_at(option.maturity, spots, variance), 2))
+        return np.abs(np.diff(_payoff(problem, spots), 2))
 
-    reach = np.exp(min(8 * problem.scales.spread(max(problem.at.variance), option.maturity), 10))
-    spots = np.geomspace(min(problem.at.spot) / reach, max(problem.at.spot) * reach, 4001)
+    spots = _sampled_spots(problem)
     size = bends(spots)
-    spikes = (size > 20 * scipy.ndimage.median_filter(size, 11) + 1e-9 * option.strike) & (
+    spikes = (size > 20 * scipy.ndimage.median_filter(size, 11) + 1e-9 * problem.option.strike) & (
         size == scipy.ndimage.maximum_filter1d(size, 5)
     )
     found: list[float] = []
@@ -29,9 +64,7 @@ def _breaks_of_function(problem: Problem) -> Array:
         while radius > 1e-12 * centre:
             window = np.linspace(centre - radius, centre + radius, 41)
             centre, radius = window[np.argmax(bends(window)) + 1], radius / 10
-        # At a step the node belongs on the higher side, where an American holder would take it.
-        sides = centre * np.array([1 - 1e-10, 1 + 1e-10])
-        centre = sides[np.argmax(option.payoff_at(option.maturity, sides, variance))]
+        centre = _on_higher_side(problem, np.array([centre]))[0]
         if all(abs(centre / other - 1) > 1e-6 for other in found):
             found.append(centre)
     return np.array(found)
@@ -51,10 +84,7 @@ def lasting_breaks(problem: Problem) -> Array:
     if option.payoff_table:
         return option.payoff_table.peaks
     spots = _breaks_of_function(problem)
-    around = option.payoff_at(
-        option.maturity, np.outer(spots, [1 - 1e-6, 1, 1 + 1e-6]), problem.at.variance[0]
-    )
-    return spots[np.diff(around, 2)[:, 0] < 0]
+    return spots[np.diff(_payoff(problem, np.outer(spots, [1 - 1e-6, 1, 1 + 1e-6])), 2)[:, 0] < 0]
 
 
 def payoff_jump_times(problem: Problem) -> list[float]:

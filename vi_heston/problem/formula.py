@@ -75,7 +75,7 @@ _NAME = re.compile(r"(?<![\w.])[^\W\d]\w*")
 _FOREIGN = re.compile(r"[^0-9a-zA-Z_ .,()+\-*/<>=!]")
 _ADVICE = {"^": "Write a power as **.", "%": "Write 5% as 0.05.", "\u2212": "Write a minus sign as -."}
 _SYMBOLS = {"t": "time", "s": "spot", "v": "variance", "y": "variance", "var": "variance", "k": "strike"}
-_SHOWN = 36
+_SHOWN, _BISECTIONS = 36, 38
 
 
 class _Node(NamedTuple):
@@ -92,10 +92,7 @@ class _Node(NamedTuple):
         return named[self.head] if isinstance(self.head, str) else self.head
 
     def names(self) -> Iterator["_Node"]:
-        if isinstance(self.head, str):
-            yield self
-        for argument in self.arguments:
-            yield from argument.names()
+        return (part for part in self.parts() if isinstance(part.head, str))
 
     def breaks(self, heads: Collection[Any]) -> Iterator[str]:
         """The names inside any of these functions."""
@@ -103,6 +100,22 @@ class _Node(NamedTuple):
             yield from (node.head for node in (self.arguments[0] if self.head is _where else self).names())
         for argument in self.arguments:
             yield from argument.breaks(heads)
+
+    def parts(self) -> Iterator["_Node"]:
+        yield self
+        for argument in self.arguments:
+            yield from argument.parts()
+
+    def branch(self, named: Mapping[str, Any]) -> Any:
+        """For a step or a kink: a number that tells its smooth pieces apart."""
+        values = [argument.value(named) for argument in self.arguments]
+        if self.head in (np.floor, np.ceil):
+            return self.head(*values)
+        if self.head in (np.abs, np.sign, _where):
+            return np.sign(values[0])
+        if self.head in _KINKS:
+            return np.argmax(np.array(np.broadcast_arrays(*values)) == self.head(*values), axis=0)
+        return self.head(*values)
 
     def first_fault(self, named: Mapping[str, Any]) -> "_Node":
         """At a point where the value is not finite: the innermost part that makes it so."""
@@ -256,6 +269,34 @@ class Formula(str):
         """By a step or by a kink."""
         return variable in self._tree.breaks(_STEPS | _KINKS)
 
+    def require_no_instants(self) -> None:
+        """An American holder could take what is paid at one time or one spot alone, and no grid would see it."""
+        for part in self._tree.parts():
+            if part.arguments and part.head in (_OPERATORS[ast.Eq], _OPERATORS[ast.NotEq]):
+                sides = {side.head for side in part.arguments}
+                if sides & {"time", "spot"} and sides != {"time", "maturity"}:
+                    advice = "Use <= or >=; for single dates, use option.exercise_times."
+                    what = "cannot single out one time or spot with American exercise"
+                    raise _fault(self.key, self, part.start, part.end, what, advice)
+
+    def switches(self, time: float, spots: Array, variance: float) -> Array:
+        """The spots, within these increasing ones, at which a step or a kink changes its branch."""
+        named, found = {**self._numbers_at(time), "time": time, "variance": variance}, np.empty(0)
+        # Inner parts first: a narrow range such as abs(spot - 103) < 0.01 is seen only from its middle.
+        for part in reversed(list(self._tree.parts())):
+            if part.arguments and part.head in _STEPS | _KINKS and "spot" in (n.head for n in part.names()):
+                samples = np.union1d(spots, found)
+                with np.errstate(all="ignore"):
+                    branches = np.nan_to_num(part.branch(named | {"spot": samples}))
+                    changes = np.flatnonzero(np.diff(branches))
+                    low, high = samples[changes], samples[changes + 1]
+                    for _ in range(_BISECTIONS):
+                        middle = (low + high) / 2
+                        is_below = part.branch(named | {"spot": middle}) == branches[changes]
+                        low, high = np.where(is_below, middle, low), np.where(is_below, high, middle)
+                found = np.union1d(found, [low, high])
+        return found[np.diff(found, prepend=0) > 1e-9 * found]
+
     @property
     def varies_in_time(self) -> bool:
         return "time" in self.names or any(isinstance(value, tuple) for value in self.numbers.values())
@@ -284,8 +325,12 @@ class Formula(str):
             )
         return values
 
+    def _numbers_at(self, time: float) -> dict[str, float]:
+        """A payoff on the date at which a piece ends is still that piece's."""
+        return {name: value_after(value, time * (1 - 1e-12)) for name, value in self.numbers.items()}
+
     def __call__(self, time: float, spot: Array, variance: Array) -> Array:
-        numbers = {name: value_after(value, time) for name, value in self.numbers.items()}
+        numbers = self._numbers_at(time)
         if self.names - {*VARIABLES, *numbers}:
             self.require_names([*VARIABLES, *numbers], {})
         return self.finite_value({**numbers, "time": time, "spot": spot, "variance": variance})
@@ -293,10 +338,6 @@ class Formula(str):
 
 def as_formula(key: str, value: Any) -> Any:
     """Text or a number as a formula. Anything else is left for validation to refuse."""
-    if (
-        isinstance(value, int | float | np.number)
-        and not isinstance(value, bool)
-        and np.isfinite(float(value))
-    ):
+    if isinstance(value, int | float | np.number) and not isinstance(value, bool) and -1e308 < value < 1e308:
         value = repr(float(value)).removesuffix(".0")
     return Formula.parse(key, str(value)) if isinstance(value, str) else value

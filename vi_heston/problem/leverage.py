@@ -26,6 +26,7 @@ _HEADINGS = {
     **dict.fromkeys(("spot", "spots", "s", "strike"), "spot"),
     **dict.fromkeys(("leverage", "l", "value"), "leverage"),
 }
+_HARMLESS_WORDS = {"in", "to", "year", "years", "y", "yr", "yrs", "price", "level", "function", "factor"}
 _LAYOUTS = (
     "It needs the columns time, spot and leverage; or a first column headed time, with the spots as the other "
     "headings."
@@ -93,9 +94,15 @@ def is_a_path(value: Any) -> bool:
 
 
 def _heading(cell: str) -> str | None:
-    """Of a corner such as time/spot, the first word names the rows."""
-    words = re.findall(r"[a-z]+", cell.lower())
-    return _HEADINGS.get(words[0]) if words else None
+    """Of a corner such as time/spot, the first word names the rows. Any other word may be a unit that we lack."""
+    words = re.findall(r"[^\W_]+|[%^*]", cell.lower())
+    name = _HEADINGS.get(words[0]) if words else None
+    if name and set(words) - _HEADINGS.keys() - _HARMLESS_WORDS:
+        raise InputError(
+            f"the heading {cell[:40]!r} is not understood. Times are in years, spots are prices, and the leverage "
+            f"is a plain factor; if that holds, call it {name}."
+        )
+    return name
 
 
 def _points(text: str) -> dict[float, dict[float, float]]:
@@ -113,7 +120,12 @@ def _points(text: str) -> dict[float, dict[float, float]]:
 
     def numbers(line: int, cells: list[str]) -> list[float]:
         found = []
-        for cell in cells:
+        for column, cell in enumerate(cells):
+            is_axis = names[column] != "leverage" if is_long else line == first or column == 0
+            if is_axis and "%" in cell:
+                raise InputError(
+                    f"line {line} has {cell[:40]!r}, but times are in years and spots are prices."
+                )
             try:
                 number = read_number(cell, sheet_mark=mark)
             except ValueError as fault:

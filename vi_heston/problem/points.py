@@ -1,15 +1,29 @@
 """Where prices are reported."""
 
-from typing import Annotated, Self
+from typing import Annotated, Any, Self
 
 from pydantic import BeforeValidator, Field, model_validator
 
 from vi_heston.errors import InputError
+from vi_heston.problem.calendar import DAY_COUNT, DAY_COUNTS, dated, day_count_named
 from vi_heston.problem.table import Number, Table, as_sequence
 
 MAX_POINTS = 1_000_000
 MAX_TIMES = 1_000
 _Listed = BeforeValidator(as_sequence)
+_DATE = "a date, such as 2026-06-19"
+
+
+def _as_iso_date(value: Any) -> str | None:
+    if value is not None and not dated("at.date", value):
+        raise ValueError("not a date")
+    return value and str(dated("at.date", value))
+
+
+def _as_day_count(value: Any) -> Any:
+    if (name := day_count_named(value)) not in (None, *DAY_COUNTS):
+        raise ValueError("not a day count")
+    return name
 
 
 class At(Table):
@@ -29,6 +43,9 @@ class At(Table):
         max_length=MAX_TIMES,
         description=f"a time from 0 to the maturity, or a list of up to {MAX_TIMES:,}",
     )
+
+    date: Annotated[str | None, BeforeValidator(_as_iso_date)] = Field(default=None, description=_DATE)
+    day_count: Annotated[str | None, BeforeValidator(_as_day_count)] = Field(default=None, description=DAY_COUNT)
 
     @model_validator(mode="after")
     def _is_within_the_limit(self) -> Self:

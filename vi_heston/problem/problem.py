@@ -5,9 +5,10 @@ from collections.abc import Mapping
 from typing import Annotated, Any, Self
 
 import numpy as np
-from pydantic import BeforeValidator, Field, SerializeAsAny, model_validator
+from pydantic import BeforeValidator, Field, PrivateAttr, SerializeAsAny, model_validator
 
 from vi_heston.errors import InputError, invalid, shown
+from vi_heston.problem.calendar import in_years
 from vi_heston.problem.engine import Engine
 from vi_heston.problem.formula import VARIABLES, Formula
 from vi_heston.problem.general_model import GeneralModel
@@ -40,6 +41,12 @@ def set_keys(tables: Mapping[str, Any], changes: Mapping[str, Any]) -> dict[str,
         else:
             table[last] = value
     return result
+
+
+def _value_at(tables: Any, key: str) -> Any:
+    for name in key.split("."):
+        tables = (tables or {}).get(name)
+    return tables
 
 
 def _as_lists(value: Any) -> Any:
@@ -84,12 +91,23 @@ def _rebuilt(table: Table, values: Mapping[str, Any]) -> Any:
 
 
 class Problem(Table):
-    """A model, an option, the points to report and an engine. Each may be given as a dict."""
+    """A model, an option, the points to report and an engine. Each may be given as a dict, which may have dates."""
 
     model: Annotated[SerializeAsAny[StochasticVolatility], BeforeValidator(_heston_by_default)]
     option: Option
     at: At
     engine: Engine = Field(default_factory=lambda: Engine.model_validate({}))
+    _dates: dict[str, tuple[Any, Any]] = PrivateAttr(default_factory=dict)
+    """For each key that was given with dates: that value, and the one in years that it became."""
+
+    def __init__(self, /, **tables: Any) -> None:
+        found = in_years(tables)
+        if not isinstance(tables.get("at"), Mapping):
+            found.pop("at.date", None)
+        super().__init__(**set_keys(tables, {key: years for key, (_, years) in found.items()}))
+        if found:
+            built = self._tables()
+            self._dates = {key: (written, _value_at(built, key)) for key, (written, _) in found.items()}
 
     @model_validator(mode="after")
     def _points_fit_the_option(self) -> Self:
@@ -114,6 +132,8 @@ class Problem(Table):
         if isinstance(formula := option.payoff, Formula):
             terms = {"strike": option.strike, "maturity": option.maturity}
             formula.require_names([*VARIABLES, *terms, *model.numbers], model.unusable_names)
+            if option.exercise == "american":
+                formula.require_no_instants()
             bound = formula.bound(
                 {name: v for name, v in (model.numbers | terms).items() if name in formula.names}
             )
@@ -147,7 +167,14 @@ class Problem(Table):
         tables = _as_lists(self.model_dump(exclude_none=True, exclude=apart))
         if (payoff := self.option.payoff) is not None:
             tables["option"]["payoff"] = str(payoff) if isinstance(payoff, Formula) else _as_lists(payoff)
-        return tables
+        return set_keys(
+            tables,
+            {
+                key: written
+                for key, (written, years) in self._dates.items()
+                if _value_at(tables, key) == years
+            },
+        )
 
     def replace(self, changes: Mapping[str, Any]) -> "Problem":
         """A copy with dotted keys changed, as in {"model.rho": -0.5}. None removes a key."""

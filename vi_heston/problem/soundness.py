@@ -81,9 +81,25 @@ def _unused_numbers(problem: Problem) -> list[str]:
     ]
 
 
+def _root_in_payoff(problem: Problem) -> list[str]:
+    option = problem.option
+    if not (isinstance(option.payoff, Formula) and "variance" in option.payoff.names):
+        return []
+    values = option.payoff_at(option.maturity, problem.region.spots(9, 2), np.append(0, _SMALL)[:, None])
+    nearest, near = np.abs(values[1:] - values[0]) / _SMALL[:, None]
+    is_steep = (nearest > 2 * near + _ROUNDING * np.abs(values[0])).any()
+    return [
+        "option.payoff has no slope at variance 0, so the error may exceed its bar. Try `converge`."
+    ] * bool(is_steep)
+
+
 def check_model(problem: Problem) -> tuple[list[str], dict[str, Any]]:
     """The warnings, and what a result says of the model."""
-    model, region, warnings = problem.model, problem.region, _unused_numbers(problem)
+    model, region, warnings = (
+        problem.model,
+        problem.region,
+        _unused_numbers(problem) + _root_in_payoff(problem),
+    )
     if model.is_heston:
         return warnings, {}
     if model.is_code:

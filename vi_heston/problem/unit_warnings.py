@@ -2,6 +2,7 @@
 
 import math
 
+from vi_heston.problem.leverage import LeverageTable
 from vi_heston.problem.problem import Problem
 
 _LONGEST_MATURITY = 30
@@ -55,9 +56,30 @@ def _variances(problem: Problem) -> list[str]:
     return warnings
 
 
+def _leverage_axes(problem: Problem) -> list[str]:
+    table, region = getattr(problem.model, "leverage", None), problem.region
+    if not isinstance(table, LeverageTable):
+        return []
+    warnings = []
+    if "spot" in table.names and (
+        table.spots[-1] < region.lowest_spot / 3 or table.spots[0] > 3 * region.highest_spot
+    ):
+        warnings.append(
+            f"model.leverage has spots from {table.spots[0]:g} to {table.spots[-1]:g}, far from at.spot and "
+            "option.strike. They are prices, and not moneyness."
+        )
+    if "time" in table.names and table.times[-1] > max(_LONGEST_MATURITY, 2 * problem.option.maturity):
+        warnings.append(
+            f"model.leverage has times up to {table.times[-1]:g}. They are in years, and not days."
+        )
+    return warnings
+
+
 def unit_warnings(problem: Problem) -> list[str]:
     """A warning for each value that looks like a percentage, a volatility, days or another currency unit."""
-    warnings = _percentages(problem) + (_variances(problem) if problem.is_heston else [])
+    warnings = (
+        _percentages(problem) + (_variances(problem) if problem.is_heston else []) + _leverage_axes(problem)
+    )
     maturity, strike, spots = problem.option.maturity, problem.option.strike, problem.at.spot
     if maturity >= _LONGEST_MATURITY:
         warnings.append(

@@ -9,7 +9,9 @@ import numpy as np
 from vi_heston.arrays import Array
 from vi_heston.errors import SolveError
 
-GREEKS = ("delta", "gamma", "theta", "vega")
+DEGREES = {"delta": 0, "gamma": -1, "theta": 1, "vega": 1}
+"""A call's or a put's price is homogeneous of degree 1 in spot and strike, and its Greeks of these."""
+GREEKS = tuple(DEGREES)
 
 
 @dataclass(frozen=True)
@@ -48,6 +50,13 @@ class Point:
             sensitivity_errors={name: error if np.isfinite(error) else None for name, _, error in rows},
         )
 
+    def to_row(self) -> dict[str, Any]:
+        """Flat, for a table."""
+        row = {name: value for name, value in self.to_dict().items() if not name.startswith("sensitivit")}
+        for name, value in (self.sensitivities or {}).items():
+            row |= {f"d_{name}": value, f"d_{name}_error": (self.sensitivity_errors or {})[name]}
+        return row
+
     def to_dict(self) -> dict[str, Any]:
         return {name: value for name, value in vars(self).items() if value is not None or name == "error"}
 
@@ -74,7 +83,7 @@ class Values:
     @classmethod
     def at_maturity(cls, price: Array, delta: Array) -> "Values":
         exact, blank = np.zeros(price.shape), np.full((3, *price.shape), np.nan)
-        return cls(price, exact, delta, *blank, exact.copy(), *blank.copy())
+        return cls(price, exact, delta, *blank, exact.copy(), *blank.copy())  # type: ignore[call-arg]
 
     @property
     def greeks(self) -> Array:

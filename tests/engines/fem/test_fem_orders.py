@@ -118,7 +118,7 @@ VARYING = {
 @pytest.mark.parametrize("weight", [Weight(0.5, 0, 4), Weight(1.5, 0, 0, tail_power=4, tail_start=0.2)])
 def test_order_two_with_coefficients_that_vary_in_time(weight):
     problem = problem_with(0.8).replace(VARYING)
-    runs = [solve(problem, weight, cells, cells) for cells in (12, 24, 48)]
+    runs = [solve(problem, weight, cells, 10 * cells) for cells in (12, 24, 48)]
     together = [space.h_norm(u - exact) / space.h_norm(exact) for u, exact, space in runs]
     assert (orders(together)[-1], together[-1] < 5e-3) == (pytest.approx(2, abs=0.15), True)
     limit, _, space = solve(problem, weight, 8, 512)

@@ -11,6 +11,7 @@ from vi_heston.analysis.studies.batch_pricing import Outcome, Store, price_group
 from vi_heston.engines.run import Progress
 from vi_heston.errors import shown
 from vi_heston.parallel import Comm, on_first_rank
+from vi_heston.results.points import GREEKS
 from vi_heston.results.result import FORMAT
 from vi_heston.results.tables import csv_text
 
@@ -20,7 +21,10 @@ _POINT_FIELDS = {
     "theta_per_year": "theta",
     **{name: name for name in ("vega", "implied_volatility", "bound")},
 }
-RESULT_COLUMNS = (*_POINT_FIELDS, "status", "message")
+FIRST_RESULT_COLUMNS = (*_POINT_FIELDS, "status", "message")
+"""Those that the output of every release has. Later ones follow them, so that no column moves."""
+_GREEK_ERRORS = tuple(f"{name}_error" for name in GREEKS)
+RESULT_COLUMNS = (*FIRST_RESULT_COLUMNS, *_GREEK_ERRORS)
 
 
 @dataclass(frozen=True)
@@ -95,6 +99,7 @@ def _results(outcome: Outcome, of_units: list[str]) -> dict[str, Any]:
         **{column: getattr(outcome.point, name, None) for column, name in _POINT_FIELDS.items()},
         "status": "warning" if outcome.status == "ok" and messages else outcome.status,
         "message": " ".join(messages) or None,
+        **{name: getattr(outcome.point, name, None) for name in _GREEK_ERRORS},
     }
 
 

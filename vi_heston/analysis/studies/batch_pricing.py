@@ -14,6 +14,7 @@ from vi_heston.engines.run import Progress
 from vi_heston.parallel import Comm, alone, on_first_rank
 from vi_heston.problem.unit_warnings import unit_warnings
 from vi_heston.results import Point, Result
+from vi_heston.results.points import DEGREES
 
 
 class Outcome(NamedTuple):
@@ -40,9 +41,10 @@ class Store(Protocol):
 
 
 def _rescaled(point: Point, contract: BatchRow, solved_strike: float) -> Point:
-    """Prices are homogeneous of degree 1 in spot and strike, so delta is of degree 0 and gamma of -1."""
     scale = contract.strike / solved_strike
-    degrees = {"price": 1, "error": 1, "gamma": -1, "theta": 1, "vega": 1}
+    degrees = {"price": 1, "error": 1} | {
+        name + end: degree for name, degree in DEGREES.items() for end in ("", "_error")
+    }
     scaled = {
         name: value * scale**degree
         for name, degree in degrees.items()

@@ -20,7 +20,7 @@ from vi_heston.results.result import document
 
 MAX_CASES = 100_000
 MAX_ROWS = 1_000_000
-POINT_COLUMNS = tuple(column.name for column in fields(Point))
+POINT_COLUMNS = tuple(column.name for column in fields(Point) if not column.name.startswith("sensitivit"))
 
 type Vary = Mapping[str, Sequence[Any]]
 
@@ -180,7 +180,8 @@ def run_sweep(
         status, messages, points, _ = done[index]
         case, message = index + 1, " ".join(messages)
         outcome = {"status": status, "message": message or None}
-        for values in [vars(point) for point in points] or [dict.fromkeys(POINT_COLUMNS)]:
+        for point in points or [None]:
+            values = {name: getattr(point, name, None) for name in POINT_COLUMNS}
             rows.append({"case": case, **changes, **values, **outcome})
         if not points:
             failures.append(CaseFailure(case, changes, status, message))

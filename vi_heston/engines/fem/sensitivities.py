@@ -23,7 +23,7 @@ from vi_heston.results.interpolation import at_points, running_max
 from vi_heston.results.snapshot import linear
 
 # The iterations' error at a point follows the tangent's size within this share of the nodes around it.
-_REACH_OF_SOLVER = 1 / 8
+_REACH_OF_SOLVER, _SOLVER_SHARE = 1 / 8, 0.3
 
 
 def _of_payoff(problem: Problem, shifts: Sequence[Shift], time: float, spot: Array, variance: Array) -> Array:
@@ -48,11 +48,11 @@ def _at(
         half = surface.fields[1]
         correction = at_points(fine.onto(half, nodal[0], 6) - nodal[1], *half.stencils(spot, variance, 4)) / 3
         values += (1 - snapshot.roughness(spot, variance)) * correction
-    if len(nodal) == 3:
+    if len(surface.fields) == 3:
         around = running_max(np.abs(nodal[1][..., ::2]), int(_REACH_OF_SOLVER * nodal[1].shape[-1] / 2), -1)
         around = np.repeat(running_max(around, 2, -2), 2, -1)[..., : nodal[1].shape[-1]]
         errors = DerivativeErrors(snapshot, nodal)(spot, variance)
-        errors += TOLERANCE * linear(surface.fields[1], around, spot, variance)
+        errors += _SOLVER_SHARE * TOLERANCE * linear(surface.fields[1], around, spot, variance)
     if may_exercise(problem, time):
         price, error = (
             surface.before_withholding(time, spot, variance).price,
@@ -75,13 +75,13 @@ def with_sensitivities(
     assert solution.origin is not None
     (hierarchy, grids), whole = solution.origin, solution.surface
     problem, times = whole.problem, np.unique(whole.problem.at.time)
-    by_grid = [hierarchy.tangents(replace(grid, kept=times), shifts) for grid in grids]
+    by_grid = [hierarchy.tangents(replace(grid, kept=times), shifts) for grid in grids[:2]]
     found: dict[tuple[float, ...], tuple[list[float], list[float]]] = {}
     for part, time, spot, variance in whole.requested():
         layer, frame = int(part is not whole.live), int(np.searchsorted(times, time))
         nodal = [
             layers[layer][frame][:, np.isin(grid.variances, field.variances)]
-            for layers, grid, field in zip(by_grid, grids, part.fields, strict=True)
+            for layers, grid, field in zip(by_grid, grids, part.fields, strict=False)
         ]
         values, errors = (table.T.tolist() for table in _at(part, nodal, shifts, time, spot, variance))
         places = ((time, s, y) for s, y in zip(spot.tolist(), variance.tolist(), strict=True))

@@ -63,7 +63,7 @@ def _advice(engine: Engine) -> str:
     )
 
 
-def _solve_on_grids(problem: Problem, run: Run, goal: Goal) -> tuple[Solution, dict[str, Any]]:
+def solve_on_grids(problem: Problem, run: Run, goal: Goal) -> tuple[Solution, dict[str, Any]]:
     engine = problem.engine
     if engine.greek_tol and not goal.estimates:
         goal = replace(goal, estimates=greek_estimates)
@@ -84,7 +84,7 @@ def solve(problem: Problem, run: Run, goal: Goal) -> Result:
 
     def on_grids(plain: Problem, aim: Goal) -> tuple[Solution, dict[str, Any]]:
         """A user's mesh takes its sensitivities from these too."""
-        found = _solve_on_grids(plain, run, aim)
+        found = solve_on_grids(plain, run, aim)
         solved.append(found[0])
         return found
 

@@ -26,7 +26,7 @@ from vi_heston.problem import Problem
 from vi_heston.problem.bounds import dividend_at
 from vi_heston.problem.parameters import Shift
 
-TOLERANCE = 2e-4
+TOLERANCE = 2e-3
 """Of a whole solve, as a share of the tangent's root mean square."""
 _MOST_ROUNDS = 50
 
@@ -55,6 +55,7 @@ class _Tangent:
 
     def __init__(self, primal: _Primal, layer: Layer, step: float) -> None:
         self._primal, self._data, self._step = primal, layer.data, step
+        self._total = layer.data.comm.allreduce(len(layer.data.unit))
         self._generator = generator_for(layer.data, layer.task.weight)
         self.operator = primal.operator.like(self._generator, layer.data.jumps)
         self.contact, self.violation = primal.contact, float
@@ -63,7 +64,7 @@ class _Tangent:
     def _size(self, squares: float) -> float:
         comm = self._data.comm
         return float(
-            ((comm.allreduce(squares) if comm.size > 1 else squares) / self._data.partition.total) ** 0.5
+            ((comm.allreduce(squares) if comm.size > 1 else squares) / self._total) ** 0.5
         )
 
     def solve(self, equation: Equation, guess: Array, may_leap: bool) -> Array:

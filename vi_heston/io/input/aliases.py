@@ -36,6 +36,7 @@ ALIASES = {
     "at.spot": "s s0 spots spot_price",
     "at.variance": "v0 v y0 var variances initial_variance",
     "at.time": "times",
+    "at.date": "valuation_date",
     "engine.tol": "tolerance",
 }
 
@@ -56,6 +57,7 @@ AMBIGUOUS = dict.fromkeys(("vol", "volatility", "vol0", "sigma0"), _VOLATILITY) 
 _ONLY_DOTTED = {
     *("engine.name", "engine.method", "engine.gamma", "engine.mu", "engine.mesh", "engine.penalty"),
     *("engine.exercise_dates", "option.barrier.lower", "option.barrier.upper"),
+    *("at.date", "at.day_count"),
     *("model.leverage", "model.parameters", "model.variance_process"),
     *("model.variance_process.drift", "model.variance_process.diffusion"),
 }
@@ -132,4 +134,6 @@ def require_known(keys: Iterable[str]) -> None:
         if key not in KEYS and not parameter_key(key):
             close = difflib.get_close_matches(key.lower(), [*KEYS, *FLAT_NAMES], n=1)
             hint = f" Did you mean {FLAT_NAMES.get(close[0], close[0])}?" if close else ""
+            if not close and key.isidentifier():
+                hint = f" A number in a formula is model.parameters.{key}."
             raise InputError(f"{key} is not a known key.{hint}")

@@ -4,20 +4,27 @@ import difflib
 import re
 import shlex
 from collections.abc import Collection, Mapping
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from vi_heston.errors import InputError
 from vi_heston.io.input.aliases import AMBIGUOUS, FLAT_NAMES, TABLES, parameter_key, require_known, squeezed
 from vi_heston.io.input.sheet import Sheet
 from vi_heston.io.input.text_values import AMOUNTS, FRACTIONS, clean_value
 from vi_heston.io.input.unread_columns import advice_by_cells, advice_by_name, holds_only, is_neutral
+from vi_heston.problem.calendar import TIME_KEYS
+from vi_heston.text.dates import has_a_date
 
 _REQUIRED = (
     *("model.rate", "model.kappa", "model.theta", "model.sigma", "model.rho"),
     *("option.type", "option.strike", "option.maturity", "at.spot", "at.variance"),
 )
 _WORD_KEYS = ("option.type", "option.exercise")
-_TIMES = {"option.maturity", "option.exercise_times", "option.exercise_start", "at.time"}
+# These are often the user's own columns, so each is read only if the file cannot do without it.
+_WITH_DATES = {
+    "option.maturity": re.compile("(expiration|expiry|maturity|exp|ex)(date)?"),
+    "at.date": re.compile("(valuation|value|pricing|quote|asof)?date|asof|today"),
+    "at.day_count": re.compile("daycount(convention)?"),
+}
 # These are for columns only, where the whole header shows whether rf is the risk-free or the foreign rate.
 _SIDE_OF_A_RATE = "(r|ir|rate|interestrate)({0})|({0})(ir|rate|interestrate|riskfreerate)"
 _DOMESTIC = re.compile(_SIDE_OF_A_RATE.format("dom|domestic") + "|rd")
@@ -58,7 +65,7 @@ def _has_our_unit(key: str, unit: str) -> bool:
         or FLAT_NAMES.get(squeezed(unit)) == key
         or (key, unit.lower()) in (("model.rate", "domestic"), ("model.dividend", "foreign"))
         or (unit == "%" and key in FRACTIONS)
-        or (key in _TIMES and unit.lower() in ("y", "yr", "yrs", "year", "years"))
+        or (key in TIME_KEYS and unit.lower() in ("y", "yr", "yrs", "year", "years"))
         or (key in AMOUNTS and bool(re.fullmatch("[$\u20ac\u00a3\u00a5]|[A-Z]{3}", unit)))
     )
 
@@ -80,7 +87,9 @@ def _refuse_a_near_miss(heading: str, given: Collection[str]) -> None:
     if name in AMBIGUOUS and not key and not is_a_spare_volatility:
         raise InputError(f"column {heading!r} is ambiguous: {AMBIGUOUS[name]}. {rename}")
     absent = [
-        known for known, key in FLAT_NAMES.items() if key not in given and not key.startswith("engine.")
+        known
+        for known, key in FLAT_NAMES.items()
+        if key not in given and not key.startswith(("engine.", "at.da"))
     ]
     if len(name) > 3 and (close := difflib.get_close_matches(name, absent, n=1, cutoff=0.82)):
         raise InputError(f"column {heading!r} is not a key. Did you mean {FLAT_NAMES[close[0]]}? {rename}")
@@ -115,6 +124,38 @@ def _say_the_same(key: str, sheet: Sheet, first: int, second: int) -> bool:
     return key in _WORD_KEYS and all(clean_value(key, one) == clean_value(key, other) for one, other in pairs)
 
 
+def _date_columns(
+    headings: Mapping[int, str], sheet: Sheet, columns: Mapping[str, Column], changed: Mapping[str, Any]
+) -> dict[str, Column]:
+    def holds_dates(column: Column) -> bool:
+        return any(map(has_a_date, set(sheet.column(column.position))))
+
+    found: dict[str, Column] = {}
+    for key, pattern in _WITH_DATES.items():
+        named = [
+            Column(place, name, False)
+            for place, name in headings.items()
+            if pattern.fullmatch(squeezed(name))
+        ]
+        if key != "option.maturity" and not (
+            any(
+                holds_dates(column)
+                for own, column in (found | dict(columns)).items()
+                if own in TIME_KEYS or own.startswith("model.")
+            )
+            or any(
+                has_a_date(str(value))
+                for own, value in changed.items()
+                if own in TIME_KEYS or own.startswith("model.")
+            )
+        ):
+            break
+        named = [column for column in named if key == "at.day_count" or holds_dates(column)]
+        if len(named) == 1 and key not in (*columns, *changed):
+            found[key] = named[0]
+    return found
+
+
 def _note_on_unread(heading: str, cells: list[str], priced: Mapping[str, list[str]]) -> str | None:
     """Refuses a column that may change the price. One that only could, if it were filled, gets a note."""
     advice = None if key_named(heading) else advice_by_name(heading, cells)
@@ -128,7 +169,7 @@ def _note_on_unread(heading: str, cells: list[str], priced: Mapping[str, list[st
 
 
 def read_columns(
-    sheet: Sheet, changed: Collection[str], keep: Collection[str]
+    sheet: Sheet, changed: Mapping[str, Any], keep: Collection[str]
 ) -> tuple[dict[str, Column], dict[int, str]]:
     """The column for each dotted key, and notes by position.
 
@@ -140,6 +181,9 @@ def read_columns(
     headings = {place: name for place, name in enumerate(sheet.header) if name.strip().casefold() not in own}
     columns, notes = _named_columns(headings, sheet), {}
     for column in columns.values():
+        del headings[column.position]
+    for key, column in _date_columns(headings, sheet, columns, changed).items():
+        columns[key] = column
         del headings[column.position]
     given = {*columns, *changed}
     if not given & {"option", "option.type", "option.payoff"}:

@@ -4,7 +4,7 @@ from collections.abc import Callable, Collection, Mapping
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from vi_heston.analysis.studies.batch import RESULT_COLUMNS, Reading, RowFailure
+from vi_heston.analysis.studies.batch import FIRST_RESULT_COLUMNS, RESULT_COLUMNS, Reading, RowFailure
 from vi_heston.analysis.studies.batch_groups import Grouping, Terms
 from vi_heston.engines.run import Progress, silent
 from vi_heston.errors import InputError
@@ -38,7 +38,7 @@ class _Known(NamedTuple):
 
 
 def _is_our_output(header: list[str]) -> bool:
-    return set(RESULT_COLUMNS) <= set(header)
+    return set(FIRST_RESULT_COLUMNS) <= set(header)
 
 
 def _output_names(header: list[str]) -> dict[int, str]:

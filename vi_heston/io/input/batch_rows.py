@@ -3,7 +3,7 @@
 import re
 from collections import Counter
 from collections.abc import Collection, Iterator, Mapping, Sequence
-from functools import reduce
+from functools import cached_property, reduce
 from itertools import starmap
 from pathlib import Path
 from typing import Any
@@ -14,10 +14,12 @@ from vi_heston.io.input.batch_columns import Column, key_named, read_columns
 from vi_heston.io.input.problem_file import build_problem
 from vi_heston.io.input.sheet import Row, read_sheet
 from vi_heston.io.input.text_toml import parse_value
-from vi_heston.io.input.text_values import AMOUNTS, clean_value, is_numeric
+from vi_heston.io.input.text_values import AMOUNTS, FORMULAS, clean_value, is_numeric
 from vi_heston.io.input.unread_columns import advice_by_title, holds_only
 from vi_heston.problem import Problem
+from vi_heston.problem.calendar import dated
 from vi_heston.problem.problem import set_keys
+from vi_heston.text.dates import SLASHED, Order, order_shown
 from vi_heston.text.numbers import has_two_readings, shown_mark
 
 # A sheet that mixes contracts often has these in the rows without the feature.
@@ -81,6 +83,12 @@ class ContractFile:
         self._marks = self._marks_in(self.sheet.rows)
         self._decimal_mark = "," if self._marks[","] > self._marks["."] else "."
 
+    @cached_property
+    def _date_order(self) -> Order | None:
+        return order_shown(
+            {cell for column in self.columns.values() for cell in self.sheet.column(column.position)}
+        )
+
     def _refuse_settings_in_remarks(self) -> None:
         """A line such as "Exercise: European" above the table would otherwise lose to the default."""
         given = {*self.columns, *self._changes}
@@ -108,6 +116,12 @@ class ContractFile:
         return Counter(filter(None, starmap(shown_mark, cells)))
 
     def _value(self, key: str, column: Column, cell: str, row: Row) -> Any:
+        if "/" in cell or "-" in cell[1:]:
+            cell = (
+                SLASHED.sub(lambda found: str(dated(key, found[0], self._date_order)), cell)
+                if key not in FORMULAS
+                else cell
+            )
         if cell.startswith(("[", "{")):
             if column.in_percent:
                 raise invalid(key, cell, "one number, since the column is in percent")

@@ -1,6 +1,7 @@
 """From keys and values as people write them to those that a problem takes."""
 
 from collections.abc import Mapping
+from datetime import date
 from typing import Any
 
 from vi_heston.errors import InputError, shown
@@ -22,7 +23,7 @@ _WORDS = {
 }
 _FLAGS = {"engine.extrapolate", "engine.estimate_error"}
 _TRUTH = {"true": True, "yes": True, "false": False, "no": False}
-_FREE_TEXT = {"engine.mesh", "engine.petsc_options"}
+_FREE_TEXT = {"engine.mesh", "engine.petsc_options", "at.date", "at.day_count"}
 NUMERIC = {*KEYS, "format"} - {*TABLES, PARAMETERS, *_WORDS, *_FLAGS, *_FREE_TEXT}
 FORMULAS = {
     "option.payoff",
@@ -58,7 +59,7 @@ def _numbers(key: str, value: Any, sheet_mark: str | None, depth: int = 0) -> An
             raise InputError(f"{key} is not allowed: its lists nest too deeply.")
         return [_numbers(key, item, None, depth + 1) for item in value]
     if not isinstance(value, str):
-        return value
+        return value.isoformat() if isinstance(value, date) else value
     try:
         number = read_number(
             value, sheet_mark=sheet_mark, percent=key in FRACTIONS or key.startswith(PARAMETERS)

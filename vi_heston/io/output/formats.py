@@ -10,6 +10,7 @@ from vi_heston.problem.feller import MEANINGS
 from vi_heston.problem.general_model import GeneralModel
 from vi_heston.results import Point, Result
 from vi_heston.results.boundary import Boundary
+from vi_heston.results.points import DEGREES, GREEKS
 
 if TYPE_CHECKING:
     from vi_heston.analysis.studies.bracket import Bracket
@@ -87,17 +88,38 @@ def footer(result: Result) -> str:
     return f"By Feller's test {kinds}.\n" * bool(kinds) + ", ".join(parts)
 
 
+def with_error(value: float | None, error: float | None, size: float) -> str:
+    """As in -0.41237(15), whose error is 0.00015. What is nothing beside `size` is shown as 0."""
+    if value is None or error is None or error < 1e-9 * size:
+        return general(
+            value if value is None or abs(value) > 1e-12 * size else 0.0, 5 if error is None else 9
+        )
+    places = 1 - math.floor(math.log10(error))
+    units = math.ceil(error * 10**places + 0.5)
+    return f"{round(value, places) + 0.0:.{max(places, 0)}f}({units * 10 ** max(-places, 0)})"
+
+
+def _places(problem: Problem) -> list[str]:
+    return ["spot", "variance", *(["time"] if problem.at.time != (0.0,) else [])]
+
+
 def price_table(problem: Problem, points: Sequence[Point]) -> Table:
-    places = decimals(problem, [point.error for point in points])
-    where = ["spot", "variance", *(["time"] if problem.at.time != (0.0,) else [])]
-    extras = ("delta", "gamma", "theta", "vega", "implied_volatility")
+    places, where = decimals(problem, [point.error for point in points]), _places(problem)
+    extras = (*GREEKS, "implied_volatility")
     shown = [name for name in extras if any(getattr(point, name) is not None for point in points)]
     rows = [
         [
             *(general(getattr(point, name), 10) for name in where),
             f"{point.price:.{places}f}",
             error_bar(point.error),
-            *(general(_denoised(problem, name, getattr(point, name)), 5) for name in shown),
+            *(
+                with_error(
+                    getattr(point, name),
+                    getattr(point, f"{name}_error", None),
+                    problem.option.strike ** DEGREES.get(name, 0),
+                )
+                for name in shown
+            ),
         ]
         for point in points
     ]
@@ -105,9 +127,26 @@ def price_table(problem: Problem, points: Sequence[Point]) -> Table:
     return [*where, price, "error", *(name.replace("_volatility", " vol") for name in shown)], rows
 
 
-def _denoised(problem: Problem, name: str, value: float | None) -> float | None:
-    scale = problem.option.strike ** {"gamma": -1, "theta": 1, "vega": 1}.get(name, 0)
-    return value if value is None or abs(value) > 1e-12 * scale else 0.0
+def sensitivity_table(problem: Problem, points: Sequence[Point]) -> Table:
+    names, where = (
+        list(dict.fromkeys(name for point in points for name in point.sensitivities or ())),
+        _places(problem),
+    )
+    rows = [
+        [
+            *(general(getattr(point, name), 10) for name in where),
+            *(
+                with_error(
+                    (point.sensitivities or {}).get(name),
+                    (point.sensitivity_errors or {}).get(name),
+                    problem.option.strike,
+                )
+                for name in names
+            ),
+        ]
+        for point in points
+    ]
+    return [*where, *(f"d/d {name}" for name in names)], rows
 
 
 def boundary_table(boundary: Boundary) -> Table:
@@ -157,7 +196,7 @@ def convergence_table(convergence: "Convergence") -> Table:
 
 def bracket_table(bracket: "Bracket") -> Table:
     problem = bracket.problem
-    where = ["spot", "variance", *(["time"] if problem.at.time != (0.0,) else [])]
+    where = _places(problem)
     places = decimals(problem, [error for p in bracket.points for error in (p.lower_error, p.upper_error)])
     rows = [
         [
@@ -184,7 +223,7 @@ def bracket_footer(bracket: "Bracket") -> str:
 
 def comparison_table(comparison: "Comparison") -> Table:
     problem, engines = comparison.problem, list(comparison.results)
-    where = ["spot", "variance", *(["time"] if problem.at.time != (0.0,) else [])]
+    where = _places(problem)
     places = {
         name: decimals(problem, [p.error for p in result.points])
         for name, result in comparison.results.items()

@@ -82,7 +82,7 @@ def _write_arrays(path: Path, arrays: dict[str, Any]) -> None:
 
 def _write_tables(run: SavedRun, directory: Path) -> None:
     if run.result:
-        write_csv(directory / "prices.csv", [point.to_dict() for point in run.result.points])
+        write_csv(directory / "prices.csv", [point.to_row() for point in run.result.points])
     if run.boundary:
         write_csv(
             directory / "boundary.csv",

@@ -15,6 +15,7 @@ from vi_heston.engines.hybrid.mc.workers import in_order
 from vi_heston.engines.run import Run
 from vi_heston.errors import InputError, SolveError
 from vi_heston.problem import Problem
+from vi_heston.problem.bounds import growth_with_variance
 
 _BLOCK, _SCOUTS, _Z_95 = 2048, 512, 1.959964
 # The coarser run has this many times fewer dates. Their difference then covers a bias of order 1/2 or more.
@@ -24,6 +25,7 @@ _MOST_CHOSEN_DATES, _SMALL_BIAS = 20_000, 2e-5
 _MOST_DATES, _MOST_WORK = 2_000_000, 1e12
 # In a step of the coarser run.
 _MOST_JUMPS = 0.05
+_FURTHER_ODDS = np.array([0.0, 3, 6, 9])
 
 
 class Bounds(NamedTuple):
@@ -78,8 +80,20 @@ class Estimator:
         """The most that either bound strays from the guide on paths from anywhere near the contract's levels."""
         region, option = self.problem.region, self.problem.option
         reach = np.exp(min(2 * self.problem.scales.spread(self.variance, option.maturity - self.time), 3))
-        paths = self._simulation(1).bounds(region.spots(_SCOUTS, reach), self.variance, self._stream(0, 0))
-        return float(np.abs(paths[:2] - paths[2]).max())
+
+        def surprise(variance: float) -> float:
+            paths = self._simulation(1).bounds(region.spots(_SCOUTS, reach), variance, self._stream(0, 0))
+            return float(np.abs(paths[:2] - paths[2]).max())
+
+        # A payoff that grows with the variance may owe much to levels that are rarer than any path.
+        scales, odds = self.problem.scales, np.log(self.paths) + _FURTHER_ODDS
+        levels = scales.variance_reach(self.variance, option.maturity - self.time, odds)
+        rare = [
+            surprise(level) * np.exp(-further)
+            for level, further in zip(levels, _FURTHER_ODDS, strict=True)
+            if level <= scales.largest_variance and growth_with_variance(self.problem, level) > 1
+        ]
+        return max([surprise(self.variance), *rare])
 
     def _stream(self, refinement: int, block: int) -> np.random.Generator:
         return stream(self.problem.engine.seed or 0, 2 + refinement, block)

@@ -15,9 +15,11 @@ from vi_heston.results.snapshot import Snapshot, linear
 
 # Where the price is smooth: multiples of the gap between the two extrapolations, and of the correction; and the
 # most corrections that grids which converge at all leave.
-_OF_GAP, _OF_CORRECTION, _MOST_CORRECTIONS = 8.0, 0.3, 6.0
+_OF_GAP, _OF_CORRECTION, _MOST_CORRECTIONS = 6.0, 0.2, 6.0
+# Without the third grid's values.
+_OF_CORRECTION_ALONE = 2.0
 # Beside the exercise region a derivative converges at first order, and erratically.
-_OF_CHANGE = 2.0
+_OF_CHANGE = 1.0
 # How far a node's error counts along the spot, and the share that the next line gets.
 _NEAR, _NEXT_LINE = 2, 0.5
 
@@ -29,7 +31,7 @@ def _nearby(values: Array) -> Array:
 
 @dataclass(eq=False)
 class DerivativeErrors:
-    """`nodal` has, for each of the snapshot's grids, the quantities [quantity, variance, spot]."""
+    """`nodal` has, for the snapshot's first two or three grids, the quantities [quantity, variance, spot]."""
 
     snapshot: Snapshot
     nodal: Sequence[Array]
@@ -37,16 +39,21 @@ class DerivativeErrors:
     @cached_property
     def _on_half_grid(self) -> Array:
         (fine, half, third), nodal = self.snapshot.fields, self.nodal
-        coarseness = (len(fine.spots) - 1) / (len(third.spots) - 1)
-        to_half = fine.onto(half, nodal[0]) - nodal[1]
-        to_third = third.onto(half, fine.onto(third, nodal[0]) - nodal[2])
-        first, second = to_half / 3, to_third / (coarseness**2 - 1)
-        gap, correction, other = _nearby(np.array([first - second, first, second]))
-        error = np.minimum(_OF_GAP * gap, _MOST_CORRECTIONS * np.maximum(correction, other))
-        error += (_OF_CORRECTION + (not self.snapshot.extrapolate)) * correction
+        first = (fine.onto(half, nodal[0]) - nodal[1]) / 3
+        correction = _nearby(first)
+        error, change = _OF_CORRECTION_ALONE * correction, 3 * correction
+        if len(nodal) == 3:
+            coarseness = (len(fine.spots) - 1) / (len(third.spots) - 1)
+            second = third.onto(half, fine.onto(third, nodal[0]) - nodal[2]) / (coarseness**2 - 1)
+            gap, other = _nearby(np.array([first - second, second]))
+            error = np.minimum(_OF_GAP * gap, _MOST_CORRECTIONS * np.maximum(correction, other))
+            error, change = error + _OF_CORRECTION * correction, np.maximum(change, (coarseness + 1) * other)
+        if not self.snapshot.extrapolate:
+            error += correction
         if half.contact[self.snapshot.kept].any():
-            change = np.maximum(3 * correction, (coarseness + 1) * other)
             is_rough = Snapshot([half], self.snapshot.kept, False).smoothness < 1
+            # A change as large as the value shows a layer that the grids do not resolve, and says less of the rest.
+            change *= 1 + change / np.maximum(_nearby(nodal[1]), change + 1e-300)
             error = np.where(is_rough, np.maximum(error, _OF_CHANGE * change), error)
         return error
 

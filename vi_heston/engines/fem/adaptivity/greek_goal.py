@@ -14,7 +14,8 @@ _MOST_KEPT = 8
 
 def greek_estimates(surface: Surface, keys: Collection[Any] | None) -> dict[Any, Estimate]:
     """Those with the keys, or else the worst."""
-    found, tolerance = {}, surface.problem.engine.greek_tol or 1.0
+    found: dict[Any, Estimate] = {}
+    tolerance = surface.problem.engine.greek_tol or 1.0
     for number, (part, time, spot, variance) in enumerate(surface.requested()):
         values = part.before_withholding(time, spot, variance)
         allowed = tolerance * greek_scales(part.problem, time, variance, values.greeks)

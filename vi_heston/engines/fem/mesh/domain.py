@@ -12,13 +12,13 @@ from vi_heston.engines.fem.adaptivity.error_estimate import Truncation
 from vi_heston.engines.fem.formulation.edge_lines import elasticity
 from vi_heston.engines.fem.mesh.kinks import break_even, payoff_kinks
 from vi_heston.problem import Problem
-from vi_heston.problem.bounds import is_knocked_out, price_size
+from vi_heston.problem.bounds import growth_with_variance, is_knocked_out, price_size
 from vi_heston.problem.scales import LEAST_VARIANCE, Scales, SpotTail, Stretch
 
 # Fractions of the strike. The mesh is graded, so that a wide domain costs few cells.
 _LARGEST_TARGET = 1e-8
 _ERROR_AT_EDGE_OF_TRUST = 1e-5
-# The wrong condition on the top edge moves the price there by less than this.
+# The wrong condition on the top edge moves the price there by less than this, unless the payoff grows up to it.
 _TOP_EDGE_ERROR = 0.1
 _FARTHEST, _TRIED_EDGES = 40.0, np.geomspace(0.05, 1, 60)
 # Prices are trusted up to this multiple of the typical variance, and the top edge is at least this much higher again.
@@ -116,14 +116,18 @@ def _top_edge(
         max(problem.at.variance),
         _TRUSTED_VARIANCE * max(problem.typical_variance, LEAST_VARIANCE),
     )
-    odds = np.log(_TOP_EDGE_ERROR / np.array([target, _ERROR_AT_EDGE_OF_TRUST]))
-    y_max = float(
-        max(*scales.variance_reach([y_asked, y_trusted], horizon, odds), _LEAST_HEADROOM * y_trusted)
-    )
-    y_max = min(y_max, scales.largest_variance)
+    at_edge, is_format_1 = _TOP_EDGE_ERROR, problem.option.has_code and problem.is_heston
+    for _ in range(1 if is_format_1 or not callable(problem.option.payoff) else 3):
+        odds = np.log(at_edge / np.array([target, _ERROR_AT_EDGE_OF_TRUST]))
+        y_max = float(
+            max(*scales.variance_reach([y_asked, y_trusted], horizon, odds), _LEAST_HEADROOM * y_trusted)
+        )
+        y_max = min(y_max, scales.largest_variance)
+        growth = growth_with_variance(problem, y_max)
+        at_edge = growth if growth > 1 else _TOP_EDGE_ERROR
     variances = np.unique(np.append(np.linspace(0, 1, 21) ** 2 * y_max, y_asked))
     below_top = scales.variance_reach(variances[:, None], horizon, np.arange(0.0, 40.0)) <= y_max * (1 + 1e-9)
-    error = _TOP_EDGE_ERROR * np.exp(1.0 - below_top.sum(axis=1))
+    error = at_edge * np.exp(1.0 - below_top.sum(axis=1))
     return y_max, max(y_trusted, variances[error <= _ERROR_AT_EDGE_OF_TRUST].max(initial=0)), variances, error
 
 

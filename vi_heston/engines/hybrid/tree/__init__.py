@@ -71,7 +71,7 @@ def solve(problem: Problem, run: Run) -> Result:
     stats = {"solves": len(jobs), **max((stats for _, stats in done), key=lambda s: s["steps"], default={})}
     if not wants_error(engine):
         return Result(problem, points, stats, None, _coarseness([plan for _, _, plan in jobs]))
-    if is_fixed(engine) and engine.tol is None:
+    if is_fixed(engine) and engine.tol is None and engine.greek_tol is None:
         return Result(problem, points, stats)
     advice = "Raise engine.steps and lower engine.dx."
     if not is_fixed(engine):

@@ -12,19 +12,35 @@ from vi_heston.arrays import Array
 
 @dataclass(frozen=True, eq=False)
 class Holding:
-    """The value of not exercising at once, its first two derivatives in the log spot, and its error."""
+    """The value of not exercising at once, and its derivatives: two in the log spot, one in time, one in variance."""
 
     jet: Array
-    """[derivative, spot]"""
-    error: Array
+    """[derivative, spot]. NaN: not computed."""
+    errors: Array
+
+    @classmethod
+    def unchecked(cls, jet: Array) -> "Holding":
+        return cls(jet, np.zeros(jet.shape))
+
+    @property
+    def error(self) -> Array:
+        return np.asarray(self.errors[0])
+
+    def in_spot(self, spot: Array) -> tuple[Array, Array]:
+        """The same values and errors, with derivatives in the spot itself."""
+        values, errors, units = self.jet.copy(), self.errors.copy(), np.array([spot, spot**2])
+        values[2], errors[2] = values[2] - values[1], errors[2] + errors[1]
+        values[1:3], errors[1:3] = values[1:3] / units, errors[1:3] / units
+        return values, errors
 
     def judging(self, jet: Array) -> "Holding":
         """Other values, with the error that these better ones imply."""
-        return Holding(jet, np.abs(jet[0] - self.jet[0]) + self.error)
+        jet = np.where(np.isnan(jet), self.jet, jet)
+        return Holding(jet, np.abs(jet - self.jet) + self.errors)
 
 
 def jet(curve: BSpline, x: Array) -> Array:
-    return np.array([curve(x, derivative) for derivative in range(3)])
+    return np.array([*(curve(x, derivative) for derivative in range(3)), np.nan * x, np.nan * x])
 
 
 def eliminate(values: Array, orders: Sequence[float]) -> Array:
@@ -39,11 +55,11 @@ def extrapolate(
     x: Array,
     orders: Sequence[float],
     reach: float,
-    floor: Callable[[Array], Array],
     coarseness: float,
     next_order: float,
-) -> Holding:
-    """The best value at the log spots x. Below `floor` the holder exercises, and changes do not count.
+    floor: Callable[[Array], Array] | None = None,
+) -> Array:
+    """The best value at the log spots x, and its error. Below `floor` the holder exercises, and changes do not count.
 
     Two levels can agree at one spot by accident, so each change is the largest within `reach` of the spot.
     `coarseness` above 1 says by what factor the levels are too coarse for the error to follow its orders.
@@ -59,7 +75,7 @@ def extrapolate(
         return np.array([np.interp(x, probes, row) for row in nearby])
 
     orders = orders[2 - len(curves) :]
-    plain, lowest = np.array([curve(probes) for curve in curves]), floor(probes)
+    plain, lowest = np.array([curve(probes) for curve in curves]), floor(probes) if floor else -np.inf
     before, after = (changes(np.maximum(values, lowest)) for values in (plain, eliminate(plain, orders)))
     last, previous = after[-1], after[-2] if len(after) > 1 else after[-1]
     # The rest of a geometric series at the observed rate. Where the variance lingers near zero a term in
@@ -68,4 +84,4 @@ def extrapolate(
     error = np.maximum.reduce([error, previous / 2**next_order, before[-1] / 20])
     if coarseness > 1:
         error = np.maximum(error, coarseness * before[-2:].sum(axis=0))
-    return Holding(eliminate(np.array([jet(curve, x) for curve in curves]), orders)[-1], error)
+    return np.array([eliminate(np.array([curve(x) for curve in curves]), orders)[-1], error])

@@ -49,6 +49,9 @@ class Schedule:
     def horizon(self) -> float:
         return float(self.dates[-1] - self.dates[0])
 
+    def started_later(self, delay: float) -> "Schedule":
+        return Schedule(np.append(self.dates[0] + delay, self.dates[1:]), self.events)
+
     def share(self, steps: int) -> Array:
         """About `steps` steps in all, and at least one between two dates."""
         return np.maximum(np.round(steps * np.diff(self.dates) / self.horizon + 1e-6), 1).astype(int)

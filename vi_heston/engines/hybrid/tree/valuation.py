@@ -1,5 +1,7 @@
 """What happens at the valuation time itself: a knock-out, a dividend, and the choice to exercise."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from vi_heston.arrays import Array
@@ -15,10 +17,11 @@ from vi_heston.problem.bounds import (
     value_at_maturity,
 )
 from vi_heston.results import Values
+from vi_heston.results.greeks import without_meaningless
 
 
 class Valuation:
-    """The problem's spots at one time and variance. Arrays of rows hold price, delta and gamma."""
+    """The problem's spots at one time and variance. Arrays of rows hold the price and the Greeks."""
 
     def __init__(self, problem: Problem, time: float, variance: float) -> None:
         problem = problem.model_copy(update={"model": problem.affine.starting_from(variance)})
@@ -35,23 +38,33 @@ class Valuation:
         """For a knock-in: it values the spots that have reached a barrier."""
         if self.live:
             self.live.is_alive &= ~self.is_alive
-        self._holding, self._error = np.zeros((3, len(self.spot))), np.zeros(len(self.spot))
+        self._holding, self._errors = np.zeros((2, 5, len(self.spot)))
+
+    @property
+    def _error(self) -> Array:
+        return np.asarray(self._errors[0])
 
     def record(self, indices: Array, holding: Holding) -> None:
         """Take the values of holding on from `dropped[indices]`."""
-        (value, slope, curvature), spot = holding.jet, self.dropped[indices]
-        self._holding[:, indices] = value, slope / spot, (curvature - slope) / spot**2
-        self._error[indices] = holding.error
+        values, errors = holding.in_spot(self.dropped[indices])
+        units = np.array([1, 1, 1, 1, 2 * self.variance**0.5])[:, None]
+        self._holding[:, indices], self._errors[:, indices] = values * units, errors * units
 
     def _exercise(self, rows: Array, spot: Array) -> Array:
-        price, delta = exercise_value(self.problem, self.time, spot, self.variance)
-        gamma = np.zeros(len(spot))
+        taken = np.zeros(rows.shape)
+        taken[:2] = exercise_value(self.problem, self.time, spot, self.variance)
         if callable(self.problem.option.payoff):
-            gamma = payoff_greeks(self.problem, self.time, spot, np.full(len(spot), self.variance))[1]
+            taken[2:] = payoff_greeks(self.problem, self.time, spot, np.full(len(spot), self.variance))[1:]
+        price, error = taken[0], self._error.copy()
         # In the exercise region extrapolation leaves a trace of time value, of either sign.
-        is_exercised = (price > rows[0]) | ((price > self._error) & (price > rows[0] - self._error / 4))
-        self._error += np.where(is_exercised, np.maximum(rows[0] - price, 0), 0)
-        return np.where(is_exercised, [price, delta, gamma], rows)
+        is_exercised = (price > rows[0]) | ((price > error) & (price > rows[0] - error / 4))
+        self._errors[0] += np.where(is_exercised, np.maximum(rows[0] - price, 0), 0)
+        # Where the choice is in doubt, the Greeks may be those of the other one.
+        is_close = np.abs(price - rows[0]) <= error
+        self._errors[1:] = np.where(
+            is_close, self._errors[1:] + np.abs(taken - rows)[1:], self._errors[1:] * ~is_exercised
+        )
+        return np.where(is_exercised, taken, rows)
 
     def _after_dividend(self) -> Array:
         problem, option = self.problem, self.problem.option
@@ -61,7 +74,10 @@ class Valuation:
         else:
             rows = self._exercise(self._holding, self.dropped)
             lowest, highest = price_bounds(problem, self.time, self.dropped, self.variance)
-        rows[0], self._error = np.clip(rows[0], lowest, highest), np.minimum(self._error, highest - lowest)
+        rows[0], self._errors[0] = (
+            np.clip(rows[0], lowest, highest),
+            np.minimum(self._error, highest - lowest),
+        )
         if (
             option.payoff_table
             and option.payoff_table.is_convex
@@ -73,15 +89,13 @@ class Valuation:
 
     def _rows(self) -> Array:
         problem, option = self.problem, self.problem.option
-        if self.time == option.maturity:
-            return np.array([*value_at_maturity(problem, self.spot, self.variance), np.nan * self.spot])
         rows = self._after_dividend()
         if self.live:
             after = self.live._after_dividend()
             ended = np.where(is_knocked_in(problem, self.spot), self.live._before_dividend(after), after)
-            self._error = np.where(self.is_alive, self._error, self.live._error)
+            self._errors = np.where(self.is_alive, self._errors, self.live._errors)
             return np.where(self.is_alive, rows, ended)
-        rebate = np.array([[option.barrier.rebate if option.barrier else 0.0], [0.0], [0.0]])
+        rebate = np.array([[option.barrier.rebate if option.barrier else 0.0], *[[0.0]] * 4])
         rows = self._before_dividend(np.where(self.is_alive, rows, rebate))
         return np.where(is_knocked_out(problem, self.spot), rebate, rows)
 
@@ -89,6 +103,16 @@ class Valuation:
         return self._exercise(rows, self.spot) if self.dividend else rows
 
     def values(self, with_error: bool) -> Values:
-        price, delta, gamma = self._rows()
-        missing = np.full(len(price), np.nan)
-        return Values(price, self._error if with_error else missing, delta, gamma, missing, missing)
+        problem = self.problem
+        if self.time == problem.option.maturity:
+            values = Values.at_maturity(*value_at_maturity(problem, self.spot, self.variance))
+            return (
+                values
+                if with_error
+                else replace(values, error=np.nan * self.spot, delta_error=np.nan * self.spot)
+            )
+        rows = self._rows()
+        if not with_error:
+            rows[3:], self._errors[:] = np.nan, np.nan
+        values = Values.of(rows[0], self._error, rows[1:], self._errors[1:])
+        return without_meaningless(problem, self.time, np.full(len(self.spot), self.variance), values)

@@ -1,0 +1,120 @@
+"""Dates in place of times: each becomes the years from `at.date`, by `at.day_count`."""
+
+import calendar
+import re
+from collections.abc import Iterator, Mapping
+from datetime import date
+from typing import Any
+
+from vi_heston.errors import InputError, invalid, shown
+from vi_heston.text.dates import Order, order_shown, read_date
+
+DAY_COUNTS = ("actual/365", "actual/360", "actual/365.25", "actual/actual", "30/360", "30e/360")
+DAY_COUNT = "one of " + ", ".join(f'"{name}"' for name in DAY_COUNTS)
+TIME_KEYS = ("option.maturity", "option.exercise_start", "option.exercise_times", "at.time")
+"""Each holds a time or a list of times. The model's numbers hold theirs in pairs [time, value]."""
+
+
+def day_count_named(text: Any) -> Any:
+    """ACT/365F and Actual365Fixed are actual/365."""
+    if not isinstance(text, str):
+        return text
+    key = re.sub(r"[^a-z0-9.]|(f|fixed|isda|bond ?basis)\W*$", "", text.lower())
+    key = re.sub("act(ual)?|^a(?=3)", "actual", key)
+    return next((name for name in DAY_COUNTS if name.replace("/", "") == key), text)
+
+
+def years_between(start: date, end: date, day_count: str | None = None) -> float:
+    """actual/actual is ISDA's, 30/360 the bond basis, and 30e/360 the Eurobond basis."""
+    if day_count == "actual/actual":
+        places = [(day.timetuple().tm_yday - 1) / (365 + calendar.isleap(day.year)) for day in (start, end)]
+        return end.year - start.year + (places[1] - places[0])
+    if day_count in ("30/360", "30e/360"):
+        first = min(start.day, 30)
+        last = min(end.day, 30) if first == 30 or day_count == "30e/360" else end.day
+        return (360 * (end.year - start.year) + 30 * (end.month - start.month) + last - first) / 360
+    return (end - start).days / float((day_count or "actual/365").removeprefix("actual/"))
+
+
+def dated(key: str, value: Any, order: Order | None = None) -> date | None:
+    try:
+        return read_date(value, order)
+    except ValueError as fault:
+        raise InputError(f"{key} = {shown(value)} {fault}.") from None
+
+
+def _is_pair(item: Any) -> bool:
+    return isinstance(item, list | tuple) and len(item) == 2
+
+
+def _timed(tables: Mapping[str, Any], prefix: str = "") -> Iterator[tuple[str, Any, list[Any]]]:
+    """Each key that holds times, its value, and those times."""
+    for name, value in tables.items():
+        key, is_list = f"{prefix}{name}", isinstance(value, list | tuple)
+        if isinstance(value, Mapping):
+            yield from _timed(value, f"{key}.") if key.count(".") < 2 else ()
+        elif key in TIME_KEYS:
+            yield key, value, list(value) if is_list else [value]
+        elif (
+            is_list
+            and key.startswith("model.")
+            and key.count(".") == ("parameters." in key) + 1
+            and all(map(_is_pair, value))
+        ):
+            yield key, value, [time for time, _ in value]
+
+
+def _with_times(value: Any, times: list[Any]) -> Any:
+    if not isinstance(value, list | tuple):
+        return times[0]
+    return [[time, item[1]] if _is_pair(item) else time for item, time in zip(value, times, strict=True)]
+
+
+def _still_to_come(key: str, value: Any, is_past: list[bool], start: date) -> Any:
+    """A schedule may begin before `at.date`."""
+    if not any(is_past):
+        return value
+    if key == "option.exercise_start":
+        return 0.0
+    if isinstance(value, list) and key != "at.time":
+        left = [item for item, past in zip(value, is_past, strict=True) if not past]
+        if left or key == "model.cash_dividends":
+            return left
+    raise InputError(f"{key} has passed: at.date is {start}.")
+
+
+def in_years(tables: Mapping[str, Any]) -> dict[str, tuple[Any, Any]]:
+    """For each key that holds a date: its value with ISO dates, and with years."""
+    at, timed, found = tables.get("at"), list(_timed(tables)), {}
+    at = dict(at or {}) if isinstance(at, Mapping) or hasattr(at, "day_count") else {}
+    order = order_shown(
+        t for t in [at.get("date"), *(t for *_, ts in timed for t in ts)] if isinstance(t, str)
+    )
+    if start := dated("at.date", at.get("date"), order):
+        found["at.date"] = (start.isoformat(), start.isoformat())
+    for key, value, times in timed:
+        dates = [dated(key, time, order) for time in times]
+        if not any(dates):
+            continue
+        if not start:
+            raise InputError(
+                f"{key} has the date {next(filter(None, dates))}, so give at.date: the day of the valuation."
+            )
+        if (day_count := day_count_named(at.get("day_count"))) not in (None, *DAY_COUNTS):
+            raise invalid("at.day_count", day_count, DAY_COUNT)
+        written = [day.isoformat() if day else time for day, time in zip(dates, times, strict=True)]
+        years = [
+            years_between(start, day, day_count) if day else time
+            for day, time in zip(dates, times, strict=True)
+        ]
+        is_piece = key.startswith("model.") and key not in (
+            "model.rate",
+            "model.dividend",
+            "model.cash_dividends",
+        )
+        is_past = [day is not None and (day < start or (is_piece and day == start)) for day in dates]
+        found[key] = (
+            _with_times(value, written),
+            _still_to_come(key, _with_times(value, years), is_past, start),
+        )
+    return found

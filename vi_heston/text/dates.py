@@ -1,0 +1,106 @@
+"""Dates as people write them. One with two readings is refused, unless its neighbours settle it."""
+
+import re
+import unicodedata
+from collections.abc import Iterable
+from datetime import date, datetime
+from functools import lru_cache
+from typing import Any, Literal
+
+type Order = Literal["day first", "month first"]
+
+# The starts of the months' names in English, German, French, Spanish, Italian, Portuguese and Dutch.
+_MONTHS = (
+    *("jan|ene|gen", "feb|fev", "mar|mae|mrz|mrt", "apr|avr|abr", "may|mai|mag|mei", "jun|juin|giu"),
+    *("jul|juil|lug", "aug|aou|ago", "sep|set", "oct|okt|ott|out", "nov", "dec|dez|dic"),
+)
+_NAME = rf"(?P<name>(?:{'|'.join(_MONTHS)})[a-z]{{0,7}})\.?"
+_YEAR, _GAP = r"'?(?P<year>\d{4}|\d\d)", r"(?:[ ,./-]{0,3}|[ ,.]{1,2}de )"
+SLASHED = re.compile(r"(?<![\w./-])(?P<first>\d\d?)([/-])(?P<second>\d\d?)\2(?P<year>\d{4}|\d\d)(?![\d/])")
+_PATTERNS = [
+    re.compile(rf"(?<![a-z\d.]){pattern}(?!\d|\.\d)")
+    for pattern in (
+        r"(?P<year>\d{4})(?P<mark>[-/._])(?P<month>\d\d?)(?P=mark)(?P<day>\d\d?)",
+        r"(?P<year>\d{4}) ?\u5e74 ?(?P<month>\d\d?) ?\u6708 ?(?P<day>\d\d?) ?\u65e5?",
+        r"(?P<year>(?:19|20|21)\d\d)(?P<month>[01]\d)(?P<day>[0-3]\d)",
+        r"(?P<day>\d\d?)\.(?P<month>\d\d?)\.(?P<year>\d{4}|\d\d)",
+        rf"(?P<day>\d\d?)(?:st|nd|rd|th|er)?{_GAP}{_NAME}{_GAP}{_YEAR}",
+        rf"{_NAME}{_GAP}(?P<day>\d\d?)(?:st|nd|rd|th)?[ ,./-]{{1,3}}{_YEAR}",
+    )
+] + [SLASHED]
+# A weekday before a date, and a time of day after it.
+_BEFORE, _AFTER = (
+    re.compile(r"([a-z]{2,12}[.,]{0,2} )?"),
+    re.compile(r"([t ,]+(at )?\d\d?:\d\d.*| ?\(\w{1,12}\))?"),
+)
+_LONGEST = 400
+
+
+def plain(text: str) -> str:
+    """In small letters, without accents."""
+    return "".join(c for c in unicodedata.normalize("NFKD", text.casefold()) if not unicodedata.combining(c))
+
+
+def order_shown(texts: Iterable[str]) -> Order | None:
+    """The order that dates such as 25/12/2026 show, if all agree."""
+    pairs = {(int(m["first"]) > 12, int(m["second"]) > 12) for text in texts for m in SLASHED.finditer(text)}
+    has_day_first, has_month_first = (True, False) in pairs, (False, True) in pairs
+    return None if has_day_first == has_month_first else "day first" if has_day_first else "month first"
+
+
+def _date(found: re.Match[str], order: Order | None) -> date:
+    parts = found.groupdict()
+    year = int(parts["year"]) + (0 if len(parts["year"]) == 4 else 2000 if int(parts["year"]) < 80 else 1900)
+    if "first" in parts:
+        first, second = int(parts["first"]), int(parts["second"])
+        if not order and first != second and max(first, second) <= 12:
+            raise ValueError(
+                f"is ambiguous: write {year}-{first:02}-{second:02} or {year}-{second:02}-{first:02}"
+            )
+        is_day_first = order == "day first" if order else first > 12
+        day, month = (first, second) if is_day_first else (second, first)
+    else:
+        day, name = int(parts["day"]), parts.get("name")
+        month = (
+            next(i for i, own in enumerate(_MONTHS, 1) if re.match(own, name))
+            if name
+            else int(parts["month"])
+        )
+    try:
+        return date(year, month, day)
+    except ValueError:
+        raise ValueError("is not a day of the calendar") from None
+
+
+def has_a_date(text: str) -> bool:
+    """Whether or not it can be read."""
+    return len(text) > 5 and any(pattern.search(plain(text[:_LONGEST])) for pattern in _PATTERNS)
+
+
+def dates_in(text: str, order: Order | None = None) -> list[tuple[int, date]]:
+    """The dates anywhere in a line, each with its place in the line's `plain` form."""
+    line, found, end = plain(text[:_LONGEST]), [], 0
+    for match in sorted((m for pattern in _PATTERNS for m in pattern.finditer(line)), key=re.Match.start):
+        if match.start() >= end:
+            found.append((match.start(), _date(match, order)))
+            end = match.end()
+    return found
+
+
+@lru_cache(4096)
+def _read(text: str, order: Order | None) -> date | None:
+    line = plain(text).strip()
+    for pattern in _PATTERNS:
+        found = pattern.search(line)
+        if found and _BEFORE.fullmatch(line[: found.start()]) and _AFTER.fullmatch(line[found.end() :]):
+            return _date(found, order)
+    return None
+
+
+def read_date(value: Any, order: Order | None = None) -> date | None:
+    """The date that the whole value is, or None. A ValueError says what is wrong with one that cannot be trusted."""
+    if isinstance(value, date):
+        return value.date() if isinstance(value, datetime) else value
+    if isinstance(value, str) or (type(value) is int and 19_000_000 < value < 22_000_000):
+        return _read(str(value), order) if len(str(value)) < 60 else None
+    return None
