@@ -15,11 +15,14 @@ from vi_heston.analysis.theorems import Verification, verify
 from vi_heston.cases import list_cases
 from vi_heston.engines import importing, solve
 from vi_heston.errors import InputError, SolveError
+from vi_heston.io.chains import calibrate, quotes
 from vi_heston.io.input.problem_file import load
 from vi_heston.io.report import report
 from vi_heston.io.storage.checkpoint import Checkpoints
 from vi_heston.io.storage.saved_run import SavedRun, load_run, save
 from vi_heston.io.studies import batch, sweep
+from vi_heston.market.calibration import Calibration
+from vi_heston.market.quotes import Quote, Quotes
 from vi_heston.parallel import Comm, world
 from vi_heston.problem import (
     At,
@@ -39,11 +42,11 @@ if TYPE_CHECKING:
     from vi_heston.analysis.theorems.spaces import WeightedSpace
 
 __all__ = [
-    "At", "Barrier", "Batch", "Boundary", "Bracket", "Checkpoints", "Comparison", "Convergence", "Engine",
-    "InputError", "Jumps", "Model", "Option", "Point", "Problem", "Result", "SavedRun", "ShortRate",
-    "SolveError", "StochasticVolatility", "Surface", "Sweep", "Verification", "batch", "boundary", "bracket",
-    "compare", "converge", "doctor", "list_cases", "load", "load_run", "report", "save", "solve", "sweep",
-    "to_function", "verify", "weighted_space",
+    "At", "Barrier", "Batch", "Boundary", "Bracket", "Calibration", "Checkpoints", "Comparison", "Convergence",
+    "Engine", "InputError", "Jumps", "Model", "Option", "Point", "Problem", "Quote", "Quotes", "Result",
+    "SavedRun", "ShortRate", "SolveError", "StochasticVolatility", "Surface", "Sweep", "Verification", "batch",
+    "boundary", "bracket", "calibrate", "compare", "converge", "doctor", "list_cases", "load", "load_run",
+    "quotes", "report", "save", "solve", "sweep", "to_function", "verify", "weighted_space",
 ]  # fmt: skip
 
 

@@ -8,6 +8,7 @@ from vi_heston import __version__
 from vi_heston.cli.batch import batch
 from vi_heston.cli.cases import cases
 from vi_heston.cli.doctor import doctor
+from vi_heston.cli.market import calibrate, quotes
 from vi_heston.cli.price import price
 from vi_heston.cli.ranks import on_all_ranks, on_one_process
 from vi_heston.cli.research import boundary, bracket, compare, converge, report, verify
@@ -40,7 +41,7 @@ def _main(
     """
 
 
-for command in (price, boundary, verify, compare, bracket, converge, sweep, batch):
+for command in (price, boundary, verify, compare, bracket, converge, sweep, batch, quotes, calibrate):
     app.command()(on_all_ranks(command))
 app.command()(on_one_process(report))
 app.command()(on_one_process(cases))

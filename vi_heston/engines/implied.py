@@ -24,7 +24,7 @@ class Implied(NamedTuple):
     vega: Array
 
 
-def _time_value(distance: Array, deviation: Array) -> tuple[Array, Array]:
+def black_time_value(distance: Array, deviation: Array) -> tuple[Array, Array]:
     """Black's price out of the money over sqrt(forward x strike), and its slope in the deviation."""
     from scipy.special import ndtr  # Slow to import, and most contracts do not need it.
 
@@ -33,12 +33,12 @@ def _time_value(distance: Array, deviation: Array) -> tuple[Array, Array]:
     return value, np.exp(-d * d / 2 - deviation**2 / 8) / np.sqrt(2 * np.pi)
 
 
-def _deviation(distance: Array, target: Array) -> Array:
+def black_deviation(distance: Array, target: Array) -> Array:
     """Newton's method on the log of the price. That is concave, so from below it never overshoots."""
     deviation = np.maximum(np.sqrt(2 * np.pi) * target, distance / np.sqrt(-2 * np.log(target)))
     moving = np.arange(len(target))
     for _ in range(100):
-        value, slope = _time_value(distance[moving], deviation[moving])
+        value, slope = black_time_value(distance[moving], deviation[moving])
         change = np.log(target[moving] / value) * value / slope
         deviation[moving] += change
         if not len(moving := moving[change > 1e-9 * deviation[moving]]):
@@ -46,17 +46,40 @@ def _deviation(distance: Array, target: Array) -> Array:
     return deviation
 
 
-def _european(problem: Problem, time: float, spot: Array, price: Array, error: Array) -> Implied:
+def _black_terms(problem: Problem, time: float, spot: Array) -> tuple[Array, Array, Array]:
+    """The discounted forward's intrinsic value, sqrt(forward x strike) discounted, and the distance from the money."""
     model, option = problem.model, problem.option
     cash = option.strike * np.exp(-model.rate_curve.between(time, option.maturity))
     share = spot * np.exp(-model.yield_curve.between(time, option.maturity))
     intrinsic = np.maximum(share - cash if option.type == "call" else cash - share, 0)
-    unit, distance = np.sqrt(cash * share), np.abs(np.log(share / cash))
-    target, noise = (price - intrinsic) / unit, (error + 1e-15 * np.maximum(cash, share)) / unit
+    return intrinsic, np.sqrt(cash * share), np.abs(np.log(share / cash))
+
+
+def _has_formula(problem: Problem) -> bool:
+    return problem.option.exercise == "european" and not problem.dividends_due
+
+
+def black_prices(problem: Problem, spot: Array, volatility: Array) -> Array:
+    """At time 0, with a volatility for each spot."""
+    if _has_formula(problem):
+        intrinsic, unit, distance = _black_terms(problem, 0.0, spot)
+        return intrinsic + unit * black_time_value(distance, volatility * np.sqrt(problem.option.maturity))[0]
+    from vi_heston.engines.constant_volatility import ConstantVolatility
+
+    black, pairs = ConstantVolatility(problem, 0.0), list(zip(volatility, spot[:, None], strict=True))
+    coarse, fine = (
+        np.concatenate([black.prices(*pair, refinement) for pair in pairs]) for refinement in (1, 2)
+    )
+    return fine + (fine - coarse) / 3
+
+
+def _european(problem: Problem, time: float, spot: Array, price: Array, error: Array) -> Implied:
+    intrinsic, unit, distance = _black_terms(problem, time, spot)
+    target, noise = (price - intrinsic) / unit, error / unit + 1e-15 * np.exp(distance / 2)
     inside = np.minimum(target, np.exp(-distance / 2) - target) > 2 * noise
-    deviation, root = np.full(len(spot), np.nan), np.sqrt(option.maturity - time)
-    deviation[inside] = _deviation(distance[inside], target[inside])
-    return Implied(deviation / root, unit * root * _time_value(distance, deviation)[1])
+    deviation, root = np.full(len(spot), np.nan), np.sqrt(problem.option.maturity - time)
+    deviation[inside] = black_deviation(distance[inside], target[inside])
+    return Implied(deviation / root, unit * root * black_time_value(distance, deviation)[1])
 
 
 def _by_differences(problem: Problem, time: float, spot: Array, price: Array, error: Array) -> Implied:
@@ -91,9 +114,10 @@ def _by_differences(problem: Problem, time: float, spot: Array, price: Array, er
 
 def implied(problem: Problem, time: float, spot: Array, price: Array, error: Array) -> Implied:
     """For a call or a put before its maturity. NaN where the price, with this error, determines no volatility."""
-    has_formula = problem.option.exercise == "european" and not problem.dividends_due
     with np.errstate(all="ignore"):
-        volatility, vega = (_european if has_formula else _by_differences)(problem, time, spot, price, error)
+        volatility, vega = (_european if _has_formula(problem) else _by_differences)(
+            problem, time, spot, price, error
+        )
         return Implied(*np.where(error <= _LOOSEST * volatility * vega, [volatility, vega], np.nan))
 
 

@@ -29,7 +29,10 @@ _ANY_MODEL = {_OWN_MODEL, _PIECES, _UNEVEN_PIECES, _LOCAL}
 _JUMPS = _keys("model.jumps", "law intensity mean std p_up decay_up decay_down")
 _SHORT_RATE = _keys("model.short_rate", "kappa sigma rho")
 _EUROPEAN = (
-    _HESTON | _JUMPS | _keys("option", "type exercise strike maturity") | _keys("at", "spot variance time date day_count")
+    _HESTON
+    | _JUMPS
+    | _keys("option", "type exercise strike maturity")
+    | _keys("at", "spot variance time date day_count")
 )
 _EARLY_EXERCISE = {_AMERICAN, _BERMUDAN, "option.exercise_times", "option.exercise_start"}
 _ALONG_THE_PATH = {"model.cash_dividends", *_keys("option.barrier", "lower upper rebate knock")}

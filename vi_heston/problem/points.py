@@ -45,7 +45,9 @@ class At(Table):
     )
 
     date: Annotated[str | None, BeforeValidator(_as_iso_date)] = Field(default=None, description=_DATE)
-    day_count: Annotated[str | None, BeforeValidator(_as_day_count)] = Field(default=None, description=DAY_COUNT)
+    day_count: Annotated[str | None, BeforeValidator(_as_day_count)] = Field(
+        default=None, description=DAY_COUNT
+    )
 
     @model_validator(mode="after")
     def _is_within_the_limit(self) -> Self:

@@ -23,6 +23,13 @@ def toml_value(value: Any) -> str:
     return json.dumps(value, ensure_ascii=False)
 
 
+def toml_text(tables: Mapping[str, Mapping[str, Any]]) -> str:
+    return "\n\n".join(
+        "\n".join([f"[{name}]", *(f"{key} = {toml_value(value)}" for key, value in table.items())])
+        for name, table in tables.items()
+    )
+
+
 def _cell(value: Any) -> str:
     if isinstance(value, np.ndarray | np.generic):
         value = value.tolist()

@@ -63,9 +63,7 @@ class _Tangent:
 
     def _size(self, squares: float) -> float:
         comm = self._data.comm
-        return float(
-            ((comm.allreduce(squares) if comm.size > 1 else squares) / self._total) ** 0.5
-        )
+        return float(((comm.allreduce(squares) if comm.size > 1 else squares) / self._total) ** 0.5)
 
     def solve(self, equation: Equation, guess: Array, may_leap: bool) -> Array:
         primal, step, active, jumps = (

@@ -56,14 +56,19 @@ def build_problem(tables: Mapping[str, Any], changes: Mapping[str, Any], folder:
     return problem
 
 
+def read_tables(source: str | os.PathLike[str]) -> tuple[dict[str, Any], Path | None]:
+    """The clean tables of a file, and its folder; or those of a case, and None."""
+    text, folder = _source_text(os.fspath(source))
+    return clean_table("", parse_toml(text, os.fspath(source))), folder
+
+
 def load(source: str | os.PathLike[str], changes: Mapping[str, Any] | None = None) -> Problem:
     """Read a problem file, or the built-in case of that name.
 
     `changes` sets dotted keys before the problem is validated, as in {"model.rho": -0.5}; None removes one.
     """
-    text, folder = _source_text(os.fspath(source))
-    tables = parse_toml(text, os.fspath(source))
-    return build_problem(clean_table("", tables), clean_changes(changes), folder)
+    tables, folder = read_tables(source)
+    return build_problem(tables, clean_changes(changes), folder)
 
 
 def parse_setting(setting: str) -> tuple[str, Any]:

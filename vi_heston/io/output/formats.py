@@ -69,7 +69,7 @@ def title(problem: Problem) -> str:
     return f"{option.exercise.title()} {kind}, {terms}; {name}"
 
 
-def _duration(stats: Mapping[str, Any]) -> str:
+def duration(stats: Mapping[str, Any]) -> str:
     return f"{stats['seconds']:.2f} s on {stats['ranks']} rank{'s' * (stats['ranks'] > 1)}"
 
 
@@ -81,7 +81,7 @@ def footer(result: Result) -> str:
     parts += [f"{stats[name]:,} {name}" for name in ("steps", "paths") if isinstance(stats.get(name), int)]
     if result.tolerance_met is not None:
         parts.append(f"tol {engine.tolerance:g} {'met' if result.tolerance_met else 'NOT met'}")
-    parts.append(_duration(stats))
+    parts.append(duration(stats))
     kinds = "; at other times ".join(
         f"{MEANINGS[kind]} ({kind})" for kind in stats.get("variance_at_zero", ())
     )
@@ -217,7 +217,7 @@ def bracket_footer(bracket: "Bracket") -> str:
     stats = bracket.stats
     return (
         "A bound's error is its 95% half-width plus the scheme's bias. The width includes both, over the strike.\n"
-        f"{stats['paths']:,} paths, up to {stats['exercise_dates']:,} dates, {_duration(stats)}"
+        f"{stats['paths']:,} paths, up to {stats['exercise_dates']:,} dates, {duration(stats)}"
     )
 
 

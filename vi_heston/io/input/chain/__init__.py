@@ -1,0 +1,1 @@
+"""Option chains as people download them. Columns and symbols are recognised, and not vendors."""

@@ -1,0 +1,143 @@
+"""A model fitted to quotes, and all that says how far to trust it."""
+
+import time
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from vi_heston.engines.run import Run
+from vi_heston.errors import InputError, invalid
+from vi_heston.market.quotes import Quote, Quotes, with_volatilities
+from vi_heston.market.unknowns import Uncertainty, Unknowns
+from vi_heston.problem import Problem
+from vi_heston.problem.soundness import check_model
+from vi_heston.problem.unit_warnings import unit_warnings
+from vi_heston.results.result import document
+
+if TYPE_CHECKING:
+    from vi_heston.market.search import Found
+
+# In volatility points, for the median quote.
+_POOR_FIT = 3.0
+
+
+@dataclass(frozen=True, eq=False)
+class Calibration:
+    """`problem` has the fitted model and variance, and an option at the money.
+
+    Each of `quotes` is a fitted quote, with the model's `price`; `dropped` are the others.
+    """
+
+    problem: Problem
+    parameters: Mapping[str, float]
+    standard_errors: Mapping[str, float | None]
+    undetermined: Sequence[str]
+    on_bounds: Sequence[str]
+    short_cut: Mapping[str, float] | None
+    """For American quotes: the fit to European prices at the same constant volatilities."""
+    weights: str
+    quotes: Sequence[dict[str, Any]] = field(repr=False)
+    dropped: Sequence[dict[str, Any]] = field(repr=False)
+    stats: Mapping[str, Any]
+    warnings: Sequence[str]
+
+    def to_dict(self) -> dict[str, Any]:
+        entries = {name: value for name, value in vars(self).items() if name != "problem"}
+        model = self.problem.to_dict()["model"]
+        return document(self.problem, model=model, variance=self.problem.at.variance[0], **entries)
+
+
+def _rows(quotes: Sequence[Quote], found: "Found", fitted: Problem) -> list[dict[str, Any]]:
+    prices, errors = found.priced.prices.tolist(), found.priced.errors.tolist()
+    modelled = [
+        replace(quote, price=price, implied_volatility=None)
+        for quote, price in zip(quotes, prices, strict=True)
+    ]
+    return [
+        quote.to_dict()
+        | {"quoted_price": quote.price, "price": price, "error": error if np.isfinite(error) else None}
+        | {"residual": price - (quote.price or 0), "spread": quote.ask and quote.ask - (quote.bid or 0)}
+        | {"model_volatility": own.implied_volatility}
+        for quote, price, error, own in zip(
+            quotes, prices, errors, with_volatilities(modelled, fitted), strict=True
+        )
+    ]
+
+
+def _quality(rows: Sequence[Mapping[str, Any]]) -> dict[str, Any]:
+    misses = 100 * np.array([(row["model_volatility"] or np.nan) - row["implied_volatility"] for row in rows])
+    misses = np.abs(misses[np.isfinite(misses)]) if np.isfinite(misses).any() else np.array([100.0])
+    inside = [abs(row["residual"]) <= row["spread"] / 2 for row in rows if row["spread"] is not None]
+    return {
+        "rms_volatility_points": float(np.sqrt(np.mean(misses**2))),
+        "median_volatility_points": float(np.median(misses)),
+        "inside_spread": float(np.mean(inside)) if inside else None,
+    }
+
+
+def _warnings(uncertainty: Uncertainty, quality: Mapping[str, Any]) -> list[str]:
+    warnings = []
+    if (usual := quality["median_volatility_points"]) > _POOR_FIT and (quality["inside_spread"] or 0) < 0.5:
+        warnings.append(
+            f"the fit is poor: half the quotes are missed by {usual:.1f} volatility points or more. Check "
+            "the spot, the "
+            "date, the rate and the dividends, or try another model."
+        )
+    if names := uncertainty.undetermined:
+        warnings.append(
+            f"the quotes do not determine {', '.join(names)}. Fix some with --set, or add expiries."
+        )
+    if names := uncertainty.on_bounds:
+        warnings.append(
+            f"the fit ends on a bound for {', '.join(names)}. The standard errors take that as fixed."
+        )
+    return warnings
+
+
+def fit(read: Quotes, unknowns: Unknowns, weights: str | None, run: Run) -> Calibration:
+    from vi_heston.market.search import Misfit, Search  # SciPy's optimisers are slow to import.
+
+    start, quotes = time.perf_counter(), [quote for quote in read.quotes if quote.status == "ok"]
+    if len(quotes) <= len(unknowns.names):
+        counts = ", ".join(f"{count} {status}" for status, count in read.counts.items())
+        raise InputError(
+            f"{len(quotes)} good quotes are too few to fit {len(unknowns.names)} numbers. The file has: {counts}."
+        )
+    has_spreads = all(quote.ask for quote in quotes) and any(quote.ask != quote.bid for quote in quotes)
+    if weights not in (None, "vega", *["spread"] * has_spreads):
+        raise invalid("weights", weights, '"vega", or "spread" for quotes with a bid and an ask')
+    weights = weights or ("spread" if has_spreads else "vega")
+    misfit = Misfit.of(unknowns.market, quotes, weights)
+    if moves_forwards := any(name.startswith(("rate", "dividend", "cash")) for name in unknowns.names):
+        misfit = Misfit(misfit.prices, misfit.scales)
+    search = Search(unknowns, quotes, misfit, run)
+    found = search.run()
+    residuals, scales = misfit(found.priced.prices)
+    noise = np.fmax(found.priced.errors, 1e-8 * read.spot) / scales
+    uncertainty = unknowns.uncertainty(found.values, residuals, (found.priced.slopes / scales).T, noise)
+    fitted, short_cut = unknowns.market_at(found.values).replace({}), found.short_cut
+    if moves_forwards:
+        again = with_volatilities([replace(quote, implied_volatility=None) for quote in quotes], fitted)
+        quotes = [new if new.status == "ok" else old for old, new in zip(quotes, again, strict=True)]
+    rows = _rows(quotes, found, fitted)
+    quality, is_american = _quality(rows), any(quote.exercise == "american" for quote in quotes)
+    stats = {
+        "seconds": run.comm.bcast(time.perf_counter() - start),
+        "ranks": run.comm.size,
+        "solves": search.engines.solved,
+    }
+    return Calibration(
+        fitted,
+        dict(zip(unknowns.names, found.values.tolist(), strict=True)),
+        *uncertainty,
+        dict(zip(unknowns.names, short_cut.tolist(), strict=True))
+        if is_american and short_cut is not None
+        else None,
+        weights,
+        rows,
+        [quote.to_dict() for quote in read.quotes if quote.status != "ok"],
+        stats | {"steps": search.steps, "sum_of_squares": float(residuals @ residuals), **quality},
+        [*read.warnings, *check_model(fitted)[0], *unit_warnings(fitted), *_warnings(uncertainty, quality)],
+    )

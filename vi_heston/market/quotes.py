@@ -1,0 +1,147 @@
+"""Quotes, the reasons for which some are dropped, and their implied volatilities."""
+
+from collections import Counter, defaultdict
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, field, replace
+from datetime import date
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from vi_heston.arrays import Array
+from vi_heston.engines.implied import black_prices, implied
+from vi_heston.problem import At, Model, Option, Problem
+from vi_heston.problem.bounds import price_bounds
+from vi_heston.results.result import FORMAT
+
+
+@dataclass(frozen=True)
+class Quote:
+    """`price` is the mid, where there are a bid and an ask. `status` is "ok", or why the quote is dropped."""
+
+    type: str | None = None
+    strike: float | None = None
+    expiry: date | None = None
+    maturity: float | None = None
+    exercise: str = "american"
+    bid: float | None = None
+    ask: float | None = None
+    price: float | None = None
+    implied_volatility: float | None = None
+    status: str = "ok"
+    line: int = 0
+
+    def to_dict(self) -> dict[str, Any]:
+        return vars(self) | {"expiry": self.expiry and self.expiry.isoformat()}
+
+
+class Chain(NamedTuple):
+    """What a file holds."""
+
+    quotes: list[Quote]
+    spot: float
+    date: date | None
+    has_spreads: bool
+
+
+@dataclass(frozen=True, eq=False)
+class Quotes:
+    """Every quote that was read, in the file's order."""
+
+    quotes: tuple[Quote, ...] = field(repr=False)
+    spot: float
+    date: date | None
+    warnings: tuple[str, ...] = ()
+
+    @property
+    def counts(self) -> dict[str, int]:
+        """Of each status."""
+        return dict(Counter(quote.status for quote in self.quotes).most_common())
+
+    def to_dict(self) -> dict[str, Any]:
+        return {
+            "format": FORMAT,
+            "spot": self.spot,
+            "date": self.date and self.date.isoformat(),
+            "quotes": [quote.to_dict() for quote in self.quotes],
+            "counts": self.counts,
+            "warnings": list(self.warnings),
+        }
+
+
+def column(quotes: Sequence[Quote], name: str) -> Array:
+    return np.array([getattr(quote, name) for quote in quotes], float)
+
+
+def _status(quote: Quote, chain: Chain) -> str:
+    if quote.status != "ok":
+        return quote.status
+    bid, ask, gain = quote.bid or 0, quote.ask or 0, chain.spot - (quote.strike or 0)
+    intrinsic = (gain if quote.type == "call" else -gain) if quote.exercise == "american" else 0
+    faults = {
+        "expired": (quote.maturity or 0) < 1e-8,
+        "no bid": chain.has_spreads and bid <= 0,
+        "no ask": chain.has_spreads and ask <= 0,
+        "crossed": bid > ask,
+        "no price": (quote.price or quote.implied_volatility or 0) <= 0,
+        "below intrinsic value": quote.price is not None and quote.price < intrinsic - 1e-12 * chain.spot,
+    }
+    return next((status for status, applies in faults.items() if applies), "ok")
+
+
+def screened(chain: Chain) -> list[Quote]:
+    """The checks that need no rate. Of several good quotes on one contract, the first stays."""
+    quotes, seen = [], set()
+    for quote in chain.quotes:
+        if quote.bid and quote.ask:
+            quote = replace(quote, price=(quote.bid + quote.ask) / 2)
+        if (status := _status(quote, chain)) == "ok":
+            contract = quote.type, quote.strike, quote.maturity, quote.exercise
+            status = "duplicate" if contract in seen else status
+            seen.add(contract)
+        quotes.append(replace(quote, status=status))
+    return quotes
+
+
+def _contracts(quotes: Sequence[Quote], market: Problem) -> Iterator[tuple[list[int], Problem, Array]]:
+    """The good quotes that one contract stands for, and their strikes over its own."""
+    groups, spot, given = defaultdict(list), market.at.spot[0], market.model
+    first_dividend = min((time for time, amount in given.cash_dividends if amount), default=np.inf)
+    for index, quote in enumerate(quotes):
+        if quote.status == "ok":
+            strike = quote.strike if (quote.maturity or 0) >= first_dividend - 1e-7 else spot
+            groups[quote.type, quote.exercise, quote.maturity, strike].append(index)
+    curves = {name: getattr(given, name) for name in ("rate", "dividend", "cash_dividends")}
+    model, at = (
+        Model(**curves, kappa=0, theta=0, sigma=0, rho=0),
+        At(spot=(spot,), variance=(0.0,), time=(0.0,)),
+    )
+    for terms, indices in groups.items():
+        option = Option.model_validate(
+            dict(zip(("type", "exercise", "maturity", "strike"), terms, strict=True))
+        )
+        problem = Problem.model_construct(model=model, option=option, at=at, engine=market.engine)
+        yield indices, problem, column([quotes[i] for i in indices], "strike") / option.strike
+
+
+def with_volatilities(quotes: Sequence[Quote], market: Problem) -> list[Quote]:
+    """`market` gives the spot, the curves and the dividends. A quoted volatility gains its price."""
+    found = list(quotes)
+    for indices, problem, scales in _contracts(quotes, market):
+        own, spots = [quotes[i] for i in indices], market.at.spot[0] / scales
+        prices, volatilities = column(own, "price") / scales, column(own, "implied_volatility")
+        if np.isnan(prices).any():
+            prices = black_prices(problem, spots, volatilities)
+        else:
+            volatilities = implied(problem, 0.0, spots, prices, np.zeros(len(own))).volatility
+        is_low = prices < price_bounds(problem, 0.0, spots, 0.0)[0] - 1e-12 * problem.option.strike
+        for index, quote, price, volatility, low in zip(
+            indices, own, (prices * scales).tolist(), volatilities.tolist(), is_low, strict=True
+        ):
+            if np.isnan(volatility):
+                found[index] = replace(
+                    quote, status="below intrinsic value" if low else "no implied volatility"
+                )
+            else:
+                found[index] = replace(quote, price=quote.price or price, implied_volatility=volatility)
+    return found

@@ -1,0 +1,154 @@
+"""The numbers that a fit may move, their bounds, and how well the quotes determine them."""
+
+import re
+from collections.abc import Collection, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from vi_heston.arrays import Array
+from vi_heston.errors import InputError, invalid
+from vi_heston.problem import Problem
+from vi_heston.problem.general_model import GeneralModel
+from vi_heston.problem.parameters import parameters_of, with_parameters
+
+# The bounds, and a size below which a number's own is no measure of its changes.
+_RANGES = {
+    **{
+        "variance": (1e-6, 9, 0.01),
+        "theta": (1e-6, 9, 0.01),
+        "kappa": (1e-3, 100, 0.5),
+        "sigma": (1e-3, 20, 0.1),
+    },
+    **{
+        "rho": (-0.999, 0.999, 0.5),
+        "rate": (-0.5, 1, 0.02),
+        "dividend": (-0.5, 1, 0.02),
+        "cash_dividends": (0, np.inf, 0.1),
+    },
+    **{"jumps.intensity": (1e-4, 20, 0.1), "jumps.mean": (-1, 1, 0.1), "jumps.std": (5e-3, 1, 0.05)},
+    **{"jumps.p_up": (0, 1, 0.3), "jumps.decay_up": (2, 200, 5), "jumps.decay_down": (1, 200, 5)},
+}
+_OF_THE_MARKET = ("rate", "dividend", "cash_dividends", "short_rate")
+# Of a number's size.
+_ON_A_BOUND = 1e-3
+
+
+def name_of(key: str) -> str:
+    return key.removeprefix("model.").removeprefix("at.")
+
+
+def _is_under(name: str, keys: Collection[str]) -> bool:
+    return any(name == key or name.startswith((f"{key}.", f"{key}[")) for key in keys)
+
+
+def _free_names(market: Problem, fixed: Collection[str], freed: Collection[str]) -> list[str]:
+    model = market.model
+    names = list(parameters_of(model))
+    if isinstance(model, GeneralModel):
+        unused = model.numbers.keys() - model.names_in_use - set(_OF_THE_MARKET)
+        names = [name for name in names if not _is_under(name.removeprefix("parameters."), unused)]
+    if unknown := [key for key in freed if not any(_is_under(name, [key]) for name in [*names, "variance"])]:
+        raise InputError(
+            f"{unknown[0]} cannot be fitted. The model's numbers are: {', '.join(names)}, variance."
+        )
+
+    def is_free(name: str) -> bool:
+        if name.startswith(("rate", "dividend")):
+            return name in freed  # A curve's own name shifts it in parallel.
+        return _is_under(name, freed) or not _is_under(name, [*fixed, *_OF_THE_MARKET])
+
+    return [name for name in [*names, "variance"] if is_free(name)]
+
+
+class Uncertainty(NamedTuple):
+    standard_errors: dict[str, float | None]
+    undetermined: list[str]
+    on_bounds: list[str]
+
+
+@dataclass(frozen=True, eq=False)
+class Unknowns:
+    market: Problem
+    names: list[str]
+    lower: Array
+    upper: Array
+    least_sizes: Array
+
+    @classmethod
+    def of(
+        cls, market: Problem, fixed: Collection[str], freed: Collection[str], bounds: Mapping[str, Any]
+    ) -> "Unknowns":
+        names = _free_names(market, fixed, freed)
+        if not names:
+            raise InputError("every number of the model is fixed, so nothing is left to fit.")
+        ranges = np.array(
+            [_RANGES.get(re.sub(r"\[\d+\]", "", name), (-np.inf, np.inf, 0.1)) for name in names]
+        )
+        for key, pair in bounds.items():
+            if not (own := [_is_under(name, [key]) for name in names]).count(True):
+                raise InputError(
+                    f"{key} has bounds, but is not fitted. The fitted numbers are: {', '.join(names)}."
+                )
+            is_pair = (
+                isinstance(pair, Sequence)
+                and len(pair) == 2
+                and all(isinstance(end, int | float) for end in pair)
+            )
+            if not (is_pair and pair[0] < pair[1]):
+                raise invalid(f"the bounds of {key}", pair, "a lower number and a higher one")
+            # Ours that keep a model valid still hold.
+            low, high = ranges[own][0, :2]
+            is_signed, is_capped = low < 0 and high >= 1 and "rho" not in key, high < 1 or "p_up" in key
+            ranges[own, :2] = (
+                pair[0] if is_signed else max(pair[0], low),
+                min(pair[1], high) if is_capped else pair[1],
+            )
+            if (ranges[:, 0] >= ranges[:, 1]).any():
+                raise invalid(
+                    f"the bounds of {key}", pair, f"a range that reaches between {low:g} and {high:g}"
+                )
+        return cls(market, names, *ranges.T)
+
+    @property
+    def in_model(self) -> list[str]:
+        return [name for name in self.names if name != "variance"]
+
+    def first_guess(self, **changes: float) -> Array:
+        values = parameters_of(self.market.model) | {"variance": self.market.at.variance[0]} | changes
+        return np.clip([values[name] for name in self.names], self.lower, self.upper)
+
+    def sizes(self, values: Array) -> Array:
+        return np.maximum(np.abs(values), self.least_sizes)
+
+    def market_at(self, values: Array) -> Problem:
+        named, market = dict(zip(self.names, values.tolist(), strict=True)), self.market
+        at = market.at.model_copy(update={"variance": (named.pop("variance", market.at.variance[0]),)})
+        return market.model_copy(update={"model": with_parameters(market.model, named), "at": at})
+
+    def uncertainty(
+        self, values: Array, residuals: Array, jacobian: Array, price_errors: Array
+    ) -> Uncertainty:
+        """MacKinnon and White's HC3 sandwich, which holds even if the weights misjudge the noise.
+
+        The prices' own errors count as more noise. A number on a bound is taken as fixed there.
+        """
+        sizes = self.sizes(values)
+        is_free = np.minimum(values - self.lower, self.upper - values) > _ON_A_BOUND * sizes
+        errors = np.full(len(values), np.nan)
+        if is_free.any():
+            left, strengths, right = np.linalg.svd((jacobian * sizes)[:, is_free], full_matrices=False)
+            leverages = np.minimum((left**2).sum(axis=1), 1 - 1e-3)
+            noise = np.hypot(residuals / (1 - leverages), price_errors)
+            pulls = (right.T / np.maximum(strengths, 1e-14 * strengths[0] + 1e-100)) @ (left.T * noise)
+            errors[is_free] = sizes[is_free] * np.sqrt((pulls**2).sum(axis=1))
+        names = np.array(self.names)
+        return Uncertainty(
+            {
+                name: float(error) if error < 1e3 * size else None
+                for name, error, size in zip(self.names, errors, sizes, strict=True)
+            },
+            names[errors > sizes / 2].tolist(),
+            names[~is_free].tolist(),
+        )
