@@ -5,6 +5,7 @@ import pytest
 from agreement import assert_covers, priced
 from references import entries, problem_of
 from scipy.integrate import solve_ivp
+from scipy.special import ndtr
 
 import vi_heston
 from vi_heston import InputError, Model
@@ -211,3 +212,61 @@ def test_verify_runs_what_makes_sense_and_says_that_it_is_outside_the_thesis():
         "needs a volatility that is free of the spot",
         "needs a model that does not vary in time",
     ]
+
+
+FLAT = {
+    "model": {"rate": 0.03, "kappa": 1, "theta": 0.04, "sigma": 0, "rho": 0},
+    "at": {"spot": [90, 100, 115], "variance": 0.04},
+}
+
+
+def paying(payoff, **option):
+    return {"option": {"payoff": payoff, "strike": 100, "maturity": 1, "exercise": "european"} | option}
+
+
+@pytest.mark.parametrize(
+    ("payoff", "steps"),
+    [
+        ("100 * (103 < spot < 103.1)", {103: 100, 103.1: -100}),
+        ("1e4 * (abs(spot - 103.025) < 0.005)", {103.02: 1e4, 103.03: -1e4}),
+        ("floor(spot / 10)", dict.fromkeys(range(10, 900, 10), 1)),
+    ],
+)
+def test_a_payoff_formulas_steps_are_found_however_close_or_many(payoff, steps):
+    for point in vi_heston.solve(vi_heston.Problem(**FLAT | paying(payoff))).points:
+        true = np.exp(-0.03) * sum(
+            rise * ndtr((np.log(point.spot / level) + 0.01) / 0.2) for level, rise in steps.items()
+        )
+        assert abs(point.price - true) <= point.error
+
+
+@pytest.mark.parametrize("nu", [1.6, 3])
+def test_a_payoff_that_grows_with_a_heavy_tailed_variance_has_the_tail_in_its_bar(nu):
+    model = {
+        "rate": 0.03,
+        "rho": -0.5,
+        "variance_process": {"drift": "0.05 - variance", "diffusion": f"{nu} * variance"},
+    }
+    problem = vi_heston.Problem(
+        **FLAT | paying("100 * variance") | {"model": model, "engine": {"max_unknowns": 10_000}}
+    )
+    point = vi_heston.solve(problem).points[1]
+    assert abs(point.price - 100 * np.exp(-0.03) * (0.05 - 0.01 / np.e)) <= point.error
+
+
+def test_a_strike_in_pieces_holds_on_its_own_last_date():
+    model = FLAT["model"] | {"parameters": {"k": [[0.5, 100], [1, 0]]}}
+    scheduled = vi_heston.Problem(
+        **FLAT | paying("max(k - spot, 0)", exercise="bermudan", exercise_times=[0.5]) | {"model": model}
+    )
+    assert vi_heston.solve(scheduled).points[1].price == pytest.approx(
+        4.8822, abs=1e-3
+    )  # Black and Scholes's.
+
+
+def test_payoffs_that_no_grid_serves_are_refused_or_warned_of():
+    with pytest.raises(InputError, match="exercise_times"):
+        vi_heston.Problem(**FLAT | paying("max(100 - spot, 0) * (time == 0.5)", exercise="american"))
+    assert (
+        "no slope" in vi_heston.solve(vi_heston.Problem(**FLAT | paying("100 * sqrt(variance)"))).warnings[0]
+    )

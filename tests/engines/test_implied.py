@@ -63,9 +63,7 @@ def test_none_where_the_price_does_not_determine_it(point):
 @pytest.mark.parametrize(
     "change",
     [
-        {"option.exercise": "american"},
         {"option.barrier": {"upper": 200}},
-        {"model.cash_dividends": [[29.5, 1]]},
         {"option.type": None, "option.payoff": [[0, 100], [100, 0], [200, 100]]},
     ],
 )
@@ -73,3 +71,30 @@ def test_other_contracts_are_left_alone(change):
     points = (Point(100, 0.09, 29, 10.0, 1e-6),)
     assert volatilities(PROBLEM, points) != [None]
     assert with_implied_volatilities(PROBLEM.replace(change), points) == points
+
+
+@pytest.mark.parametrize("kind", ["put", "call"])
+@pytest.mark.parametrize(
+    "change",
+    [
+        {},
+        {"model.cash_dividends": [[0, 0.5], [0.2, 2], [0.75, 1]]},
+        {"model.cash_dividends": [[0.3, 3]], "option.exercise": "european"},
+        {"model.rate": -0.01, "model.dividend": -0.03},
+        {"model.rate": [[0.1, 0.01], [1, 0.08]], "option.exercise_start": 0.25},
+        {"option.exercise": "bermudan", "option.exercise_times": [0.2, 0.5]},
+    ],
+)
+def test_constant_variance_gives_its_volatility_with_early_exercise_and_cash(kind, change):
+    terms = {"type": kind, "strike": 100, "maturity": 0.75}
+    problem = PROBLEM.replace(
+        {"option": terms, "at.spot": [85, 100, 125], "at.time": [0, 0.4], "engine": {}} | change
+    )
+    found = [point.implied_volatility for point in solve(problem).points]
+    assert found == pytest.approx([0.3] * 6, abs=3e-4)
+
+
+def test_none_in_the_exercise_region_or_for_a_lower_bound():
+    american = PROBLEM.replace({"option.exercise": "american"})
+    points = [Point(50, 0.09, 29, 50.0, 0.0), Point(100, 0.09, 29, 10.0, 0.01, bound="lower")]
+    assert volatilities(american, points) == [None, None]

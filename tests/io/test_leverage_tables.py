@@ -135,3 +135,18 @@ def test_a_batch_takes_them_and_leaves_a_column_of_gearing_alone(tmp_path):
     path.write_text("strike,spot,leverage,parameters.nu\n100,100,100 / spot,1\n")
     with pytest.raises(InputError, match=r"write model\.leverage"):
         vi_heston.batch(path, changes=changes)
+
+
+@pytest.mark.parametrize(
+    "header", ["time,80%,120%", "time (days),80,120", "time,spot,leverage^2", "time,spot (log),leverage"]
+)
+def test_other_units_are_refused(tmp_path, header):
+    (file := tmp_path / "table.csv").write_text(f"{header}\n0,1,1\n1,1,1\n")
+    with pytest.raises(vi_heston.InputError, match="in years"):
+        vi_heston.load("european", {"model.leverage": file})
+
+
+def test_moneyness_and_days_draw_warnings():
+    table = {"times": [0, 365], "spots": [0.8, 1.2], "values": [[1.1, 1], [1, 1]]}
+    warnings = " ".join(vi_heston.solve(vi_heston.load("european", {"model.leverage": table})).warnings)
+    assert "not moneyness" in warnings and "not days" in warnings

@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from vi_heston.arrays import Array
 from vi_heston.engines.run import Run
 from vi_heston.errors import InputError, invalid
 from vi_heston.market.quotes import Quote, Quotes, with_volatilities
@@ -21,6 +22,8 @@ if TYPE_CHECKING:
 
 # In volatility points, for the median quote.
 _POOR_FIT = 3.0
+# A price's bar is about this many times its true error.
+_BAR_OVER_ERROR = 5
 
 
 @dataclass(frozen=True, eq=False)
@@ -61,7 +64,11 @@ def _rows(quotes: Sequence[Quote], found: "Found", fitted: Problem) -> list[dict
         | {"residual": price - (quote.price or 0), "spread": quote.ask and quote.ask - (quote.bid or 0)}
         | {"model_volatility": own.implied_volatility}
         for quote, price, error, own in zip(
-            quotes, prices, errors, with_volatilities(modelled, fitted), strict=True
+            quotes,
+            prices,
+            errors,
+            with_volatilities(modelled, fitted, np.nan_to_num(found.priced.errors) / _BAR_OVER_ERROR),
+            strict=True,
         )
     ]
 
@@ -75,6 +82,17 @@ def _quality(rows: Sequence[Mapping[str, Any]]) -> dict[str, Any]:
         "median_volatility_points": float(np.median(misses)),
         "inside_spread": float(np.mean(inside)) if inside else None,
     }
+
+
+def _outliers(quotes: Sequence[Quote], residuals: Array) -> list[str]:
+    worst = np.argsort(-np.abs(residuals))[: len(quotes) // 50]
+    if not (share := np.sum(residuals[worst] ** 2) / (residuals @ residuals + len(quotes))) > 0.5:
+        return []
+    lines = ", ".join(str(quotes[index].line) for index in worst[:5])
+    return [
+        f"{len(worst)} of {len(quotes):,} quotes make {share:.0%} of the squared misfit, and may be stale. "
+        f"The worst are in line {lines}."
+    ]
 
 
 def _warnings(uncertainty: Uncertainty, quality: Mapping[str, Any]) -> list[str]:
@@ -139,5 +157,11 @@ def fit(read: Quotes, unknowns: Unknowns, weights: str | None, run: Run) -> Cali
         rows,
         [quote.to_dict() for quote in read.quotes if quote.status != "ok"],
         stats | {"steps": search.steps, "sum_of_squares": float(residuals @ residuals), **quality},
-        [*read.warnings, *check_model(fitted)[0], *unit_warnings(fitted), *_warnings(uncertainty, quality)],
+        [
+            *read.warnings,
+            *check_model(fitted)[0],
+            *unit_warnings(fitted),
+            *_outliers(quotes, residuals),
+            *_warnings(uncertainty, quality),
+        ],
     )

@@ -2,7 +2,7 @@
 
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -20,7 +20,10 @@ from vi_heston.problem.soundness import check_model
 # Maturities within this factor share a solve, if the model does not change with time.
 _MATURITY_RATIO = 6
 # Where a price does not scale with the strike, a band of strikes is interpolated between a few that are solved.
-_BAND, _ANCHORS_FOR_DIVIDENDS, _ANCHORS_FOR_LEVERAGE = 2.2, 3, 5
+_BAND, _MANY_ANCHORS = 2.2, 5
+# Cash dividends take solves for each expiry. Unless `tol` is set they get this one, and two anchors, whose line is
+# taken to miss by this share of its own rise.
+_WITH_DIVIDENDS, _OF_RISE = 4e-5, 0.25
 _SPOTS_CHECKED, _MOST_UNKNOWNS = 24, 10_000
 
 
@@ -66,7 +69,38 @@ class EnginePrices:
         self._solves = [
             solve for terms, members in groups.items() for solve in self._plan(*terms, np.array(members))
         ]
-        self.solved = 0
+        self._flat: dict[Option, Any] = {}
+        self._volatilities, self.solved = column(quotes, "implied_volatility"), 0
+        self._controls = map_over_ranks(run.comm, lambda own: map(self._control, own), self._solves)
+
+    def _flat_price(self, option: Option, member: int) -> float:
+        """At the quote's own constant volatility, rescaled from the option's strike to the quote's."""
+        from vi_heston.engines.constant_volatility import ConstantVolatility
+
+        if option not in self._flat:
+            self._flat[option] = ConstantVolatility(self._market.model_copy(update={"option": option}), 0.0)
+        scale = self._strikes[member] / option.strike
+        return float(
+            scale
+            * self._flat[option].prices(
+                self._volatilities[member], np.array(self._market.at.spot) / scale, 1
+            )[0]
+        )
+
+    def _control(self, solve: _Solve) -> Array:
+        """What rescaling the dividends adds to each price at a constant volatility. Only the rest is interpolated."""
+        option = solve.option
+        if not self._has_dividends(option.maturity):
+            return np.zeros(len(solve.members))
+        return np.array(
+            [
+                self._flat_price(option, member)
+                - self._flat_price(option.model_copy(update={"strike": strike}), member)
+                for member, strike in zip(
+                    solve.members.tolist(), self._strikes[solve.members].tolist(), strict=True
+                )
+            ]
+        )
 
     def _has_dividends(self, maturity: float) -> bool:
         return any(
@@ -116,7 +150,7 @@ class EnginePrices:
             yield self._market.at.spot[0], members, np.ones(len(members)), np.zeros(len(members))
             return
         count, bands = (
-            _ANCHORS_FOR_LEVERAGE if is_local else _ANCHORS_FOR_DIVIDENDS,
+            _MANY_ANCHORS if is_local or self._market.engine.tol else 2,
             _within(self._strikes[members], _BAND),
         )
         for own in (members[bands == band] for band in np.unique(bands)):
@@ -133,10 +167,10 @@ class EnginePrices:
                 _lagrange_weights(anchors, places),
                 _lagrange_weights(np.delete(anchors, count // 2), places),
             )
-            doubts = weights - np.insert(cruder, count // 2, 0, axis=0)
+            doubts = (weights - np.insert(cruder, count // 2, 0, axis=0)) * (_OF_RISE if count == 2 else 1)
             yield from zip(1 / anchors, [own] * count, weights, doubts, strict=True)
 
-    def _rows(self, market: Problem, solve: _Solve) -> Array:
+    def _rows(self, market: Problem, solve: _Solve, names: list[str]) -> Array:
         option, variance, engine = solve.option, market.at.variance[0], market.engine
         scales, times = (
             self._strikes[solve.members] / option.strike,
@@ -146,27 +180,32 @@ class EnginePrices:
         checked = np.unique(np.quantile(spots, np.linspace(0, 1, _SPOTS_CHECKED), method="nearest"))
         at = At(spot=tuple(checked), variance=(variance,), time=tuple(np.unique(times)))
         engine = engine.model_copy(update={"max_unknowns": engine.max_unknowns or _MOST_UNKNOWNS})
+        if engine.tol is None and not engine.cells and self._has_dividends(option.maturity):
+            engine = engine.model_copy(update={"tol": _WITH_DIVIDENDS})
         problem = Problem.model_construct(model=market.model, option=option, at=at, engine=engine)
         if self._has_a_formula(option.exercise, option.maturity):
             values = european(problem, spots, variance, 0.0)
             return scales * np.vstack(
-                [values.price, values.error, np.full((len(self._names) + 1, len(spots)), np.nan)]
+                [values.price, values.error, np.full((len(names) + 1, len(spots)), np.nan)]
             )
         require_support(problem)
         check_model(problem)
         with importing("fem"):
             from vi_heston.engines.fem.chain_values import chain_values
-        return scales * chain_values(problem, shifts_of(problem, self._names), spots, times)
+        return scales * chain_values(problem, shifts_of(problem, names), spots, times)
 
-    def __call__(self, market: Problem, stage: str) -> Prices:
+    def __call__(self, market: Problem, stage: str, with_slopes: bool) -> Prices:
+        names = self._names if with_slopes else []
+
         def own_rows(solves: Sequence[_Solve]) -> Iterator[Array]:
             for done, solve in enumerate(solves):
                 self._run.progress(stage, done, len(solves))
-                yield self._rows(market, solve)
+                yield self._rows(market, solve, names)
 
         found = map_over_ranks(self._run.comm, lambda solves: list(own_rows(solves)), self._solves)
-        total, doubt = np.zeros((len(self._names) + 3, len(self._strikes))), np.zeros(len(self._strikes))
-        for solve, rows in zip(self._solves, found, strict=True):
+        total, doubt = np.zeros((len(names) + 3, len(self._strikes))), np.zeros(len(self._strikes))
+        for solve, rows, control in zip(self._solves, found, self._controls, strict=True):
+            rows[0] -= control
             doubt[solve.members] += solve.doubts * rows[0]
             rows[1] *= np.sign(solve.weights)
             total[:, solve.members] += solve.weights * rows

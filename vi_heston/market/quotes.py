@@ -124,7 +124,7 @@ def _contracts(quotes: Sequence[Quote], market: Problem) -> Iterator[tuple[list[
         yield indices, problem, column([quotes[i] for i in indices], "strike") / option.strike
 
 
-def with_volatilities(quotes: Sequence[Quote], market: Problem) -> list[Quote]:
+def with_volatilities(quotes: Sequence[Quote], market: Problem, errors: Array | None = None) -> list[Quote]:
     """`market` gives the spot, the curves and the dividends. A quoted volatility gains its price."""
     found = list(quotes)
     for indices, problem, scales in _contracts(quotes, market):
@@ -133,7 +133,8 @@ def with_volatilities(quotes: Sequence[Quote], market: Problem) -> list[Quote]:
         if np.isnan(prices).any():
             prices = black_prices(problem, spots, volatilities)
         else:
-            volatilities = implied(problem, 0.0, spots, prices, np.zeros(len(own))).volatility
+            noise = 0 * scales if errors is None else errors[indices] / scales
+            volatilities = implied(problem, 0.0, spots, prices, noise).volatility
         is_low = prices < price_bounds(problem, 0.0, spots, 0.0)[0] - 1e-12 * problem.option.strike
         for index, quote, price, volatility, low in zip(
             indices, own, (prices * scales).tolist(), volatilities.tolist(), is_low, strict=True

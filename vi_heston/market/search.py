@@ -22,6 +22,8 @@ _MOST_ROUNDS, _MOST_STEPS, _MOST_SOLVED_STEPS = 12, 400, 60
 _OF_SIZE, _OF_ERROR = 3e-4, 0.1
 # Of the vega at the money, and of the strike: the least that counts as a quote's vega, and as its spread.
 _LEAST_VEGA, _LEAST_SPREAD = 0.03, 1e-5
+# Within this share of each size, the engines' slopes differ from Fourier's as they did.
+_NEARBY = 0.05
 _OTHER_STARTS = ({"kappa": 0.5, "sigma": 0.2, "rho": 0.2}, {"kappa": 8.0, "sigma": 2.0, "rho": -0.8})
 
 type Pricer = Callable[[Array], tuple[Array, Array]]
@@ -81,8 +83,8 @@ class Search:
         prices, slopes = self._fourier(self._unknowns.market_at(values), self._unknowns.in_model)
         return prices, slopes[: len(values)]
 
-    def _solved(self, values: Array, stage: str) -> Prices:
-        found = self.engines(self._unknowns.market_at(values), stage)
+    def _solved(self, values: Array, stage: str, with_slopes: bool = True) -> Prices:
+        found = self.engines(self._unknowns.market_at(values), stage, with_slopes)
         return found._replace(slopes=found.slopes[: len(values)])
 
     def _minimise(
@@ -142,7 +144,9 @@ class Search:
         residuals, scales = self._misfit(priced.prices)
         jacobian = (priced.slopes / scales).T
         gain = np.sum((jacobian @ (proposed - values)) ** 2)
-        noise = _OF_ERROR**2 * np.mean(residuals**2) + np.mean((priced.errors / scales) ** 2)
+        noise = _OF_ERROR**2 * np.mean(residuals**2) + _OF_ERROR**2 * np.nanmean(
+            (priced.errors / scales) ** 2
+        )
         return bool(
             gain <= noise or (np.abs(proposed - values) <= _OF_SIZE * self._unknowns.sizes(values)).all()
         )
@@ -150,10 +154,17 @@ class Search:
     def _with_corrections(self) -> Found:
         """Each round fits Fourier's prices plus the engines' difference from them, to first order."""
         short_cut = values = self._short_cut()
+        differentiated = np.nan * values
         best: tuple[float, Array, Prices] | None = None
         for number in range(1, _MOST_ROUNDS + 1):
-            priced, (prices, slopes) = self._solved(values, f"round {number}"), self._european(values)
-            priced = priced._replace(slopes=np.where(np.isnan(priced.slopes), slopes, priced.slopes))
+            has_moved = not (np.abs(values - differentiated) <= _NEARBY * self._unknowns.sizes(values)).all()
+            priced, (prices, slopes) = (
+                self._solved(values, f"round {number}", has_moved),
+                self._european(values),
+            )
+            if has_moved:
+                differentiated, slope_gaps = values, np.nan_to_num(priced.slopes - slopes)
+            priced = priced._replace(slopes=slopes + slope_gaps)
             residuals, scales = self._misfit(priced.prices)
             cost, doubt = np.sum(residuals**2), 2 * np.linalg.norm(residuals * priced.errors / scales)
             if best and cost > best[0] + doubt:
@@ -161,7 +172,7 @@ class Search:
                 if self._is_settled(best[1], best[2], values):
                     return Found(best[1], best[2], short_cut)
                 continue
-            best, gaps = (cost, values, priced), (values, priced.prices - prices, priced.slopes - slopes)
+            best, gaps = (cost, values, priced), (values, priced.prices - prices, slope_gaps)
 
             def corrected(trial: Array, gaps: tuple[Array, ...] = gaps) -> tuple[Array, Array]:
                 prices, slopes = self._european(trial)

@@ -43,6 +43,10 @@ def smiles(fit: Calibration, axes: Axes = None) -> Axes:
                     label=f"{kind} quotes",
                 )
                 panel.plot(strikes, 100 * fitted, color=colour, linewidth=1.1, label=f"{kind} model")
+        # A stale quote would squash the rest.
+        top = 160 * max(row["model_volatility"] or 0 for row in expiry)
+        if panel.get_ylim()[1] > top > 100 * np.median([row["implied_volatility"] for row in expiry]):
+            panel.set_ylim(90 * min(row["implied_volatility"] for row in expiry), top)
         panel.set_title(expiry[0]["expiry"] or f"maturity {expiry[0]['maturity']:.3g}", fontsize="medium")
         label(panel, "strike", "volatility (%)")
     np.ravel(axes)[0].legend(frameon=False, fontsize="x-small")

@@ -8,7 +8,7 @@ import numpy as np
 from vi_heston.arrays import Array
 from vi_heston.engines.fem.adaptivity.derivative_errors import DerivativeErrors
 from vi_heston.engines.fem.adaptivity.hierarchy import Solution
-from vi_heston.engines.fem.tangent import TOLERANCE
+from vi_heston.engines.fem.tangent import solver_tolerance
 from vi_heston.problem import Problem
 from vi_heston.problem.bounds import (
     dividend_at,
@@ -52,7 +52,11 @@ def _at(
         around = running_max(np.abs(nodal[1][..., ::2]), int(_REACH_OF_SOLVER * nodal[1].shape[-1] / 2), -1)
         around = np.repeat(running_max(around, 2, -2), 2, -1)[..., : nodal[1].shape[-1]]
         errors = DerivativeErrors(snapshot, nodal)(spot, variance)
-        errors += _SOLVER_SHARE * TOLERANCE * linear(surface.fields[1], around, spot, variance)
+        errors += (
+            _SOLVER_SHARE
+            * solver_tolerance(nodal[1][0].size)
+            * linear(surface.fields[1], around, spot, variance)
+        )
     if may_exercise(problem, time):
         price, error = (
             surface.before_withholding(time, spot, variance).price,

@@ -26,9 +26,12 @@ from vi_heston.problem import Problem
 from vi_heston.problem.bounds import dividend_at
 from vi_heston.problem.parameters import Shift
 
-TOLERANCE = 2e-3
-"""Of a whole solve, as a share of the tangent's root mean square."""
-_MOST_ROUNDS = 50
+_LOOSEST, _USUAL_NODES, _MOST_ROUNDS = 2e-3, 3000, 50
+
+
+def solver_tolerance(nodes: int) -> float:
+    """Of a whole solve, as a share of the tangent's root mean square. It falls as the grid's own error does."""
+    return _LOOSEST * min(1.0, _USUAL_NODES / nodes) ** 1.5
 
 
 class _Primal:
@@ -86,7 +89,7 @@ class _Tangent:
             size = size or self._size(right @ right)
             if not size:
                 break
-            tolerance = TOLERANCE * size / self._data.time_grid.steps
+            tolerance = solver_tolerance(self._total) * size / self._data.time_grid.steps
             correction = primal.solver.solve_linearized(right, gaps, tolerance)
             values += step * correction.astype(float)
             gaps[active] += correction[active]

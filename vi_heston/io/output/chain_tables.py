@@ -90,7 +90,8 @@ def fit_footer(fit: Calibration) -> str:
         "" if stats["inside_spread"] is None else f"; {stats['inside_spread']:.0%} are inside their spreads"
     )
     return (
-        f"{len(fit.quotes):,} quotes, weighted by {fit.weights}, are missed by {stats['rms_volatility_points']:.2g} "
-        f"volatility points (root mean square){inside}.{_dropped(Counter(row['status'] for row in fit.dropped))}\n"
+        f"{len(fit.quotes):,} quotes, weighted by {fit.weights}, are missed by {stats['median_volatility_points']:.2g} "
+        "volatility points (median; root mean square "
+        f"{stats['rms_volatility_points']:.2g}){inside}.{_dropped(Counter(row['status'] for row in fit.dropped))}\n"
         f"{stats['solves']:,} solves, {duration(stats)}"
     )

@@ -17,7 +17,7 @@ from vi_heston.results.snapshot import Snapshot, linear
 # most corrections that grids which converge at all leave.
 _OF_GAP, _OF_CORRECTION, _MOST_CORRECTIONS = 6.0, 0.2, 6.0
 # Without the third grid's values.
-_OF_CORRECTION_ALONE = 2.0
+_OF_CORRECTION_ALONE, _ROUGH_ALONE = 2.8, 4.5
 # Beside the exercise region a derivative converges at first order, and erratically.
 _OF_CHANGE = 1.0
 # How far a node's error counts along the spot, and the share that the next line gets.
@@ -41,13 +41,16 @@ class DerivativeErrors:
         (fine, half, third), nodal = self.snapshot.fields, self.nodal
         first = (fine.onto(half, nodal[0]) - nodal[1]) / 3
         correction = _nearby(first)
-        error, change = _OF_CORRECTION_ALONE * correction, 3 * correction
+        error, change = _OF_CORRECTION_ALONE * correction, _ROUGH_ALONE * correction
         if len(nodal) == 3:
             coarseness = (len(fine.spots) - 1) / (len(third.spots) - 1)
             second = third.onto(half, fine.onto(third, nodal[0]) - nodal[2]) / (coarseness**2 - 1)
             gap, other = _nearby(np.array([first - second, second]))
             error = np.minimum(_OF_GAP * gap, _MOST_CORRECTIONS * np.maximum(correction, other))
-            error, change = error + _OF_CORRECTION * correction, np.maximum(change, (coarseness + 1) * other)
+            error, change = (
+                error + _OF_CORRECTION * correction,
+                np.maximum(3 * correction, (coarseness + 1) * other),
+            )
         if not self.snapshot.extrapolate:
             error += correction
         if half.contact[self.snapshot.kept].any():

@@ -19,6 +19,8 @@ from vi_heston.results.greeks import greek_scales
 
 _GIVEN_LEVELS = 3
 _NUDGE = 1e-4
+# The coarsest levels, on which theta and vega lean, overstate their error. See scripts/studies/greek_coverage.py.
+_OF_SLOPES_CHANGE = 0.45
 
 
 def is_fixed(engine: Engine) -> bool:
@@ -64,8 +66,11 @@ class Refinement:
         plan, curve = self.plan, self._solve(level)
         later = _NUDGE * float(np.diff(plan.schedule.dates)[0])
         more = _NUDGE * max(plan.domain.variance, plan.domain.core**2 / plan.schedule.horizon, LEAST_VARIANCE)
-        moved = ((self._solve(level, later), later), (self._solve(level, 0.0, more), more))
-        return [BSpline(curve.t, (other.c - curve.c) / step, curve.k) for other, step in moved]
+        # Equal steps on both sides of a date need no step to join their trees, so any nudge changes the scheme.
+        first = later if plan.schedule.events else 0.0
+        in_time = (self._solve(level, first + later).c - self._solve(level, first).c) / later
+        in_variance = (self._solve(level, 0.0, more).c - curve.c) / more
+        return [BSpline(curve.t, slopes, curve.k) for slopes in (in_time, in_variance)]
 
     def _exercise_value(self, x: Array) -> Array:
         plan = self.plan
@@ -107,6 +112,7 @@ class Refinement:
         # What the levels do not show of the price's error varies over about one spread of the spot.
         width, horizon = max(min(plan.domain.core, 1.0), 1e-100), plan.schedule.horizon
         spans = np.array([width, width**2, horizon, width**2 / horizon])[:, None]
+        errors[3:] *= _OF_SLOPES_CHANGE
         errors[1:] += errors[0] / spans
         return Holding(values, errors)
 
