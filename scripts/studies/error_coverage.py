@@ -12,7 +12,7 @@ from typing import NamedTuple
 
 import numpy as np
 from random_models import random_model
-from random_problems import random_contract
+from random_problems import market_problem, random_contract
 
 import vi_heston
 from vi_heston import Problem, Result
@@ -22,7 +22,7 @@ from vi_heston.parallel import alone, map_over_ranks, world
 ENGINES = ("fem", "tree", "mc")
 # Small, so that a solve eight times the size stays affordable. Coarse grids are the harder test of a bar.
 _MOST_UNKNOWNS, _PATHS = 6_000, 10_000
-_COARSEST_REFERENCE = np.array([160, 56, 56])
+_COARSEST_REFERENCE, _COARSEST_IN_3D = np.array([160, 56, 56]), np.array([96, 40, 16, 40])
 
 
 class Trial(NamedTuple):
@@ -46,6 +46,22 @@ def settings(engine: str, seed: int) -> dict[str, float]:
     }[engine]
 
 
+def with_short_rate(seed: int) -> Problem:
+    """A third are uncorrelated, and half ask for another short rate."""
+    problem, rng = (random_contract if seed % 2 else market_problem)(seed), np.random.default_rng([seed, 3])
+    rho, other = problem.heston.rho, rng.uniform(-0.7, 0.7) * (seed % 3 == 2)
+    own = (rho * other + rng.uniform(-0.8, 0.8) * np.sqrt((1 - rho**2) * (1 - other**2))) * bool(seed % 3)
+    rate = {
+        "kappa": rng.uniform(0.02, 2),
+        "sigma": 10 ** rng.uniform(-2.3, -1),
+        "rho": own,
+        "rho_variance": other,
+    }
+    return problem.replace(
+        {"model.short_rate": rate, "at.short_rate": rng.uniform(-0.02, 0.08) if seed % 4 < 2 else None}
+    )
+
+
 def _solve(problem: Problem, engine: str, **options: object) -> Result:
     return vi_heston.solve(problem.replace({"engine": {"name": engine, **options}}), comm=alone())
 
@@ -60,10 +76,18 @@ def truth(problem: Problem, elements: Result | None) -> np.ndarray | None:
         return _prices_and_errors(_solve(problem, "fourier"))
     if elements is None:
         return None
-    grid = np.maximum(2 * np.array([*elements.stats["cells"], elements.stats["steps"]]), _COARSEST_REFERENCE)
-    nx, ny, steps = (4 * np.ceil(grid / 4).astype(int)).tolist()
+    least = _COARSEST_IN_3D if problem.has_rate_axis else _COARSEST_REFERENCE
+    grid = np.maximum(2 * np.array([*elements.stats["cells"], elements.stats["steps"]]), least)
+    *cells, steps = (4 * np.ceil(grid / 4).astype(int)).tolist()
     try:
-        fine = _solve(problem, "fem", cells=[nx, ny], steps=steps, tol=1e-7, extrapolate=True)
+        fine = _solve(
+            problem,
+            "fem",
+            cells=cells,
+            steps=steps,
+            tol=1e-6 if problem.has_rate_axis else 1e-7,
+            extrapolate=True,
+        )
     except vi_heston.SolveError as error:
         print(f"A problem has no truth: {error}", file=sys.stderr)
         return None
@@ -94,7 +118,7 @@ def judge(seed: int, result: Result, true: np.ndarray) -> Trial:
 
 
 def examine(seed: int, problem: Problem, engines: tuple[str, ...] = ENGINES) -> list[Trial]:
-    """With a Hull-White rate and no Fourier price, the tree is the truth for Monte Carlo and is not judged."""
+    """Without a Fourier price or the finite elements, the tree is the truth for Monte Carlo and is not judged."""
     results = {
         e: _solve(problem, e, **settings(e, seed)) for e in applicable_engines(problem) if e in engines
     }
@@ -125,7 +149,8 @@ def _row(name: str, trials: list[Trial]) -> str:
 
 
 def _kept(seed: int, options: argparse.Namespace) -> list[Trial]:
-    folder, make = options.keep, random_model if options.models else random_contract
+    folder = options.keep
+    make = random_model if options.models else with_short_rate if options.short_rate else random_contract
     if folder and (path := folder / f"{seed}.json").exists():
         return [Trial(*fields) for fields in json.loads(path.read_text())]
     trials = examine(seed, make(seed), tuple(options.engines))
@@ -146,6 +171,7 @@ def main() -> None:
     )
     parser.add_argument("--engines", nargs="+", choices=ENGINES, default=ENGINES)
     parser.add_argument("--models", action="store_true", help="under models other than Heston's")
+    parser.add_argument("--short-rate", action="store_true", help="each with a Hull-White rate")
     options, comm = parser.parse_args(), world()
     seeds = range(options.first_seed, options.first_seed + options.problems)
     outcomes = map_over_ranks(comm, lambda own: [_kept(seed, options) for seed in own], seeds)

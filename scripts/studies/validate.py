@@ -1,11 +1,15 @@
 """Finite elements at default settings against the reference prices, and the study of one that disagrees."""
 
 import json
+import sys
 from pathlib import Path
 
 import numpy as np
 
 import vi_heston
+
+sys.path.append(str(Path(__file__).parents[2] / "tests"))
+from references import benchop_call
 
 REFERENCES = Path(__file__).parents[2] / "tests" / "reference"
 
@@ -31,12 +35,22 @@ def main() -> None:
     )
     bates = [{**case, "accuracy": 5e-5} for case in read("thesis_tables") if "fourier" in case["points"][0]]
     dated = [case for case in read("published") if case["name"].startswith(("fo-", "ckm-"))]
-    for case in (*read("heston_american"), *bates, *dated):
+    for case in (*read("heston_american"), *read("other_models"), *read("benchop"), *bates, *dated):
         (prices, errors), strike = solve(case), case["option"]["strike"]
         miss = np.abs(prices - [point.get("price", point.get("fourier")) for point in case["points"]]).max()
         accuracy = case.get("uncertainty") or case["accuracy"]
         stated = f"{accuracy / strike:.0e}" if accuracy else "not stated"
         print(f"| {case['name']} | {miss / strike:.1e} | {errors.max() / strike:.1e} | {stated} |")
+
+    rows = {
+        (0, 0): ([35.43790, 54.72807, 75.39760], "5e-08"),
+        (0.6, -0.7): ([37.52, 57.41, 78.58], "not stated"),
+    }
+    for correlations, (true, stated) in rows.items():
+        points = vi_heston.solve(benchop_call(*correlations)).points
+        miss = max(abs(point.price - price) for point, price in zip(points, true, strict=True))
+        name = f"BENCHOP's Hull-White call, correlations {correlations}, `tol` 1e-4"
+        print(f"| {name} | {miss / 100:.1e} | {max(point.error for point in points) / 100:.1e} | {stated} |")
 
     case = next(case for case in dated if case["name"] == "ckm-eur-cont")
     print(

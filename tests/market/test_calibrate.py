@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from fit_recovery import random_market, tree_chain
-from launch import command, command_json
+from launch import ROOT, command, command_json
 
 import vi_heston
 from vi_heston import InputError, Problem, SolveError
@@ -64,6 +64,14 @@ def test_the_yield_can_be_fitted():
     assert fit(chain, {"rate": 0.04}, fit_also=["model.dividend"]).parameters == pytest.approx(
         {"dividend": 0.02} | TRUTH, rel=0.01
     )
+
+
+@pytest.mark.parametrize("dividend", [0.02, 0.03])
+def test_a_wrong_yield_still_settles(tmp_path, dividend):
+    page = (ROOT / "docs" / "calibration.md").read_text()
+    (file := tmp_path / "chain.csv").write_text(page.split("```csv\n")[1].split("```")[0])
+    found = vi_heston.calibrate(file, changes={"rate": 0.04, "dividend": dividend})
+    assert found.stats["sum_of_squares"] < 700
 
 
 def test_bates_and_pieces():

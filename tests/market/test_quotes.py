@@ -133,6 +133,27 @@ LAYOUTS = {
         ),
         {"date": date(2025, 12, 19)},
     ),
+    "titles.csv": (
+        lines(
+            "Ex-dividend: 2025-11-10,Next earnings: 2026-01-29\nUnderlying 30 day IV: 25,Close: 97.5,Last Trade: 100\n"
+            "As of 2025-12-19\nStrike,Expiry,Call Bid,Put Bid,Put Ask,Call Ask",
+            "{0},2026-03-20,{1},{3},{4},{2}".format,
+            ROWS,
+        ),
+        {},
+    ),
+    "groups.csv": (
+        lines(
+            'Expiry Group,Exp. Date,Bid,Ask,Strike,Bid,Ask\n"March 20, 2026"',
+            ",Mar 20,{1},{2},{0},{3},{4}".format,
+            ROWS,
+        ),
+        WHERE,
+    ),
+    "keys.json": (
+        json.dumps({"snapshots": {osi(t, k): {"latestQuote": {"bp": b, "ap": a}} for t, k, b, a in STACKED}}),
+        WHERE,
+    ),
     "columns.json": (
         pd.DataFrame(STACKED, columns=["type", "strike", "bid", "ask"]).assign(expiry="2026-03-20").to_json(),
         WHERE,
@@ -182,6 +203,7 @@ def test_every_dropped_quote_has_its_reason(tmp_path):
         "call,50,2026-03-20,50.1,50.2": "below intrinsic value",
         "call,101,2026-03-20,120,121": "no implied volatility",
         "call,102,2026-03-20,abc,4": "unreadable bid",
+        "call,99,2026-03-20,3,10,3,20": "misaligned",
         "swap,103,2026-03-20,3,4": "unreadable type",
         "call,104,2026-13-20,3,4": "unreadable expiry",
     }
@@ -229,6 +251,14 @@ def test_one_day_is_chosen_from_several(tmp_path):
         ("strike,expiry,price\n100,2026-03-20,4", WHERE, "no quote has a readable type"),
         ("type,strike,maturity,iv\nput,100,1,25", WHERE, "in percent"),
         ("symbol,price\nABC260320P00100000,4\nXYZ260320P00100000,4", WHERE, "both ABC and XYZ"),
+        ("symbol,price\nGOOG260320P00100000,4\nGOOGL260320P00100000,4", WHERE, "both GOOG and GOOGL"),
+        ("16 Jan 2026\ntype,strike,price\nput,100,3\n20 Feb 2026\nput,100,4", {"spot": 100}, "Add --date"),
+        (
+            "type,strike,price\nExpiry: 2026-01-16\nput,100,3\nExpiry: 03/06/2026\nput,100,4",
+            WHERE,
+            "ambiguous",
+        ),
+        ("type,strike,expiry,price\nput,100,03.26,3", WHERE, "no quote has a readable expiry"),
         ("name,age\nx,3", WHERE, "no quotes were found"),
         ('{"options": [', WHERE, "cannot be read"),
     ],

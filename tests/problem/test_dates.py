@@ -95,6 +95,12 @@ def test_the_dates_are_kept_so_that_the_valuation_can_move(tmp_path):
     assert result.points == vi_heston.solve(vi_heston.load("feller-violated", {"maturity": 0.2})).points
 
 
+def test_new_amounts_keep_their_dates():
+    problem = load(maturity="2026-06-19", cash_dividends=[["2025-11-01", 1], ["2026-03-02", 2]])
+    changed = problem.with_model(problem.model.model_copy(update={"cash_dividends": ((0.2, 3.0),)}))
+    assert changed.to_dict()["model"]["cash_dividends"] == [["2025-11-01", 1], ["2026-03-02", 3]]
+
+
 def test_a_toml_file_and_a_sweep_take_dates(tmp_path):
     (file := tmp_path / "dated.toml").write_text(
         "model = { rate = 0.04, kappa = 1, theta = 0.04, sigma = 0.3, rho = 0, cash_dividends = [[2026-01-05, 1]] }\n"

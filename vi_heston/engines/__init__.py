@@ -7,10 +7,10 @@ from dataclasses import replace
 from functools import partial
 
 from vi_heston.engines.fem import start_petsc
-from vi_heston.engines.implied import with_implied_volatilities
 from vi_heston.engines.run import Goal, Progress, Run, Store, silent
+from vi_heston.engines.seen_from import needs_other_curves, solve_each, with_volatilities
 from vi_heston.engines.support import require_support
-from vi_heston.errors import cannot_start, invalid
+from vi_heston.errors import InputError, cannot_start, invalid
 from vi_heston.parallel import Comm, world
 from vi_heston.problem import Problem
 from vi_heston.problem.parameters import shifts_of
@@ -62,7 +62,10 @@ def run_engine(problem: Problem, run: Run, goal: Goal | None = None) -> Result:
     start = time.perf_counter()
     is_watched = run.checkpoints is not None and problem.engine.name == "fem"
     with run.checkpoints.watching(problem, run.comm) if run.checkpoints and is_watched else nullcontext():
-        result = solver(problem, run)
+        if needs_other_curves(problem) and problem.engine.name != "fem":
+            result = solve_each(problem, lambda own: solver(own, run))
+        else:
+            result = solver(problem, run)
     seconds = run.comm.bcast(time.perf_counter() - start)
     ignored = tuple(
         f'engine.{key} is ignored: engine "{problem.engine.name}" has no such setting.'
@@ -70,7 +73,7 @@ def run_engine(problem: Problem, run: Run, goal: Goal | None = None) -> Result:
     )
     return replace(
         result,
-        points=with_implied_volatilities(problem, result.points),
+        points=tuple(with_volatilities(problem, result.points)),
         stats={"seconds": seconds, "ranks": run.comm.size, **result.stats, **facts},
         warnings=(*of_model, *unit_warnings(problem), *ignored, *result.warnings),
     )
@@ -93,5 +96,13 @@ def solve(
     """
     if sensitivities and problem.engine.name not in _DIFFERENTIATED:
         raise invalid("engine.name", problem.engine.name, '"fem" or "fourier" for sensitivities')
+    if (
+        sensitivities
+        and problem.has_rate_axis
+        and (problem.engine.name == "fem" or needs_other_curves(problem))
+    ):
+        raise InputError(
+            'with model.short_rate, only engine "fourier" has sensitivities, and only today at the curve\'s rate.'
+        )
     goal = Goal(shifts=shifts_of(problem)) if sensitivities else None
     return run_engine(problem, make_run(comm, progress, checkpoints), goal)

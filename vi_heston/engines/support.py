@@ -16,8 +16,7 @@ _MOST_SIGMA_RATIO = 10
 _UNEVEN_PIECES = f"pieces of sigma that differ more than {_MOST_SIGMA_RATIO}-fold"
 _LOCAL = "a volatility that may depend on the spot"
 _CORRELATED_RATE = "a short rate correlated with the spot"
-# The price then depends on the rate at that time, which a point does not give.
-_LATER_RATE = "at.time above 0 with model.short_rate"
+_RATE_WITH_VARIANCE = "a short rate correlated with the variance"
 
 
 def _keys(table: str, names: str) -> set[str]:
@@ -27,7 +26,7 @@ def _keys(table: str, names: str) -> set[str]:
 _HESTON = _keys("model", "rate dividend")
 _ANY_MODEL = {_OWN_MODEL, _PIECES, _UNEVEN_PIECES, _LOCAL}
 _JUMPS = _keys("model.jumps", "law intensity mean std p_up decay_up decay_down")
-_SHORT_RATE = _keys("model.short_rate", "kappa sigma rho")
+_SHORT_RATE = _keys("model.short_rate", "kappa sigma rho rho_variance") | {"at.short_rate"}
 _EUROPEAN = (
     _HESTON
     | _JUMPS
@@ -39,12 +38,17 @@ _ALONG_THE_PATH = {"model.cash_dividends", *_keys("option.barrier", "lower upper
 _ANY_CONTRACT = _EUROPEAN | _EARLY_EXERCISE | _ALONG_THE_PATH | {"option.payoff", _FUNCTION}
 
 HANDLED = {
-    "fem": _ANY_CONTRACT | _ANY_MODEL,
+    "fem": _ANY_CONTRACT | _ANY_MODEL | _SHORT_RATE | {_CORRELATED_RATE, _RATE_WITH_VARIANCE},
     "tree": _ANY_CONTRACT | _SHORT_RATE | {_CORRELATED_RATE, _PIECES},
-    "mc": _ANY_CONTRACT | _ANY_MODEL | _SHORT_RATE | {_CORRELATED_RATE},
+    "mc": _ANY_CONTRACT | _ANY_MODEL | _SHORT_RATE | {_CORRELATED_RATE, _RATE_WITH_VARIANCE},
     "fourier": _EUROPEAN | _SHORT_RATE | {"option.payoff", _PIECES, _UNEVEN_PIECES},
 }
-_SCALE_FREE = _EUROPEAN | _EARLY_EXERCISE | _SHORT_RATE | {_CORRELATED_RATE, *_ANY_MODEL} - {_LOCAL}
+_SCALE_FREE = (
+    _EUROPEAN
+    | _EARLY_EXERCISE
+    | _SHORT_RATE
+    | {_CORRELATED_RATE, _RATE_WITH_VARIANCE, *_ANY_MODEL} - {_LOCAL}
+)
 
 
 def _keys_in_use(key: str, table: Table, leave_out: Collection[str] = ()) -> Iterator[str]:
@@ -74,7 +78,7 @@ def _features(problem: Problem) -> list[str]:
         _BERMUDAN: option.exercise == "bermudan",
         _FUNCTION: callable(option.payoff),
         _CORRELATED_RATE: model.stochastic_rate and model.stochastic_rate.rho,
-        _LATER_RATE: model.stochastic_rate and max(problem.at.time) > 0,
+        _RATE_WITH_VARIANCE: model.stochastic_rate and model.stochastic_rate.rho_variance,
     }
     # A model's own parameters act through its generator.
     own = model.own_parameters()
@@ -91,7 +95,7 @@ def unsupported(problem: Problem, engine: str) -> list[str]:
     lacking = [feature for feature in _features(problem) if feature not in HANDLED[engine]]
     if min(problem.at.time) == problem.option.maturity and problem.is_heston:
         # Only the payoff is asked for, which every engine knows.
-        lacking = [feature for feature in lacking if feature not in HANDLED["tree"] | {_LATER_RATE}]
+        lacking = [feature for feature in lacking if feature not in HANDLED["tree"] | {_RATE_WITH_VARIANCE}]
     if _OWN_MODEL in lacking:
         lacking = [feature for feature in lacking if feature != _LOCAL]
     if _AMERICAN in lacking or _BERMUDAN in lacking:

@@ -69,6 +69,10 @@ def _read(source: Any, given: Mapping[str, Any]) -> Chain:
 
     if isinstance(source, str | os.PathLike):
         return reader.read_chain(cells.of_file(Path(source)), os.fspath(source), given)
+    if not hasattr(source, "itertuples"):
+        raise InputError(
+            f"quotes come from a file's path or a data frame, and not from a {type(source).__name__}."
+        )
     return reader.read_chain(cells.of_frame(source), "the data frame", given)
 
 
@@ -103,7 +107,7 @@ def _quotes(chain: Chain, market: Problem) -> Quotes:
     of_units = (
         warning for warning in unit_warnings(market) if warning.startswith(("model.rate", "model.dividend"))
     )
-    return Quotes(tuple(found), chain.spot, chain.date, (*of_units, *[assumed] * is_silent))
+    return Quotes(tuple(found), chain.spot, chain.date, (*chain.warnings, *of_units, *[assumed] * is_silent))
 
 
 def quotes(
@@ -132,7 +136,13 @@ def quotes(
     chain = chain._replace(quotes=screened(chain))
     if "model.rate" not in given:
         return Quotes(
-            tuple(chain.quotes), chain.spot, chain.date, (f"Implied volatilities need a rate. {_NO_RATE}",)
+            tuple(chain.quotes),
+            chain.spot,
+            chain.date,
+            (
+                *chain.warnings,
+                f"Implied volatilities need a rate. {_NO_RATE}",
+            ),
         )
     return _quotes(chain, _market(chain, {"model": {}}, given, None))
 

@@ -36,7 +36,10 @@ def _sections(run: SavedRun, figures: dict[str, str]) -> Iterator[str]:
         yield html_note(formats.bracket_footer(run.bracket))
     if run.boundary:
         yield "<h2>Exercise boundary</h2>"
-        yield from (figures.get(name, "") for name in ("boundary-surface", "boundary-curves", "smooth-fit"))
+        yield from (
+            figures.get(name, "")
+            for name in ("boundary-surface", "boundary-curves", "boundary-rates", "smooth-fit")
+        )
         yield (
             html_table(formats.boundary_table(run.boundary))
             if run.boundary.intervals

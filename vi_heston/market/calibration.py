@@ -14,7 +14,6 @@ from vi_heston.market.quotes import Quote, Quotes, with_volatilities
 from vi_heston.market.unknowns import Uncertainty, Unknowns
 from vi_heston.problem import Problem
 from vi_heston.problem.soundness import check_model
-from vi_heston.problem.unit_warnings import unit_warnings
 from vi_heston.results.result import document
 
 if TYPE_CHECKING:
@@ -121,7 +120,8 @@ def fit(read: Quotes, unknowns: Unknowns, weights: str | None, run: Run) -> Cali
     if len(quotes) <= len(unknowns.names):
         counts = ", ".join(f"{count} {status}" for status, count in read.counts.items())
         raise InputError(
-            f"{len(quotes)} good quotes are too few to fit {len(unknowns.names)} numbers. The file has: {counts}."
+            f"{len(quotes)} good quotes are too few to fit {len(unknowns.names)} numbers. "
+            + " ".join([f"The file has: {counts}.", *read.warnings])
         )
     has_spreads = all(quote.ask for quote in quotes) and any(quote.ask != quote.bid for quote in quotes)
     if weights not in (None, "vega", *["spread"] * has_spreads):
@@ -160,7 +160,6 @@ def fit(read: Quotes, unknowns: Unknowns, weights: str | None, run: Run) -> Cali
         [
             *read.warnings,
             *check_model(fitted)[0],
-            *unit_warnings(fitted),
             *_outliers(quotes, residuals),
             *_warnings(uncertainty, quality),
         ],

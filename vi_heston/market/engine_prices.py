@@ -11,6 +11,7 @@ from vi_heston.engines import importing
 from vi_heston.engines.fourier import european
 from vi_heston.engines.run import Run
 from vi_heston.engines.support import require_support
+from vi_heston.errors import InputError
 from vi_heston.market.quotes import Quote, column
 from vi_heston.parallel import map_over_ranks
 from vi_heston.problem import At, Option, Problem
@@ -188,6 +189,8 @@ class EnginePrices:
             return scales * np.vstack(
                 [values.price, values.error, np.full((len(names) + 1, len(spots)), np.nan)]
             )
+        if problem.has_rate_axis:
+            raise InputError("with model.short_rate, only quotes that have a Fourier price can be fitted.")
         require_support(problem)
         check_model(problem)
         with importing("fem"):

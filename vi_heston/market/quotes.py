@@ -42,6 +42,7 @@ class Chain(NamedTuple):
     spot: float
     date: date | None
     has_spreads: bool
+    warnings: tuple[str, ...]
 
 
 @dataclass(frozen=True, eq=False)

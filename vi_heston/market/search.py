@@ -17,13 +17,13 @@ from vi_heston.market.quotes import Quote, column
 from vi_heston.market.unknowns import Unknowns
 from vi_heston.problem import Problem
 
-_MOST_ROUNDS, _MOST_STEPS, _MOST_SOLVED_STEPS = 12, 400, 60
+_MOST_ROUNDS, _MOST_STEPS, _MOST_SOLVED_STEPS = 25, 400, 60
 # A further round is not worth making for less than this share of each number's size, or of its standard error.
 _OF_SIZE, _OF_ERROR = 3e-4, 0.1
 # Of the vega at the money, and of the strike: the least that counts as a quote's vega, and as its spread.
 _LEAST_VEGA, _LEAST_SPREAD = 0.03, 1e-5
 # Within this share of each size, the engines' slopes differ from Fourier's as they did.
-_NEARBY = 0.05
+_NEARBY, _FIRST_RADIUS = 0.05, 0.5
 _OTHER_STARTS = ({"kappa": 0.5, "sigma": 0.2, "rho": 0.2}, {"kappa": 8.0, "sigma": 2.0, "rho": -0.8})
 
 type Pricer = Callable[[Array], tuple[Array, Array]]
@@ -88,9 +88,15 @@ class Search:
         return found._replace(slopes=found.slopes[: len(values)])
 
     def _minimise(
-        self, pricer: Pricer, misfit: Misfit, start: Array, precision: float = 1e-9, most: int = _MOST_STEPS
+        self,
+        pricer: Pricer,
+        misfit: Misfit,
+        start: Array,
+        precision: float = 1e-9,
+        most: int = _MOST_STEPS,
+        radius: float = np.inf,
     ) -> tuple[Array, float, bool]:
-        """The values, their cost, and whether the search ended of itself."""
+        """The values, their cost, and whether the search ended of itself. `radius` is a share of each size."""
         sizes = self._unknowns.sizes(start)
 
         @lru_cache(1)
@@ -109,7 +115,10 @@ class Search:
             lambda x: evaluate(*x)[0],
             start / sizes,
             lambda x: evaluate(*x)[1],
-            (self._unknowns.lower / sizes, self._unknowns.upper / sizes),
+            (
+                np.maximum(self._unknowns.lower / sizes, start / sizes - radius),
+                np.minimum(self._unknowns.upper / sizes, start / sizes + radius),
+            ),
             ftol=precision,
             xtol=precision,
             gtol=1e-12,
@@ -140,49 +149,47 @@ class Search:
                 break
         return self._minimise(self._european, misfit, values)[0] if misfit.terms else values
 
-    def _is_settled(self, values: Array, priced: Prices, proposed: Array) -> bool:
+    def _cost(self, priced: Prices) -> tuple[float, float, float]:
+        """The sum of squares; how far the prices' errors may move it; and the least gain that is worth a round."""
         residuals, scales = self._misfit(priced.prices)
-        jacobian = (priced.slopes / scales).T
-        gain = np.sum((jacobian @ (proposed - values)) ** 2)
-        noise = _OF_ERROR**2 * np.mean(residuals**2) + _OF_ERROR**2 * np.nanmean(
-            (priced.errors / scales) ** 2
-        )
-        return bool(
-            gain <= noise or (np.abs(proposed - values) <= _OF_SIZE * self._unknowns.sizes(values)).all()
-        )
+        errors = np.nan_to_num(priced.errors) / scales
+        least = _OF_ERROR**2 * np.mean(residuals**2 + errors**2)
+        return float(residuals @ residuals), float(2 * np.linalg.norm(residuals * errors)), float(least)
+
+    def _corrected(self, values: Array, priced: Prices) -> Pricer:
+        """Fourier's prices, plus the engines' difference from them to first order."""
+        prices, slopes = self._european(values)
+        gaps, slope_gaps = priced.prices - prices, priced.slopes - slopes
+
+        def pricer(trial: Array) -> tuple[Array, Array]:
+            prices, slopes = self._european(trial)
+            return prices + gaps + (trial - values) @ slope_gaps, slopes + slope_gaps
+
+        return pricer
 
     def _with_corrections(self) -> Found:
-        """Each round fits Fourier's prices plus the engines' difference from them, to first order."""
+        """Each round fits the corrected prices, within a radius that shrinks where the correction proves wrong."""
         short_cut = values = self._short_cut()
-        differentiated = np.nan * values
-        best: tuple[float, Array, Prices] | None = None
+        differentiated, radius, moved, best = np.nan * values, _FIRST_RADIUS, 0.0, None
         for number in range(1, _MOST_ROUNDS + 1):
-            has_moved = not (np.abs(values - differentiated) <= _NEARBY * self._unknowns.sizes(values)).all()
-            priced, (prices, slopes) = (
-                self._solved(values, f"round {number}", has_moved),
-                self._european(values),
-            )
-            if has_moved:
+            is_far = not (np.abs(values - differentiated) <= _NEARBY * self._unknowns.sizes(values)).all()
+            priced, slopes = self._solved(values, f"round {number}", is_far), self._european(values)[1]
+            if is_far:
                 differentiated, slope_gaps = values, np.nan_to_num(priced.slopes - slopes)
-            priced = priced._replace(slopes=slopes + slope_gaps)
-            residuals, scales = self._misfit(priced.prices)
-            cost, doubt = np.sum(residuals**2), 2 * np.linalg.norm(residuals * priced.errors / scales)
-            if best and cost > best[0] + doubt:
-                values = (values + best[1]) / 2
-                if self._is_settled(best[1], best[2], values):
-                    return Found(best[1], best[2], short_cut)
-                continue
-            best, gaps = (cost, values, priced), (values, priced.prices - prices, slope_gaps)
-
-            def corrected(trial: Array, gaps: tuple[Array, ...] = gaps) -> tuple[Array, Array]:
-                prices, slopes = self._european(trial)
-                return prices + gaps[1] + (trial - gaps[0]) @ gaps[2], slopes + gaps[2]
-
-            proposed = self._minimise(corrected, self._misfit, values)[0]
-            if self._is_settled(values, priced, proposed):
-                return Found(values, priced, short_cut)
-            values = proposed
-        raise self._failure(values, f"{_MOST_ROUNDS} rounds")
+            cost, doubt, least = self._cost(priced)
+            if best is None or cost <= self._cost(best.priced)[0] + doubt:
+                is_better = best is None or cost < self._cost(best.priced)[0]
+                best = Found(values, priced._replace(slopes=slopes + slope_gaps), short_cut)
+                radius = min(max(radius, 2 * moved), 1.0) if is_better else moved / 2
+            else:
+                radius = moved / 4
+            values, half_cost, _ = self._minimise(
+                self._corrected(*best[:2]), self._misfit, best.values, radius=radius
+            )
+            moved = float(np.max(np.abs(values - best.values) / self._unknowns.sizes(best.values)))
+            if self._cost(best.priced)[0] - 2 * half_cost <= least or moved <= _OF_SIZE:
+                return best
+        raise self._failure(best.values if best else values, f"{_MOST_ROUNDS} rounds")
 
     def _on_engines_alone(self) -> Found:
         solved: dict[tuple[float, ...], Prices] = {}

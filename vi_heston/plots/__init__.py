@@ -1,7 +1,16 @@
 """Figures for papers. Each function draws on the axes that it is given, or on new ones, and returns them."""
 
-from vi_heston.plots.exercise import boundary_curves, boundary_surface, smooth_fit
+from vi_heston.plots.exercise import boundary_curves, boundary_over_rate, boundary_surface, smooth_fit
 from vi_heston.plots.market import smiles
 from vi_heston.plots.solution import convergence, greeks, mesh
 
-__all__ = ["boundary_curves", "boundary_surface", "convergence", "greeks", "mesh", "smiles", "smooth_fit"]
+__all__ = [
+    "boundary_curves",
+    "boundary_over_rate",
+    "boundary_surface",
+    "convergence",
+    "greeks",
+    "mesh",
+    "smiles",
+    "smooth_fit",
+]

@@ -10,12 +10,18 @@ from vi_heston.plots.canvas import Axes, label, new_axes, shades, surface_of, to
 from vi_heston.results.boundary import Boundary
 
 
-def _edges(boundary: Boundary, times: Array, variances: Array) -> Iterator[Array]:
-    """Each free edge, indexed [time, variance]."""
+def _numbered_edges(boundary: Boundary, times: Array, variances: Array) -> Iterator[tuple[int, Array]]:
+    """Each free edge, indexed [time, variance], after its region's number. A barrier is not free."""
+    barrier = boundary.problem.option.knock_out
     for region in range(len(boundary.regions)):
         for spots in (boundary(times[:, None], variances, edge, region) for edge in ("lower", "upper")):
-            if (is_free := np.isfinite(spots) & (spots > 0)).any():
-                yield np.where(is_free, spots, np.nan)
+            is_free = np.isfinite(spots) & (spots > 0) & ~(barrier.lies_at(spots) if barrier else np.False_)
+            if is_free.any():
+                yield region, np.where(is_free, spots, np.nan)
+
+
+def _edges(boundary: Boundary, times: Array, variances: Array) -> Iterator[Array]:
+    return (spots for _, spots in _numbered_edges(boundary, times, variances))
 
 
 def is_continuous(boundary: Boundary) -> bool:
@@ -29,27 +35,108 @@ def _times(boundary: Boundary, count: int) -> Array:
     return boundary.times[-1] - np.ptp(boundary.times) * np.linspace(1, 0, count) ** 2
 
 
-def boundary_curves(boundary: Boundary, axes: Axes = None) -> Axes:
-    """The boundary against time, at five variances. Dots mark the solved times."""
-    axes = new_axes() if axes is None else axes
-    top, times = top_variance(boundary.result), _times(boundary, 200)
-    for variance, colour in zip(
-        [float(f"{top * share:.2g}") for share in (0.1, 0.25, 0.45, 0.7, 0.94)], shades(5), strict=True
-    ):
-        for spots in _edges(boundary, times, np.array([variance])) if is_continuous(boundary) else ():
-            axes.plot(times, spots, color=colour, linewidth=1.4)
-        for index, spots in enumerate(_edges(boundary, boundary.times, np.array([variance]))):
-            axes.plot(
+def _curves(
+    axes: Axes, boundary: Boundary, variance: float, colour: Array, name: str, width: float = 1.3
+) -> None:
+    """Every free edge at one variance, with dots at the solved times and a band for their error."""
+    is_joined, variances, count = is_continuous(boundary), np.array([variance]), 0
+    for spots in _edges(boundary, times := _times(boundary, 200), variances) if is_joined else ():
+        axes.plot(times, spots, color=colour, linewidth=width)
+    for count, (region, spots) in enumerate(_numbered_edges(boundary, boundary.times, variances), 1):
+        errors = np.array(
+            [np.interp(variance, boundary.variances, row) for row in boundary.regions[region].error]
+        )
+        axes.plot(
+            boundary.times, spots, "o", color=colour, markersize=2 * width, label=None if count > 1 else name
+        )
+        if is_joined:
+            axes.fill_between(
                 boundary.times,
-                spots,
-                "o",
+                spots[:, 0] - errors,
+                spots[:, 0] + errors,
                 color=colour,
-                markersize=3,
-                label=None if index else f"{variance:g}",
+                alpha=0.3,
+                linewidth=0,
             )
-    label(axes, "time $t$ (years)", "exercise boundary $b(t, y)$")
-    if axes.get_legend_handles_labels()[0]:
-        axes.legend(title="variance $y$", frameon=False, loc="center left", bbox_to_anchor=(1, 0.5))
+        else:
+            axes.errorbar(boundary.times, spots[:, 0], errors, fmt="none", color=colour)
+    if not count:
+        axes.plot([], [], " ", label=f"{name}: no exercise")
+
+
+def _name_the_sides(axes: Axes, boundary: Boundary) -> None:
+    """Above and below all the curves, and between two edges, as a spot there would be at the user's variance."""
+    problem, (low, high) = boundary.problem, axes.get_ylim()
+    axes.set_ylim(low := low - 0.07 * (high - low), high := high + 0.07 * (high - low))
+    column = np.argmin(np.abs(boundary.variances - problem.at.variance[0]))
+    known = [
+        row
+        for row in range(len(boundary.times))
+        if any(np.isfinite(r.lower[row, column]) for r in boundary.regions)
+    ]
+    if not known:
+        return
+    row = known[len(known) // 5]
+    spans = [
+        (r.lower[row, column], r.upper[row, column])
+        for r in boundary.regions
+        if np.isfinite(r.lower[row, column])
+    ]
+    edges = sorted(edge for span in spans for edge in span if low < edge < high)
+    margin = 0.04 * (high - low)
+    for spot in (low + margin, *(np.add(edges[1:], edges[:-1]) / 2), high - margin):
+        word = "exercise" if any(lower <= spot <= upper for lower, upper in spans) else "continue"
+        back = {"facecolor": "white", "edgecolor": "none", "alpha": 0.7, "pad": 1}
+        place = max(boundary.times[row], boundary.times[0] + 0.1 * np.ptp(boundary.times))
+        axes.text(place, spot, word, ha="center", va="center", style="italic", color="0.3", bbox=back)
+
+
+def _finish(axes: Axes, boundary: Boundary, legend: str) -> None:
+    label(axes, "time $t$ (years)", "exercise boundary $b$")
+    axes.legend(title=legend, frameon=False, loc="center left", bbox_to_anchor=(1, 0.5))
+    _name_the_sides(axes, max(boundary.by_rate or [boundary], key=lambda cut: np.isfinite(cut.spots).sum()))
+
+
+def boundary_curves(boundary: Boundary, axes: Axes = None) -> Axes:
+    """The boundary against time, at the requested variances (bold) and a few others, with its error band.
+
+    Args:
+        boundary: What `boundary` returned.
+        axes: The axes to draw on.
+
+    Example:
+        ```python
+        plots.boundary_curves(vi_heston.boundary(problem)).figure.savefig("boundary.pdf")
+        ```
+    """
+    axes = new_axes() if axes is None else axes
+    top, own = top_variance(boundary.result), np.unique(boundary.problem.at.variance)
+    own = own[:: -(-len(own) // 5)]
+    others = [float(f"{top * share:.2g}") for share in (0.1, 0.25, 0.45, 0.7, 0.94)][:: 1 + len(own) // 2] * (
+        len(own) < 4
+    )
+    variances = sorted({*own.tolist(), *(y for y in others if np.abs(own - y).min() > 0.09 * top)})
+    for variance, colour in zip(variances, shades(len(variances)), strict=True):
+        _curves(axes, boundary, variance, colour, f"{variance:g}", 2.2 if variance in own else 1.1)
+    _finish(axes, boundary.by_rate[0] if boundary.by_rate else boundary, "variance $y$")
+    return axes
+
+
+def boundary_over_rate(boundary: Boundary, axes: Axes = None) -> Axes:
+    """The boundary against time at the first requested variance, for each of `at.short_rate`.
+
+    Args:
+        boundary: What `boundary` returned, for a model with a short rate.
+        axes: The axes to draw on.
+    """
+    if not boundary.by_rate:
+        raise InputError("there are no short rates to draw. List some in at.short_rate.")
+    axes, at = new_axes() if axes is None else axes, boundary.problem.at
+    for rate, cut, colour in zip(
+        at.short_rate or (), boundary.by_rate, shades(len(boundary.by_rate)), strict=True
+    ):
+        _curves(axes, cut, at.variance[0], colour, f"{100 * rate:g}%")
+    _finish(axes, boundary, f"short rate,\nat variance {at.variance[0]:g}")
     return axes
 
 
@@ -80,7 +167,7 @@ def smooth_fit(boundary: Boundary, axes: Axes = None) -> Axes:
     axes = new_axes(1, 2, (7.2, 3.1)) if axes is None else axes
     fit, field, option = (
         boundary.smooth_fit[0],
-        surface_of(boundary.result).live.fields[0],
+        surface_of(boundary.result).live.at_rate(boundary.smooth_fit[0].short_rate).fields[0],
         boundary.problem.option,
     )
     frame, line, node = (

@@ -33,8 +33,14 @@ def gallery(
         )
         yield (
             "boundary-curves",
-            "The exercise boundary over time. Dots mark the solved times.",
+            "The exercise boundary over time. Dots mark the solved times, and the band is their error.",
             plots.boundary_curves(boundary).figure,
+        )
+    if boundary and any(cut.regions for cut in boundary.by_rate):
+        yield (
+            "boundary-rates",
+            "The exercise boundary over the short rate.",
+            plots.boundary_over_rate(boundary).figure,
         )
     if boundary and boundary.smooth_fit:
         yield (

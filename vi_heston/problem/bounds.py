@@ -126,7 +126,9 @@ def price_bounds(problem: Problem, time: float, spot: Array, variance: Array | f
     lowest = exercise_value(problem, time, spot, variance).price
     if is_never_negative(problem):
         lowest = np.maximum(lowest, 0)
-    if problem.dividends_due or not option.is_vanilla:
+    # A surface answers at any short rate, and each has a curve of its own.
+    has_one_curve = not (problem.has_rate_axis and problem.engine.name == "fem")
+    if problem.dividends_due or not (option.is_vanilla and has_one_curve):
         return lowest, np.full(lowest.shape, np.inf)
     cash = option.strike * np.exp(-model.rate_curve.between(time, option.maturity))
     share = spot * np.exp(-model.yield_curve.between(time, option.maturity))

@@ -92,6 +92,8 @@ def in_years(tables: Mapping[str, Any]) -> dict[str, tuple[Any, Any]]:
     )
     if start := dated("at.date", at.get("date"), order):
         found["at.date"] = (start.isoformat(), start.isoformat())
+    elif at.get("date") is not None:
+        raise invalid("at.date", at["date"], "a date, such as 2026-06-19")
     for key, value, times in timed:
         dates = [dated(key, time, order) for time in times]
         if not any(dates):
@@ -118,3 +120,15 @@ def in_years(tables: Mapping[str, Any]) -> dict[str, tuple[Any, Any]]:
             _still_to_come(key, _with_times(value, years), is_past, start),
         )
     return found
+
+
+def with_dates(value: Any, written: Any, years: Any) -> Any:
+    """The value with the dates that `in_years` found, unless its times have changed since. A fit changes amounts."""
+    if value == years:
+        return written
+    if not (isinstance(value, list) and isinstance(years, list) and all(map(_is_pair, value))):
+        return value
+    if [time for time, _ in value] != [time for time, _ in years]:
+        return value
+    past = len(written) - len(value)
+    return written[:past] + _with_times(value, [time for time, _ in written[past:]])

@@ -29,6 +29,10 @@ def _path_as_text(value: Any) -> Any:
     return os.fspath(value) if isinstance(value, os.PathLike) else value
 
 
+type _InSpot = Annotated[Count, Field(ge=4, le=10**7)]
+type _Across = Annotated[Count, Field(ge=2, le=10**7)]
+
+
 class Engine(Table):
     """Settings left at None are chosen from the problem."""
 
@@ -38,8 +42,9 @@ class Engine(Table):
     tol: Number | None = Field(
         None, ge=1e-12, le=0.1, description="a fraction of the strike, from 1e-12 to 0.1"
     )
-    cells: tuple[Annotated[Count, Field(ge=4, le=10**7)], Annotated[Count, Field(ge=2, le=10**7)]] | None = (
-        Field(None, description="[nx, ny]: whole numbers from [4, 2] to ten million each")
+    cells: tuple[_InSpot, _Across] | tuple[_InSpot, _Across, _Across] | None = Field(
+        None,
+        description="[nx, ny]: whole numbers from [4, 2] to ten million each; with a short rate, a third of 2 or more",
     )
     steps: Count | None = Field(None, ge=1, le=10**6, description="a whole number from 1 to a million")
     penalty: Number | None = Field(

@@ -108,13 +108,19 @@ class Model(StochasticVolatility):
 
     @model_validator(mode="after")
     def _has_correlations_that_fit(self) -> Self:
-        rho = max(map(abs, values_of(self.rho)), default=0)
-        if self.short_rate and rho <= 1 and rho**2 + self.short_rate.rho**2 > 1 + 1e-15:
-            bound = np.sqrt(1 - rho**2)
-            allowed = (
-                f"at most {bound:.4g} in size, so that its square and that of model.rho sum to 1 or less"
-            )
-            raise invalid("model.short_rate.rho", self.short_rate.rho, allowed)
+        if not (rate := self.short_rate):
+            return self
+        other = rate.rho_variance or 0.0
+        for rho in (rho for rho in values_of(self.rho) if abs(rho) <= 1):
+            middle, room = rho * other, np.sqrt((1 - rho**2) * (1 - other**2))
+            if abs(rate.rho - middle) > room + 1e-15:
+                allowed = (
+                    f"from {middle - room:.4g} to {middle + room:.4g}, so that with model.rho and "
+                    "model.short_rate.rho_variance the correlation matrix is positive semidefinite"
+                    if other
+                    else f"at most {room:.4g} in size, so that its square and that of model.rho sum to 1 or less"
+                )
+                raise invalid("model.short_rate.rho", rate.rho, allowed)
         return self
 
 

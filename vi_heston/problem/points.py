@@ -44,6 +44,12 @@ class At(Table):
         description=f"a time from 0 to the maturity, or a list of up to {MAX_TIMES:,}",
     )
 
+    short_rate: Annotated[tuple[Annotated[Number, Field(ge=-10, le=10)], ...] | None, _Listed] = Field(
+        default=None,
+        min_length=1,
+        max_length=MAX_TIMES,
+        description=f"a rate from -10 to 10, or a list of up to {MAX_TIMES:,}",
+    )
     date: Annotated[str | None, BeforeValidator(_as_iso_date)] = Field(default=None, description=_DATE)
     day_count: Annotated[str | None, BeforeValidator(_as_day_count)] = Field(
         default=None, description=DAY_COUNT
@@ -51,7 +57,7 @@ class At(Table):
 
     @model_validator(mode="after")
     def _is_within_the_limit(self) -> Self:
-        count = len(self.spot) * len(self.variance) * len(self.time)
+        count = len(self.spot) * len(self.variance) * len(self.time) * len(self.short_rate or [0])
         if count > MAX_POINTS:
             raise InputError(f"at asks for {count:,} points; the limit is {MAX_POINTS:,}.")
         return self

@@ -5,10 +5,12 @@ from collections.abc import Mapping
 from typing import Annotated, Any, Self
 
 import numpy as np
+from numpy.typing import ArrayLike
 from pydantic import BeforeValidator, Field, PrivateAttr, SerializeAsAny, model_validator
 
+from vi_heston.arrays import Array
 from vi_heston.errors import InputError, invalid, shown
-from vi_heston.problem.calendar import in_years
+from vi_heston.problem.calendar import in_years, with_dates
 from vi_heston.problem.engine import Engine
 from vi_heston.problem.formula import VARIABLES, Formula
 from vi_heston.problem.general_model import GeneralModel
@@ -113,6 +115,10 @@ class Problem(Table):
     def _points_fit_the_option(self) -> Self:
         if max(self.at.time) > self.option.maturity:
             raise invalid("at.time", self.at.time, f"from 0 to option.maturity = {self.option.maturity:g}")
+        if self.at.short_rate and not self.model.short_rate:
+            raise invalid("at.short_rate", self.at.short_rate, "left out without [model.short_rate]")
+        if len(self.engine.cells or ()) == 3 and not self.model.short_rate:
+            raise invalid("engine.cells", self.engine.cells, "two numbers without [model.short_rate]")
         strike = self.option.strike
         if (
             not strike / _MONEYNESS_LIMIT
@@ -167,14 +173,8 @@ class Problem(Table):
         tables = _as_lists(self.model_dump(exclude_none=True, exclude=apart))
         if (payoff := self.option.payoff) is not None:
             tables["option"]["payoff"] = str(payoff) if isinstance(payoff, Formula) else _as_lists(payoff)
-        return set_keys(
-            tables,
-            {
-                key: written
-                for key, (written, years) in self._dates.items()
-                if _value_at(tables, key) == years
-            },
-        )
+        dated = {key: with_dates(_value_at(tables, key), *both) for key, both in self._dates.items()}
+        return set_keys(tables, dated)
 
     def replace(self, changes: Mapping[str, Any]) -> "Problem":
         """A copy with dotted keys changed, as in {"model.rho": -0.5}. None removes a key."""
@@ -209,6 +209,16 @@ class Problem(Table):
         if not (isinstance(self.model, Model) and self.model.is_affine):
             raise InputError("this needs Heston's model, whose parameters may be in pieces.")
         return self.model
+
+    @property
+    def has_rate_axis(self) -> bool:
+        """Whether the price is a function of the short rate too."""
+        return bool(self.model.stochastic_rate or self.at.short_rate)
+
+    def rate_offset(self, time: ArrayLike, short_rate: float | None) -> Array:
+        """How far a short rate lies above today's forward rate for that time. None stands for that forward rate."""
+        forward = self.model.rate_curve.forward(time)
+        return 0 * forward if short_rate is None else short_rate - forward
 
     @property
     def region(self) -> Region:

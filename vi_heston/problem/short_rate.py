@@ -22,6 +22,20 @@ class ShortRate(Table):
     kappa: Number = Field(ge=0, le=100, description="a number from 0 to 100")
     sigma: Number = Field(ge=0, le=2, description="a number from 0 to 2")
     rho: Number = Field(0.0, ge=-1, le=1, description=CORRELATION)
+    rho_variance: Number | None = Field(default=None, ge=-1, le=1, description=CORRELATION)
+
+    def duration(self, time: ArrayLike) -> Array:
+        """B: how much the log of a bond with this much time left falls as the short rate rises."""
+        return decay_integral(self.kappa, time)
+
+    def variance(self, time: ArrayLike) -> Array:
+        """Of r, after this much time."""
+        return self.sigma**2 * decay_integral(2 * self.kappa, time)
+
+    def more_interest(self, time: ArrayLike, end: ArrayLike, offset: ArrayLike) -> Array:
+        """Minus the log of a bond over its forward price, if r at `time` is `offset` above today's forward rate."""
+        duration = self.duration(np.subtract(end, time))
+        return duration * offset + duration**2 * self.variance(time) / 2
 
     def integrated_variance(self, time: ArrayLike) -> Array:
         """The variance of the integral of r from 0 to `time`."""

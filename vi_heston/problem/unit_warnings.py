@@ -22,6 +22,7 @@ def _percentages(problem: Problem) -> list[str]:
         usual_sizes.append(("model.jumps.std", model.jumps.std or 0, 1))
     if model.short_rate:
         usual_sizes.append(("model.short_rate.sigma", model.short_rate.sigma, 0.5))
+        usual_sizes.append(("at.short_rate", max(problem.at.short_rate or [0], key=abs), 0.5))
     return [
         f"{key} = {value:g} means {100 * value:g}%. If you meant {value:g}%, write {value / 100:g}."
         for key, value, usual in usual_sizes

@@ -25,6 +25,7 @@ class ExerciseInterval:
     lower: float
     upper: float | None
     error: float | None
+    short_rate: float | None = None
 
 
 @dataclass(frozen=True)
@@ -45,6 +46,11 @@ class SmoothFit:
     variance_resolution: float | None
     gamma: float
     gamma_jump: float | None
+    short_rate: float | None = None
+
+
+def as_row(item: ExerciseInterval | SmoothFit) -> dict[str, Any]:
+    return {name: value for name, value in vars(item).items() if (name, value) != ("short_rate", None)}
 
 
 @dataclass(frozen=True, eq=False)
@@ -69,6 +75,14 @@ class Boundary:
     result: Result = field(repr=False)
     tolerance_met: bool | None = None
     warnings: tuple[str, ...] = ()
+    by_rate: tuple["Boundary", ...] = field(default=(), repr=False)
+    """One for each of `at.short_rate`. The arrays above are the first one's."""
+
+    def at_rate(self, short_rate: float) -> "Boundary":
+        """The boundary at one of `at.short_rate`."""
+        if short_rate not in (rates := self.problem.at.short_rate or ()):
+            raise InputError(f"short_rate = {short_rate:g} was not solved for. Add it to at.short_rate.")
+        return self.by_rate[rates.index(short_rate)]
 
     def _edge(self, edge: Edge | None, region: int) -> Array:
         if not self.regions:
@@ -127,8 +141,8 @@ class Boundary:
     def to_dict(self) -> dict[str, Any]:
         return document(
             self.problem,
-            boundary=[vars(interval).copy() for interval in self.intervals],
-            smooth_fit=[vars(fit).copy() for fit in self.smooth_fit],
+            boundary=list(map(as_row, self.intervals)),
+            smooth_fit=list(map(as_row, self.smooth_fit)),
             stats=dict(self.result.stats),
             tolerance_met=self.tolerance_met,
             warnings=list(self.warnings),

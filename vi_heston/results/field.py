@@ -59,6 +59,8 @@ class Field:
     contact: Array
     cell_sizes: Array | None = None
     """For values sampled from a user's mesh: the extent of its cells in spot and in variance at each node."""
+    rate_offsets: Array | None = None
+    """For a cut through three dimensions: at each time, the short rate less today's forward rate."""
 
     @cached_property
     def _stencils(self) -> dict[tuple[bytes, bytes, int], tuple[Stencil, Stencil]]:

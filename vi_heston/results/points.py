@@ -35,6 +35,11 @@ class Point:
     gamma_error: float | None = None
     theta_error: float | None = None
     vega_error: float | None = None
+    short_rate: float | None = None
+    """The one from `at.short_rate`."""
+    rate_delta: float | None = None
+    """The derivative in the short rate."""
+    rate_delta_error: float | None = None
     sensitivities: dict[str, float] | None = field(default=None, hash=False)
     """The price's derivatives in the model's numbers, if they were asked for."""
     sensitivity_errors: dict[str, float | None] | None = field(default=None, hash=False)

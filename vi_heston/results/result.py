@@ -1,7 +1,7 @@
 """The outcome of one solve."""
 
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -43,13 +43,22 @@ class Result:
     surface: Surface | None = field(default=None, repr=False)
     piece: Piece | None = field(default=None, repr=False)
 
-    def at(self, spot: float, variance: float, time: float | None = None) -> Point:
-        """Price, error and Greeks at any point of the surface. `time` defaults to the first kept time."""
+    def at(
+        self, spot: float, variance: float, time: float | None = None, short_rate: float | None = None
+    ) -> Point:
+        """Price, error and Greeks at any point of the surface. The last two default to the first requested."""
         time = min(self.problem.at.time) if time is None else time
+        short_rate = (self.problem.at.short_rate or [None])[0] if short_rate is None else short_rate
         if self.surface is not None:
-            return self.surface.evaluate(spot, variance, time).as_points(np.array(spot), variance, time)[0]
+            values = self.surface.at_rate(short_rate).evaluate(spot, variance, time)
+            return replace(values.as_points(np.array(spot), variance, time)[0], short_rate=short_rate)
         for point in self.points:
-            if (point.spot, point.variance, point.time) == (spot, variance, time):
+            if (point.spot, point.variance, point.time, point.short_rate) == (
+                spot,
+                variance,
+                time,
+                short_rate,
+            ):
                 return point
         raise InputError(
             f'engine "{self.problem.engine.name}" prices only the points in `at`, and spot {spot:g}, '

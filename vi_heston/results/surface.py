@@ -1,7 +1,8 @@
 """The price as a function of spot, variance and kept time."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
+from itertools import product
 from typing import Protocol
 
 import numpy as np
@@ -25,9 +26,12 @@ from vi_heston.problem.breaks import payoff_breaks
 from vi_heston.results.field import Field
 from vi_heston.results.greeks import without_meaningless
 from vi_heston.results.points import Values
+from vi_heston.results.rate_field import RateField
 from vi_heston.results.snapshot import Snapshot
 
 _CHUNK = 50_000
+# The share of the way from the requested short rates to the edges within which prices are given.
+_TRUSTED = 0.35
 
 
 class ErrorFunction(Protocol):
@@ -59,6 +63,11 @@ class Surface:
     """For a user's mesh: the solution on the engine's own grid, against which the error is measured."""
     knocked_in: "Surface | None" = None
     """For a knock-in: the option that it becomes. `fields` then reach only as far as the barriers."""
+    rate_fields: tuple[RateField, ...] = ()
+    """With a short rate: the raw solutions, of which `fields` are the cuts at `short_rate`."""
+    short_rate: float | None = None
+    """None stands for today's forward rate at each time."""
+    _cuts: dict[float | None, "Surface"] = field(default_factory=dict, init=False, repr=False)
     _snapshots: dict[int, tuple[Snapshot, ErrorFunction]] = field(
         default_factory=dict, init=False, repr=False
     )
@@ -72,6 +81,39 @@ class Surface:
     def live(self) -> "Surface":
         """The surface of the option that can be exercised."""
         return self.knocked_in or self
+
+    def at_rate(self, short_rate: float | None) -> "Surface":
+        """The surface at another short rate."""
+        if short_rate == self.short_rate and self.fields:
+            return self
+        if not self.rate_fields:
+            raise InputError("this surface has no short rate. Add [model.short_rate].")
+        if short_rate not in self._cuts:
+            planes, offsets = (
+                self.rate_fields[0].offsets,
+                self.problem.rate_offset(self.rate_fields[0].times, short_rate),
+            )
+            asked = [
+                self.problem.rate_offset(self.rate_fields[0].times, rate)
+                for rate in self.problem.at.short_rate or [None]
+            ]
+            low, high = (
+                end(asked) + _TRUSTED * (planes[i] - end(asked)) for i, end in ((0, np.min), (-1, np.max))
+            )
+            if not low <= offsets.min() <= offsets.max() <= high:
+                raise InputError(
+                    f"short_rate = {short_rate} is outside the solved domain. Add it to at.short_rate."
+                )
+            fields, live = tuple(whole.at(offsets) for whole in self.rate_fields), self.knocked_in
+            self._cuts[short_rate] = replace(
+                self, fields=fields, short_rate=short_rate, knocked_in=live and live.at_rate(short_rate)
+            )
+        return self._cuts[short_rate]
+
+    @property
+    def requested_cuts(self) -> list["Surface"]:
+        """One for each of `at.short_rate`, or else itself."""
+        return [self.at_rate(rate) for rate in self.problem.at.short_rate or ()] or [self]
 
     def frame_at(self, time: float | None) -> int:
         frame = 0 if time is None else int(np.argmin(np.abs(self.times - time)))
@@ -139,8 +181,8 @@ class Surface:
         """The problem's points that need a solve: the surface that holds them, a time, spots and variances."""
         at = self.problem.at
         spots, variances = (part.ravel() for part in np.meshgrid(at.spot, at.variance))
-        for time in set(at.time) - {self.problem.option.maturity}:
-            for surface, part in self._parts(spots, ~is_knocked_out(self.problem, spots)):
+        for cut, time in product(self.requested_cuts, set(at.time) - {self.problem.option.maturity}):
+            for surface, part in cut._parts(spots, ~is_knocked_out(self.problem, spots)):
                 yield surface, time, spots[part], variances[part]
 
     def unclamped_prices(self) -> Array:
@@ -210,6 +252,11 @@ class Surface:
 def _is_convex(problem: Problem) -> bool:
     """A dividend that takes the whole spot bends a falling payoff the other way."""
     option, table = problem.option, problem.option.payoff_table
-    if table is None or option.barrier or not (table.is_convex and problem.is_heston):
+    if (
+        table is None
+        or option.barrier
+        or problem.has_rate_axis
+        or not (table.is_convex and problem.is_heston)
+    ):
         return False
     return not problem.dividends_due or bool(table.slopes[0] >= 0)

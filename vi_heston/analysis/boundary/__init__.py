@@ -10,7 +10,7 @@ import numpy as np
 
 from vi_heston.analysis.boundary import smooth_fit
 from vi_heston.analysis.boundary.contact import is_event
-from vi_heston.analysis.boundary.edges import Ends, Label, locate_regions
+from vi_heston.analysis.boundary.edges import Ends, Label, blended, locate_regions
 from vi_heston.arrays import Array
 from vi_heston.engines import make_run, run_engine
 from vi_heston.engines.run import Estimate, Goal, Progress, Run, Store
@@ -44,7 +44,14 @@ class Slice:
         self.regions = self._on_level(0)
 
     def _on_level(self, level: int) -> dict[Label, tuple[Ends, Ends]]:
-        return locate_regions(self.problem, self.surface.fields[level], self.frame, self._noise)
+        field = self.surface.fields[level]
+        if field.rate_offsets is None:
+            return locate_regions(self.problem, field, self.frame, self._noise)
+        whole = self.surface.rate_fields[level]
+        planes = whole.neighbours(field.rate_offsets[self.frame])
+        return blended(
+            [(locate_regions(self.problem, whole.plane(n), self.frame, self._noise), w) for n, w in planes]
+        )
 
     @cached_property
     def _coarser(self) -> list[dict[Label, tuple[Ends, Ends]]]:
@@ -104,7 +111,14 @@ class Slice:
             float(self.fine.times[self.frame]),
         )
         return [
-            ExerciseInterval(time, float(y), float(r.lower[i]), _finite(r.upper[i]), _finite(r.error[i]))
+            ExerciseInterval(
+                time,
+                float(y),
+                float(r.lower[i]),
+                _finite(r.upper[i]),
+                _finite(r.error[i]),
+                self.surface.short_rate,
+            )
             for i, y in enumerate(variances)
             for r in regions
             if not np.isnan(r.lower[i])
@@ -127,6 +141,7 @@ class Slice:
                         float(self.fine.times[self.frame]),
                         float(y),
                         **{n: _finite(v[i]) for n, v in at.items()},
+                        short_rate=self.surface.short_rate,
                     )
                     for i, y in enumerate(variances)
                     if np.isfinite(at["spot"][i])
@@ -146,19 +161,21 @@ class _Slices:
     """Makes each slice of the latest surface once."""
 
     def __init__(self) -> None:
-        self._surface: Surface | None = None
-        self._made: dict[int, Slice] = {}
+        self._finest: object = None
+        self._made: dict[tuple[float | None, int], Slice] = {}
 
     def of(self, surface: Surface, frame: int) -> Slice:
-        if surface is not self._surface:
-            self._surface, self._made = surface, {}
-        if frame not in self._made:
-            self._made[frame] = Slice(surface, frame)
-        return self._made[frame]
+        if (grids := surface.rate_fields or surface) is not self._finest:
+            self._finest, self._made = grids, {}
+        if (key := (surface.short_rate, frame)) not in self._made:
+            self._made[key] = Slice(surface, frame)
+        return self._made[key]
 
     def requested_intervals(self, surface: Surface) -> list[ExerciseInterval]:
         """Those at which the tolerance is enforced. If exercise never pays at time 0, the first at which it does."""
-        surface = surface.live
+        return [interval for cut in surface.live.requested_cuts for interval in self._enforced(cut)]
+
+    def _enforced(self, surface: Surface) -> list[ExerciseInterval]:
         problem, variances = surface.problem, np.array(surface.problem.at.variance)
         if problem.at.time != (0.0,):
             return [
@@ -174,17 +191,18 @@ class _Slices:
     def estimates(self, surface: Surface, keys: Collection[Any] | None) -> dict[Any, Estimate]:
         """Of the intervals' widths. An edge far above the strike is judged in proportion to its spot."""
         problem, found = surface.problem, {}
-        frames = _frames(surface, tuple(time for (time, _), _ in keys or ()))
+        frames = _frames(surface, tuple(time for (time, *_), _ in keys or ()))
         intervals = (
             self.requested_intervals(surface)
             if keys is None
             else [
                 i
+                for cut in surface.live.requested_cuts
                 for frame in frames
-                for i in self.of(surface.live, frame).intervals(np.array(problem.at.variance))
+                for i in self.of(cut, frame).intervals(np.array(problem.at.variance))
             ]
         )
-        for place, group in groupby(intervals, lambda i: (i.time, i.variance)):
+        for place, group in groupby(intervals, lambda i: (i.time, i.variance, i.short_rate)):
             for number, i in enumerate(group):
                 allowed = TOLERANCE_FACTOR * problem.engine.tolerance * problem.option.strike
                 size = max(1, i.lower / problem.option.strike)
@@ -197,7 +215,7 @@ class _Slices:
         return found
 
 
-def _limit_at_maturity(problem: Problem, last: Region) -> Region | None:
+def _limit_at_maturity(problem: Problem, last: Region, short_rate: float | None) -> Region | None:
     """The region just before the maturity: in the money, and where waiting costs."""
     model, option = problem.model, problem.option
     if not option.is_vanilla or option.exercise != "american" or model.active_jumps or problem.dividends_due:
@@ -206,6 +224,9 @@ def _limit_at_maturity(problem: Problem, last: Region) -> Region | None:
         float(curve.forward(option.maturity - option.date_tolerance))
         for curve in (model.rate_curve, model.yield_curve)
     )
+    rate = rate if short_rate is None else short_rate
+    if not dividend and (rate > 0) != (option.type == "put"):
+        return Region(*np.full((3, len(last.lower)), np.nan))
     lower, upper = (0.0, 1.0) if option.type == "put" else (1.0, np.inf)
     if dividend and (dividend > 0) == (option.type == "put"):
         upper = min(upper, rate / dividend)
@@ -218,8 +239,18 @@ def _limit_at_maturity(problem: Problem, last: Region) -> Region | None:
 def extract_boundary(result: Result, made: _Slices | None = None) -> Boundary:
     """The boundary at every kept time of a finite-element result. A knock-in's is the live option's."""
     assert result.surface is not None
-    problem, surface = result.problem, result.surface.live
     made = made or _Slices()
+    cuts = tuple(_boundary_of(result, cut, made) for cut in result.surface.live.requested_cuts)
+    if not result.problem.at.short_rate:
+        return cuts[0]
+    intervals, fits = (
+        tuple(item for cut in cuts for item in getattr(cut, name)) for name in ("intervals", "smooth_fit")
+    )
+    return replace(cuts[0], intervals=intervals, smooth_fit=fits, by_rate=cuts)
+
+
+def _boundary_of(result: Result, surface: Surface, made: _Slices) -> Boundary:
+    problem = result.problem
     slices = [made.of(surface, frame) for frame in range(len(surface.times))]
     asked, lines, times = np.array(problem.at.variance), surface.fields[0].variances, surface.times
     reported = (
@@ -238,7 +269,7 @@ def extract_boundary(result: Result, made: _Slices | None = None) -> Boundary:
     if (
         len(rows) == 1
         and times[-1] < problem.option.maturity
-        and (limit := _limit_at_maturity(surface.problem, rows[0][-1]))
+        and (limit := _limit_at_maturity(surface.problem, rows[0][-1], surface.short_rate))
     ):
         rows, times = [[*rows[0], limit]], np.append(times, problem.option.maturity)
     return Boundary(
@@ -258,9 +289,11 @@ def extract_boundary(result: Result, made: _Slices | None = None) -> Boundary:
 
 def _scouted_edges(problem: Problem) -> tuple[float, ...]:
     """Where a coarse solve puts the boundary."""
-    settings = {"cells": [96, 24], "steps": 24, "estimate_error": False} | dict.fromkeys(
-        ["mesh", "degree", "refinements"]
-    )
+    settings = {
+        "cells": [96, 24, 4 * len(problem.at.short_rate or ()) + 4][: 2 + problem.has_rate_axis],
+        "steps": 24,
+        "estimate_error": False,
+    } | dict.fromkeys(["mesh", "degree", "refinements"])
     scout = problem.replace({f"engine.{key}": value for key, value in settings.items()})
     surface = run_engine(scout, Run(alone()), goal=Goal(is_wide=True)).surface
     assert surface is not None
@@ -276,10 +309,6 @@ def boundary(
 ) -> Boundary:
     """Solve on a mesh that follows the exercise boundary, until it is within 50 `tol` at the problem's points."""
     engine, option, run = problem.engine, problem.option, make_run(comm, progress, checkpoints)
-    if problem.model.stochastic_rate:
-        raise InputError(
-            "model.short_rate is not allowed here: no engine gives a boundary under a Hull-White rate."
-        )
     if engine.name != "fem":
         raise InputError(f'engine.name = "{engine.name}" gives no exercise boundary: it must be "fem".')
     goal, slices, is_driven = Goal(is_wide=True), _Slices(), not (engine.cells or engine.steps)

@@ -24,12 +24,13 @@ def is_event(problem: Problem, time: float) -> bool:
     return problem.option.is_exercise_date(time) or bool(dividend_at(problem, time))
 
 
-def waiting_cost(problem: Problem, time: float, spots: Array) -> Array:
+def waiting_cost(problem: Problem, field: Field, frame: int, spots: Array) -> Array:
     """r K - q S for a put: what waiting costs a year, on a straight piece of the payoff and without jumps."""
-    table, model = problem.option.payoff_table, problem.model
+    table, model, time = problem.option.payoff_table, problem.model, field.times[frame]
     assert table is not None
     shares = spots * table.slope(spots)
-    return model.rate_curve.forward(time) * (table(spots) - shares) + model.yield_curve.forward(time) * shares
+    rate = model.rate_curve.forward(time) + (0 if field.rate_offsets is None else field.rate_offsets[frame])
+    return rate * (table(spots) - shares) + model.yield_curve.forward(time) * shares
 
 
 def at_concave_kink(problem: Problem, spots: Array) -> Array:
@@ -51,7 +52,7 @@ def exercised_nodes(problem: Problem, field: Field, frame: int, noise: float) ->
     if is_event(problem, time):
         return pays & (values < payoff - noise)
     if option.payoff_table:
-        cost = waiting_cost(problem, time, field.spots)
+        cost = waiting_cost(problem, field, frame, field.spots)
         pays &= (cost > 1e-14 * option.strike) | at_concave_kink(problem, field.spots)
     nodes = field.contact[frame] & pays
     # The two end nodes are given their values, and take part in no contact of their own.

@@ -14,6 +14,8 @@ _WIDENING = 0.05
 # The contact set moves the fit by about a thirtieth of a cell, often alike on nested grids, whose changes
 # then do not show it. This is its measured scatter about the Black-Scholes boundary, with no margin.
 _FIT_NOISE = 0.03
+# Between two planes of the short rate, the boundary's slope is taken to change by up to twice this share of itself.
+_OF_GAP = 0.5
 
 type Label = tuple[int, int]
 
@@ -131,4 +133,24 @@ def locate_regions(
         crossed = lower.spot > upper.spot
         lower.spot[crossed] = upper.spot[crossed] = (lower.spot[crossed] + upper.spot[crossed]) / 2
         regions[region] = lower, upper
+    return regions
+
+
+def blended(planes: list[tuple[dict[Label, tuple[Ends, Ends]], float]]) -> dict[Label, tuple[Ends, Ends]]:
+    """Between two planes of the short rate, from each one's regions and weight. What the nearer lacks is left out."""
+    (near, weight), *others = sorted(planes, key=lambda plane: -plane[1])
+    if not others:
+        return near
+    regions = {}
+    for label, ends in near.items():
+        moved, width = [], np.where(np.isinf(ends[1].spot), ends[0].spot, ends[1].spot - ends[0].spot)
+        for own, other in zip(ends, others[0][0].get(label, (None, None)), strict=True):
+            with np.errstate(invalid="ignore"):
+                gap = np.where(own.spot == other.spot, 0, other.spot - own.spot) if other else np.nan * width
+            is_known = np.isfinite(gap)
+            doubt = np.where(is_known, _OF_GAP * weight * (1 - weight) * np.abs(gap), width)
+            moved.append(
+                Ends(own.spot + (1 - weight) * np.where(is_known, gap, 0), own.location_error + doubt)
+            )
+        regions[label] = moved[0], moved[1]
     return regions

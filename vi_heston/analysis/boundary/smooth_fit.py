@@ -13,7 +13,7 @@ from vi_heston.analysis.boundary.contact import waiting_cost
 from vi_heston.arrays import Array
 from vi_heston.results.boundary import SmoothFit
 
-MEASURES = [field.name for field in fields(SmoothFit)][2:]
+MEASURES = [field.name for field in fields(SmoothFit)][2:-1]
 _WIDENING = 0.09
 
 
@@ -50,11 +50,11 @@ def measure(located: BoundaryFit) -> dict[str, Array]:
     gamma, b_y = evaluate(wide.fit(), 0.0, 2) / wide.unit**2, along_boundary(field, located.lines, b)
     variance_gap, truncation = _variance_gap(raw, b_y)
     resolution, jump = 2 * np.abs(gamma) * located.cell(), np.full(len(b), np.nan)
-    if problem.option.payoff_table and not model.active_jumps:
+    if problem.option.payoff_table and not (model.active_jumps or problem.has_rate_axis):
         in_spot, mixed, in_variance = model.covariance(float(field.times[located.frame]), b, y)
         diffusion = gamma / 2 * (in_spot * b**2 - 2 * mixed * b * b_y + in_variance * b_y**2)
         is_resolved = 12 * located.cell() < located.layer
-        cost = waiting_cost(problem, field.times[located.frame], b)
+        cost = waiting_cost(problem, field, located.frame, b)
         jump = diffusion / np.where((cost > 0) & (y > 0) & is_resolved, cost, np.nan)
     spot_gap = _largest_in_cell(raw, raw.fit(), 1) / raw.unit
     values = (b, spot_gap, resolution, variance_gap, resolution * np.abs(b_y) + truncation, gamma, jump)

@@ -32,6 +32,7 @@ class Group:
     model: StochasticVolatility
     option: Option
     engine: Engine
+    short_rate: tuple[float, ...] | None
     contracts: list[BatchRow]
 
     @property
@@ -46,7 +47,7 @@ class Group:
         times = sorted({contract.time for contract in self.contracts})
         if self.engine.name == "fem":
             spots, variances = _sample(spots, _SPOTS_CHECKED), _sample(variances, _VARIANCES_CHECKED)
-        at = At(spot=tuple(spots), variance=tuple(variances), time=tuple(times))
+        at = At(spot=tuple(spots), variance=tuple(variances), time=tuple(times), short_rate=self.short_rate)
         option = self.option.model_copy(update={"strike": strike})
         return Problem(model=self.model, option=option, at=at, engine=self.engine)
 
@@ -63,7 +64,10 @@ class Terms:
     def __init__(self, problem: Problem) -> None:
         self.problem, self.is_scale_free = problem, scales_with_the_strike(problem)
         option = problem.option.model_copy(update={"strike": 1.0}) if self.is_scale_free else problem.option
-        self.key, self.time = (problem.model, option, problem.engine), problem.at.time[0]
+        self.key, self.time = (
+            (problem.model, option, problem.engine, problem.at.short_rate),
+            problem.at.time[0],
+        )
 
     def region(self, strike: float, spot: float, variance: float) -> tuple[float, ...]:
         """Points in one region share a solve. An outlier is kept apart, or it would stretch their grid."""
@@ -77,7 +81,7 @@ class Grouping:
     """Collects contracts and keeps only one model and option for each group."""
 
     def __init__(self) -> None:
-        self._numbers: dict[tuple[StochasticVolatility, Option, Engine], int] = {}
+        self._numbers: dict[tuple[StochasticVolatility, Option, Engine, tuple[float, ...] | None], int] = {}
         self._members: dict[tuple[int, tuple[float, ...]], list[BatchRow]] = defaultdict(list)
 
     def adder(self, terms: Terms) -> Callable[[int, float, float, float], None]:

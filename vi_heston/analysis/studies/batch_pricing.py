@@ -9,8 +9,8 @@ import numpy as np
 from vi_heston.analysis.studies.batch_groups import BatchRow, Group
 from vi_heston.analysis.studies.failures import map_with_progress, status_and_message
 from vi_heston.engines import solve
-from vi_heston.engines.implied import with_implied_volatilities
 from vi_heston.engines.run import Progress
+from vi_heston.engines.seen_from import with_volatilities
 from vi_heston.parallel import Comm, alone, on_first_rank
 from vi_heston.problem.unit_warnings import unit_warnings
 from vi_heston.results import Point, Result
@@ -68,7 +68,13 @@ def _points(result: Result, contracts: list[BatchRow]) -> Iterator[tuple[BatchRo
         assert result.surface is not None  # Only an engine with a surface has its points sampled.
         spots = np.array([spot for _, spot in members])
         values = result.surface.evaluate(spots, [contract.variance for contract, _ in members], time)
-        points = with_implied_volatilities(result.problem, values.as_points(spots, 0.0, time))
+        points = with_volatilities(
+            result.problem,
+            [
+                replace(point, short_rate=result.surface.short_rate)
+                for point in values.as_points(spots, 0.0, time)
+            ],
+        )
         for (contract, _), point in zip(members, points, strict=True):
             yield contract, replace(point, variance=contract.variance)
 

@@ -43,6 +43,7 @@ class ComparedPoint:
     pair: tuple[str, str] | None = None
     gap: float | None = None
     allowance: float | None = None
+    short_rate: float | None = None
 
     def to_dict(self) -> dict[str, Any]:
         engines = {
@@ -148,8 +149,10 @@ def _compare_point(results: Mapping[str, Result], index: int, strike: float) -> 
     for verdict in ("disagree", "agree", "inconclusive"):
         if matching := [finding for finding in findings if finding.verdict == verdict]:
             worst = max(matching, key=lambda finding: finding.gap / finding.allowance)
-            return ComparedPoint(point.spot, point.variance, point.time, points, *worst)
-    return ComparedPoint(point.spot, point.variance, point.time, points, "inconclusive")
+            return ComparedPoint(point.spot, point.variance, point.time, points, *worst, point.short_rate)
+    return ComparedPoint(
+        point.spot, point.variance, point.time, points, "inconclusive", short_rate=point.short_rate
+    )
 
 
 def _for_engine(problem: Problem, engine: str) -> Problem:

@@ -119,16 +119,19 @@ def _fem_studies(problem: Problem, levels: int) -> Iterator[tuple[Problem, str, 
     if engine.mesh:
         raise invalid("engine.mesh", engine.mesh, "left out: a study of convergence makes its own meshes")
     dates = len(problem.option.exercise_times) + len(problem.model.cash_dividends) + len(problem.at.time)
-    (nx, ny), steps = engine.cells or (48, 16), engine.steps or max(16, 2 * dates)
+    cells, steps = (
+        (*(engine.cells or (48, 16)), 4)[: 2 + problem.has_rate_axis],
+        engine.steps or max(16, 2 * dates),
+    )
     plain = {
-        "cells": [4 * nx, 4 * ny],
+        "cells": [(4 - 2 * problem.has_rate_axis) * count for count in cells],
         "steps": 4 * steps,
         "estimate_error": False,
         "extrapolate": False,
         "tol": 1e-9,
     }
     base = problem.replace({f"engine.{key}": value for key, value in plain.items()})
-    yield base, "cells", {nx * k: {"cells": [nx * k, ny * k]} for k in doublings}
+    yield base, "cells", {cells[0] * k: {"cells": [count * k for count in cells]} for k in doublings}
     yield base, "steps", {steps * k: {"steps": steps * k} for k in doublings}
     if problem.option.exercise == "american":
         epsilons = [problem.option.maturity * 1e-2 / k**2 for k in doublings]

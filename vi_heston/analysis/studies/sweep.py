@@ -69,7 +69,9 @@ class Sweep:
 
     @property
     def columns(self) -> tuple[str, ...]:
-        return ("case", *self.vary, *POINT_COLUMNS, "status", "message")
+        """Those that later releases added come last, so that no column moves."""
+        first = POINT_COLUMNS.index("bound") + 1
+        return ("case", *self.vary, *POINT_COLUMNS[:first], "status", "message", *POINT_COLUMNS[first:])
 
     def to_dict(self) -> dict[str, Any]:
         return document(

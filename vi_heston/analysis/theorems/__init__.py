@@ -36,6 +36,8 @@ def verify(problem: Problem, *, comm: Comm | None = None, progress: Progress | N
     """Solve the problem by finite elements, and put each theorem to the raw solution. Ranks share the checks."""
     if problem.engine.name != "fem":
         raise InputError(f'engine.name = "{problem.engine.name}" cannot be verified: it must be "fem".')
+    if problem.has_rate_axis:
+        raise InputError("model.short_rate is not allowed here: the thesis's theorems are for a known rate.")
     if problem.option.maturity == 0:
         raise invalid("option.maturity", 0, "above 0 for there to be anything to verify")
     if problem.option.has_matured(min(problem.at.time)):

@@ -11,9 +11,11 @@ from vi_heston.arrays import Array
 from vi_heston.engines.fem.formulation.evolution import Evolution
 from vi_heston.engines.fem.formulation.knock_in import KnockIn
 from vi_heston.engines.fem.formulation.obstacle_data import ObstacleData
+from vi_heston.engines.fem.formulation.rate_planes import RatePlanes
 from vi_heston.engines.fem.formulation.weight import Weight
 from vi_heston.engines.fem.mesh.grid import Grid
 from vi_heston.engines.fem.mesh.partition import Partition
+from vi_heston.engines.fem.rate_solver import RateSolver
 from vi_heston.engines.fem.step_solver import step_solver
 from vi_heston.engines.run import Run, Saved
 from vi_heston.obstacle.bdf import State
@@ -66,7 +68,9 @@ class Layer:
     Its arrays in a checkpoint start with `prefix`.
     """
 
-    def __init__(self, task: Task, data: ObstacleData, saved: Saved | None, prefix: str = "") -> None:
+    def __init__(
+        self, task: Task, data: ObstacleData | RatePlanes, saved: Saved | None, prefix: str = ""
+    ) -> None:
         self.task, self.data, self.prefix, self._kept = task, data, prefix, set(task.grid.kept_steps)
         if saved is None:
             with collective_errors(data.comm):
@@ -85,7 +89,11 @@ class Layer:
 
     def start(self, resources: Resources) -> Evolution:
         task, time = self.task, float(self.data.time_grid.times[self.state.step + 1])
-        return self.evolution.start(step_solver(self.data, task.weight, task.settings, resources, time))
+        plane = self.data.plane if isinstance(self.data, RatePlanes) else self.data
+        solver = step_solver(plane, task.weight, task.settings, resources, time)
+        return self.evolution.start(
+            RateSolver(solver, self.data, task.settings) if isinstance(self.data, RatePlanes) else solver
+        )
 
     def keep(self) -> None:
         state, data, frames = self.state, self.data, self.frames
@@ -124,11 +132,19 @@ def _packed(layers: list[Layer], payoff_sums: list[float]) -> Saved:
 
 def make_layers(task: Task, data: ObstacleData, saved: Saved | None = None) -> list[Layer]:
     """The live option's, whose data these are, and then a knock-in's."""
-    layers = [live := Layer(task, data, saved)]
+    rates = task.grid.rates
+    layers = [live := Layer(task, data if rates is None else RatePlanes(data, rates), saved)]
     if task.problem.option.knock_in:
         with collective_errors(data.comm):
             waiting = KnockIn(task.problem, data, live.evolution)
-        layers.append(Layer(task, waiting, saved, "waiting_"))
+        layers.append(
+            Layer(
+                task,
+                waiting if rates is None else RatePlanes(waiting, rates, live.evolution),
+                saved,
+                "waiting_",
+            )
+        )
         live.frames.waiting = layers[1].frames
     for layer in () if saved else layers:
         layer.keep()
@@ -144,7 +160,9 @@ def solve_level(task: Task, partition: Partition, run: Run, start: Saved | None 
         run.comm,
         run.checkpoints,
     )
-    saved = (store.load(comm, key, partition.numbers) if store else None) or start
+    planes = 1 if task.grid.rates is None else len(task.grid.rates)
+    numbers = range(planes * partition.numbers.start, planes * partition.numbers.stop)
+    saved = (store.load(comm, key, numbers) if store else None) or start
     with collective_errors(comm):
         data = ObstacleData(problem.knocked_in, comm, partition, time_grid, task.on_barrier)
     sums = _payoff_sums(data) if store and problem.option.has_code else []
@@ -169,5 +187,5 @@ def solve_level(task: Task, partition: Partition, run: Run, start: Saved | None 
                 frames.newton_iterations = earlier[0] + sum(e.solver.newton_iterations for e in evolutions)
                 frames.linear_iterations = earlier[1] + sum(e.solver.linear_iterations for e in evolutions)
             if store and is_due:
-                store.save(comm, key, partition.numbers, _packed(layers, sums))
+                store.save(comm, key, numbers, _packed(layers, sums))
     return frames

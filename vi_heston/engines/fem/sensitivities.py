@@ -73,6 +73,26 @@ def _at(
     return np.where(is_out, 0, values), np.where(is_out, 0, errors)
 
 
+def with_rate_deltas(points: Sequence[Point], surface: Surface) -> tuple[Point, ...]:
+    """The derivative in the short rate is read off the planes, and judged as a sensitivity is."""
+    found: dict[tuple[float | None, ...], list[float]] = {}
+    for part, time, spot, variance in surface.requested():
+        frame, offset = part.frame_at(time), float(part.problem.rate_offset(time, part.short_rate))
+        nodal = [whole.slope(frame, offset)[None] for whole in part.rate_fields]
+        pairs = np.concatenate(
+            _at(part, nodal, [Shift("", 1.0, part.problem)], time, spot, variance)
+        ).T.tolist()
+        found |= {
+            (part.short_rate, time, s, y): pair for s, y, pair in zip(spot, variance, pairs, strict=True)
+        }
+
+    def completed(point: Point) -> Point:
+        value, error = found.get((point.short_rate, point.time, point.spot, point.variance), (0.0, 0.0))
+        return replace(point, rate_delta=value + 0.0, rate_delta_error=error if np.isfinite(error) else None)
+
+    return tuple(map(completed, points))
+
+
 def with_sensitivities(
     points: Sequence[Point], solution: Solution, shifts: Sequence[Shift]
 ) -> tuple[Point, ...]:

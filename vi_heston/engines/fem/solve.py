@@ -1,6 +1,7 @@
 """From a problem to a result."""
 
 from dataclasses import replace
+from itertools import product
 from typing import Any
 
 import numpy as np
@@ -10,8 +11,9 @@ from vi_heston.engines.fem.adaptivity.greek_goal import greek_estimates
 from vi_heston.engines.fem.adaptivity.hierarchy import GridHierarchy, Solution, solver_settings
 from vi_heston.engines.fem.adaptivity.notices import implied_cells, sharp_front
 from vi_heston.engines.fem.adaptivity.refinement import fixed_resolution, solve_fixed, solve_to_tolerance
-from vi_heston.engines.fem.sensitivities import with_sensitivities
+from vi_heston.engines.fem.sensitivities import with_rate_deltas, with_sensitivities
 from vi_heston.engines.run import Goal, Run, judge
+from vi_heston.errors import invalid
 from vi_heston.obstacle.petsc_scope import petsc_scope
 from vi_heston.problem import Engine, Problem
 from vi_heston.problem.bounds import price_size
@@ -24,11 +26,14 @@ _TIGHTEST = 1e-12
 def _points(problem: Problem, surface: Surface) -> tuple[Point, ...]:
     at, points = problem.at, []
     spots = np.array(at.spot)
-    for time in at.time:
-        values = surface.evaluate(spots, np.array(at.variance)[:, None], time)
+    for cut, time in product(surface.requested_cuts, at.time):
+        values = cut.evaluate(spots, np.array(at.variance)[:, None], time)
         for row, variance in enumerate(at.variance):
-            points += values.row(row).as_points(spots, variance, time)
-    return tuple(points)
+            found = values.row(row).as_points(spots, variance, time)
+            points += (
+                [replace(point, short_rate=cut.short_rate) for point in found] if at.short_rate else found
+            )
+    return with_rate_deltas(points, surface) if surface.rate_fields else tuple(points)
 
 
 def _price_error_ratio(problem: Problem, surface: Surface) -> float:
@@ -81,6 +86,8 @@ def solve_on_grids(problem: Problem, run: Run, goal: Goal) -> tuple[Solution, di
 def solve(problem: Problem, run: Run, goal: Goal) -> Result:
     engine, notices = problem.engine, implied_cells(problem) + sharp_front(problem)
     solved: list[Solution] = []
+    if engine.mesh and problem.has_rate_axis:
+        raise invalid("engine.mesh", engine.mesh, "left out with model.short_rate")
 
     def on_grids(plain: Problem, aim: Goal) -> tuple[Solution, dict[str, Any]]:
         """A user's mesh takes its sensitivities from these too."""
@@ -106,7 +113,11 @@ def solve(problem: Problem, run: Run, goal: Goal) -> Result:
     )
     met, warnings = judge(problem, points, _advice(engine)) if is_judged else (None, ())
     if points[0].error is None and engine.estimate_error is not False:
-        warnings = ("the grid is too coarse for an error estimate, which needs 16 x 8 cells and 4 steps.",)
+        warnings = (
+            "the grid is too coarse for an error estimate, which needs 16 x 8"
+            + " x 8" * problem.has_rate_axis
+            + " cells and 4 steps.",
+        )
     warnings = (*notices, *warnings, *solution.warnings, *unused_options)
     stats = {**solution.finest.stats, **stats}
     return Result(problem, points, stats, met, warnings, solution.surface, solution.finest.piece)

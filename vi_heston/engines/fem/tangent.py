@@ -57,6 +57,7 @@ class _Tangent:
     """Stands in for a step's solver. Its values are u + step x w."""
 
     def __init__(self, primal: _Primal, layer: Layer, step: float) -> None:
+        assert isinstance(layer.data, ObstacleData)
         self._primal, self._data, self._step = primal, layer.data, step
         self._total = layer.data.comm.allreduce(len(layer.data.unit))
         self._generator = generator_for(layer.data, layer.task.weight)
@@ -123,6 +124,7 @@ def solve_tangents(
     with Resources() as resources:
         evolutions, start = [], float(grid.time_grid.times[min(1, grid.time_grid.steps)])
         for first, *others in zip(*stacks, strict=True) if grid.time_grid.steps else ():
+            assert isinstance(first.data, ObstacleData)
             primal = _Primal(step_solver(first.data, task.weight, task.settings, resources, start))
             evolutions.append(first.evolution.start(primal))
             for layer, shift in zip(others, shifts, strict=True):

@@ -57,7 +57,7 @@ AMBIGUOUS = dict.fromkeys(("vol", "volatility", "vol0", "sigma0"), _VOLATILITY) 
 _ONLY_DOTTED = {
     *("engine.name", "engine.method", "engine.gamma", "engine.mu", "engine.mesh", "engine.penalty"),
     *("engine.exercise_dates", "option.barrier.lower", "option.barrier.upper"),
-    *("at.date", "at.day_count"),
+    *("at.date", "at.day_count", "at.short_rate"),
     *("model.leverage", "model.parameters", "model.variance_process"),
     *("model.variance_process.drift", "model.variance_process.diffusion"),
 }

@@ -150,8 +150,8 @@ class ContractFile:
             if inner in tables[outer] and tables[outer][inner] in unused:
                 del tables[outer][inner]
         problem = build_problem(tables, self._changes, self._folder)
-        for name in ("spot", "variance", "time"):
-            if len(listed := getattr(problem.at, name)) > 1:
+        for name in ("spot", "variance", "time", "short_rate"):
+            if len(listed := getattr(problem.at, name) or ()) > 1:
                 raise invalid(f"at.{name}", listed, "one number, since a row has one price")
         require_support(problem)
         return problem

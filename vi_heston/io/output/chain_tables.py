@@ -35,6 +35,8 @@ def parameter_table(fit: Calibration) -> Table:
     rows = []
     for name, value in fit.parameters.items():
         note = "on a bound" if name in fit.on_bounds else "not determined" if name in fit.undetermined else ""
+        is_shift = name in ("rate", "dividend") and isinstance(getattr(fit.problem.model, name), tuple)
+        note = ", ".join(filter(None, ["a parallel shift of the curve" * is_shift, note]))
         moved = [general(fit.short_cut[name] - value, 2)] if fit.short_cut else []
         rows.append([name, general(value), error_bar(fit.standard_errors[name]), *moved, note])
     return [
@@ -85,7 +87,7 @@ def residual_table(fit: Calibration, most: int | None = None) -> Table:
 
 
 def fit_footer(fit: Calibration) -> str:
-    stats = fit.stats
+    stats, at = fit.stats, fit.problem.at
     inside = (
         "" if stats["inside_spread"] is None else f"; {stats['inside_spread']:.0%} are inside their spreads"
     )
@@ -93,5 +95,5 @@ def fit_footer(fit: Calibration) -> str:
         f"{len(fit.quotes):,} quotes, weighted by {fit.weights}, are missed by {stats['median_volatility_points']:.2g} "
         "volatility points (median; root mean square "
         f"{stats['rms_volatility_points']:.2g}){inside}.{_dropped(Counter(row['status'] for row in fit.dropped))}\n"
-        f"{stats['solves']:,} solves, {duration(stats)}"
+        f"Spot {at.spot[0]:g}{f' on {at.date}' if at.date else ''}; {stats['solves']:,} solves, {duration(stats)}"
     )

@@ -100,13 +100,22 @@ def with_error(value: float | None, error: float | None, size: float) -> str:
 
 
 def _places(problem: Problem) -> list[str]:
-    return ["spot", "variance", *(["time"] if problem.at.time != (0.0,) else [])]
+    return [
+        "spot",
+        "variance",
+        *(["time"] if problem.at.time != (0.0,) else []),
+        *["short_rate"] * bool(problem.at.short_rate),
+    ]
 
 
 def price_table(problem: Problem, points: Sequence[Point]) -> Table:
     places, where = decimals(problem, [point.error for point in points]), _places(problem)
-    extras = (*GREEKS, "implied_volatility")
-    shown = [name for name in extras if any(getattr(point, name) is not None for point in points)]
+    extras = (*GREEKS, "rate_delta", "implied_volatility")
+    # Beside one Greek with a bar, a missing one is withheld, and keeps its column.
+    kept = GREEKS if any(point.vega_error is not None for point in points) else ()
+    shown = [
+        name for name in extras if name in kept or any(getattr(point, name) is not None for point in points)
+    ]
     rows = [
         [
             *(general(getattr(point, name), 10) for name in where),
@@ -116,7 +125,7 @@ def price_table(problem: Problem, points: Sequence[Point]) -> Table:
                 with_error(
                     getattr(point, name),
                     getattr(point, f"{name}_error", None),
-                    problem.option.strike ** DEGREES.get(name, 0),
+                    problem.option.strike ** DEGREES.get(name, name == "rate_delta"),
                 )
                 for name in shown
             ),
@@ -124,7 +133,12 @@ def price_table(problem: Problem, points: Sequence[Point]) -> Table:
         for point in points
     ]
     price = "lower bound" if any(point.bound for point in points) else "price"
-    return [*where, price, "error", *(name.replace("_volatility", " vol") for name in shown)], rows
+    return [
+        *where,
+        price,
+        "error",
+        *(name.replace("_volatility", " vol").replace("_", " ") for name in shown),
+    ], rows
 
 
 def sensitivity_table(problem: Problem, points: Sequence[Point]) -> Table:
@@ -153,12 +167,12 @@ def boundary_table(boundary: Boundary) -> Table:
     """Beside each interval, the smooth fit at its edge, or at the one that fits worse."""
     places, fits = max(0, 5 - math.floor(math.log10(boundary.problem.option.strike))), defaultdict(list)
     for fit in boundary.smooth_fit:
-        fits[fit.time, fit.variance].append(fit)
+        fits[fit.time, fit.variance, fit.short_rate].append(fit)
     rows = []
     for i in boundary.intervals:
         own = [
             fit
-            for fit in fits[i.time, i.variance]
+            for fit in fits[i.time, i.variance, i.short_rate]
             if 0.999 * i.lower <= fit.spot <= 1.001 * (i.upper or math.inf)
         ]
         worst = max(own, key=lambda fit: fit.spot_gap, default=None)
@@ -171,8 +185,19 @@ def boundary_table(boundary: Boundary) -> Table:
             f"{i.lower:.{places}f}" if i.lower else "0",
             "none" if i.upper is None else f"{i.upper:.{places}f}",
         ]
-        rows.append([general(i.time), general(i.variance, 10), *ends, error_bar(i.error), *measures])
-    return ["time", "variance", "lower", "upper", "error", "spot gap", "variance gap", "gamma jump"], rows
+        rate = [] if i.short_rate is None else [general(i.short_rate, 10)]
+        rows.append([general(i.time), general(i.variance, 10), *rate, *ends, error_bar(i.error), *measures])
+    return [
+        "time",
+        "variance",
+        *["short_rate"] * bool(boundary.by_rate),
+        "lower",
+        "upper",
+        "error",
+        "spot gap",
+        "variance gap",
+        "gamma jump",
+    ], rows
 
 
 def check_table(checks: Sequence["Check"]) -> Table:

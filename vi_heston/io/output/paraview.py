@@ -10,9 +10,11 @@ from vi_heston.arrays import Array
 from vi_heston.io.atomic import writing
 from vi_heston.parallel import Comm, collective_errors
 from vi_heston.results import Field, Result
-from vi_heston.results.field import Piece, grid_piece
+from vi_heston.results.field import Piece, grid_cells, grid_piece
+from vi_heston.results.rate_field import RateField
 
 _ARRAYS = {"price": "Float64", "payoff": "Float64", "spot": "Float64", "exercise": "UInt8"}
+_SHAPES = {3: ("triangle", [0, 1, 2]), 4: ("quad", [0, 1, 3, 2]), 8: ("hexahedron", list(range(8)))}
 
 
 def _piece_of(field: Field, strike: float, rank: int, ranks: int) -> Piece:
@@ -20,6 +22,27 @@ def _piece_of(field: Field, strike: float, rank: int, ranks: int) -> Piece:
     rows = slice(cuts[rank], cuts[rank + 1] + 1)
     values, contact = ([frame[rows].ravel() for frame in frames] for frames in (field.values, field.contact))
     return grid_piece(field.spots / strike, field.variances[rows], 0, values, contact)
+
+
+def _block_of(whole: RateField, strike: float, rank: int, ranks: int) -> Piece:
+    """Its cells are hexahedra, and its nodes have the rate's offset as a third coordinate."""
+    cuts, width = (len(whole.variances) - 1) * np.arange(ranks + 1) // ranks, len(whole.spots)
+    rows, layer = slice(cuts[rank], cuts[rank + 1] + 1), width * len(whole.offsets)
+    variances, offsets, spots = np.meshgrid(
+        whole.variances[rows], whole.offsets, whole.spots / strike, indexing="ij"
+    )
+    faces = grid_cells(width, len(whole.offsets))[:, [2, 3, 1, 0]]
+    cells = (np.hstack([faces, faces + layer]) + layer * np.arange(len(spots) - 1)[:, None, None]).reshape(
+        -1, 8
+    )
+    values, contact = ([frame[rows].ravel() for frame in frames] for frames in (whole.values, whole.contact))
+    return Piece(
+        0,
+        np.stack([spots, variances, offsets], axis=-1).reshape(-1, 3),
+        cells.astype(np.int32),
+        values,
+        contact,
+    )
 
 
 def _write_index(directory: Path, times: Array, ranks: list[int]) -> None:
@@ -46,26 +69,27 @@ def _write_index(directory: Path, times: Array, ranks: list[int]) -> None:
 
 
 def write_series(result: Result, directory: Path, comm: Comm) -> None:
-    """Coordinates are log-moneyness and variance."""
+    """Coordinates are log-moneyness, variance, and the short rate if there is one."""
     assert result.surface is not None
     option, times = result.problem.option, result.surface.times
     held = sum(comm.allgather(result.piece.unknowns if result.piece else 0))
-    piece = (
-        result.piece
-        if held == result.stats["unknowns"]
-        else _piece_of(result.surface.fields[0], option.strike, comm.rank, comm.size)
-    )
+    piece, share = result.piece, (option.strike, comm.rank, comm.size)
+    if result.surface.rate_fields:
+        piece = _block_of(result.surface.rate_fields[0], *share)
+    elif held != result.stats["unknowns"]:
+        piece = _piece_of(result.surface.fields[0], *share)
     nodes, cells = (piece.nodes, piece.cells) if piece else (np.empty((0, 2)), np.empty((0, 4)))
     writers = [rank for rank, count in enumerate(comm.allgather(len(cells))) if count]
     with collective_errors(comm), writing(directory):
         directory.mkdir(exist_ok=True)
         points = np.column_stack([np.log(nodes[:, 0]), nodes[:, 1], np.zeros(len(nodes))])
-        blocks = [
-            ("triangle", cells) if cells.shape[1] == 3 else ("quad", cells[:, [0, 1, 3, 2]].astype(np.int32))
-        ]
+        kind, corners = _SHAPES[cells.shape[1]]
+        blocks = [(kind, cells[:, corners].astype(np.int32))]
         for frame, time in enumerate(times if len(cells) else ()):
             assert piece is not None
             price, contact = piece.values[frame], piece.contact[frame].astype(np.uint8)
+            if nodes.shape[1] == 3:
+                points[:, 2] = nodes[:, 2] + result.problem.model.rate_curve.forward(time)
             spots = option.strike * nodes[:, 0]
             data = dict(
                 zip(_ARRAYS, (price, option.payoff_at(time, spots, nodes[:, 1]), spots, contact), strict=True)

@@ -1,6 +1,7 @@
 """Surfaces and boundaries as NumPy archives. The names of the arrays are part of a saved run's format."""
 
 from collections.abc import Callable, Mapping
+from itertools import starmap
 from typing import Any
 
 import numpy as np
@@ -11,6 +12,7 @@ from vi_heston.engines.fem.adaptivity.error_estimate import ErrorEstimate, Trunc
 from vi_heston.problem import Problem
 from vi_heston.results import Field, Surface
 from vi_heston.results.boundary import Boundary, Region
+from vi_heston.results.rate_field import RateField
 
 _FIELD = ("spots", "variances", "times", "values", "theta", "contact")
 _TRUNCATION = ("spots", "spot_error", "variances", "variance_error")
@@ -25,8 +27,10 @@ def surface_arrays(surface: Surface, prefix: str = "") -> dict[str, Any]:
         "solver_error": surface.estimate.solver_error,
         **{f"truncation_{name}": getattr(surface.estimate.truncation, name) for name in _TRUNCATION},
     }
-    for level, field in enumerate(surface.fields):
+    for level, field in enumerate(() if surface.rate_fields else surface.fields):
         arrays |= {f"grid{level}_{name}": getattr(field, name) for name in _FIELD}
+    for level, whole in enumerate(surface.rate_fields):
+        arrays |= {f"grid{level}_{name}": values for name, values in vars(whole).items()}
     fine, option = surface.fields[0], surface.problem.option
     if fine.cell_sizes is not None:
         arrays["grid0_cell_sizes"] = fine.cell_sizes
@@ -45,13 +49,15 @@ def surface_arrays(surface: Surface, prefix: str = "") -> dict[str, Any]:
 def read_surface(problem: Problem, arrays: Mapping[str, Array], prefix: str = "") -> Surface:
     grids = [f"{prefix}grid{level}_" for level in range(3) if f"{prefix}grid{level}_values" in arrays]
     truncation = Truncation(*(arrays[f"{prefix}truncation_{name}"] for name in _TRUNCATION))
-    return Surface(
+    is_3d = f"{grids[0]}offsets" in arrays
+    surface = Surface(
         problem,
         tuple(
             Field(
                 **{name: arrays[grid + name] for name in _FIELD}, cell_sizes=arrays.get(f"{grid}cell_sizes")
             )
             for grid in grids
+            if not is_3d
         ),
         tuple(arrays[f"{prefix}spot_range"].tolist()),
         tuple(arrays[f"{prefix}variance_range"].tolist()),
@@ -59,7 +65,9 @@ def read_surface(problem: Problem, arrays: Mapping[str, Array], prefix: str = ""
         ErrorEstimate(truncation, float(arrays[f"{prefix}solver_error"])),
         read_surface(problem, arrays, "reference_") if f"{prefix}reference_spot_range" in arrays else None,
         read_surface(problem.knocked_in, arrays, "knocked_in_") if problem.option.knock_in else None,
+        tuple(RateField(*(arrays[grid + name] for name in (*_FIELD, "offsets"))) for grid in grids if is_3d),
     )
+    return surface.at_rate((problem.at.short_rate or [None])[0])
 
 
 def stored_payoff(name: str, arrays: Mapping[str, Array]) -> Callable[..., Array]:
@@ -84,10 +92,19 @@ def boundary_arrays(boundary: Boundary) -> dict[str, Any]:
         name: np.reshape([getattr(r, name) for r in boundary.regions], shape)
         for name in ("lower", "upper", "error")
     }
-    return {"times": boundary.times, "variances": boundary.variances, **tables}
+    cuts = {
+        f"rate{n}_{name}": array
+        for n, cut in enumerate(boundary.by_rate)
+        for name, array in boundary_arrays(cut).items()
+    }
+    return {"times": boundary.times, "variances": boundary.variances, **tables, **cuts}
 
 
-def read_regions(arrays: Mapping[str, Array]) -> tuple[Region, ...]:
-    return tuple(
-        Region(*tables) for tables in zip(arrays["lower"], arrays["upper"], arrays["error"], strict=True)
-    )
+def read_boundary(arrays: Mapping[str, Array], prefix: str = "") -> dict[str, Any]:
+    """The fields of `Boundary` that are arrays."""
+    tables = zip(*(arrays[prefix + name] for name in ("lower", "upper", "error")), strict=True)
+    return {
+        "times": arrays[f"{prefix}times"],
+        "variances": arrays[f"{prefix}variances"],
+        "regions": tuple(starmap(Region, tables)),
+    }

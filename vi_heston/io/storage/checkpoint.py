@@ -31,7 +31,7 @@ from vi_heston.problem import Problem
 FORMAT = 2
 """Format 1 has no `plan` among its facts, so it is found again only by the same rules of grading."""
 _OUR_FILES = re.compile(
-    r"(grid|shard)-(mesh|(mesh-|(\d+x\d+-){3})\w{8})\.(json|\w{12}\.npz)|\.partial-\w{32}\..*"
+    r"(grid|shard)-(mesh|(mesh-|(\d+x\d+-){3,4})\w{8})\.(json|\w{12}\.npz)|\.partial-\w{32}\..*"
 )
 
 

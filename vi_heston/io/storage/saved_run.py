@@ -84,14 +84,15 @@ def _write_tables(run: SavedRun, directory: Path) -> None:
     if run.result:
         write_csv(directory / "prices.csv", [point.to_row() for point in run.result.points])
     if run.boundary:
-        write_csv(
-            directory / "boundary.csv",
-            map(vars, run.boundary.intervals),
-            list(ExerciseInterval.__annotations__),
+        tables = (
+            ("boundary", run.boundary.intervals, ExerciseInterval),
+            ("smooth_fit", run.boundary.smooth_fit, SmoothFit),
         )
-        write_csv(
-            directory / "smooth_fit.csv", map(vars, run.boundary.smooth_fit), list(SmoothFit.__annotations__)
-        )
+        for name, items, kind in tables:
+            columns = [
+                column for column in kind.__annotations__ if column != "short_rate" or run.boundary.by_rate
+            ]
+            write_csv(directory / f"{name}.csv", map(vars, items), columns)
     if run.verification:
         write_csv(directory / "checks.csv", map(vars, run.verification.checks))
     if run.convergence:
@@ -244,17 +245,25 @@ def _read(directory: Path, manifest: dict[str, Any]) -> SavedRun:
     )
     if stored := manifest.get("boundary"):
         tables = _read_arrays(directory / "boundary.npz")
-        parts["boundary"] = Boundary(
+        whole = Boundary(
             _read_problem(stored["problem"], arrays),
             tuple(ExerciseInterval(**interval) for interval in stored["boundary"]),
             tuple(SmoothFit(**fit) for fit in stored["smooth_fit"]),
-            tables["times"],
-            tables["variances"],
-            arrays_file.read_regions(tables),
-            parts["result"],
-            stored["tolerance_met"],
-            tuple(stored["warnings"]),
+            **arrays_file.read_boundary(tables),
+            result=parts["result"],
+            tolerance_met=stored["tolerance_met"],
+            warnings=tuple(stored["warnings"]),
         )
+        cuts = (
+            replace(
+                whole,
+                intervals=tuple(interval for interval in whole.intervals if interval.short_rate == rate),
+                smooth_fit=tuple(fit for fit in whole.smooth_fit if fit.short_rate == rate),
+                **arrays_file.read_boundary(tables, f"rate{number}_"),
+            )
+            for number, rate in enumerate(problem.at.short_rate or ())
+        )
+        parts["boundary"] = replace(whole, by_rate=tuple(cuts))
     if stored := manifest.get("verification"):
         checks = tuple(Check(**check) for check in stored["checks"])
         parts["verification"] = Verification(problem, checks, parts["boundary"], tuple(stored["warnings"]))

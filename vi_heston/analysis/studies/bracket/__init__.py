@@ -112,7 +112,7 @@ def bracket(problem: Problem, *, comm: Comm | None = None, progress: Progress | 
     """
     if problem.engine.name != "fem":
         raise InputError(f'engine.name = "{problem.engine.name}" cannot be bracketed: it must be "fem".')
-    if problem.model.stochastic_rate:
+    if problem.has_rate_axis:
         raise InputError("model.short_rate is not allowed here: the bracket simulates no Hull-White rate.")
     run, start = make_run(comm, progress), time.perf_counter()
     result = run_engine(problem.replace({f"engine.{key}": None for key in _SIMULATION}), run)

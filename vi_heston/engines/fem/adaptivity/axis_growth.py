@@ -20,7 +20,7 @@ _AIM, _LOWER_ORDER = 0.7, 2.2
 # The most growth of the work at once, since a coarse grid's error predicts little, and the least of the worst axis.
 _MOST_GROWTH, _LEAST_GROWTH = 16, 1.25
 # The first time, lines of variance that are not needed are given up. After that no axis shrinks.
-_LEAST_FIRST_GROWTH = np.array([1.0, 0.6, 1.0])
+_LEAST_FIRST_GROWTH = np.array([1.0, 0.6, 1.0, 1.0])
 # An axis is blamed by this power of its own estimate, and the steps by at most this multiple of theirs.
 _SHARPENING, _MOST_FROM_STEPS = 1.2, 3
 # Of a goal's estimates, the worst.
@@ -43,7 +43,7 @@ def errors_by_axis(search: Search, base: tuple[int, ...], surface: Surface, exce
     errors = np.append(requested_errors(surface)[0] / allowed, [found[key].error for key in keys]) + 1e-300
     # Across coarse cells in spot a boundary scatters, whichever axis changes.
     coarse, parts = replace(Resolution.of(base, 2), x=Count(base[0], FIRST if keys else 2)), []
-    for axis, cells in zip("xyt", base, strict=True):
+    for axis, cells in zip("xytr", base, strict=False):
         probes = [
             search.probe(replace(coarse, **{axis: Count(cells, multiple)})) for multiple in (FIRST, 3, 2)
         ]
@@ -54,18 +54,19 @@ def errors_by_axis(search: Search, base: tuple[int, ...], surface: Surface, exce
     by_axis = errors * shares / shares.sum(axis=0)
     # What no axis explains comes from reading values off the mesh, and not from the steps.
     by_axis[2] = np.minimum(by_axis[2], _MOST_FROM_STEPS * parts[2])
-    by_axis[:2] *= (errors - by_axis[2]) / (by_axis[:2].sum(axis=0) + 1e-300)
+    in_space = np.arange(len(base)) != 2
+    by_axis[in_space] *= (errors - by_axis[2]) / (by_axis[in_space].sum(axis=0) + 1e-300)
     return by_axis.max(axis=1) * excess / errors.max()
 
 
 def growth(by_axis: Array, is_first: bool) -> Array:
     """For each axis, so that all cause the same error and together meet the tolerance."""
-    order, least = (ORDER, _LEAST_FIRST_GROWTH) if is_first else (_LOWER_ORDER, 1)
-    by_axis = np.fmin(by_axis, 1e9)
+    order, least = (ORDER, _LEAST_FIRST_GROWTH[: len(by_axis)]) if is_first else (_LOWER_ORDER, 1)
+    by_axis, share = np.fmin(by_axis, 1e9), _AIM / len(by_axis)
     # An axis that causes little leaves more of the tolerance to the others.
-    is_minor = by_axis <= _AIM / 3
-    allowed = (_AIM - np.minimum(2 * by_axis, _AIM / 3)[is_minor].sum()) / max(3 - is_minor.sum(), 1)
-    factors = np.maximum((by_axis / np.where(is_minor, _AIM / 3, allowed)) ** (1 / order), least)
+    is_minor = by_axis <= share
+    allowed = (_AIM - np.minimum(2 * by_axis, share)[is_minor].sum()) / max(len(by_axis) - is_minor.sum(), 1)
+    factors = np.maximum((by_axis / np.where(is_minor, share, allowed)) ** (1 / order), least)
     # An axis that has to grow little gives way first.
     while factors.prod() > _MOST_GROWTH:
         factors = np.maximum(0.97 * factors, np.minimum(factors, 1))

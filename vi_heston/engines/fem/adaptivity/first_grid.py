@@ -15,7 +15,7 @@ _POWERS = np.array([[0.75, 1.0, -0.15, 1.1], [0.7, 1.7, -0.35, 2.4], [0.5, 0.8, 
 _FOR_PROBLEM, _MOST_FOR_TOLERANCE = (0.55, 1.7), 2.2
 # A boundary needs a finer grid than a price.
 _HEAD_START = np.array([2.3, 2.4, 1.43])
-_LINES_IF_STILL = 30
+_LINES_IF_STILL, _PLANES = 30, 12
 
 
 def first_size(search: Search) -> Array:
@@ -29,4 +29,5 @@ def first_size(search: Search) -> Array:
     size = _USUAL_SIZE * for_problem * min((1e-5 / problem.engine.tolerance) ** (1 / 3), _MOST_FOR_TOLERANCE)
     if search.has_one_dimension:
         size[1] = _LINES_IF_STILL
-    return FIRST * search.with_enough_steps(size / FIRST)
+    size = FIRST * search.with_enough_steps(size / FIRST)
+    return np.append(size, _PLANES) if problem.has_rate_axis else size

@@ -22,6 +22,7 @@ from vi_heston.engines.fem.mesh.domain import choose_domain
 from vi_heston.engines.fem.mesh.grid import Grid
 from vi_heston.engines.fem.mesh.mesh_lines import MeshGrading, Resolution
 from vi_heston.engines.fem.mesh.partition import even_cuts
+from vi_heston.engines.fem.mesh.rate_lines import RateLines
 from vi_heston.engines.fem.mesh.strip import Strip
 from vi_heston.engines.fem.mesh.time_grid import TimeGrading, TimeGrid
 from vi_heston.engines.fem.step_solver import suits_stencils
@@ -35,9 +36,12 @@ from vi_heston.problem.bounds import dividend_at
 from vi_heston.problem.parameters import Shift
 from vi_heston.results import Field, Surface
 from vi_heston.results.field import Piece, grid_piece
+from vi_heston.results.rate_field import RateField
 
 # With PETSc's matrices, and the share of that which stencils take.
 _BYTES_PER_UNKNOWN, _WITH_STENCILS, _BYTES_PER_KEPT_VALUE = 1300, 0.6, 17
+# Planes in the short rate share one plane's matrices.
+_BYTES_ON_PLANES = 200
 # Times the spots to the power 1.5, while the compressed integral is made.
 _BYTES_FOR_JUMPS = 1_000
 # While a surface is gathered, a rank holds the message, its parts and the whole.
@@ -57,11 +61,11 @@ _RANGES = ("on_barrier", "spot_range", "variance_range")
 
 @dataclass(frozen=True, eq=False)
 class Level:
-    field: Field
+    field: Field | RateField
     piece: Piece | None
     violation: float
     stats: dict[str, Any]
-    waiting: Field | None = None
+    waiting: Field | RateField | None = None
     """For a knock-in: its price before it has reached a barrier. `field` is then the live option's."""
 
 
@@ -149,6 +153,7 @@ class GridHierarchy:
         self._meshed = (frame.in_forwards, frame.domain_in_forwards(domain)) if frame else (problem, domain)
         self._focus = goal.spots, _BOUNDARY_FOCUS
         self.time_grading = TimeGrading(self._meshed[0], goal.times, run.checkpoints)
+        self.rate_lines = RateLines(problem) if problem.has_rate_axis else None
         self._layers = 2 if problem.option.knock_in else 1
         self.history: list[dict[str, Any]] = []
         self._purpose = purpose_of(problem, goal) if run.checkpoints else ""
@@ -181,19 +186,24 @@ class GridHierarchy:
             self.surface_bytes(resolution),
         )
         is_lean = suits_stencils(self.problem, self.settings, 2 * self.domain.horizon / resolution.t.cells)
+        planes = resolution.r.cells + 1 if resolution.r else 1
         solving = (
             self._layers
             * resolution.unknowns
             / ranks
-            * _BYTES_PER_UNKNOWN
-            * (_WITH_STENCILS if is_lean else 1)
+            * (
+                _BYTES_PER_UNKNOWN * (_WITH_STENCILS if is_lean else 1) / planes
+                + _BYTES_ON_PLANES * (planes > 1)
+            )
         )
         spots = resolution.x.cells + 1 if self.problem.model.active_jumps else 0
         jumps = self._layers * min(20 * spots**2, _BYTES_FOR_JUMPS * spots**1.5)
         return surface / ranks + jumps + max(solving, _COPIES_WHILE_GATHERING * surface / stride)
 
     def require_room(self, resolution: Resolution) -> None:
-        setting = f"engine.cells = [{resolution.x.cells}, {resolution.y.cells}]"
+        setting = (
+            f"engine.cells = {[count.cells for count in (resolution.x, resolution.y, resolution.r) if count]}"
+        )
         stride = row_stride(resolution.unknowns, self._most_frames(resolution))
         coarser = sum(map(self.surface_bytes, (resolution.halved(), resolution.halved().halved()))) / stride
         require_memory(self.run.comm, self.bytes_per_rank(resolution, stride) + coarser, setting)
@@ -215,7 +225,8 @@ class GridHierarchy:
         if self.frame:
             # The seed keeps its key apart from that of the same lines at rest.
             return Grid.of(resolution.key, spots / self.frame.growth, variances, time_grid, kept, seed=1)
-        return Grid.of(resolution.key, spots, variances, time_grid, kept)
+        rates = self.rate_lines.offsets(resolution.r) if self.rate_lines and resolution.r else None
+        return Grid.of(resolution.key, spots, variances, time_grid, kept, rates=rates)
 
     def _strip(self, grid: Grid, comm: Comm) -> Strip:
         spots, cuts = (
@@ -287,8 +298,8 @@ class GridHierarchy:
 
     def _level(self, grid: Grid, plan: dict[str, Any], stride: int, all_ranks: bool) -> Level:
         problem, comm, spots, variances = self.problem, self.run.comm, grid.spots, grid.variances
-        cells, unknowns = [len(spots) - 1, len(variances) - 1], len(spots) * len(variances)
-        name = f"{cells[0]} x {cells[1]} cells, {grid.time_grid.steps} steps"
+        cells, unknowns = grid.cells, grid.unknowns
+        name = f"{' x '.join(map(str, cells))} cells, {grid.time_grid.steps} steps"
         task = Task(problem, name, grid, self.weight, self.domain.on_barrier, self.settings, plan)
         solved = self._solve_on(grid, all_ranks, partial(self._solve_strip, task))
         lines, part = np.union1d(np.arange(0, cells[1], min(stride, len(variances) // 8 + 1)), cells[1]), None
@@ -311,14 +322,22 @@ class GridHierarchy:
             np.concatenate(pieces, axis=1) if pieces[1:] else pieces[0]
             for pieces in zip(*(p[0] for p in parts), strict=True)
         ]
-        field, waiting = Field(problem.option.strike * spots, variances[lines], grid.kept, *arrays[:3]), None
-        if problem.option.knock_in:
-            waiting = Field(
-                field.spots[waiting_columns(problem, spots)[0]], field.variances, grid.kept, *arrays[3:]
-            )
-        piece = (
-            self._piece(grid, solved) if all_ranks and len(lines) < len(variances) and not waiting else None
+
+        def field_of(own_spots: Array, series: list[Array]) -> Field | RateField:
+            axes = problem.option.strike * own_spots, variances[lines], grid.kept
+            if grid.rates is None:
+                return Field(*axes, *series)
+            values, theta, contact = (part.reshape(*part.shape[:2], len(grid.rates), -1) for part in series)
+            return RateField(*axes, values, theta, contact, grid.rates)
+
+        field = field_of(spots, arrays[:3])
+        waiting = (
+            field_of(spots[waiting_columns(problem, spots)[0]], arrays[3:])
+            if problem.option.knock_in
+            else None
         )
+        is_thinned = all_ranks and len(lines) < len(variances)
+        piece = self._piece(grid, solved) if is_thinned and not waiting and grid.rates is None else None
         self.history.append({"cells": cells, "unknowns": unknowns, **parts[0][2]})
         return Level(field, piece, parts[0][1], self.history[-1], waiting)
 
@@ -326,7 +345,7 @@ class GridHierarchy:
         domain, is_an_answer = self.domain, stride is not None or len(grids) == 3
         return {
             "purpose": self._purpose if is_an_answer else "probe",
-            "unknowns": len(grids[0].spots) * len(grids[0].variances),
+            "unknowns": grids[0].unknowns,
             "grids": [grid.to_dict() for grid in grids],
             "stride": stride,
             "is_in_frame": self.frame is not None,
@@ -350,17 +369,20 @@ class GridHierarchy:
         estimate = ErrorEstimate(
             domain.truncation, _SOLVER_MARGIN * self.settings.tolerance + 2 * levels[0].violation
         )
-        fields, waiting = (
-            tuple(level.field for level in levels),
-            tuple(level.waiting for level in levels if level.waiting),
-        )
-        live = Surface(
-            self.problem.knocked_in, fields, domain.spot_range, domain.variance_range, extrapolate, estimate
-        )
+
+        def surface_of(problem: Problem, found: list[Any], live: Surface | None) -> Surface:
+            ranges = domain.spot_range, domain.variance_range
+            if not problem.has_rate_axis:
+                return Surface(problem, tuple(found), *ranges, extrapolate, estimate, knocked_in=live)
+            whole = Surface(
+                problem, (), *ranges, extrapolate, estimate, knocked_in=live, rate_fields=tuple(found)
+            )
+            return whole.at_rate((problem.at.short_rate or [None])[0])
+
+        live = surface_of(self.problem.knocked_in, [level.field for level in levels], None)
+        waiting = [level.waiting for level in levels if level.waiting]
         return Solution(
-            replace(live, problem=self.problem, fields=waiting, knocked_in=live) if waiting else live,
-            levels[0],
-            origin=(self, grids),
+            surface_of(self.problem, waiting, live) if waiting else live, levels[0], origin=(self, grids)
         )
 
     def solve_as_stored(self, extrapolate: bool) -> Solution | None:

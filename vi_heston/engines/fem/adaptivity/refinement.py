@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from contextlib import suppress
+from dataclasses import replace
 from itertools import count, pairwise
 
 import numpy as np
@@ -42,7 +43,10 @@ def fixed_resolution(problem: Problem) -> Resolution:
     """What the user left out is in proportion to what they gave."""
     cells, steps = problem.engine.cells, problem.engine.steps
     cells = cells or (12 * (quarter := max((steps or 0) // 4, 2)), 4 * quarter)
-    return Resolution(Count.of(cells[0]), Count.of(cells[1]), Count.of(steps or 4 * max(cells[0] // 12, 2)))
+    rates = Count.of((*cells, 4 * max(cells[0] // 64, 2))[2]) if problem.has_rate_axis else None
+    return Resolution(
+        Count.of(cells[0]), Count.of(cells[1]), Count.of(steps or 4 * max(cells[0] // 12, 2)), rates
+    )
 
 
 def solve_fixed(hierarchy: GridHierarchy, resolution: Resolution) -> Solution:
@@ -53,8 +57,9 @@ def solve_fixed(hierarchy: GridHierarchy, resolution: Resolution) -> Solution:
         return stored
     fewest = hierarchy.time_grading.fewest_steps
     if 4 * fewest > resolution.t.cells > 0 and fewest > 1 and engine.estimate_error is not False:
-        resolution = Resolution(resolution.x, resolution.y, Count(fewest, 4))
+        resolution = replace(resolution, t=Count(fewest, 4))
     is_fine_enough = resolution.x.cells >= 16 and resolution.y.cells >= 8 and resolution.t.cells >= 4
+    is_fine_enough &= resolution.r is None or resolution.r.cells >= 8
     levels = 3 if is_fine_enough and engine.estimate_error is not False else 2 if engine.extrapolate else 1
     resolutions = [resolution, resolution.halved(), resolution.halved().halved()][:levels]
     time_grid = hierarchy.time_grading.time_grid(resolution.t)
@@ -81,7 +86,7 @@ def _triples() -> Iterator[tuple[int, int, int]]:
 
 def _stable(search: Search, size: Array) -> Array:
     """With enough steps for the drift on a grid half as fine."""
-    return np.maximum(size, [0, 0, 4 * search.steps_for_drift])
+    return np.maximum(size, [0, 0, 4 * search.steps_for_drift, 0][: len(size)])
 
 
 def _climb(search: Search, base: tuple[int, ...]) -> tuple[Solution, float, Array]:
@@ -95,7 +100,11 @@ def _climb(search: Search, base: tuple[int, ...]) -> tuple[Solution, float, Arra
 
 
 def _refine(search: Search, retry: tuple[int, ...]) -> Solution:
-    base = search.rounded(_stable(search, first_size(search)) * retry / FIRST, FIRST, _SMALLEST_BASE)
+    base = search.rounded(
+        _stable(search, first := first_size(search)) * (*retry, 1)[: len(first)] / FIRST,
+        FIRST,
+        _SMALLEST_BASE,
+    )
     may_be_rough = search.problem.option.exercise != "european" and not search.hierarchy.goal.spots
     if may_be_rough and len(rough := rough_spots(search.probe(Resolution.of(base, 2)))):
         search.focus(rough.tolist(), _POINT_FOCUS)

@@ -29,11 +29,16 @@ type ErrorRatio = Callable[[Surface], float]
 
 
 class Search:
-    """A `base` is a number of cells in spot, cells in variance and steps. The grids are its multiples."""
+    """A `base` is a number of cells in spot, cells in variance, steps, and perhaps cells in the short rate.
+
+    The grids are its multiples.
+    """
 
     def __init__(self, hierarchy: GridHierarchy, error_ratio: ErrorRatio) -> None:
         self.hierarchy, self.problem, self.error_ratio = hierarchy, hierarchy.problem, error_ratio
-        self.most_unknowns = self.problem.engine.max_unknowns or _DEFAULT_MAX_UNKNOWNS
+        self.most_unknowns = self.problem.engine.max_unknowns or _DEFAULT_MAX_UNKNOWNS * (
+            1 + self.problem.has_rate_axis
+        )
         self.room, self.lacked_memory = memory_room(hierarchy.run.comm), False
         self._grids: dict[Resolution, Grid] = {}
         self._kept: dict[int, Array] = {}
@@ -62,6 +67,8 @@ class Search:
                 self.hierarchy.time_grading.fewest_steps,
             ],
         )
+        if rates := self.hierarchy.rate_lines:
+            floor = np.append(floor, max(len(rates.pins) - 1, 2))
         while True:
             base = tuple(np.maximum(np.round(shape), floor).astype(int).tolist())
             if self.is_affordable(base, refinement) or (shape <= floor).all():

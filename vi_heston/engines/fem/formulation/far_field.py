@@ -13,11 +13,19 @@ _STEPS_AT_ONCE, _EXERCISE_SHARES = 128, np.linspace(1e-12, 1, 33)
 class FarField:
     """The value without volatility: the best discounted payoff along the forward.
 
-    It is exact where the payoff is straight. A payoff function has it only on a user's mesh.
+    It is exact where the payoff is straight. A payoff function has it only on a user's mesh, or with a short rate.
     Values are those just after a time's own event.
     """
 
-    def __init__(self, problem: Problem, time_grid: TimeGrid, spots: Array, variances: Array) -> None:
+    def __init__(
+        self,
+        problem: Problem,
+        time_grid: TimeGrid,
+        spots: Array,
+        variances: Array,
+        rate_offset: float | None = None,
+    ) -> None:
+        self._rate_offset = rate_offset
         self.problem, self.times, self.spots, self.variances = problem, time_grid.times, spots, variances
         events = sorted(time_grid.events.items(), reverse=True)
         self._dates = np.array([time_grid.times[step] for step, _ in events])
@@ -27,9 +35,19 @@ class FarField:
         self._ends, self._end_of_node = np.unique(spots, return_inverse=True)
         self._first, self._block = 0, np.empty((0, 2))
 
+    def more_interest(self, now: Array | float, dates: Array | float) -> Array | float:
+        """Than today's curve has, on a plane of the short rate."""
+        rate, offset = self.problem.model.short_rate, self._rate_offset
+        return (
+            0.0 if rate is None or offset is None else rate.more_interest(now, np.maximum(dates, now), offset)
+        )
+
+    def _discount(self, now: Array, dates: Array) -> Array:
+        return np.exp(-self.problem.model.rate_curve.between(now, dates) - self.more_interest(now, dates))
+
     def _forward(self, spots: Array, now: Array, dates: Array) -> Array:
         """Before the dividend of a date itself."""
-        model = self.problem.model
+        model, spots = self.problem.model, spots * np.exp(self.more_interest(now, dates))
         if not self._paid[-1]:
             return np.maximum(spots * np.exp(model.carry(now, dates)), 1e-30 * self.problem.option.strike)
         already = np.searchsorted(self._dates, now, side="right")
@@ -38,16 +56,16 @@ class FarField:
         return np.maximum(forward, 1e-30 * self.problem.option.strike)
 
     def _at_maturity(self, spots: Array, variances: Array | float, now: Array) -> Array:
-        model, end = self.problem.model, np.array(self.problem.option.maturity)
+        end = np.array(self.problem.option.maturity)
         final = value_at_maturity(
             self.problem,
             self._forward(spots, now, end),
             self.problem.scales.mean_variance(variances, end - now),
         )
-        return np.exp(-model.rate_curve.between(now, end)) * final.price
+        return self._discount(now, end) * final.price
 
     def _fill(self, first: int) -> None:
-        model, option = self.problem.model, self.problem.option
+        option = self.problem.option
         now = self.times[first : first + _STEPS_AT_ONCE, None]
         self._first, self._block = first, self._at_maturity(self._ends, 0.0, now)
         dates = np.broadcast_to(self._exercise_dates, (len(now), len(self._exercise_dates)))
@@ -60,7 +78,7 @@ class FarField:
         if dates.size:
             now, dates = now[..., None], dates[:, None, :]
             payoffs = option.payoff_at(0.0, self._forward(self._ends[:, None], now, dates), 0.0)
-            values = np.where(dates > now, np.exp(-model.rate_curve.between(now, dates)) * payoffs, -np.inf)
+            values = np.where(dates > now, self._discount(now, dates) * payoffs, -np.inf)
             self._block = np.maximum(self._block, values.max(axis=2))
 
     def values(self, step: int) -> Array:

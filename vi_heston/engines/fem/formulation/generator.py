@@ -48,8 +48,9 @@ class Generator:
 
     @property
     def forms(self) -> list[Form]:
-        """The mass, the pricing form at the first year's r - q, and with curves its slope in that."""
-        return [forms.h_product, forms.pricing_form, *[forms.transport_form] * self.model.has_curves]
+        """The mass, the pricing form at the first year's r - q, and its slope in that if rates move."""
+        rates_move = self.model.has_curves or self.model.short_rate is not None
+        return [forms.h_product, forms.pricing_form, *[forms.transport_form] * rates_move]
 
     def _coefficients(self, time: float, spots: Array, variances: Array) -> Array:
         model = self.model

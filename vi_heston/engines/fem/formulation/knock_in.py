@@ -7,6 +7,7 @@ import numpy as np
 from vi_heston.arrays import Array
 from vi_heston.engines.fem.formulation import lines
 from vi_heston.engines.fem.formulation.evolution import Evolution
+from vi_heston.engines.fem.formulation.far_field import FarField
 from vi_heston.engines.fem.formulation.obstacle_data import ObstacleData
 from vi_heston.engines.fem.mesh.strip import Strip
 from vi_heston.problem import Problem
@@ -28,26 +29,26 @@ class KnockIn(ObstacleData):
     def __init__(self, problem: Problem, live: ObstacleData, live_evolution: Evolution) -> None:
         assert isinstance(live.partition, Strip)
         self.columns, self._walls = waiting_columns(problem, live.partition.spot_lines)
-        self._live, self._live_evolution = live, live_evolution
+        self._live, self.live_evolution = live, live_evolution
         self._strip = replace(live.partition, spot_lines=live.partition.spot_lines[self.columns])
         super().__init__(problem, live.comm, self._strip, live.time_grid, self._walls, live.sized_by)
 
     def on_all_nodes(self, stored: Array) -> Array:
         margins = self.columns.start, len(self._live.line_spots()) - self.columns.stop
-        return np.pad(stored.reshape(len(self._strip.rows), -1), ((0, 0), margins)).ravel()
+        return np.pad(stored.reshape(-1, self._strip.width), ((0, 0), margins)).ravel()
 
     def on_own_nodes(self, stored: Array) -> Array:
-        return stored.reshape(len(self._strip.rows), -1)[:, self.columns].ravel()
+        return stored.reshape(-1, len(self._live.line_spots()))[:, self.columns].ravel()
 
     def _live_prices(self) -> Array:
-        return self._live.by_line(self._live_evolution.solved)
+        return self._live.by_line(self.live_evolution.solved)
 
     def edge_values(self, step: int) -> Array:
         """An edge that is no barrier is too far from one to be knocked in."""
         prices = self._live_prices()[:, self.columns]
-        discount = np.exp(
-            -self.problem.model.rate_curve.between(self.time_grid.times[step], self.option.maturity)
-        )
+        now, maturity = self.time_grid.times[step], self.option.maturity
+        more = self.far_field.more_interest(now, maturity) if isinstance(self.far_field, FarField) else 0
+        discount = np.exp(-self.problem.model.rate_curve.between(now, maturity) - more)
         for end, is_barrier in zip((0, -1), self._walls, strict=True):
             if not is_barrier:
                 prices[:, end] = self._rebate * discount
@@ -57,7 +58,7 @@ class KnockIn(ObstacleData):
         """What jumps across a barrier bring: the live option's whole integral, less its part between them."""
         if self.jumps is None or self._live.jumps is None:
             return None
-        whole = self._live.by_line(self._live.jumps(self._live_evolution.solved))[:, self.columns]
+        whole = self._live.by_line(self._live.jumps(self.live_evolution.solved))[:, self.columns]
         return self.from_lines(whole) - self.jumps(self.from_lines(self._live_prices()[:, self.columns]))
 
     def before_dividend(self, step: int, values: Array, is_price: bool = True) -> Array:
@@ -67,7 +68,7 @@ class KnockIn(ObstacleData):
         moved = lines.shifted(self.by_line(values), spots, drop)
         if self._walls[0]:
             live = self._live.by_line(
-                self._live_evolution.solved if is_price else self._live_evolution.solved_rate
+                self.live_evolution.solved if is_price else self.live_evolution.solved_rate
             )
             knocked_in = lines.shifted(live, self._live.line_spots(), drop)[:, self.columns]
             moved = np.where(spots - drop <= spots[0], knocked_in, moved)

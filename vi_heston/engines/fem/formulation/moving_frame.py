@@ -32,6 +32,7 @@ class MovingFrame:
         if (
             option.exercise != "european"
             or option.barrier
+            or problem.has_rate_axis
             or problem.model.depends_on_spot
             or option.has_matured(start)
         ):

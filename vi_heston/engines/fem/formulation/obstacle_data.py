@@ -53,9 +53,9 @@ class ObstacleData:
         self._obstacle = (
             np.where(self._payoff > 0, self._payoff, -1.0) if is_never_negative(problem) else self._payoff
         )
-        self._far_field = (
+        self.far_field = (
             EdgeLines(problem, time_grid, partition)
-            if callable(option.payoff) and isinstance(partition, Strip)
+            if callable(option.payoff) and isinstance(partition, Strip) and not problem.has_rate_axis
             else FarField(problem, time_grid, self._spots[edge], self._variances[edge])
         )
         self._rebate = option.barrier.rebate if option.barrier else 0.0
@@ -146,7 +146,7 @@ class ObstacleData:
 
     def edge_values(self, step: int) -> Array:
         with collective_errors(self.comm) if callable(self.option.payoff) else nullcontext():
-            values = self._far_field.values(step)
+            values = self.far_field.values(step)
         if self.on_barrier is not None:
             values = np.where(self.on_barrier, self._rebate, values)
         return values / self._unit_on_edge

@@ -11,13 +11,14 @@ from vi_heston.arrays import Array
 from vi_heston.engines.fem.adaptivity.error_estimate import Truncation
 from vi_heston.engines.fem.formulation.edge_lines import elasticity
 from vi_heston.engines.fem.mesh.kinks import break_even, payoff_kinks
+from vi_heston.engines.fem.mesh.rate_lines import requested_offsets
 from vi_heston.problem import Problem
 from vi_heston.problem.bounds import growth_with_variance, is_knocked_out, price_size
 from vi_heston.problem.scales import LEAST_VARIANCE, Scales, SpotTail, Stretch
 
 # Fractions of the strike. The mesh is graded, so that a wide domain costs few cells.
 _LARGEST_TARGET = 1e-8
-_ERROR_AT_EDGE_OF_TRUST = 1e-5
+_ERROR_AT_EDGE_OF_TRUST, _WITH_A_SHORT_RATE = 1e-5, 1e-2
 # The wrong condition on the top edge moves the price there by less than this, unless the payoff grows up to it.
 _TOP_EDGE_ERROR = 0.1
 _FARTHEST, _TRIED_EDGES = 40.0, np.geomspace(0.05, 1, 60)
@@ -83,8 +84,8 @@ def _misfit(problem: Problem, edge: float, side: int) -> float:
     chance that a martingale gets there.
     """
     option, size = problem.option, price_size(problem, np.array([edge]))[0]
-    if option.has_code and problem.is_heston:
-        # Checkpoints of format 1 are found by this coarser rule.
+    if (option.has_code and problem.is_heston) or problem.has_rate_axis:
+        # Checkpoints of format 1 are found by this coarser rule, and planes in the rate have plainer edges.
         return float(size)
     inwards = np.log(option.strike / edge) * np.linspace(0, 1, 24)
     factors = np.exp(
@@ -155,6 +156,11 @@ def choose_domain(problem: Problem, is_wide: bool = False) -> Domain:
     width = min(_TRUSTED_SPREADS * scales.spread(max(at.variance), horizon), _WIDEST_TRUSTED)
     points = np.array([min(asked.min(), -width), max(asked.max(), width)])
     drift = model.carry(min(at.time), np.linspace(min(at.time), option.maturity, 9))
+    if problem.has_rate_axis and model.short_rate:
+        offsets = requested_offsets(problem) * model.short_rate.duration(horizon)
+        drift = np.append(drift, [drift.min() + min(offsets.min(), 0), drift.max() + max(offsets.max(), 0)])
+        # The edges leave out what waiting for the rate is worth.
+        target *= 1 if option.exercise == "european" else _WITH_A_SHORT_RATE
     y_high = min(float(scales.variance_reach(max(at.variance), horizon, _ODDS_OF_HIGH_VARIANCE)), y_max)
     y_high = max(_TRUSTED_VARIANCE * problem.typical_variance, y_high)
     spot_tail = cache(scales.spot_tail)

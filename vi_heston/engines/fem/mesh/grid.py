@@ -4,6 +4,7 @@ import zlib
 from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property
+from math import prod
 from typing import Any
 
 import numpy as np
@@ -21,17 +22,38 @@ class Grid:
     variances: Array
     time_grid: TimeGrid
     kept: Array
+    rates: Array | None = None
+    """The planes' offsets in the short rate."""
 
     @classmethod
     def of(
-        cls, label: str, spots: Array, variances: Array, time_grid: TimeGrid, kept: Array, seed: int = 0
+        cls,
+        label: str,
+        spots: Array,
+        variances: Array,
+        time_grid: TimeGrid,
+        kept: Array,
+        seed: int = 0,
+        rates: Array | None = None,
     ) -> "Grid":
         """The key names all that a stored state depends on beside the problem, which the store itself compares.
 
         Single precision keeps it the same on hosts that round differently.
         """
-        numbers = np.concatenate([np.log(spots), variances, time_grid.times, kept]).astype(np.float32)
-        return cls(f"{label}-{zlib.crc32(numbers.tobytes(), seed):08x}", spots, variances, time_grid, kept)
+        numbers = np.concatenate(
+            [np.log(spots), variances, time_grid.times, kept, [] if rates is None else rates]
+        ).astype(np.float32)
+        return cls(
+            f"{label}-{zlib.crc32(numbers.tobytes(), seed):08x}", spots, variances, time_grid, kept, rates
+        )
+
+    @property
+    def cells(self) -> list[int]:
+        return [len(lines) - 1 for lines in (self.spots, self.variances, self.rates) if lines is not None]
+
+    @property
+    def unknowns(self) -> int:
+        return prod(cells + 1 for cells in self.cells)
 
     @cached_property
     def kept_steps(self) -> list[int]:
@@ -48,7 +70,7 @@ class Grid:
             "variances": self.variances,
             "times": self.time_grid.times,
             "kept": self.kept,
-        }
+        } | ({} if self.rates is None else {"rates": self.rates})
         events = [
             [step, bool(event.exercise), event.dividend] for step, event in self.time_grid.events.items()
         ]
@@ -64,4 +86,11 @@ class Grid:
             np.array(stored[name]) for name in ("spots", "variances", "times", "kept")
         )
         events = {step: Event(*event) for step, *event in stored["events"]}
-        return cls(stored["key"], spots, variances, TimeGrid(times, events), kept)
+        return cls(
+            stored["key"],
+            spots,
+            variances,
+            TimeGrid(times, events),
+            kept,
+            np.array(stored["rates"]) if "rates" in stored else None,
+        )

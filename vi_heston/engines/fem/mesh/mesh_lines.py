@@ -47,13 +47,15 @@ class Resolution:
     x: Count
     y: Count
     t: Count
+    r: Count | None = None
+    """In the short rate."""
 
     @classmethod
     def of(cls, base: tuple[int, ...], refinement: int) -> "Resolution":
         return cls(*(Count(cells, refinement) for cells in base))
 
     def halved(self) -> "Resolution":
-        return Resolution(self.x.halved(), self.y.halved(), self.t.halved())
+        return Resolution(self.x.halved(), self.y.halved(), self.t.halved(), self.r and self.r.halved())
 
     def doubled(self, axis: str) -> "Resolution":
         count = getattr(self, axis)
@@ -61,11 +63,13 @@ class Resolution:
 
     @property
     def key(self) -> str:
-        return "-".join(f"{count.base}x{count.refinement}" for count in (self.x, self.y, self.t))
+        return "-".join(
+            f"{count.base}x{count.refinement}" for count in (self.x, self.y, self.t, self.r) if count
+        )
 
     @property
     def unknowns(self) -> int:
-        return (self.x.cells + 1) * (self.y.cells + 1)
+        return (self.x.cells + 1) * (self.y.cells + 1) * (self.r.cells + 1 if self.r else 1)
 
 
 def _dividend_steps(problem: Problem, domain: Domain) -> Array:

@@ -69,6 +69,20 @@ class EulerMarket:
     def _rate(self) -> ExactRate:
         return ExactRate(self.model, self.times)
 
+    def _rate_loadings(self, time: float, spot: float) -> tuple[float, float]:
+        """The rate's correlation with the variance, and the spot's loading on the rest of the rate's noise."""
+        rate = self.model.stochastic_rate
+        assert rate is not None
+        if not rate.rho_variance:
+            return 0.0, rate.rho
+        _, in_spot, mixed, in_variance = self.model.coefficients(time, np.array([spot]), np.array([0.04]))[
+            :, 0
+        ]
+        if not in_spot * in_variance:
+            return 0.0, rate.rho
+        rest = rate.rho - rate.rho_variance * mixed / np.sqrt(in_spot * in_variance)
+        return rate.rho_variance, float(rest / np.sqrt(1 - rate.rho_variance**2 + 1e-14))
+
     def _stretch(
         self, steps: range, rng: np.random.Generator, spot: Array, variance: Array, rate: Array
     ) -> Array:
@@ -78,19 +92,22 @@ class EulerMarket:
         move, explained, _, total, interest, early, late, rate_shock = sums
         for n in steps:
             coefficients = coefficients_on_paths(model, (times[n] + times[n + 1]) / 2, spot, variance)
-            _advance(
-                coefficients, times[n + 1] - times[n], rng.standard_normal(size), variance, integral[0], sums
-            )
+            normals, dt = rng.standard_normal(size), times[n + 1] - times[n]
+            _advance(coefficients, dt, normals, variance, integral[0], sums)
             if model.stochastic_rate:
-                self._rate.advance(slice(n, n + 1), rng, integral, rate, interest, rate_shock)
+                with_variance, loading = self._rate_loadings(times[n] + dt / 2, float(spot[0]))
+                rate_shock[:] = 0
+                self._rate.advance(
+                    slice(n, n + 1), rng, integral, rate, interest, rate_shock, (with_variance, normals)
+                )
+                move += loading * rate_shock
+                explained += loading**2 * integral[0]
         start, end = times[steps.start], times[steps.stop]
         own, drain = total - explained, float(model.yield_curve.between(start, end))
-        if hull_white := model.stochastic_rate:
-            move += hull_white.rho * rate_shock
-            if ((own := own - hull_white.rho**2 * total) < -1e-9 * total).any():
-                raise InputError("model.short_rate.rho is too large beside the model's own correlation.")
-        else:
+        if not model.stochastic_rate:
             interest += self._rate.known(steps.start, steps.stop)[1]
+        elif (own < -1e-9 * total).any():
+            raise InputError("model.short_rate.rho is too large beside the model's own correlation.")
         move += np.sqrt(np.maximum(own, 0)) * rng.standard_normal(size)
         if jumps := model.active_jumps:
             early[:], late[:] = jump_sums(jumps, end - start, rng, size)

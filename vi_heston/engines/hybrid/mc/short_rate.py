@@ -35,12 +35,17 @@ class ExactRate:
         r: Array,
         interest: Array,
         shock: Array,
+        along: tuple[float, Array] | None = None,
     ) -> None:
-        """Moves R and adds to the sums, given each step's integral of the variance."""
+        """Moves R and adds to the sums, given each step's integral of the variance.
+
+        `along` is the correlation with the variance's noise, and that noise. `shock` gets only the rest.
+        """
         interest += self._phi_integral[steps.stop] - self._phi_integral[steps.start]
         for n, integral in enumerate(integrals, steps.start):
             first, second = rng.standard_normal((2, len(r)))
-            noise = np.sqrt(self._steps[n]) * first
+            whole = along[0] * along[1] + np.sqrt(1 - along[0] ** 2) * first if along else first
+            noise = np.sqrt(self._steps[n]) * whole
             area = self._memory[n] * r + self._loading[n] * noise + self._spread[n] * second
             r += noise - self._kappa * area
             interest += self._sigma * area

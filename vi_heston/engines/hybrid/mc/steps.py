@@ -17,7 +17,10 @@ _ORDER = {"alfonsi": 2, "hybrid": 1, "euler": 1}
 
 
 def scheme_of(problem: Problem) -> str:
-    scheme = problem.engine.scheme or ("alfonsi" if problem.is_heston else "euler")
+    is_linked = bool((rate := problem.model.stochastic_rate) and rate.rho_variance)
+    scheme = problem.engine.scheme or ("alfonsi" if problem.is_heston and not is_linked else "euler")
+    if scheme != "euler" and is_linked:
+        raise invalid("engine.scheme", scheme, '"euler" with model.short_rate.rho_variance')
     if scheme != "euler" and not problem.is_heston:
         raise invalid("engine.scheme", scheme, '"euler" for any model but Heston\'s with constant parameters')
     return scheme

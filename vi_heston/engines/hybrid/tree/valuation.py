@@ -114,5 +114,7 @@ class Valuation:
         rows = self._rows()
         if not with_error:
             rows[3:], self._errors[:] = np.nan, np.nan
+        if problem.model.stochastic_rate:
+            rows[3] = np.nan  # A later tree is fitted to today's curve, and not to that day's.
         values = Values.of(rows[0], self._error, rows[1:], self._errors[1:])
         return without_meaningless(problem, self.time, np.full(len(self.spot), self.variance), values)

@@ -25,6 +25,9 @@ class Cells(NamedTuple):
     """Each with its line. One that is no part of a table, such as a sheet's name, has line 0."""
     mark: str | None = "."
     """The decimal mark, if the format fixes it."""
+    likely_mark: str | None = None
+    """Where no number shows it."""
+    may_be_merged: bool = False
 
 
 def _text(value: Any) -> str:
@@ -62,7 +65,9 @@ def _of_csv(text: str) -> Cells:
         "skipinitialspace": True,
     }
     return Cells(
-        _rows(pd.read_csv(io.StringIO(text), sep=separator, dtype=str, na_filter=False, **layout)), None
+        _rows(pd.read_csv(io.StringIO(text), sep=separator, dtype=str, na_filter=False, **layout)),
+        None,
+        "," if separator == ";" else None,
     )
 
 
@@ -72,7 +77,11 @@ def _of_workbook(path: Path) -> Cells:
             raise ValueError(f"it unpacks to more than {MAX_MEGABYTES} MB")
     with warnings.catch_warnings(action="ignore", category=UserWarning):  # They are about styles.
         sheets = pd.read_excel(path, sheet_name=None, header=None, dtype=object, engine="openpyxl")
-    return Cells([row for name, frame in sheets.items() for row in [(0, [str(name)]), *_rows(frame)]], None)
+    return Cells(
+        [row for name, frame in sheets.items() for row in [(0, [str(name)]), *_rows(frame)]],
+        None,
+        may_be_merged=True,
+    )
 
 
 def _entry(name: str, value: Any) -> Any:
@@ -93,7 +102,9 @@ def _flat(record: dict[str, Any]) -> dict[str, Any]:
                 if key and not side_named(name) and not name.startswith("under")
                 else f"{name} {key}".strip()
             )
-            flat.setdefault(own, _entry(own, item))
+            # Beside a bid, this is the day of the last trade.
+            if own != "trade_date" or "bid" not in record:
+                flat.setdefault(own, _entry(own, item))
     return flat
 
 
@@ -127,6 +138,7 @@ def _walk(node: Any, known: dict[str, Any], facts: list[list[str]]) -> Iterator[
                 [f"{name}: {value}"] for name, value in plain.items() if heading_of(name).role != "expiry"
             ]
             for name, value in node.items():
+                value = {"symbol": name} | value if isinstance(value, dict) and osi_symbol(name) else value
                 named = {"type": side_named(name), "expiry": has_a_date(name) and name.partition(":")[0]}
                 yield from _walk(value, known | {role: v for role, v in named.items() if v}, facts)
 

@@ -13,20 +13,21 @@ _ROLES = {
     "prixdexercice prixexercice "
     "preciodeejercicio precioejercicio ejercicio prezzodiesercizio prezzoesercizio precodeexercicio precoexercicio "
     "uitoefenprijs \u884c\u6743\u4ef7 \u884c\u6b0a\u50f9 \u6a29\u5229\u884c\u4f7f\u4fa1\u683c",
-    "bid": "bid bidprice bestbid bidpx pxbid bideod bid1545 closebid geld geldkurs achat acheteur "
+    "bid": "bid bp bidpr bidprice bestbid bidpx pxbid bideod bid1545 closebid geld geldkurs achat acheteur "
     "coursacheteur demande "
     "compra preciocompra preciodecompra demanda denaro bied biedkoers \u4e70\u4ef7 \u8cb7\u6c17\u914d",
-    "ask": "ask askprice bestask offer offerprice bestoffer askpx pxask askeod ask1545 closeask brief briefkurs vente "
+    "ask": "ask ap askpr offerpr offerpx askprice bestask offer offerprice bestoffer askpx pxask askeod "
+    "ask1545 closeask brief briefkurs vente "
     "vendeur coursvendeur offre venta precioventa preciodeventa oferta venda lettera laat laatkoers "
     "\u5356\u4ef7 \u58f2\u6c17\u914d",
     "price": "price mid midprice midpoint mark markprice optionprice premium marketprice quote settle settlement "
     "settlementprice last lastprice lastsale lasttradeprice ltp close preis kurs abrechnungspreis letzter prix dernier "
     "precio ultimo prezzo preco prijs laatste",
-    "implied_volatility": "impliedvolatility impliedvol implvolatility implvol impvol iv ivol volatility vol "
+    "implied_volatility": "impliedvolatility impliedvol implvolatility implvol impvol iv ivol volatility "
     "implizitevolatilitat volatiliteimplicite volatilidadimplicita volatilitaimplicita",
     "type": "type optiontype opttype contracttype cpflag putcall callput cp pc right side kind typ "
     "optionstyp art sens tipo soort",
-    "expiry": "expiry expiration expirationdate expirydate expiredate expdate exdate exp expires "
+    "expiry": "expiry expiration expirationdate expirydate expiredate expirdate expdate exdate exp expires "
     "expirygroup maturitydate "
     "verfall verfallsdatum verfallstag verfalldatum verfalltag falligkeit echeance datedecheance vencimiento "
     "fechadevencimiento scadenza vencimento expiratie expiratiedatum afloopdatum \u5230\u671f\u65e5",

@@ -1,5 +1,6 @@
 """From rows of text to one record for each quote, whether calls and puts are stacked or side by side."""
 
+import re
 from collections import defaultdict
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -12,7 +13,8 @@ _QUOTED = ("bid", "ask", "price", "implied_volatility")
 class Record(NamedTuple):
     line: int
     cells: dict[str, str]
-    """By role. "symbol" is an OSI symbol, and "side" counts from the left where no word says which type it is."""
+    """By role. "symbol" is an OSI symbol, and "side" counts from the left where no word says which type it is.
+    "surplus" lies past the header's end, and "last" is a price that is a last trade's."""
     section: tuple[str, ...]
     """The last few remarks above it."""
 
@@ -46,15 +48,25 @@ def _layout(header: Sequence[str], above: Sequence[str], below: Sequence[str]) -
     if not (best["symbol"] or "strike" in best):
         return None
     quoted = next(best[role] for role in _QUOTED if role in best)[:2]
+    types = [headings[place].side for place in quoted]
     sides = [
-        {role: own[min(side, len(own) - 1)] for role, own in best.items() if own}
-        for side in range(len(quoted))
+        {
+            role: next((p for p in own if kind and headings[p].side == kind), own[min(side, len(own) - 1)])
+            for role, own in best.items()
+            if own
+        }
+        for side, kind in enumerate(types)
     ]
+    for side in sides:
+        side["surplus"] = max(place for place, cell in enumerate(header) if cell) + 1
+        if "price" in side and re.search(
+            "last|ltp|letzt|dernier|ultim|laatst", header[side["price"]].lower()
+        ):
+            side["last"] = side["price"]
     banners = [
-        side for row in (above, header) for cell in row if len(cell) < 20 and (side := side_named(cell))
+        named for row in (above, header) for cell in row if len(cell) < 20 and (named := side_named(cell))
     ]
     order: list[str | None] = list(dict.fromkeys(banners))
-    types = [headings[place].side for place in quoted]
     if len(sides) == 2 and not any(types) and len(order) == 2:
         types = order
     return Layout(sides, types, {place for place, heading in enumerate(headings) if heading.in_percent})
@@ -82,7 +94,7 @@ def _quotes_in(row: Sequence[str], layout: Layout) -> list[dict[str, str]]:
     return found
 
 
-def read_table(rows: Sequence[tuple[int, list[str]]]) -> Table:
+def read_table(rows: Sequence[tuple[int, list[str]]], is_merged: bool) -> Table:
     """A header may come again, with other columns. Any other row without a quote is a remark."""
     rows, layout = [(line, row) for line, row in rows if any(row)], None
     table, latest, section = Table([], [], set()), list[str](), tuple[str, ...]()
@@ -91,7 +103,10 @@ def read_table(rows: Sequence[tuple[int, list[str]]]) -> Table:
             if latest:
                 section = (*section, *latest)[-20:]
                 table.titles.extend(() if table.records else latest)
-            table.records.extend(Record(line, cells, section) for cells in quotes)
+            # A merged cell holds the expiry of all its rows.
+            above = table.records[-1].cells if table.records and not latest and is_merged else {}
+            shared = {"expiry": above["expiry"]} if "expiry" in above else {}
+            table.records.extend(Record(line, shared | cells, section) for cells in quotes)
             latest = []
         elif found := _layout(
             row, rows[index - 1][1] if index else [], rows[min(index + 1, len(rows) - 1)][1]

@@ -14,8 +14,7 @@ from vi_heston.errors import InputError
 from vi_heston.io.input.chain.cells import Cells
 from vi_heston.io.input.chain.headings import osi_symbol, side_named, type_named
 from vi_heston.io.input.chain.layout import Record, read_table
-from vi_heston.io.input.chain.remarks import labelled_dates, spot_text
-from vi_heston.io.input.text_values import clean_value
+from vi_heston.io.input.chain.remarks import labelled_dates, speaks_of_an_expiry, spot_text
 from vi_heston.market.quotes import Chain, Quote
 from vi_heston.problem.calendar import dated, years_between
 from vi_heston.text.dates import Order, has_a_date, order_shown
@@ -23,11 +22,12 @@ from vi_heston.text.numbers import has_two_readings, read_number, shown_mark
 
 _NUMERIC = ("strike", "bid", "ask", "price", "implied_volatility", "maturity", "days", "spot")
 _NOTHING = re.compile(r"[-\u2013\u2014. ]*|#?n[/.]?[av]\.?|nan|null|none|k\.a\.", re.IGNORECASE)
-_CURRENCY = re.compile(r"[$\u20ac\u00a3\u00a5]|\b(USD|EUR|GBP|CHF)\b")
+_CURRENCY = re.compile(r"(R|US)?\$|[\u20ac\u00a3\u00a5]|\b(USD|EUR|GBP|CHF)\b")
 _NEEDS = (
     "It needs columns for the type, the strike and the expiry or maturity, or an OSI symbol; and for "
     "bid and ask, a price or an implied volatility."
 )
+_INDICES = ("SPX", "SPXW", "XSP", "NDX", "NDXP", "RUT", "RUTW", "DJX")
 # The spots of one snapshot lie within this factor.
 _ONE_SNAPSHOT = 1.02
 
@@ -41,7 +41,7 @@ class _Reader:
     given: Mapping[str, Any]
 
     def __post_init__(self) -> None:
-        self.records, self.titles, self.headings = read_table(self.cells.rows)
+        self.records, self.titles, self.headings = read_table(self.cells.rows, self.cells.may_be_merged)
         self._in_section = cache(self._read_section)
         if not self.records:
             raise InputError(f"no quotes were found. {_NEEDS}")
@@ -57,7 +57,7 @@ class _Reader:
         marks = Counter(
             filter(None, (shown_mark(_CURRENCY.sub("", cell), is_small) for cell, is_small in cells))
         )
-        return self.cells.mark or max(marks, key=marks.__getitem__, default=None)
+        return self.cells.mark or max(marks, key=marks.__getitem__, default=self.cells.likely_mark)
 
     @cached_property
     def _order(self) -> Order | None:
@@ -82,22 +82,37 @@ class _Reader:
             raise ValueError(f"unreadable {role.replace('_', ' ')}")
         return float(number)
 
-    def _dates(self, remark: str) -> dict[str, date]:
+    def _dates(self, remark: str, *kinds: str) -> list[date]:
         try:
-            return labelled_dates(remark, self._order)
-        except ValueError:
-            return {}
+            return [day for kind, day in labelled_dates(remark, self._order) if kind in kinds]
+        except ValueError as fault:
+            raise InputError(f"the date in {remark[:60]!r} {fault}.") from None
+
+    @cached_property
+    def _expiry_kind(self) -> str | None:
+        """Of the remarks' dates that give the quotes' expiries, if the rows do not."""
+        if any(map(has_a_date, self._column("expiry", "maturity"))) or any(
+            map(osi_symbol, self._column("symbol"))
+        ):
+            return None
+        remarks = {self.name, *(remark for record in self.records for remark in record.section)}
+        return next(
+            (
+                kind
+                for kind in ("expiry", "alone")
+                if any(self._dates(text, kind) for text in remarks if kind == "expiry" or text != self.name)
+            ),
+            None,
+        )
 
     def _read_section(self, remarks: tuple[str, ...]) -> tuple[str | None, date | None]:
         """The type and the expiry that the nearest remarks give, or else the file's name."""
-        nearest = [*remarks[::-1], self.name]
-        # Between the quotes, a date on its own can only be an expiry.
-        bare = [remark for remark in remarks[::-1] if remark not in self.titles]
-        expiries = [
-            self._dates(remark).get("expiry") or (remark in bare and self._dates(remark).get("date"))
-            for remark in nearest
-        ]
-        return next(filter(None, map(side_named, nearest)), None), next(filter(None, expiries), None) or None
+        nearest, expiry = [*remarks[::-1], self.name], None
+        for remark in nearest if self._expiry_kind else ():
+            if (days := self._dates(remark, self._expiry_kind or "")) or speaks_of_an_expiry(remark):
+                expiry = days[0] if days else None
+                break
+        return next(filter(None, map(side_named, nearest)), None), expiry
 
     @cached_property
     def day(self) -> date | None:
@@ -110,10 +125,14 @@ class _Reader:
             raise InputError(
                 f"it has quotes of {len(days)} days, from {days[0]} to {days[-1]}. Choose one with --date."
             )
-        return next(
-            filter(None, [*days, *(self._dates(text).get("date") for text in (*self.titles, self.name))]),
-            None,
-        )
+        for kinds in (("day",), ("unlabelled",) if self._expiry_kind == "alone" else ("unlabelled", "alone")):
+            days = days or sorted({day for text in self.titles for day in self._dates(text, *kinds)})
+        days = days or self._dates(self.name, "day", "unlabelled", "alone")
+        if days[1:]:
+            raise InputError(
+                f"it names both {days[0]} and {days[1]}. Give the day of the quotes with --date."
+            )
+        return days[0] if days else None
 
     @cached_property
     def _has_several_days(self) -> bool:
@@ -144,11 +163,16 @@ class _Reader:
             )
         return median(known)
 
-    def _require_one_underlying(self) -> None:
+    @cached_property
+    def _root(self) -> str | None:
+        """SPXW and SPX are one underlying, and XYZ1 is XYZ after a corporate action."""
         roots = {symbol.root for cell in self._column("symbol") if (symbol := osi_symbol(cell))}
-        for names in (sorted(roots), sorted(self._column("ticker"))):
-            if others := [name for name in names if not name.startswith(names[0])]:
+        for names in (sorted(roots), sorted(name for name in self._column("ticker") if not osi_symbol(name))):
+            if others := [
+                name for name in names if not re.fullmatch(rf"{re.escape(names[0])}([WP]|(?<=\D)\d)?", name)
+            ]:
                 raise InputError(f"it has quotes on both {names[0][:20]} and {others[0][:20]}. Split it.")
+        return min(roots, default=None)
 
     @cached_property
     def _types_of_sides(self) -> dict[str, str]:
@@ -174,19 +198,27 @@ class _Reader:
 
     def _maturity(self, record: Record, expiry: date | None) -> tuple[date | None, float | None]:
         cells, given = record.cells, self.given.get("option.maturity")
-        written = [cells.get("expiry"), cells.get("maturity")]
+        written = [cells.get("maturity"), cells.get("expiry")]
         try:
-            days = [dated("the expiry", cell, self._order) for cell in written]
+            expiry = expiry or next(
+                filter(None, (dated("the expiry", cell, self._order) for cell in written)), None
+            )
         except InputError as error:
-            if "ambiguous" in str(error) and not expiry:
+            if "ambiguous" in str(error):
                 raise InputError(f"line {record.line}: {error}") from None
-            days = [None, None]
-        in_years = next((cell for cell in written[::-1] if cell and not has_a_date(cell)), None)
-        expiry = dated("option.maturity", given) or expiry or days[0] or days[1]
-        if not (expiry or any(written) or "days" in cells):
-            expiry = self._in_section(record.section)[1]
-        if isinstance(given, int | float) and not dated("option.maturity", given):
-            return None, float(given)
+        # 03.26 is a month, and not years.
+        in_years = next(
+            (
+                cell
+                for cell in written
+                if cell and re.fullmatch(r"(?!0\d)[\d.,]+([eE]-?\d+)?", cell) and not has_a_date(cell)
+            ),
+            None,
+        )
+        if not (expiry or in_years or "days" in cells):
+            if isinstance(given, int | float) and not dated("option.maturity", given):
+                return None, float(given)
+            expiry = dated("option.maturity", given) or self._in_section(record.section)[1]
         if expiry and self.day:
             return expiry, years_between(self.day, expiry, self.given.get("at.day_count"))
         if "days" in cells:
@@ -214,8 +246,9 @@ class _Reader:
         )
         if not kind and "type" not in cells and "side" not in cells:
             kind = self.given.get("option.type") or self._in_section(record.section)[0]
-        exercise = self.given.get("option.exercise") or clean_value(
-            "option.exercise", cells.get("exercise", "american")
+        style = cells.get("exercise", "a").lower()
+        exercise = self.given.get("option.exercise") or next(
+            (name for name in ("american", "european") if name.startswith(style[:2])), style
         )
         values: dict[str, Any] = {"type": kind, "exercise": exercise, "line": record.line}
         try:
@@ -230,6 +263,8 @@ class _Reader:
         except ValueError as fault:
             return Quote(**values, status=str(fault))
         faults = {
+            "misaligned": "surplus" in cells,
+            "adjusted contract": bool(symbol and symbol.root != self._root and symbol.root[-1].isdigit()),
             "of another day": not self._is_of_the_day(record),
             "unreadable type": not kind,
             "unreadable exercise": exercise not in ("american", "european"),
@@ -239,7 +274,7 @@ class _Reader:
         return Quote(**values, status=next((status for status, applies in faults.items() if applies), "ok"))
 
     def chain(self) -> Chain:
-        self._require_one_underlying()
+        root = self._root
         quotes = list(map(self._quote, self.records))
         for role, key in (("type", "option.type=put"), ("expiry", "option.maturity=2026-06-19")):
             if all(quote.status == f"unreadable {role}" for quote in quotes):
@@ -256,7 +291,21 @@ class _Reader:
             raise InputError(
                 f"its strikes, {min(strikes):g} to {max(strikes):g}, are far from the spot, {spot:g}."
             )
-        return Chain(quotes, spot, self.day, has_spreads="bid" in self._quoted)
+        doubts = {
+            "No bid and ask were recognised, so the prices are the last trades, which may be stale.": self._quoted
+            == ("price",)
+            and bool(self._column("last")),
+            f"Options on {root} are usually European. If these are, add --set option.exercise=european.": root
+            in _INDICES
+            and not ("option.exercise" in self.given or self._column("exercise")),
+        }
+        return Chain(
+            quotes,
+            spot,
+            self.day,
+            "bid" in self._quoted,
+            tuple(text for text, holds in doubts.items() if holds),
+        )
 
 
 def read_chain(cells: Cells, name: str, given: Mapping[str, Any]) -> Chain:

@@ -1,36 +1,51 @@
-"""What title rows, footers and a file's name say: the spot, the date, an expiry, a type."""
+"""What title rows, footers and a file's name say: the spot, the date, an expiry."""
 
 import re
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from datetime import date
 
 from vi_heston.io.input.chain.headings import heading_of, words_of
-from vi_heston.text.dates import Order, dates_in, plain
+from vi_heston.text.dates import Order, dates_in, has_a_date, plain
 
 # After the names that a spot's column may have.
 _SPOT_LABELS = (
-    "currentprice",
-    "regularmarketprice",
-    "last",
-    "lastprice",
-    "price",
-    "kurs",
-    "cours",
-    "precio",
-    "close",
+    *("currentprice", "regularmarketprice", "last", "lastprice", "lasttrade", "lastsale"),
+    *("price", "kurs", "cours", "precio", "close"),
 )
-_LABELLED = re.compile(r"([^\W\d][^\d:=\t]{0,40}?)[:=\t ]+[$\u20ac\u00a3]?(\d[\d.,']*\d|\d)(?![\d%/:-])")
-_OF_EXPIRY = re.compile(r"exp(?!ort)|matur|verfall|fallig|echeance|vencim|scadenza")
+_NUMBER = r"\d{1,3}(?:[ \u00a0\u202f]\d{3})+(?:[.,]\d+)?|\d[\d.,']*\d|\d"
+_LABELLED = re.compile(
+    rf"([^\W\d][^\d:=\t]{{0,40}}?)[:=\t ]+[$\u20ac\u00a3]?({_NUMBER})(?![\d%/:-]| ?(?:day|tag|jour))"
+)
+# By the words just before a date. The first that fits decides.
+_KINDS = {
+    "expiry": re.compile(r"exp(?!ort)|matur|verfall|fallig|echeance|vencim|scadenza"),
+    "other": re.compile(r"dividen|earning|\bex\b|next|split|ipo|first|record|pay|previous|\bhigh|\blow"),
+    "day": re.compile(r"date|datum|as of|stand|stichtag|timestamp|markettime|fecha|\bdata\b"),
+}
 
 
-def labelled_dates(text: str, order: Order | None) -> dict[str, date]:
-    """The first "expiry", which is a date after such a word, and the first other "date"."""
-    found: dict[str, date] = {}
+def labelled_dates(text: str, order: Order | None) -> Iterator[tuple[str, date]]:
+    """Each date with its kind: one of those above, "alone" on its line, or "unlabelled"."""
     line, start = plain(text), 0
     for place, day in dates_in(text, order):
-        found.setdefault("expiry" if _OF_EXPIRY.search(line[max(start, place - 25) : place]) else "date", day)
+        label = line[max(start, place - 25) : place]
+        is_alone = (
+            len(words_of(line[:place])) <= (line[:3] in ("mon", "tue", "wed", "thu", "fri"))
+            and ":" not in line
+        )
+        yield (
+            next(
+                (kind for kind, words in _KINDS.items() if words.search(label)),
+                "alone" if is_alone else "unlabelled",
+            ),
+            day,
+        )
         start = place
-    return found
+
+
+def speaks_of_an_expiry(text: str) -> bool:
+    """Perhaps without a whole date, as "Expiry: March 2026" does."""
+    return bool(re.search(rf"({_KINDS['expiry'].pattern})\D{{0,20}}\d", plain(text))) and not has_a_date(text)
 
 
 def spot_text(remarks: Iterable[str]) -> str | None:
@@ -39,8 +54,8 @@ def spot_text(remarks: Iterable[str]) -> str | None:
     for label, number in (pair for remark in remarks for pair in _LABELLED.findall(remark[:1000])):
         words = words_of(label)
         for name in ("".join(words[first:]) for first in range(len(words))):
-            if heading_of(name).role == "spot":
-                found.append((0, number))
+            if (heading := heading_of(name)).role == "spot":
+                found.append((heading.rank, number))
             elif name in _SPOT_LABELS and name == "".join(words):
-                found.append((1 + _SPOT_LABELS.index(name), number))
+                found.append((100 + _SPOT_LABELS.index(name), number))
     return min(found, key=lambda pair: pair[0])[1] if found else None

@@ -1,0 +1,241 @@
+"""Bates-Hull-White by finite elements in three dimensions."""
+
+from mpi4py import MPI
+
+import meshio
+import numpy as np
+import pytest
+from launch import command_json
+from references import benchop_call
+
+import vi_heston
+from vi_heston import InputError, solve
+from vi_heston.engines.fem.formulation.rate_terms import RateTerms
+from vi_heston.engines.fem.mesh.strip import Strip
+
+RATE = {"kappa": 0.5, "sigma": 0.04, "rho": 0.3}
+PUT = vi_heston.load("feller-violated", {"maturity": 1, "model.short_rate": RATE, "engine.tol": 1e-4})
+EUROPEAN = PUT.replace({"option.exercise": "european", "model.short_rate.rho": 0})
+SMALL = {"engine.cells": [48, 16, 8], "engine.steps": 16, "engine.tol": None}
+
+
+def prices(result):
+    return np.array([(point.price, point.error) for point in result.points]).T
+
+
+def assert_agree(problem, engine, widening=1, **settings):
+    result = solve(problem)
+    (ours, bar), (theirs, doubt) = prices(result), prices(solve(problem.with_engine(engine, **settings)))
+    assert result.tolerance_met
+    assert (np.abs(ours - theirs) <= bar + widening * doubt).all()
+    return result
+
+
+def test_prices_and_greeks_are_fouriers():
+    problem = EUROPEAN.replace(
+        {"model.jumps": {"intensity": 1, "mean": -0.1, "std": 0.1}, "model.short_rate.sigma": 0.15}
+    )
+    duration = -np.expm1(-0.5) / 0.5
+    for ours, true in zip(
+        assert_agree(problem, "fourier").points, solve(problem.with_engine("fourier")).points, strict=True
+    ):
+        for name in ("delta", "gamma", "theta", "vega"):
+            assert abs(getattr(ours, name) - getattr(true, name)) <= getattr(ours, f"{name}_error"), name
+        assert (
+            abs(ours.rate_delta + duration * (true.price - true.spot * true.delta))
+            <= ours.rate_delta_error
+            < 0.5
+        )
+
+
+def test_later_times_and_other_rates_on_a_curve():
+    problem = EUROPEAN.replace(
+        {"model.rate": [[0.3, 0.01], [1, 0.04]], "at.time": [0, 0.5], "at.short_rate": [-0.02, 0.06]}
+    )
+    points = assert_agree(problem, "fourier").points
+    assert [(p.short_rate, p.time) for p in points[::3]] == [(-0.02, 0), (-0.02, 0.5), (0.06, 0), (0.06, 0.5)]
+
+
+@pytest.mark.parametrize(
+    "change",
+    [
+        {},
+        {"at.short_rate": -0.01, "at.time": 0.4},
+        {"model.cash_dividends": [[0.5, 2]], "option.type": "call"},
+        {"option.exercise": "bermudan", "option.exercise_times": [0.3, 0.6]},
+        {"option.barrier": {"upper": 120, "rebate": 1}},
+        {"option.barrier": {"lower": 85, "knock": "in", "rebate": 1}},
+        {"option.type": None, "option.payoff": "abs(spot - 100)", "option.exercise": "european"},
+    ],
+)
+def test_contracts_agree_with_the_tree(change):
+    assert_agree(PUT.replace(change), "tree", tol=3e-4)
+
+
+def test_the_thesiss_american_calls_agree_with_the_tree():
+    assert_agree(vi_heston.load("bates-hull-white", {"engine": {"tol": 1e-4}}), "tree")
+
+
+def test_monte_carlo_takes_the_correlation_with_the_variance():
+    problem = EUROPEAN.replace(
+        {"model.short_rate": {"kappa": 0.2, "sigma": 0.15, "rho": -0.3, "rho_variance": 0.7}}
+    )
+    with_it = prices(assert_agree(problem, "mc", 1.5))[0]
+    assert (
+        np.abs(with_it - prices(solve(problem.replace({"model.short_rate.rho_variance": None})))[0]).max()
+        > 0.1
+    )
+
+
+def test_benchops_ten_year_call():
+    """On a grid that is quick. scripts/studies/validate.py has both rows at `tol` = 1e-4."""
+    for correlations, true in (
+        ((0, 0), [35.43790, 54.72807, 75.39760]),
+        ((0.6, -0.7), [37.52, 57.41, 78.58]),
+    ):
+        ours, bar = prices(
+            solve(
+                benchop_call(*correlations).with_engine(
+                    "fem", cells=[64, 24, 32], steps=40, tol=1e-5, extrapolate=True
+                )
+            )
+        )
+        assert (np.abs(ours - true) <= np.minimum(bar, 0.2)).all()
+
+
+def test_as_the_rate_settles_the_price_tends_to_that_in_two_dimensions():
+    flat, bar = prices(solve(PUT.replace({"model.short_rate": None, "engine.tol": 1e-5})))
+    results = [prices(solve(PUT.replace({"model.short_rate.sigma": sigma}))) for sigma in (0.02, 1e-6)]
+    assert (np.abs(results[1][0] - flat) <= bar + results[1][1]).all()
+    assert (np.abs(results[0][0] - flat) > 10 * np.abs(results[1][0] - flat)).all()
+
+
+def test_the_rates_terms_are_of_second_order_along_each_axis_and_exact_for_the_bond():
+    problem = PUT.replace({"model.short_rate.rho_variance": -0.4, "option.strike": 1, "at.spot": 1})
+    rate, errors = problem.model.short_rate, []
+    for cells in (8, 16, 32):
+        z, x, y = (np.linspace(*ends, cells + 1) for ends in ((-0.2, 0.2), (-0.5, 0.5), (0.02, 0.3)))
+        terms = RateTerms(problem, MPI.COMM_SELF, Strip.whole(np.exp(x), y), z, np.ones(len(x) * len(y)))
+        terms.move_to(0.25)
+        z, x, y = np.meshgrid(z, x, y, indexing="ij")
+        u, drift = np.exp(3 * z + 2 * x - 4 * y), rate.variance(0.25) - 0.5 * z
+        true = u * (9 * 0.04**2 / 2 + 3 * drift + 3 * 0.04 * np.sqrt(y) * (2 * 0.3 + 4 * 0.4 * 0.39))
+        errors.append(np.abs(terms(u) / u - true / u)[1:-1, 1:-1, 1:-1].max())
+    assert np.log2(errors[1] / errors[2]) == pytest.approx(2, abs=0.15)
+    bond = np.exp(-(duration := rate.duration(0.75)) * z)
+    assert terms(bond) == pytest.approx(bond * ((0.04 * duration) ** 2 / 2 - drift * duration), abs=1e-12)
+
+
+def test_the_boundary_rises_with_the_rate_and_a_negative_one_ends_it(tmp_path):
+    problem = PUT.replace(
+        {"at.short_rate": [-0.02, 0.02, 0.06], "at.time": 0.5, "model.short_rate.sigma": 0.01}
+    )
+    found = vi_heston.boundary(problem)
+    low, high = found.intervals
+    assert (found.tolerance_met, low.short_rate, low.lower, low.upper + 1 < high.upper < 100) == (
+        True,
+        0.02,
+        0,
+        True,
+    )
+    assert np.isnan(found.at_rate(-0.02)(0.5, 0.0348))
+    inside, outside = (found.result.at(high.upper + gap, 0.0348, 0.5, 0.06) for gap in (-2, 2))
+    assert (inside.price + inside.spot, outside.price + outside.spot > 100.01) == (pytest.approx(100), True)
+    vi_heston.save(found, tmp_path)
+    run = vi_heston.load_run(tmp_path)
+    assert run.boundary.at_rate(0.06)(0.7, 0.05) == found.at_rate(0.06)(0.7, 0.05)
+    assert run.result.at(97, 0.04, 0.5, 0.03) == found.result.at(97, 0.04, 0.5, 0.03)
+    mesh = meshio.read(tmp_path / "paraview" / "time0_rank0.vtu")
+    assert (mesh.cells[0].type, len(mesh.points)) == ("hexahedron", found.result.stats["unknowns"])
+    assert "boundary over the short rate" in vi_heston.report(tmp_path).read_text()
+
+
+def test_between_two_planes_the_boundary_is_within_its_bar():
+    problem = PUT.replace(
+        {"at.short_rate": 0.05, "at.time": [0, 0.6], "model.rate": [[0.2, 0.03], [1, 0.04]]}
+    )
+    between, on_a_plane = (
+        vi_heston.boundary(problem.replace({"at.time": times})).intervals[-1] for times in ([0, 0.6], 0.6)
+    )
+    assert abs(between.upper - on_a_plane.upper) <= between.error + on_a_plane.error < 1.5
+
+
+def test_a_negative_rate_above_the_yield_gives_two_edges():
+    changes = {
+        "model.dividend": -0.06,
+        "at.short_rate": -0.02,
+        "at.time": 0.8,
+        "model.short_rate.sigma": 0.005,
+    }
+    (interval,) = vi_heston.boundary(PUT.replace(changes)).intervals
+    assert 100 / 3 < interval.lower < interval.upper < 100
+
+
+def test_ranks_agree():
+    settings = {
+        "model.short_rate": "{kappa=0.5, sigma=0.05, rho=0.3, rho_variance=-0.4}",
+        "engine.cells": [64, 24, 8],
+        "engine.steps": 16,
+    }
+    line = [
+        "price",
+        "feller-violated",
+        *(part for item in settings.items() for part in ("--set", "{}={}".format(*item))),
+    ]
+    one, *others = (
+        [point["price"] for point in command_json(*line, ranks=ranks)["points"]] for ranks in (1, 2, 3)
+    )
+    assert others == [pytest.approx(one, abs=1e-7 * 100)] * 2
+
+
+@pytest.mark.parametrize("barrier", [None, {"lower": 85, "knock": "in"}])
+def test_a_checkpoint_resumes(tmp_path, barrier):
+    problem, steps = PUT.replace(SMALL | {"option.barrier": barrier}), []
+
+    def stop(stage, done, total):
+        if stage.startswith("48 x") and done == 9:
+            raise KeyboardInterrupt
+
+    with pytest.raises(KeyboardInterrupt):
+        solve(problem, checkpoints=vi_heston.Checkpoints(tmp_path, seconds=0), progress=stop)
+    resumed = solve(
+        problem,
+        checkpoints=vi_heston.Checkpoints(tmp_path, resume=True),
+        progress=lambda *args: steps.append(args[1]),
+    )
+    assert (prices(resumed)[0], min(steps)) == (pytest.approx(prices(solve(problem))[0], abs=1e-5), 8)
+
+
+def test_petscs_solver_gives_the_same():
+    plain = solve(PUT.replace(SMALL | {"engine.method": "vi", "engine.estimate_error": False}))
+    assert prices(plain)[0].astype(float) == pytest.approx(prices(solve(PUT.replace(SMALL)))[0], abs=1e-5)
+
+
+def test_a_batch_keeps_its_rates_apart(tmp_path):
+    (file := tmp_path / "book.csv").write_text("strike,at.short_rate\n100,0\n100,0.08\n")
+    given = {
+        "model": PUT.to_dict()["model"],
+        "type": "put",
+        "maturity": 1,
+        "spot": 100,
+        "variance": 0.0348,
+        "tol": 1e-4,
+    }
+    together = solve(PUT.replace({"at.spot": 100, "at.short_rate": [0, 0.08]}))
+    assert [row["price"] for row in vi_heston.batch(file, changes=given).rows] == pytest.approx(
+        prices(together)[0], abs=0.01
+    )
+
+
+@pytest.mark.parametrize(
+    ("change", "cause"),
+    [
+        ({"model.short_rate.rho": 0.6, "model.short_rate.rho_variance": 0.6}, "positive semidefinite"),
+        ({"model.short_rate.rho_variance": 0.1, "engine.name": "tree"}, "correlated with the variance"),
+        ({"model.short_rate": None, "at.short_rate": 0.02}, "at.short_rate"),
+        ({"model.short_rate": None, "engine.cells": [32, 8, 8]}, "two numbers"),
+    ],
+)
+def test_refusals(change, cause):
+    with pytest.raises(InputError, match=cause):
+        solve(PUT.replace(change))

@@ -1,0 +1,70 @@
+"""The raw solution on one three-dimensional grid, and its cuts at a short rate."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from vi_heston.arrays import Array
+from vi_heston.results.field import Field
+from vi_heston.results.interpolation import differences, lagrange
+
+# Of a cell, within which a rate lies on a plane.
+_ON_A_PLANE = 1e-7
+
+
+@dataclass(frozen=True, eq=False)
+class RateField:
+    """As `Field`, but indexed [time, variance, rate, spot]. `offsets` are the rates less today's forward rate."""
+
+    spots: Array
+    variances: Array
+    times: Array
+    values: Array
+    theta: Array
+    contact: Array
+    offsets: Array
+
+    def plane(self, number: int) -> Field:
+        values, theta, contact = (series[:, :, number] for series in (self.values, self.theta, self.contact))
+        return Field(
+            self.spots,
+            self.variances,
+            self.times,
+            values,
+            theta,
+            contact,
+            rate_offsets=np.full(len(self.times), self.offsets[number]),
+        )
+
+    def neighbours(self, offset: float) -> list[tuple[int, float]]:
+        """The one or two nearest planes, each with its linear weight."""
+        place = float(np.interp(offset, self.offsets, np.arange(len(self.offsets))))
+        if abs(place - round(place)) < _ON_A_PLANE:
+            return [(round(place), 1.0)]
+        return [(int(place), 1 - place % 1), (int(place) + 1, place % 1)]
+
+    def _weights(self, offsets: Array) -> Array:
+        """[time, plane]."""
+        return (
+            lagrange(self.offsets, offsets, min(5, len(self.offsets)))
+            .along_spots(np.eye(len(self.offsets)))
+            .T
+        )
+
+    def at(self, offsets: Array) -> Field:
+        """With an offset for each time. Between two planes a node is in contact if it is on both."""
+        around = [[number for number, _ in self.neighbours(offset)] for offset in offsets]
+        if all(planes == around[0][:1] for planes in around):
+            return self.plane(around[0][0])
+        values, theta = (
+            np.einsum("tr,tyrx->tyx", self._weights(offsets), series) for series in (self.values, self.theta)
+        )
+        contact = np.array(
+            [frame[:, planes].all(axis=1) for frame, planes in zip(self.contact, around, strict=True)]
+        )
+        return Field(self.spots, self.variances, self.times, values, theta, contact, rate_offsets=offsets)
+
+    def slope(self, frame: int, offset: float) -> Array:
+        """The derivative in the rate, indexed [variance, spot]."""
+        matrix = differences(self.offsets, 3)[0].along_spots(np.eye(len(self.offsets)))
+        return np.einsum("r,yrx->yx", matrix @ self._weights(np.array([offset]))[0], self.values[frame])
