@@ -38,14 +38,14 @@ def quantlib_price(steps: int, in_spot: int, in_variance: int, in_rate: int) -> 
 
 
 def peers() -> None:
-    """QuantLib's grids keep the proportions that serve it best, and count once the next finer one passes too."""
+    """QuantLib's grids are (steps, spots, variances, rates), and grow in fixed proportions."""
     true = vi_heston.solve(PUT.with_engine("fem", tol=3e-6)).points[0]
     print(f"The price is {true.price:.5f} +- {true.error:.1e}.")
-    for engine in ("tree", "fem"):
-        problem = PUT.with_engine(engine, tol=1e-4)
-        results = [vi_heston.solve(problem) for _ in range(2)]
+    bare = {"cells": [32, 12, 4], "steps": 12, "extrapolate": True, "estimate_error": False}
+    for engine, settings in (("tree", {"tol": 1e-4}), ("fem", {"tol": 1e-4}), ("fem", bare)):
+        results = [vi_heston.solve(PUT.with_engine(engine, **settings)) for _ in range(2)]
         miss, seconds = abs(results[1].points[0].price - true.price) / 100, results[1].stats["seconds"]
-        print(f"{engine} at tol 1e-4: off by {miss:.1e} of the strike, in {seconds:.2f} s.")
+        print(f"{engine} with {settings}: off by {miss:.1e} of the strike, in {seconds:.3f} s.")
     for size in 2 ** (np.arange(16) / 3):
         grid = [round(count * size) for count in (30, 30, 10)] + [round(5 * size**0.5)]
         value, seconds = quantlib_price(*grid)
