@@ -21,4 +21,5 @@ dependencies:
   - scipy>=1.13
   - threadpoolctl>=3.5
   - typer>=0.16
+  - xarray>=2024.7
   - pip

@@ -55,7 +55,15 @@ def weighted_space(
 ) -> "WeightedSpace":
     """The thesis's H and V norms and bilinear form, for the model's beta and `engine.gamma` and `engine.mu`.
 
-    The mesh lines default to some that hold nearly all of the weight.
+    Args:
+        problem: What `load` or `Problem` made.
+        spots: The mesh lines. By default some that hold nearly all of the weight.
+        variances: The same in variance.
+
+    Example:
+        ```python
+        print(vi_heston.weighted_space(problem).h_norm(lambda x, y: y))
+        ```
     """
     with importing("fem"):
         from vi_heston.analysis.theorems.spaces import thesis_space
@@ -63,9 +71,17 @@ def weighted_space(
 
 
 def to_function(result: Result | Boundary, time: float | None = None, *, comm: Comm | None = None) -> Any:
-    """The finest grid's solution at a kept time, as a dolfinx.fem.Function of (spot, variance).
+    """The finest grid's solution as a `dolfinx.fem.Function` of (spot, variance), at the first short rate.
 
-    Every rank of `comm` must call this, and DOLFINx distributes the mesh over them.
+    Args:
+        result: What `solve` or `boundary` returned.
+        time: A kept time, by default the first.
+        comm: The ranks that the mesh is distributed over. Each must call this.
+
+    Example:
+        ```python
+        price = vi_heston.to_function(vi_heston.solve(problem))
+        ```
     """
     with importing("fem"):
         from vi_heston.engines.fem.function import solution_function

@@ -6,7 +6,6 @@ from pathlib import Path
 import numpy as np
 
 import vi_heston
-from vi_heston import plots
 
 DOCS = Path(__file__).parents[2] / "docs"
 # The case feller-violated, with sigma chosen to give each beta.
@@ -81,10 +80,6 @@ def main() -> None:
     )
     page = DOCS / "open-questions.md"
     page.write_text(re.sub(r"(?m)(^\|.*\n)+", lambda _: next(tables) + "\n", page.read_text()))
-    axes = plots.boundary_surface(vi_heston.boundary(vi_heston.load("ikonen-toivanen")))
-    axes.figure.savefig(
-        DOCS / "figures" / "exercise-surface.png", dpi=120, bbox_inches="tight", pad_inches=0.35
-    )
 
 
 if __name__ == "__main__":

@@ -54,7 +54,7 @@ bars are Monte Carlo's 95% intervals. The thesis gives these two figures without
 """
 PRICES = """## Prices
 
-The printed values are in brackets. "Refined" is the tree at `tol = 2e-5`, with its estimated error. The
+`python scripts/studies/thesis_tables.py` also prints every table, with the thesis's values in brackets. The
 thesis's American Monte Carlo benchmarks exercise on finitely many dates, so they lie below the true price.
 """
 
@@ -162,8 +162,8 @@ def main() -> None:
         SMILES,
         table(["largest gap from Fourier, in points of volatility", "tree", "Monte Carlo"], smiles),
         PRICES,
-        *tables,
     ]
+    print(*tables, sep="\n")
     (ROOT / "docs/thesis-tables.md").write_text("\n".join(sections), encoding="utf-8")
 
 

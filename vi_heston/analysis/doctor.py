@@ -85,7 +85,17 @@ def _engine(name: str, comm: Comm, **settings: str) -> tuple[bool, str]:
 
 
 def doctor(*, comm: Comm | None = None) -> tuple[Finding, ...]:
-    """Check the compiler, MPI, PETSc, memory and every engine. The first call also compiles what they need."""
+    """Check the compiler, MPI, PETSc and each engine. Each finding has a `name`, `ok` and `detail`.
+
+    Args:
+        comm: An mpi4py communicator, by default all ranks. Each of its ranks must call this, and gets the whole
+            answer.
+
+    Example:
+        ```python
+        print([finding for finding in vi_heston.doctor() if not finding.ok])
+        ```
+    """
     try:
         ranks = world() if comm is None else comm
     except InputError as error:

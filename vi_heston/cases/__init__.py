@@ -13,5 +13,11 @@ def case_text(name: str) -> str:
 
 
 def list_cases() -> dict[str, str]:
-    """The name and the description of each built-in problem. `load` takes the name."""
+    """The built-in problems: each name with its description.
+
+    Example:
+        ```python
+        print(vi_heston.list_cases())
+        ```
+    """
     return {name: case_text(name).partition("\n")[0].removeprefix("# ") for name in case_names()}

@@ -15,7 +15,6 @@ from vi_heston.cli.research import boundary, bracket, compare, converge, report,
 from vi_heston.cli.sweep import sweep
 
 app = typer.Typer(
-    add_completion=False,
     no_args_is_help=True,
     pretty_exceptions_enable=False,
     rich_markup_mode=None,

@@ -24,7 +24,12 @@ def exit_if_any(failures: Sequence[Any], total: int, things: str) -> None:
 
 
 def batch(
-    file: Annotated[Path, typer.Argument(metavar="FILE.csv", help="One contract a row.", readable=False)],
+    file: Annotated[
+        Path,
+        typer.Argument(
+            metavar="FILE", help="CSV, .xlsx or - for standard input: one contract a row.", readable=False
+        ),
+    ],
     engine: common.EngineOption = None,
     settings: common.SetOption = None,
     keep: Annotated[
@@ -35,7 +40,7 @@ def batch(
     out: common.OutOption = None,
     overwrite: common.OverwriteOption = False,
 ) -> None:
-    """Price a CSV file of contracts.
+    """Price a table of contracts.
 
     The columns are the keys of a problem file: rate, kappa, theta, sigma, rho, type, strike, maturity, spot
     and variance, and any others such as dividend, exercise or barrier.upper. --set gives a key for all rows.

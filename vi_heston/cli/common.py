@@ -1,6 +1,8 @@
 """The flags that commands share, and how they read a problem and report."""
 
+import glob
 import json
+import os
 import sys
 import time
 from collections.abc import Iterable, Iterator, Mapping, Sequence
@@ -16,15 +18,45 @@ if TYPE_CHECKING:
     from vi_heston.engines.run import Progress
     from vi_heston.problem import Problem
 
+
+def problem_names(incomplete: str) -> list[str]:
+    from vi_heston.cases import case_names
+
+    paths = (path + "/" * os.path.isdir(path) for path in sorted(glob.glob(glob.escape(incomplete) + "*")))
+    return [*case_names(), *(path for path in paths if path.endswith(("/", ".toml")))]
+
+
+def _keys() -> list[str]:
+    from vi_heston.io.input.aliases import KEYS, TABLES
+
+    return [f"{key}=" for key in KEYS if key not in TABLES]
+
+
 ProblemArgument = Annotated[
-    str, typer.Argument(metavar="PROBLEM", help="A TOML file, or the name of a built-in case.")
+    str,
+    typer.Argument(
+        metavar="PROBLEM",
+        help="A TOML file, the name of a built-in case, or - for standard input.",
+        autocompletion=problem_names,
+    ),
 ]
 EngineOption = Annotated[
-    str | None, typer.Option("--engine", metavar="NAME", help="fem, tree, mc or fourier.")
+    str | None,
+    typer.Option(
+        "--engine",
+        metavar="NAME",
+        help="fem, tree, mc or fourier.",
+        autocompletion=lambda: ["fem", "tree", "mc", "fourier"],
+    ),
 ]
 SetOption = Annotated[
     list[str] | None,
-    typer.Option("--set", metavar="KEY=VALUE", help="Change a key, as in model.rho=-0.5. May repeat."),
+    typer.Option(
+        "--set",
+        metavar="KEY=VALUE",
+        help="Change a key, as in model.rho=-0.5. May repeat.",
+        autocompletion=_keys,
+    ),
 ]
 JsonOption = Annotated[bool, typer.Option("--json", help="Print one JSON object.")]
 OutOption = Annotated[

@@ -13,7 +13,10 @@ from vi_heston.parallel import on_first_rank, world
 _WORST_SHOWN = 5
 
 FileArgument = Annotated[
-    Path, typer.Argument(metavar="FILE", help="An option chain: CSV, JSON or .xlsx.", readable=False)
+    Path,
+    typer.Argument(
+        metavar="FILE", help="An option chain: CSV, JSON, .xlsx or - for standard input.", readable=False
+    ),
 ]
 SpotOption = Annotated[
     str | None, typer.Option("--spot", metavar="S", help="The underlying's price, if the file lacks it.")

@@ -35,9 +35,7 @@ def boundary(
             print(formats.title(loaded))
             if found.intervals:
                 common.print_table(*formats.boundary_table(found))
-                print(
-                    "Exercise when lower <= spot <= upper. Smooth fit makes the gaps 0 and the gamma jump 1."
-                )
+                print(formats.boundary_notes(found))
             else:
                 print(formats.NO_EXERCISE)
             print(formats.footer(found.result))
@@ -160,12 +158,20 @@ def converge(
 
 def report(
     directory: Annotated[Path, typer.Argument(metavar="DIR", help="A directory that --out wrote.")],
+    formats: Annotated[
+        list[str] | None,
+        typer.Option(
+            "--format", metavar="KIND", help="Of the figures: pdf, the default, png or svg. May repeat."
+        ),
+    ] = None,
     as_json: common.JsonOption = False,
 ) -> None:
-    """One self-contained HTML page from a saved run, and its figures as PDF."""
+    """One self-contained HTML page from a saved run, sweep, batch or fit, and its figures as files."""
     from vi_heston.results.result import FORMAT
 
-    page = on_first_rank(world(), lambda: vi_heston.report(directory))
+    page = on_first_rank(
+        world(), lambda: vi_heston.report(directory, formats=",".join(formats or ["pdf"]).split(","))
+    )
     if as_json:
         common.print_json({"format": FORMAT, "report": str(page)})
     else:

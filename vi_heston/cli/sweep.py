@@ -17,7 +17,7 @@ VaryOption = Annotated[
     typer.Option(
         "--vary",
         metavar="KEY=A,B,C",
-        help="Values for a key, as in model.rho=-0.9,-0.5,0. Repeat it for every combination of several.",
+        help="Values for a key, as in model.rho=-0.9,-0.5,0 or FROM:TO:STEP. Repeat it for every combination.",
     ),
 ]
 
@@ -30,24 +30,36 @@ def _typed(value: Any) -> str:
 
 def _print_table(result: "Sweep") -> None:
     """Each case is rounded by its own errors. A column that only some cases have shows "-" for the rest."""
-    from vi_heston.analysis.studies.sweep import POINT_COLUMNS, case_problem
-    from vi_heston.io.output.formats import price_table
+    from vi_heston.analysis.studies.sweep import BOUNDARY_COLUMNS, POINT_COLUMNS, case_problem
+    from vi_heston.io.output.formats import interval_table, price_table
     from vi_heston.results import Point
+    from vi_heston.results.boundary import ExerciseInterval
 
     lines = []
     for _, group in groupby(result.rows, key=lambda row: row["case"]):
         rows = list(group)
         changes = {key: rows[0][key] for key in result.vary}
         label = {key: _typed(value) for key, value in changes.items()} | {"status": rows[0]["status"]}
-        if rows[0]["price"] is None:
-            lines.append(label)
+        if rows[0]["time"] is None:
+            lines.append(
+                label | ({"lower": "never"} if rows[0]["status"] not in ("failed", "invalid") else {})
+            )
             continue
-        points = [Point(**{name: row[name] for name in POINT_COLUMNS}) for row in rows]
-        header, cells = price_table(case_problem(result.problem, changes), points)
+        problem = case_problem(result.problem, changes)
+        if result.is_of_boundaries:
+            header, cells = interval_table(
+                problem, [ExerciseInterval(**{name: row[name] for name in BOUNDARY_COLUMNS}) for row in rows]
+            )
+        else:
+            header, cells = price_table(
+                problem, [Point(**{name: row[name] for name in POINT_COLUMNS}) for row in rows]
+            )
         lines += [label | dict(zip(header, line, strict=True)) for line in cells]
     present = dict.fromkeys(name for line in lines for name in line if name != "status")
     first = [
-        name for name in (*result.vary, "spot", "variance", "time", "price", "lower bound") if name in present
+        name
+        for name in (*result.vary, "spot", "variance", "time", "short_rate", "price", "lower bound")
+        if name in present
     ]
     columns = list(dict.fromkeys([*first, *present]))
     if any(line["status"] != "ok" for line in lines):
@@ -64,6 +76,9 @@ def _print_table(result: "Sweep") -> None:
 def sweep(
     problem: common.ProblemArgument,
     vary: VaryOption,
+    boundary: Annotated[
+        bool, typer.Option("--boundary", help="Find exercise boundaries, and not prices.")
+    ] = False,
     engine: common.EngineOption = None,
     settings: common.SetOption = None,
     as_json: common.JsonOption = False,
@@ -80,7 +95,9 @@ def sweep(
     variations = parse_variations(vary)
     loaded = common.read_problem(problem, engine, settings)
     with common.progress_bar() as progress:
-        result = studies.sweep(loaded, variations, out=out, overwrite=overwrite, progress=progress)
+        result = studies.sweep(
+            loaded, variations, boundary=boundary, out=out, overwrite=overwrite, progress=progress
+        )
     if as_json:
         common.print_json(result.to_dict())
     else:

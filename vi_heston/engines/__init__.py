@@ -7,6 +7,7 @@ from dataclasses import replace
 from functools import partial
 
 from vi_heston.engines.fem import start_petsc
+from vi_heston.engines.notebook import default_progress
 from vi_heston.engines.run import Goal, Progress, Run, Store, silent
 from vi_heston.engines.seen_from import needs_other_curves, solve_each, with_volatilities
 from vi_heston.engines.support import require_support
@@ -52,7 +53,12 @@ def _solver(engine: str, goal: Goal) -> Callable[[Problem, Run], Result]:
 
 
 def make_run(comm: Comm | None, progress: Progress | None, checkpoints: Store | None = None) -> Run:
-    return Run(world() if comm is None else comm, progress or silent, checkpoints)
+    """A call with a communicator may be one of many, and gets no bar of its own in a notebook."""
+    return Run(
+        world() if comm is None else comm,
+        progress or (default_progress() if comm is None else silent),
+        checkpoints,
+    )
 
 
 def run_engine(problem: Problem, run: Run, goal: Goal | None = None) -> Result:
@@ -87,12 +93,22 @@ def solve(
     checkpoints: Store | None = None,
     sensitivities: bool = False,
 ) -> Result:
-    """Price the problem with its engine.
+    """Prices, Greeks and their error bars at the problem's points, by its engine.
 
-    Every rank of `comm` (by default all ranks) must call this, and each gets the whole result.
-    `progress` is called with a stage's name, the steps done and the steps in all.
-    With `checkpoints`, a finite-element solve stores its state as it goes.
-    With `sensitivities`, each point also has the price's derivatives in the model's numbers.
+    Args:
+        problem: What `load` or `Problem` made.
+        comm: An mpi4py communicator, by default all ranks. Each of its ranks must call this, and gets the whole
+            answer.
+        progress: Called with a stage's name, the steps done and the steps in all. A notebook shows a bar by
+            default.
+        checkpoints: Where a finite-element solve stores its state as it goes.
+        sensitivities: Also give each price's derivatives in the model's numbers.
+
+    Example:
+        ```python
+        result = vi_heston.solve(problem)
+        print(result.points[0].price, result.at(97, 0.04).delta)
+        ```
     """
     if sensitivities and problem.engine.name not in _DIFFERENTIATED:
         raise invalid("engine.name", problem.engine.name, '"fem" or "fourier" for sensitivities')

@@ -198,10 +198,12 @@ def calibrate(
     comm: Comm | None = None,
     progress: Progress | None = None,
 ) -> Calibration:
-    """Fit a model to an option chain. Every rank of `comm` must call this, and each gets the whole fit.
+    """Fit a model to an option chain.
 
     Args:
-        source: What `quotes` reads, which also explains `spot` and `date`.
+        source: What `quotes` reads.
+        spot: The underlying's price, if the source lacks it.
+        date: The day of the quotes, if the source lacks it.
         changes: Dotted keys to hold fixed. `model.rate` is needed, here or in `start`.
         start: A problem, file or case that gives the model's form and first guess. Heston's by default.
         fit_also: Keys to fit that are otherwise fixed, such as `model.dividend`.
@@ -209,6 +211,8 @@ def calibrate(
         weights: "spread" or "vega". The first by default, where the quotes have a bid and an ask.
         out: A directory for the fitted problem file and the residuals.
         overwrite: Replace an earlier fit in `out`.
+        comm: The ranks that share the solves. Each must call this, and gets the whole fit.
+        progress: As for `solve`.
 
     Raises:
         SolveError: If the search does not settle.

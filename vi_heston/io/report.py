@@ -1,13 +1,17 @@
 """One HTML page from what a command saved."""
 
 import os
-from collections.abc import Iterator
+from collections import Counter
+from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
 from html import escape
 from pathlib import Path
+from typing import Any
 
+from vi_heston.errors import InputError, invalid
 from vi_heston.io.atomic import write_text
 from vi_heston.io.output import chain_tables, formats
 from vi_heston.io.output.page import (
+    Figures,
     html_figure,
     html_note,
     html_page,
@@ -15,12 +19,15 @@ from vi_heston.io.output.page import (
     html_table,
     html_warnings,
 )
+from vi_heston.io.storage import batch_folder, sweep_folder
 from vi_heston.io.storage.fit_folder import FitFolder
 from vi_heston.io.storage.lock import Lock
+from vi_heston.io.storage.output_folder import Manifest, OutputFolder
 from vi_heston.io.storage.run_directory import REPORT, RunDirectory
 from vi_heston.io.storage.saved_run import SavedRun, load_run
 from vi_heston.market.calibration import Calibration
 from vi_heston.parallel import alone
+from vi_heston.results.tables import toml_text
 
 
 def _sections(run: SavedRun, figures: dict[str, str]) -> Iterator[str]:
@@ -41,7 +48,7 @@ def _sections(run: SavedRun, figures: dict[str, str]) -> Iterator[str]:
             for name in ("boundary-surface", "boundary-curves", "boundary-rates", "smooth-fit")
         )
         yield (
-            html_table(formats.boundary_table(run.boundary))
+            html_table(formats.boundary_table(run.boundary)) + html_note(formats.boundary_notes(run.boundary))
             if run.boundary.intervals
             else f"<p>{formats.NO_EXERCISE}</p>"
         )
@@ -68,44 +75,122 @@ def _sections(run: SavedRun, figures: dict[str, str]) -> Iterator[str]:
     yield html_note(", ".join(f"{name} {version}" for name, version in run.versions.items()))
 
 
-def _run_page(run: SavedRun, directory: Path) -> str:
+def _run_page(run: SavedRun, files: Figures) -> str:
     from vi_heston.plots.gallery import gallery
 
     drawn = gallery(run.result, run.boundary, run.convergence)
-    figures = {name: html_figure(name, caption, figure, directory) for name, caption, figure in drawn}
+    figures = {name: html_figure(name, caption, figure, files) for name, caption, figure in drawn}
     return html_page(formats.title(run.problem), _sections(run, figures))
 
 
-def _fit_page(fit: Calibration, directory: Path) -> str:
+def _fit_page(fit: Calibration, files: Figures) -> str:
     from vi_heston.plots import smiles
 
     sections = (
         html_warnings(fit.warnings),
         "<h2>Parameters</h2>" + html_table(chain_tables.parameter_table(fit), (0,)),
         html_note(chain_tables.fit_footer(fit)),
-        html_figure(
-            "smiles", "Implied volatilities: quoted and fitted.", smiles(fit).flat[0].figure, directory
-        ),
+        html_figure("smiles", "Implied volatilities: quoted and fitted.", smiles(fit).flat[0].figure, files),
         "<h2>Residuals</h2>" + html_table(chain_tables.residual_table(fit)),
         html_problem(fit.problem),
     )
     return html_page(f"A fit to {len(fit.quotes):,} quotes", sections)
 
 
-def report(directory: str | os.PathLike[str]) -> Path:
-    """Write `report.html`, and its figures as PDF, into a saved run's directory. Returns the page's path."""
-    comm, path = alone(), Path(directory)
-    folder = FitFolder(path) if FitFolder(path).manifest() else RunDirectory(path)
+def _cell(value: Any) -> str:
+    return (
+        ""
+        if value is None or value != value
+        else formats.general(value, 8)
+        if isinstance(value, float)
+        else str(value)
+    )
+
+
+def _rows_table(rows: Sequence[Mapping[str, Any]], columns: Iterable[str]) -> str:
+    filled = [name for name in columns if any(_cell(row.get(name)) for row in rows)]
+    texts = tuple(place for place, name in enumerate(filled) if name in ("status", "message"))
+    return html_table((filled, [[_cell(row.get(name)) for name in filled] for row in rows]), texts)
+
+
+def _statuses(rows: Sequence[Mapping[str, Any]]) -> str:
+    return html_note(
+        ", ".join(f"{count:,} {status}" for status, count in Counter(row["status"] for row in rows).items())
+    )
+
+
+def _sweep_page(directory: Path, stored: Manifest, files: Figures) -> str:
+    import pandas
+
+    from vi_heston.plots import sweep_curves
+
+    if not (directory / "sweep.csv").exists():
+        raise InputError(
+            f"the sweep in {directory} is not finished. Run the same command again to finish it."
+        )
+    frame, what = (
+        pandas.read_csv(directory / "sweep.csv"),
+        "Exercise boundaries" if stored.get("boundary") else "Prices",
+    )
+    rows, problem = frame.to_dict("records"), stored["problem"]
+    sections = (
+        html_figure(
+            "sweep",
+            f"{what}, with their error bars.",
+            sweep_curves(frame, list(stored["vary"])).figure,
+            files,
+        ),
+        _statuses(rows) + _rows_table(rows, frame.columns),
+        f"<h2>Problem</h2><pre>{escape(toml_text(problem))}</pre>",
+    )
+    return html_page(f"{what} over {', '.join(stored['vary'])}", sections)
+
+
+def _batch_page(stored: Manifest) -> str:
+    rows = stored["rows"]
+    faults = [row for row in rows if row["status"] != "ok"]
+    sections = (
+        html_warnings(stored.get("warnings", ())) + _statuses(rows),
+        "<h2>Rows to look at</h2>" + _rows_table(faults, stored["columns"]) if faults else "",
+        "<h2>All rows</h2>" + _rows_table(rows, stored["columns"]),
+    )
+    return html_page(f"A batch of {len(rows):,} contracts", sections)
+
+
+def _page(folder: OutputFolder, stored: Manifest, files: Figures) -> str:
     if isinstance(folder, RunDirectory):
-        folder.stored_run()
+        return _run_page(load_run(folder.directory), files)
+    try:
+        if isinstance(folder, FitFolder):
+            return _fit_page(folder.read(stored), files)
+        return _batch_page(stored) if "rows" in stored else _sweep_page(folder.directory, stored, files)
+    except (KeyError, TypeError) as error:
+        raise InputError(f"the {folder.layout.noun} in {folder.directory} is damaged: {error!r}.") from None
+
+
+def report(directory: str | os.PathLike[str], *, formats: Collection[str] = ("pdf",)) -> Path:
+    """Write `report.html`, and its figures as files, beside what a command saved. Returns the page's path.
+
+    Args:
+        directory: That of a run, a sweep, a batch or a fit.
+        formats: Of the figures: `pdf`, `png` or `svg`.
+
+    Example:
+        ```python
+        vi_heston.report("run", formats=["pdf", "svg"])
+        ```
+    """
+    comm, path = alone(), Path(directory)
+    kinds = [formats] if isinstance(formats, str) else formats
+    if unknown := set(kinds) - {"pdf", "png", "svg"}:
+        raise invalid("the figures' format", min(unknown), "pdf, png or svg")
+    studies = (OutputFolder(path, module.LAYOUT) for module in (sweep_folder, batch_folder))
+    found = (folder for folder in (RunDirectory(path), FitFolder(path), *studies) if folder.manifest())
+    if not (folder := next(found, None)):
+        raise InputError(f"{path} holds no saved run, sweep, batch or fit. `--out DIR` saves one.")
     # Reports take turns, since every rank of a script may ask for one.
     with Lock(path, "report", wait=True), folder.held(comm), folder.staging(comm) as staging:
         stored = folder.manifest() or {}
-        page = (
-            _fit_page(folder.read(stored), staging)
-            if isinstance(folder, FitFolder)
-            else _run_page(load_run(path), staging)
-        )
-        write_text(staging / REPORT, page)
+        write_text(staging / REPORT, _page(folder, stored, Figures(staging, kinds)))
         folder.commit(staging, stored, overwrite=True, extend=True)
     return path / REPORT

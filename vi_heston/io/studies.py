@@ -8,7 +8,8 @@ from typing import Any
 
 from vi_heston.analysis.studies.batch import Batch, run_batch
 from vi_heston.analysis.studies.sweep import Sweep, plan, run_sweep
-from vi_heston.engines.run import Progress, silent
+from vi_heston.engines import make_run
+from vi_heston.engines.run import Progress
 from vi_heston.errors import InputError
 from vi_heston.io.input.aliases import require_known
 from vi_heston.io.input.batch_file import read_batch
@@ -16,12 +17,12 @@ from vi_heston.io.input.text_values import clean_changes
 from vi_heston.io.input.variations import clean_vary
 from vi_heston.io.storage.batch_folder import BatchFolder
 from vi_heston.io.storage.sweep_folder import SweepFolder
-from vi_heston.parallel import Comm, on_first_rank, world
+from vi_heston.parallel import Comm, on_first_rank
 from vi_heston.problem import Problem
 
 
 def batch(
-    path: str | os.PathLike[str],
+    path: Any,
     *,
     changes: Mapping[str, Any] | None = None,
     keep: Collection[str] = (),
@@ -30,24 +31,38 @@ def batch(
     comm: Comm | None = None,
     progress: Progress | None = None,
 ) -> Batch:
-    """Price each row of a CSV file. A row that cannot be priced is listed in `failures`, and raises nothing.
+    """Price each row of a table. A row that cannot be priced is listed in `failures`, and raises nothing.
 
-    `changes` sets dotted keys for all rows. `keep` names columns to copy unread, whatever they seem to hold.
-    With `out`, each solve is stored as it finishes, and a rerun after an interruption skips those.
-    Every rank of `comm` must call this, and each gets all rows.
+    Args:
+        path: A CSV or .xlsx file, or a pandas data frame.
+        changes: Dotted keys to set for all rows.
+        keep: Columns to copy unread, whatever they seem to hold.
+        out: A directory. Each solve is stored as it finishes, and a rerun after an interruption skips those.
+        overwrite: Replace what an earlier call stored there.
+        comm: An mpi4py communicator, by default all ranks. Each of its ranks must call this, and gets the whole
+            answer.
+        progress: Called with a stage's name, the steps done and the steps in all. A notebook shows a bar by
+            default.
+
+    Example:
+        ```python
+        print(vi_heston.batch("book.csv", changes={"engine.tol": 1e-4}).to_frame())
+        ```
     """
-    comm = world() if comm is None else comm
+    run = make_run(comm, progress)
+    comm, progress = run.comm, run.progress
     cleaned = clean_changes(changes)
     require_known(cleaned)
-    read = partial(
-        read_batch, Path(path), cleaned, [keep] if isinstance(keep, str) else keep, progress or silent
-    )
+    read = partial(read_batch, path, cleaned, [keep] if isinstance(keep, str) else keep, progress)
     if out is None:
-        return run_batch(read, cleaned, None, comm, progress or silent)
+        return run_batch(read, cleaned, None, comm, progress)
     folder = BatchFolder(Path(out))
     with folder.held(comm):
-        on_first_rank(comm, lambda: folder.require_room_for(Path(path), overwrite))
-        result = run_batch(read, cleaned, folder, comm, progress or silent)
+        on_first_rank(
+            comm,
+            lambda: folder.require_room_for(path if isinstance(path, str | os.PathLike) else "", overwrite),
+        )
+        result = run_batch(read, cleaned, folder, comm, progress)
         on_first_rank(comm, lambda: folder.write(result, overwrite))
     return result
 
@@ -56,30 +71,44 @@ def sweep(
     problem: Problem,
     vary: Mapping[str, Iterable[Any]],
     *,
+    boundary: bool = False,
     out: str | os.PathLike[str] | None = None,
     overwrite: bool = False,
     comm: Comm | None = None,
     progress: Progress | None = None,
 ) -> Sweep:
-    """Solve the problem for every combination of the values in `vary`, as in {"model.rho": [-0.5, 0]}.
+    """Solve for every combination of some values. A case that fails is listed in `failures`, and raises nothing.
 
-    A case that cannot be solved is listed in `failures`, and raises nothing. With `out`, each case is
-    stored as it finishes, and a rerun skips those unless `overwrite` starts it afresh.
-    Every rank of `comm` must call this; each gets all rows.
+    Args:
+        problem: What `load` or `Problem` made.
+        vary: The values for each dotted key. The last key varies fastest.
+        boundary: Find exercise boundaries, and not prices.
+        out: A directory. Each case is stored as it finishes, and a rerun skips those.
+        overwrite: Start afresh.
+        comm: An mpi4py communicator, by default all ranks. Each of its ranks must call this, and gets the whole
+            answer.
+        progress: Called with a stage's name, the steps done and the steps in all. A notebook shows a bar by
+            default.
+
+    Example:
+        ```python
+        print(vi_heston.sweep(problem, {"model.rho": [-0.5, 0]}).to_xarray().price)
+        ```
     """
-    comm = world() if comm is None else comm
+    run = make_run(comm, progress)
+    comm, progress = run.comm, run.progress
     cleaned = clean_vary(vary, problem)
     cases = plan(problem, cleaned)
     if out is None:
-        return run_sweep(problem, cleaned, cases, None, comm, progress or silent)
+        return run_sweep(problem, cleaned, cases, boundary, None, comm, progress)
     if problem.option.has_code or problem.model.is_code:
         raise InputError(
             "a sweep with a Python function as option.payoff, or with a class as the model, cannot be stored, since "
             "a rerun could not tell whether the code is the same. Leave `out` out, and `save` the result."
         )
-    folder = SweepFolder(Path(out), problem, cleaned)
+    folder = SweepFolder(Path(out), problem, cleaned, boundary)
     with folder.held(comm):
         on_first_rank(comm, lambda: folder.begin(overwrite))
-        result = run_sweep(problem, cleaned, cases, folder, comm, progress or silent)
+        result = run_sweep(problem, cleaned, cases, boundary, folder, comm, progress)
         on_first_rank(comm, lambda: folder.finish(result))
     return result

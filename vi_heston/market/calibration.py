@@ -14,6 +14,7 @@ from vi_heston.market.quotes import Quote, Quotes, with_volatilities
 from vi_heston.market.unknowns import Uncertainty, Unknowns
 from vi_heston.problem import Problem
 from vi_heston.problem.soundness import check_model
+from vi_heston.results.display import Tabular, counted
 from vi_heston.results.result import document
 
 if TYPE_CHECKING:
@@ -25,8 +26,8 @@ _POOR_FIT = 3.0
 _BAR_OVER_ERROR = 5
 
 
-@dataclass(frozen=True, eq=False)
-class Calibration:
+@dataclass(frozen=True, eq=False, repr=False)
+class Calibration(Tabular):
     """`problem` has the fitted model and variance, and an option at the money.
 
     Each of `quotes` is a fitted quote, with the model's `price`; `dropped` are the others.
@@ -49,6 +50,28 @@ class Calibration:
         entries = {name: value for name, value in vars(self).items() if name != "problem"}
         model = self.problem.to_dict()["model"]
         return document(self.problem, model=model, variance=self.problem.at.variance[0], **entries)
+
+    def _summary(self) -> str:
+        return f"{counted(len(self.quotes), 'quote')}; " + ", ".join(
+            f"{name} {value:.4g}" for name, value in list(self.parameters.items())[:10]
+        )
+
+    def table(self) -> list[dict[str, Any]]:
+        return list(self.quotes)
+
+    def parameter_frame(self) -> Any:
+        """The fitted numbers, with their standard errors and the short cut's, as a pandas data frame."""
+        import pandas
+
+        columns = {
+            "value": self.parameters,
+            "standard_error": self.standard_errors,
+            "short_cut": self.short_cut,
+        }
+        return pandas.DataFrame({name: column for name, column in columns.items() if column}, dtype=float)
+
+    def _shown(self) -> Any:
+        return self.parameter_frame().reset_index(names="parameter")
 
 
 def _rows(quotes: Sequence[Quote], found: "Found", fitted: Problem) -> list[dict[str, Any]]:

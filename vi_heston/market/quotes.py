@@ -12,6 +12,7 @@ from vi_heston.arrays import Array
 from vi_heston.engines.implied import black_prices, implied
 from vi_heston.problem import At, Model, Option, Problem
 from vi_heston.problem.bounds import price_bounds
+from vi_heston.results.display import Tabular
 from vi_heston.results.result import FORMAT
 
 
@@ -45,8 +46,8 @@ class Chain(NamedTuple):
     warnings: tuple[str, ...]
 
 
-@dataclass(frozen=True, eq=False)
-class Quotes:
+@dataclass(frozen=True, eq=False, repr=False)
+class Quotes(Tabular):
     """Every quote that was read, in the file's order."""
 
     quotes: tuple[Quote, ...] = field(repr=False)
@@ -68,6 +69,14 @@ class Quotes:
             "counts": self.counts,
             "warnings": list(self.warnings),
         }
+
+    def _summary(self) -> str:
+        return f"spot {self.spot:g}{f' on {self.date}' * bool(self.date)}; " + ", ".join(
+            f"{n:,} {status}" for status, n in self.counts.items()
+        )
+
+    def table(self) -> list[dict[str, Any]]:
+        return [vars(quote) for quote in self.quotes]
 
 
 def column(quotes: Sequence[Quote], name: str) -> Array:

@@ -3,6 +3,7 @@
 from vi_heston.plots.exercise import boundary_curves, boundary_over_rate, boundary_surface, smooth_fit
 from vi_heston.plots.market import smiles
 from vi_heston.plots.solution import convergence, greeks, mesh
+from vi_heston.plots.studies import sweep_curves
 
 __all__ = [
     "boundary_curves",
@@ -13,4 +14,5 @@ __all__ = [
     "mesh",
     "smiles",
     "smooth_fit",
+    "sweep_curves",
 ]

@@ -1,5 +1,6 @@
 """New axes, and the ranges and colours that the figures share."""
 
+import io
 from typing import Any
 
 import matplotlib as mpl
@@ -13,9 +14,23 @@ from vi_heston.results import Result, Surface
 type Axes = Any
 
 
+class PaperFigure(Figure):
+    """It embeds TrueType fonts, since journals refuse matplotlib's Type 3, and shows itself in a notebook."""
+
+    def savefig(self, *args: Any, **kwargs: Any) -> None:
+        with mpl.rc_context({"pdf.fonttype": 42, "ps.fonttype": 42}):
+            super().savefig(*args, **kwargs)
+
+    def _repr_png_(self) -> bytes:
+        self.savefig(image := io.BytesIO(), format="png", dpi=110)
+        return image.getvalue()
+
+
 def new_axes(rows: int = 1, columns: int = 1, size: tuple[float, float] = (6.4, 4.0), **subplot: Any) -> Axes:
     """On a figure of its own, which pyplot neither shows nor keeps."""
-    return Figure(figsize=size, layout="constrained").subplots(rows, columns, subplot_kw=subplot)
+    return PaperFigure(figsize=size, layout="constrained", dpi=130).subplots(
+        rows, columns, subplot_kw=subplot
+    )
 
 
 def label(axes: Axes, x: str, y: str) -> None:

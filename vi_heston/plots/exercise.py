@@ -55,7 +55,7 @@ def _curves(
                 spots[:, 0] - errors,
                 spots[:, 0] + errors,
                 color=colour,
-                alpha=0.3,
+                alpha=0.15 * width,
                 linewidth=0,
             )
         else:
@@ -93,6 +93,10 @@ def _name_the_sides(axes: Axes, boundary: Boundary) -> None:
 
 def _finish(axes: Axes, boundary: Boundary, legend: str) -> None:
     label(axes, "time $t$ (years)", "exercise boundary $b$")
+    drawn = np.concatenate([line.get_ydata() for line in axes.lines])
+    if np.isfinite(drawn).any() and (span := np.nanmax(drawn) - np.nanmin(drawn)):
+        # A wide band is cut off.
+        axes.set_ylim(np.clip(axes.get_ylim(), np.nanmin(drawn) - span / 6, np.nanmax(drawn) + span / 6))
     axes.legend(title=legend, frameon=False, loc="center left", bbox_to_anchor=(1, 0.5))
     _name_the_sides(axes, max(boundary.by_rate or [boundary], key=lambda cut: np.isfinite(cut.spots).sum()))
 
@@ -126,8 +130,13 @@ def boundary_over_rate(boundary: Boundary, axes: Axes = None) -> Axes:
     """The boundary against time at the first requested variance, for each of `at.short_rate`.
 
     Args:
-        boundary: What `boundary` returned, for a model with a short rate.
-        axes: The axes to draw on.
+        boundary: What `boundary` returned.
+        axes: The matplotlib axes to draw on, by default new ones.
+
+    Example:
+        ```python
+        plots.boundary_over_rate(vi_heston.boundary(problem))
+        ```
     """
     if not boundary.by_rate:
         raise InputError("there are no short rates to draw. List some in at.short_rate.")
@@ -141,7 +150,17 @@ def boundary_over_rate(boundary: Boundary, axes: Axes = None) -> Axes:
 
 
 def boundary_surface(boundary: Boundary, axes: Axes = None) -> Axes:
-    """The boundary over time and variance. Given axes must have projection="3d"."""
+    """The boundary over time and variance. Given axes must have projection="3d".
+
+    Args:
+        boundary: What `boundary` returned.
+        axes: The matplotlib axes to draw on, by default new ones.
+
+    Example:
+        ```python
+        plots.boundary_surface(vi_heston.boundary(problem))
+        ```
+    """
     axes = new_axes(size=(6.4, 4.6), projection="3d") if axes is None else axes
     times, variances = _times(boundary, 49), top_variance(boundary.result) * np.linspace(0.1, 1, 41) ** 2
     grid = np.meshgrid(times, variances, indexing="ij")
@@ -161,7 +180,17 @@ def boundary_surface(boundary: Boundary, axes: Axes = None) -> Axes:
 
 
 def smooth_fit(boundary: Boundary, axes: Axes = None) -> Axes:
-    """The raw nodal values around the first boundary point, and their slopes, on two axes."""
+    """The raw nodal values around the first boundary point, and their slopes, on two axes.
+
+    Args:
+        boundary: What `boundary` returned.
+        axes: The matplotlib axes to draw on, by default new ones.
+
+    Example:
+        ```python
+        plots.smooth_fit(vi_heston.boundary(problem))
+        ```
+    """
     if not boundary.smooth_fit:
         raise InputError("there is no free boundary at the requested points, and so no smooth fit to draw.")
     axes = new_axes(1, 2, (7.2, 3.1)) if axes is None else axes

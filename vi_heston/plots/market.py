@@ -17,6 +17,11 @@ def smiles(fit: Calibration, axes: Axes = None) -> Axes:
     Args:
         fit: What `calibrate` returned.
         axes: An array of axes, which also sets the number of panels.
+
+    Example:
+        ```python
+        plots.smiles(fit)
+        ```
     """
     rows = sorted(fit.quotes, key=lambda row: (row["maturity"], row["strike"]))
     expiries = [list(group) for _, group in groupby(rows, lambda row: row["maturity"])]

@@ -11,7 +11,17 @@ _MOST_LINES = 260
 
 
 def greeks(result: Result, axes: Axes = None) -> Axes:
-    """Price, delta, gamma, theta, vega and the error bar against the spot, on six axes."""
+    """Price, delta, gamma, theta, vega and the error bar against the spot, on six axes.
+
+    Args:
+        result: What `solve` returned, with engine `fem`.
+        axes: The matplotlib axes to draw on, by default new ones.
+
+    Example:
+        ```python
+        plots.greeks(vi_heston.solve(problem))
+        ```
+    """
     axes = new_axes(2, 3, (8.4, 5.0)) if axes is None else axes
     problem, spots, panels = result.problem, np.linspace(*spot_window(result, 2.2), 402)[1:-1], np.ravel(axes)
     variances, names = np.unique(problem.at.variance), ("price", "delta", "gamma", "theta", "vega", "error")
@@ -23,14 +33,25 @@ def greeks(result: Result, axes: Axes = None) -> Axes:
         for panel, name in zip(panels, names, strict=True):
             panel.plot(spots, getattr(values, name), color=colour, linewidth=1.3, label=f"$y$ = {variance:g}")
             label(panel, "spot", "error bar" if name == "error" else name)
+    rate = problem.at.short_rate
     if (values.error > 0).any():
         panels[-1].set_yscale("log")
-    panels[0].legend(frameon=False, fontsize="small")
+    panels[0].legend(frameon=False, fontsize="small", title=rate and f"short rate {rate[0]:g}")
     return axes
 
 
 def mesh(result: Result, axes: Axes = None) -> Axes:
-    """The mesh around the requested points, which are marked, and its nodes in contact at the first time."""
+    """The mesh around the requested points, which are marked, and its nodes in contact at the first time.
+
+    Args:
+        result: What `solve` returned, with engine `fem`.
+        axes: The matplotlib axes to draw on, by default new ones.
+
+    Example:
+        ```python
+        plots.mesh(vi_heston.solve(problem))
+        ```
+    """
     axes = new_axes() if axes is None else axes
     field, (low, high), top = surface_of(result).live.fields[0], spot_window(result, 3), top_variance(result)
     if field.cell_sizes is None:
@@ -59,7 +80,17 @@ def mesh(result: Result, axes: Axes = None) -> Axes:
 
 
 def convergence(study: Convergence, axes: Axes = None) -> Axes:
-    """The change from each refinement, on one axes for each setting that was refined."""
+    """The change from each refinement, on one axes for each setting that was refined.
+
+    Args:
+        study: What `converge` returned.
+        axes: The matplotlib axes to draw on, by default new ones.
+
+    Example:
+        ```python
+        plots.convergence(vi_heston.converge(problem))
+        ```
+    """
     groups = list(dict.fromkeys((series.engine, series.refined) for series in study.series))
     rows, columns = -(-len(groups) // 3), min(len(groups), 3)
     axes = new_axes(rows, columns, (2.9 * columns, 2.9 * rows)) if axes is None else axes
@@ -74,9 +105,11 @@ def convergence(study: Convergence, axes: Axes = None) -> Axes:
                 linewidth=1.1,
                 label=name,
             )
-            panel.set_xticks(
-                series.sizes[1:], [f"{size:.3g}" if size < 100 else f"{size:g}" for size in series.sizes[1:]]
-            )
+        sizes, lowest = np.array(series.sizes[1:], float), panel.get_ylim()[0]
+        order = 1 if refined == "penalty" or (engine, refined) == ("tree", "steps") else 2
+        guide = lowest * np.exp(order * np.abs(np.log(sizes / sizes[-1])))
+        panel.loglog(sizes, guide / 2, color="0.4", linestyle="--", linewidth=0.9, label=f"slope {order}")
+        panel.set_xticks(sizes, [f"{size:.3g}" if size < 100 else f"{size:g}" for size in sizes])
         panel.set_xticks([], minor=True)
         label(panel, f"{engine}: {_REFINED[refined]}", "change over the strike")
         panel.legend(frameon=False, fontsize="x-small", ncols=2, loc="lower center", bbox_to_anchor=(0.4, 1))

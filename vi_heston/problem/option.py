@@ -125,6 +125,12 @@ class Option(Table):
         return self
 
     @property
+    def description(self) -> str:
+        kind = (f"knock-{self.barrier.knock} " if self.barrier else "") + (self.type or "option")
+        start = f", exercise from {self.exercise_start:g}" if self.exercise_start else ""
+        return f"{self.exercise.title()} {kind}, strike {self.strike:g}, maturity {self.maturity:g}{start}"
+
+    @property
     def date_tolerance(self) -> float:
         """Times that are this close are one date."""
         return 1e-9 * self.maturity

@@ -10,6 +10,7 @@ from numpy.typing import ArrayLike
 from vi_heston.arrays import Array
 from vi_heston.errors import InputError
 from vi_heston.problem import Problem
+from vi_heston.results.display import Tabular, counted
 from vi_heston.results.interpolation import across_gaps, at_points, lagrange
 from vi_heston.results.result import Result, document
 
@@ -62,8 +63,8 @@ class Region:
     error: Array
 
 
-@dataclass(frozen=True, eq=False)
-class Boundary:
+@dataclass(frozen=True, eq=False, repr=False)
+class Boundary(Tabular):
     """Call it as b(time, variance). `regions` run from low spots to high; a call or a put has one at most."""
 
     problem: Problem
@@ -147,3 +148,33 @@ class Boundary:
             tolerance_met=self.tolerance_met,
             warnings=list(self.warnings),
         )
+
+    def _summary(self) -> str:
+        return f"{self.problem.option.description}; " + (
+            f"{counted(len(self.intervals), 'interval')} of spots"
+            if self.intervals
+            else "exercise never pays"
+        )
+
+    def table(self) -> list[dict[str, Any]]:
+        return [as_row(interval) | {"upper": interval.upper or np.inf} for interval in self.intervals]
+
+    def to_xarray(self) -> Any:
+        """`lower`, `upper` and `error` over region, time and variance, and `spot`: the edge that faces the strike.
+
+        With `at.short_rate`, that is a dimension too.
+        """
+        import xarray
+
+        if self.by_rate:
+            cuts = xarray.concat(
+                [cut.to_xarray() for cut in self.by_rate], "short_rate", join="outer", data_vars="all"
+            )
+            return cuts.assign_coords(short_rate=list(self.problem.at.short_rate or ()))
+        axes = {"region": np.arange(len(self.regions)), "time": self.times, "variance": self.variances}
+        shape = tuple(map(len, axes.values()))
+        tables = {
+            name: (list(axes), np.reshape([getattr(r, name) for r in self.regions], shape))
+            for name in ("lower", "upper", "error")
+        }
+        return xarray.Dataset(tables | {"spot": (["time", "variance"], self.spots)}, axes)

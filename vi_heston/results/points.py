@@ -55,6 +55,9 @@ class Point:
             sensitivity_errors={name: error if np.isfinite(error) else None for name, _, error in rows},
         )
 
+    def __repr__(self) -> str:
+        return f"Point({', '.join(f'{name}={value!r}' for name, value in self.to_dict().items())})"
+
     def to_row(self) -> dict[str, Any]:
         """Flat, for a table."""
         row = {name: value for name, value in self.to_dict().items() if not name.startswith("sensitivit")}

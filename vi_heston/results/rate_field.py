@@ -51,14 +51,19 @@ class RateField:
             .T
         )
 
-    def at(self, offsets: Array) -> Field:
-        """With an offset for each time. Between two planes a node is in contact if it is on both."""
+    def at(self, offsets: Array, speeds: Array) -> Field:
+        """With an offset for each time, and its rate of change, which theta follows.
+
+        Between two planes a node is in contact if it is on both.
+        """
         around = [[number for number, _ in self.neighbours(offset)] for offset in offsets]
-        if all(planes == around[0][:1] for planes in around):
+        if all(planes == around[0][:1] for planes in around) and not speeds.any():
             return self.plane(around[0][0])
         values, theta = (
             np.einsum("tr,tyrx->tyx", self._weights(offsets), series) for series in (self.values, self.theta)
         )
+        for frame in np.flatnonzero(speeds):
+            theta[frame] += speeds[frame] * self.slope(frame, offsets[frame])
         contact = np.array(
             [frame[:, planes].all(axis=1) for frame, planes in zip(self.contact, around, strict=True)]
         )

@@ -8,6 +8,7 @@ import numpy as np
 
 from vi_heston.errors import InputError
 from vi_heston.problem import Problem
+from vi_heston.results.display import Tabular, counted
 from vi_heston.results.field import Piece
 from vi_heston.results.points import Point, Values
 from vi_heston.results.surface import Surface
@@ -31,8 +32,8 @@ def requested_points(problem: Problem, along_spots: Callable[[float, float], Val
     )
 
 
-@dataclass(frozen=True, eq=False)
-class Result:
+@dataclass(frozen=True, eq=False, repr=False)
+class Result(Tabular):
     """Prices at the problem's points. `tolerance_met` is None where no tolerance drove the solve."""
 
     problem: Problem
@@ -73,3 +74,20 @@ class Result:
             tolerance_met=self.tolerance_met,
             warnings=list(self.warnings),
         )
+
+    def _summary(self) -> str:
+        first, verdict = (
+            self.points[0],
+            {None: "", True: ", tol met", False: ", tol NOT met"}[self.tolerance_met],
+        )
+        bar = "" if first.error is None else f" +- {first.error:.1e}"
+        prices = counted(len(self.points), "point") if self.points[1:] else f"price {first.price:.8g}{bar}"
+        return f"{self.problem.option.description}; {prices} by {self.problem.engine.name}{verdict}"
+
+    def table(self) -> list[dict[str, Any]]:
+        return [point.to_row() for point in self.points]
+
+    def to_xarray(self) -> Any:
+        """The requested points as an xarray dataset. `surface.to_xarray()` has the whole mesh."""
+        places = [*["short_rate"] * bool(self.problem.at.short_rate), "time", "variance", "spot"]
+        return self.to_frame().drop_duplicates(places).set_index(places).to_xarray()

@@ -3,7 +3,7 @@
 from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
 from itertools import product
-from typing import Protocol
+from typing import Any, Protocol
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -23,6 +23,7 @@ from vi_heston.problem.bounds import (
     value_at_maturity,
 )
 from vi_heston.problem.breaks import payoff_breaks
+from vi_heston.results.display import Tabular, counted
 from vi_heston.results.field import Field
 from vi_heston.results.greeks import without_meaningless
 from vi_heston.results.points import Values
@@ -31,7 +32,7 @@ from vi_heston.results.snapshot import Snapshot
 
 _CHUNK = 50_000
 # The share of the way from the requested short rates to the edges within which prices are given.
-_TRUSTED = 0.35
+_TRUSTED, _SOON = 0.35, 1e-8
 
 
 class ErrorFunction(Protocol):
@@ -49,8 +50,8 @@ class ErrorEstimate(Protocol):
     def of(self, problem: Problem, snapshot: Snapshot) -> ErrorFunction: ...
 
 
-@dataclass(frozen=True, eq=False)
-class Surface:
+@dataclass(frozen=True, eq=False, repr=False)
+class Surface(Tabular):
     """`fields` holds the raw solutions, finest grid first. The ranges are where `evaluate` answers."""
 
     problem: Problem
@@ -104,7 +105,10 @@ class Surface:
                 raise InputError(
                     f"short_rate = {short_rate} is outside the solved domain. Add it to at.short_rate."
                 )
-            fields, live = tuple(whole.at(offsets) for whole in self.rate_fields), self.knocked_in
+            speeds = (
+                self.problem.rate_offset(self.rate_fields[0].times + _SOON, short_rate) - offsets
+            ) / _SOON
+            fields, live = tuple(whole.at(offsets, speeds) for whole in self.rate_fields), self.knocked_in
             self._cuts[short_rate] = replace(
                 self, fields=fields, short_rate=short_rate, knocked_in=live and live.at_rate(short_rate)
             )
@@ -247,6 +251,45 @@ class Surface:
                 **{name: np.where(out, exact.get(name, 0.0), v) for name, v in vars(values).items()}
             )
         return values
+
+    def _summary(self) -> str:
+        sizes = " x ".join(map(str, (self.rate_fields or self.fields)[0].values.shape[:0:-1]))
+        return "{} nodes at {}; spots {:.4g} to {:.4g}, variances {:.4g} to {:.4g}".format(
+            sizes, counted(len(self.times), "time"), *self.spot_range, *self.variance_range
+        )
+
+    def _repr_html_(self) -> str:
+        return f"<p><b>Surface</b>: {self._summary()}</p>"
+
+    def to_frame(self) -> Any:
+        """`to_xarray()` as a pandas data frame."""
+        return self.to_xarray().to_dataframe().reset_index()
+
+    def to_xarray(self, spots: ArrayLike | None = None, variances: ArrayLike | None = None) -> Any:
+        """Prices, Greeks and their errors as an xarray dataset over time, variance and spot, and any `at.short_rate`.
+
+        The spots and the variances default to the finest mesh's lines within the ranges.
+        """
+        import xarray
+
+        def lines(given: ArrayLike | None, own: Array, ends: tuple[float, float]) -> Array:
+            return own[(own >= ends[0]) & (own <= ends[1])] if given is None else np.atleast_1d(given)
+
+        fine, rates = self.live.fields[0], self.problem.at.short_rate
+        spot, variance = (
+            lines(spots, fine.spots, self.spot_range),
+            lines(variances, fine.variances, self.variance_range),
+        )
+        values = [
+            [vars(cut.evaluate(spot, variance[:, None], t)) for t in self.times]
+            for cut in self.requested_cuts
+        ]
+        axes = {"short_rate": list(rates or [np.nan]), "time": self.times, "variance": variance, "spot": spot}
+        tables = {
+            name: (list(axes), [[frame[name] for frame in cut] for cut in values]) for name in values[0][0]
+        }
+        dataset = xarray.Dataset(tables, axes)
+        return dataset if rates else dataset.squeeze("short_rate", drop=True)
 
 
 def _is_convex(problem: Problem) -> bool:

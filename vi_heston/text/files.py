@@ -1,6 +1,7 @@
 """The one place where a user's file becomes text."""
 
 import codecs
+import os
 import re
 from pathlib import Path
 from typing import NamedTuple
@@ -23,7 +24,7 @@ _OTHER_FORMATS = {
     b"{\\rtf": "a rich-text document",
 }
 _CONTROL = re.compile(r"[\x00-\x08\x0e-\x1f]")
-_FALLBACK = "cp1252"
+_FALLBACK, STANDARD_INPUT = "cp1252", "-"
 
 
 class Text(NamedTuple):
@@ -36,9 +37,10 @@ class Text(NamedTuple):
 def _read_bytes(path: Path, megabytes: int) -> bytes:
     limit = megabytes * 10**6
     try:
-        with path.open("rb") as file:
+        is_piped = str(path) == STANDARD_INPUT
+        with open(0 if is_piped else path, "rb", closefd=not is_piped) as file:
             # A pipe has no size, so the read is bounded too.
-            if path.stat().st_size <= limit and len(data := file.read(limit + 1)) <= limit:
+            if os.fstat(file.fileno()).st_size <= limit and len(data := file.read(limit + 1)) <= limit:
                 return data
     except FileNotFoundError:
         raise InputError(f"{path} does not exist.") from None

@@ -48,6 +48,18 @@ def test_prices_and_greeks_are_fouriers():
         )
 
 
+def test_theta_holds_the_requested_rate_on_a_sloping_curve():
+    problem = EUROPEAN.replace({"model.rate": [[0, 0.01], [1, 0.05]], "at.short_rate": 0.03, "at.spot": 100})
+    now, soon = solve(problem.replace({"at.time": [0, 1e-4]}).with_engine("fourier")).points
+    (point,) = solve(problem).points
+    assert abs(point.theta - (soon.price - now.price) / 1e-4) <= point.theta_error < 0.1
+
+
+def test_a_neighbouring_plane_lends_no_exercise_at_rate_zero():
+    found = vi_heston.boundary(PUT.replace(SMALL | {"at.short_rate": [-0.02, 0, 0.01, 0.06]}))
+    assert min(interval.short_rate for interval in found.intervals) > 0
+
+
 def test_later_times_and_other_rates_on_a_curve():
     problem = EUROPEAN.replace(
         {"model.rate": [[0.3, 0.01], [1, 0.04]], "at.time": [0, 0.5], "at.short_rate": [-0.02, 0.06]}
@@ -61,6 +73,8 @@ def test_later_times_and_other_rates_on_a_curve():
     [
         {},
         {"at.short_rate": -0.01, "at.time": 0.4},
+        {"at.short_rate": [0.04, 0.042, 0.06], "at.spot": 100, "engine.tol": 1e-3},
+        {"model.short_rate": {"kappa": 5, "sigma": 0}, "at.short_rate": 0.3, "engine.tol": 1e-3},
         {"model.cash_dividends": [[0.5, 2]], "option.type": "call"},
         {"option.exercise": "bermudan", "option.exercise_times": [0.3, 0.6]},
         {"option.barrier": {"upper": 120, "rebate": 1}},
@@ -212,7 +226,7 @@ def test_petscs_solver_gives_the_same():
 
 
 def test_a_batch_keeps_its_rates_apart(tmp_path):
-    (file := tmp_path / "book.csv").write_text("strike,at.short_rate\n100,0\n100,0.08\n")
+    (file := tmp_path / "book.csv").write_text("strike,short_rate\n100,0\n100,0.08\n")
     given = {
         "model": PUT.to_dict()["model"],
         "type": "put",

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from vi_heston.analysis.boundary import smooth_fit
-from vi_heston.analysis.boundary.contact import is_event
+from vi_heston.analysis.boundary.contact import is_event, waiting_cost
 from vi_heston.analysis.boundary.edges import Ends, Label, blended, locate_regions
 from vi_heston.arrays import Array
 from vi_heston.engines import make_run, run_engine
@@ -49,9 +49,24 @@ class Slice:
             return locate_regions(self.problem, field, self.frame, self._noise)
         whole = self.surface.rate_fields[level]
         planes = whole.neighbours(field.rate_offsets[self.frame])
-        return blended(
+        regions = blended(
             [(locate_regions(self.problem, whole.plane(n), self.frame, self._noise), w) for n, w in planes]
         )
+        if (
+            planes[1:]
+            and self.problem.option.is_vanilla
+            and not is_event(self.problem, field.times[self.frame])
+        ):
+            # A neighbouring plane may have a region where waiting is free at this rate.
+            for lower, upper in regions.values():
+                ends = np.clip(
+                    np.nan_to_num([lower.spot, upper.spot], nan=1.0), field.spots[0], field.spots[-1]
+                )
+                is_free = (
+                    waiting_cost(self.problem, field, self.frame, ends) <= 1e-14 * self.problem.option.strike
+                ).all(axis=0)
+                lower.spot[is_free] = upper.spot[is_free] = np.nan
+        return regions
 
     @cached_property
     def _coarser(self) -> list[dict[Label, tuple[Ends, Ends]]]:
@@ -307,7 +322,22 @@ def boundary(
     progress: Progress | None = None,
     checkpoints: Store | None = None,
 ) -> Boundary:
-    """Solve on a mesh that follows the exercise boundary, until it is within 50 `tol` at the problem's points."""
+    """The exercise region, on a mesh that follows its edge until that is within 50 `tol` at the problem's points.
+
+    Args:
+        problem: What `load` or `Problem` made.
+        comm: An mpi4py communicator, by default all ranks. Each of its ranks must call this, and gets the whole
+            answer.
+        progress: Called with a stage's name, the steps done and the steps in all. A notebook shows a bar by
+            default.
+        checkpoints: Where a finite-element solve stores its state as it goes.
+
+    Example:
+        ```python
+        b = vi_heston.boundary(problem)
+        print(b(0.1, 0.04))
+        ```
+    """
     engine, option, run = problem.engine, problem.option, make_run(comm, progress, checkpoints)
     if engine.name != "fem":
         raise InputError(f'engine.name = "{engine.name}" gives no exercise boundary: it must be "fem".')

@@ -3,6 +3,7 @@
 import json
 import time
 from collections.abc import Callable, Mapping, Sequence
+from contextlib import suppress
 from dataclasses import asdict, dataclass, field
 from typing import Any
 
@@ -11,9 +12,11 @@ from vi_heston.analysis.studies.batch_pricing import Outcome, Store, price_group
 from vi_heston.engines.run import Progress
 from vi_heston.errors import shown
 from vi_heston.parallel import Comm, on_first_rank
+from vi_heston.results.display import Tabular, counted
 from vi_heston.results.points import GREEKS
 from vi_heston.results.result import FORMAT
 from vi_heston.results.tables import csv_text
+from vi_heston.text.numbers import read_number
 
 # The Greek cannot be called theta here, since that is the model's column.
 _POINT_FIELDS = {
@@ -40,8 +43,8 @@ class RowFailure:
         return f"line {self.line}{f', column {self.column!r}' if self.column else ''}: {self.message}"
 
 
-@dataclass(frozen=True, eq=False)
-class Batch:
+@dataclass(frozen=True, eq=False, repr=False)
+class Batch(Tabular):
     """Each of `rows` has the input's cells as text, then the results."""
 
     columns: tuple[str, ...]
@@ -50,6 +53,7 @@ class Batch:
     warnings: tuple[str, ...]
     stats: Mapping[str, Any]
     changes: Mapping[str, Any]
+    _decimal_marks: Mapping[str, str] = field(default_factory=dict)
 
     def to_csv(self) -> str:
         return csv_text(self.rows, self.columns)
@@ -65,6 +69,21 @@ class Batch:
             "warnings": list(self.warnings),
         }
 
+    def _summary(self) -> str:
+        return f"{counted(len(self.rows), 'row')}, {len(self.failures)} without a price"
+
+    def table(self) -> list[dict[str, Any]]:
+        """The columns that were read as numbers become numbers, if every cell is one. The user's own stay text."""
+        numbers = {}
+        for name, mark in self._decimal_marks.items():
+            with suppress(ValueError):
+                found = {
+                    cell: read_number(cell, sheet_mark=mark) for cell in {row[name] for row in self.rows}
+                }
+                if all(number is not None or not cell.strip() for cell, number in found.items()):
+                    numbers[name] = found
+        return [row | {name: found[row[name]] for name, found in numbers.items()} for row in self.rows]
+
 
 @dataclass
 class Reading:
@@ -73,6 +92,8 @@ class Reading:
     names: dict[int, str]
     rows: list[tuple[int, Sequence[str]]]
     warnings: list[str]
+    decimal_marks: dict[str, str]
+    """Of the columns that are read as numbers."""
     groups: list[Group] = field(default_factory=list)
     failures: dict[int, RowFailure] = field(default_factory=dict)
     unit_warnings: dict[int, list[str]] = field(default_factory=dict)
@@ -140,4 +161,6 @@ def run_batch(
     warnings += _notes_on_defaults(reading.assumed, len(rows))
     stats = {"seconds": comm.bcast(time.perf_counter() - start), "ranks": comm.size, **counts}
     columns = (*reading.names.values(), *RESULT_COLUMNS)
-    return Batch(columns, tuple(rows), tuple(failures), tuple(warnings), stats, changes)
+    return Batch(
+        columns, tuple(rows), tuple(failures), tuple(warnings), stats, changes, reading.decimal_marks
+    )

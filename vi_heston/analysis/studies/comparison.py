@@ -8,14 +8,15 @@ from typing import Any, Literal, NamedTuple
 
 import numpy as np
 
-from vi_heston.engines import solve
-from vi_heston.engines.run import Progress, silent
+from vi_heston.engines import make_run, solve
+from vi_heston.engines.run import Progress
 from vi_heston.engines.support import applicable_engines, require_support, unsupported
 from vi_heston.errors import InputError, SolveError
-from vi_heston.parallel import Comm, world
+from vi_heston.parallel import Comm
 from vi_heston.problem import Problem
 from vi_heston.problem.engine import SETTINGS
 from vi_heston.results import Point, Result
+from vi_heston.results.display import Tabular, counted
 from vi_heston.results.result import document
 
 type Verdict = Literal["agree", "disagree", "inconclusive"]
@@ -53,8 +54,8 @@ class ComparedPoint:
         return {**vars(self), "engines": engines, "pair": list(self.pair) if self.pair else None}
 
 
-@dataclass(frozen=True, eq=False)
-class Comparison:
+@dataclass(frozen=True, eq=False, repr=False)
+class Comparison(Tabular):
     """`skipped` says, for each engine without a result, why it does not apply or how it failed."""
 
     problem: Problem
@@ -77,6 +78,16 @@ class Comparison:
             skipped=dict(self.skipped),
             warnings=list(self.warnings),
         )
+
+    def _summary(self) -> str:
+        return f"{', '.join(self.results)} at {counted(len(self.points), 'point')}: {self.verdict}"
+
+    def table(self) -> list[dict[str, Any]]:
+        return [
+            {"engine": engine, **own.to_row(), "verdict": point.verdict}
+            for point in self.points
+            for engine, own in point.engines.items()
+        ]
 
 
 class _Claim(NamedTuple):
@@ -201,14 +212,25 @@ def compare(problem: Problem, *, comm: Comm | None = None, progress: Progress | 
     """Price the problem with every engine that can, and judge whether they agree.
 
     The problem's engine settings apply to the engine that they name; the others run on their defaults.
-    Every rank of `comm` (by default all ranks) must call this, and each gets the whole comparison.
+
+    Args:
+        problem: What `load` or `Problem` made.
+        comm: An mpi4py communicator, by default all ranks. Each of its ranks must call this, and gets the whole
+            answer.
+        progress: Called with a stage's name, the steps done and the steps in all. A notebook shows a bar by
+            default.
+
+    Example:
+        ```python
+        print(vi_heston.compare(problem).verdict)
+        ```
     """
-    comm, engines = world() if comm is None else comm, applicable_engines(problem)
+    run, engines = make_run(comm, progress), applicable_engines(problem)
     if not engines:
         require_support(problem)
     # The named engine goes first, so that a bad setting is refused at once.
     order = sorted(engines, key=lambda engine: engine != problem.engine.name)
-    outcomes = {engine: _run(problem, engine, comm, progress or silent) for engine in order}
+    outcomes = {engine: _run(problem, engine, run.comm, run.progress) for engine in order}
     results, skipped, warnings = {}, {}, []
     for engine in SETTINGS:
         if engine not in outcomes:

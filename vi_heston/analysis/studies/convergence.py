@@ -18,6 +18,7 @@ from vi_heston.problem import Problem
 from vi_heston.problem.bounds import price_size
 from vi_heston.problem.unit_warnings import unit_warnings
 from vi_heston.results import Result
+from vi_heston.results.display import Tabular
 from vi_heston.results.result import document
 
 # Changes below this fraction of the strike are the solver's tolerance, and have no order.
@@ -41,8 +42,8 @@ class Series:
     order: float | None
 
 
-@dataclass(frozen=True, eq=False)
-class Convergence:
+@dataclass(frozen=True, eq=False, repr=False)
+class Convergence(Tabular):
     problem: Problem
     series: tuple[Series, ...]
     warnings: tuple[str, ...] = ()
@@ -52,6 +53,30 @@ class Convergence:
             {key: list(v) if isinstance(v, tuple) else v for key, v in vars(s).items()} for s in self.series
         ]
         return document(self.problem, convergence=series, warnings=list(self.warnings))
+
+    def _summary(self) -> str:
+        return (
+            ", ".join(
+                f"order {s.order:.2f} in {s.engine} {s.refined}"
+                for s in self.series
+                if s.quantity == "price" and s.order
+            )
+            or "no order"
+        )
+
+    def table(self) -> list[dict[str, Any]]:
+        return [
+            {
+                "engine": s.engine,
+                "refined": s.refined,
+                "quantity": s.quantity,
+                "size": size,
+                "change": change,
+                "order": order,
+            }
+            for s in self.series
+            for size, change, order in zip(s.sizes[1:], s.changes, (None, *s.orders), strict=True)
+        ]
 
 
 def _series(
@@ -162,9 +187,22 @@ def _tree_studies(
 def converge(
     problem: Problem, *, levels: int = 4, comm: Comm | None = None, progress: Progress | None = None
 ) -> Convergence:
-    """Halve the mesh size and the time step, and quarter epsilon, `levels` - 1 times each; then the same for the tree.
+    """Observed orders, from halving the mesh size and the time step, quartering epsilon, and refining the tree.
 
-    The problem's own `cells`, `steps` or `dx` are the coarsest. With engine "tree", only the tree is studied.
+    The problem's own `cells`, `steps` or `dx` are the coarsest. With engine `tree`, only the tree is studied.
+
+    Args:
+        problem: What `load` or `Problem` made.
+        levels: The grids in each study, from 3 to 10.
+        comm: An mpi4py communicator, by default all ranks. Each of its ranks must call this, and gets the whole
+            answer.
+        progress: Called with a stage's name, the steps done and the steps in all. A notebook shows a bar by
+            default.
+
+    Example:
+        ```python
+        print(vi_heston.converge(problem, levels=3).to_frame())
+        ```
     """
     name, run = problem.engine.name, make_run(comm, progress)
     if name not in ("fem", "tree"):

@@ -8,6 +8,7 @@ from dataclasses import dataclass, field, fields
 from typing import Any, NamedTuple, Protocol
 
 import vi_heston
+from vi_heston.analysis.boundary import boundary
 from vi_heston.analysis.studies.failures import map_with_progress, status_and_message
 from vi_heston.engines import solve
 from vi_heston.engines.run import Progress
@@ -16,11 +17,16 @@ from vi_heston.errors import InputError, shown
 from vi_heston.parallel import Comm, alone, on_first_rank
 from vi_heston.problem import Problem
 from vi_heston.results import Point
+from vi_heston.results.boundary import ExerciseInterval
+from vi_heston.results.display import Tabular, counted
 from vi_heston.results.result import document
+from vi_heston.results.tables import toml_value
 
 MAX_CASES = 100_000
 MAX_ROWS = 1_000_000
 POINT_COLUMNS = tuple(column.name for column in fields(Point) if not column.name.startswith("sensitivit"))
+
+BOUNDARY_COLUMNS = ("time", "variance", "short_rate", "lower", "upper", "error")
 
 type Vary = Mapping[str, Sequence[Any]]
 
@@ -33,6 +39,7 @@ class Solved(NamedTuple):
     points: tuple[Point, ...] = ()
     version: str | None = None
     """Of the vi-heston that solved a stored case."""
+    intervals: tuple[ExerciseInterval, ...] = ()
 
 
 class Store(Protocol):
@@ -56,8 +63,8 @@ class CaseFailure:
         return f"{_label(self.case, self.changes)}: {self.message}"
 
 
-@dataclass(frozen=True, eq=False)
-class Sweep:
+@dataclass(frozen=True, eq=False, repr=False)
+class Sweep(Tabular):
     """`rows` has one entry for each case and point, and one without a price for each of `failures`."""
 
     problem: Problem
@@ -66,10 +73,14 @@ class Sweep:
     failures: tuple[CaseFailure, ...]
     warnings: tuple[str, ...]
     stats: Mapping[str, Any]
+    is_of_boundaries: bool = False
+    """Its rows are then the intervals in which to exercise. A case in which that never pays has one empty row."""
 
     @property
     def columns(self) -> tuple[str, ...]:
         """Those that later releases added come last, so that no column moves."""
+        if self.is_of_boundaries:
+            return ("case", *self.vary, *BOUNDARY_COLUMNS, "status", "message")
         first = POINT_COLUMNS.index("bound") + 1
         return ("case", *self.vary, *POINT_COLUMNS[:first], "status", "message", *POINT_COLUMNS[first:])
 
@@ -83,6 +94,32 @@ class Sweep:
             stats=dict(self.stats),
             warnings=list(self.warnings),
         )
+
+    def _summary(self) -> str:
+        return (
+            f"{counted(self.stats['cases'], 'case')} over {', '.join(self.vary)}; {len(self.failures)} failed"
+        )
+
+    def table(self) -> list[dict[str, Any]]:
+        return [{name: row[name] for name in self.columns} for row in self.rows]
+
+    def to_xarray(self) -> Any:
+        """The table as an xarray dataset, over the varied keys and the points. Lists and tables stand as text."""
+        frame = self.to_frame().dropna(subset="time")
+        places = [
+            name
+            for name in ("short_rate", "time", "variance", "spot")
+            if name in frame and frame[name].notna().any()
+        ]
+        keys = [key for key in self.vary if key.removeprefix("at.") not in places]
+        for key in keys:
+            if not all(isinstance(value, int | float) for value in self.vary[key]):
+                frame[key] = [value if isinstance(value, str) else toml_value(value) for value in frame[key]]
+        if self.is_of_boundaries:
+            frame["region"] = frame.groupby(["case", *places]).cumcount()
+            places.append("region")
+        frame = frame.drop(columns=["case", *(self.vary.keys() - keys)]).dropna(axis="columns", how="all")
+        return frame.drop_duplicates(keys + places).set_index(keys + places).to_xarray()
 
 
 def _label(case: int, changes: Mapping[str, Any]) -> str:
@@ -117,15 +154,20 @@ def plan(problem: Problem, vary: Vary) -> list[dict[str, Any]]:
     return cases
 
 
-def _solve_case(problem: Problem, changes: Mapping[str, Any], store: Store | None) -> Solved:
+def _solve_case(
+    problem: Problem, changes: Mapping[str, Any], of_boundary: bool, store: Store | None
+) -> Solved:
     try:
         case = case_problem(problem, changes)
-        result = solve(case, comm=alone())
+        found = boundary(case, comm=alone()) if of_boundary else None
+        result = found.result if found else solve(case, comm=alone())
     except Exception as error:
         status, message = status_and_message(error)
         return Solved(status, (message,))
-    status = "inexact" if result.tolerance_met is False else "warning" if result.warnings else "ok"
-    solved = Solved(status, result.warnings, result.points)
+    judged = found or result
+    is_inexact = False in (result.tolerance_met, judged.tolerance_met)
+    status = "inexact" if is_inexact else "warning" if judged.warnings else "ok"
+    solved = Solved(status, judged.warnings, result.points, intervals=found.intervals if found else ())
     if store:
         store.put(case, solved)
     return solved
@@ -165,6 +207,7 @@ def run_sweep(
     problem: Problem,
     vary: Vary,
     cases: list[dict[str, Any]],
+    of_boundaries: bool,
     store: Store | None,
     comm: Comm,
     progress: Progress,
@@ -173,17 +216,22 @@ def run_sweep(
     done = on_first_rank(comm, lambda: _stored(problem, cases, store) if store else {})
     reused, left = len(done), [index for index in range(len(cases)) if index not in done]
     fresh = map_with_progress(
-        left, lambda index: _solve_case(problem, cases[index], store), comm, progress, "cases"
+        left, lambda index: _solve_case(problem, cases[index], of_boundaries, store), comm, progress, "cases"
     )
     done.update(zip(left, fresh, strict=True))
     rows, failures = [], []
     warned: dict[str, list[str]] = {}
     for index, changes in enumerate(cases):
-        status, messages, points, _ = done[index]
+        status, messages, points, _, intervals = done[index]
         case, message = index + 1, " ".join(messages)
         outcome = {"status": status, "message": message or None}
-        for point in points or [None]:
-            values = {name: getattr(point, name, None) for name in POINT_COLUMNS}
+        if of_boundaries and points and not intervals:
+            outcome["message"] = f"Exercise never pays. {message}".strip()
+        for item in (intervals if of_boundaries else points) or [None]:
+            values = {
+                name: getattr(item, name, None)
+                for name in (BOUNDARY_COLUMNS if of_boundaries else POINT_COLUMNS)
+            }
             rows.append({"case": case, **changes, **values, **outcome})
         if not points:
             failures.append(CaseFailure(case, changes, status, message))
@@ -195,4 +243,4 @@ def run_sweep(
     )
     seconds = comm.bcast(time.perf_counter() - start)
     stats = {"seconds": seconds, "ranks": comm.size, "cases": len(cases), "reused": reused}
-    return Sweep(problem, vary, tuple(rows), tuple(failures), warnings, stats)
+    return Sweep(problem, vary, tuple(rows), tuple(failures), warnings, stats, of_boundaries)

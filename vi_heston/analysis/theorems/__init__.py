@@ -11,11 +11,12 @@ from vi_heston.errors import InputError, SolveError, invalid
 from vi_heston.parallel import Comm, on_first_rank
 from vi_heston.problem import Problem
 from vi_heston.results.boundary import Boundary
+from vi_heston.results.display import Tabular, counted
 from vi_heston.results.result import document
 
 
-@dataclass(frozen=True, eq=False)
-class Verification:
+@dataclass(frozen=True, eq=False, repr=False)
+class Verification(Tabular):
     problem: Problem
     checks: tuple[Check, ...]
     boundary: Boundary = field(repr=False)
@@ -31,9 +32,29 @@ class Verification:
             self.problem, checks=checks, stats=dict(self.boundary.result.stats), warnings=list(self.warnings)
         )
 
+    def _summary(self) -> str:
+        holding = sum(check.status == "holds" for check in self.checks)
+        return f"{counted(len(self.checks), 'check')}: {holding} hold, {len(self.failures)} fail"
+
+    def table(self) -> list[dict[str, Any]]:
+        return [vars(check) for check in self.checks]
+
 
 def verify(problem: Problem, *, comm: Comm | None = None, progress: Progress | None = None) -> Verification:
-    """Solve the problem by finite elements, and put each theorem to the raw solution. Ranks share the checks."""
+    """Solve by finite elements, and put each of the thesis's theorems to the raw solution.
+
+    Args:
+        problem: What `load` or `Problem` made.
+        comm: An mpi4py communicator, by default all ranks. Each of its ranks must call this, and gets the whole
+            answer.
+        progress: Called with a stage's name, the steps done and the steps in all. A notebook shows a bar by
+            default.
+
+    Example:
+        ```python
+        print(vi_heston.verify(problem).failures)
+        ```
+    """
     if problem.engine.name != "fem":
         raise InputError(f'engine.name = "{problem.engine.name}" cannot be verified: it must be "fem".')
     if problem.has_rate_axis:

@@ -11,7 +11,7 @@ from vi_heston.obstacle.bdf import StepSolver
 from vi_heston.obstacle.failures import StepFailure
 from vi_heston.obstacle.newton import Equation, SolverSettings
 
-_MOST_PASSES, _MOST_GROWTH = 80, 100
+_MOST_PASSES, _PLAIN_PASSES, _MEMORY, _SETBACK = 300, 2, 5, 1.5
 # For the error that is left, the rate of convergence is taken to lie between these, and at first at the middle one.
 _FASTEST, _USUAL, _SLOWEST = 0.1, 0.5, 0.9
 # In step tolerances. The planes' own solves leave two.
@@ -56,7 +56,7 @@ class RateSolver:
     def linear_iterations(self) -> int:
         return self._plane.linear_iterations
 
-    def _pass(self, equation: Equation, values: Array, leading: Array, sizes: Array, may_leap: bool) -> Array:
+    def _pass(self, equation: Equation, values: Array, holds: Array, sizes: Array, may_leap: bool) -> Array:
         """A plane's discount and carry are higher by its offset. It is solved for over its size."""
         split, (step, carry) = self._data.partition.split, equation.factors
         known, solved = (
@@ -64,10 +64,11 @@ class RateSolver:
             np.empty(values.shape),
         )
         obstacle, self._violation = None if equation.obstacle is None else split(equation.obstacle)[0], 0.0
-        for plane, (offset, lead, size) in enumerate(zip(self._data.offsets, leading, sizes, strict=True)):
+        for plane, (offset, hold, size) in enumerate(zip(self._data.offsets, holds, sizes, strict=True)):
+            lead = 1 + step * offset + hold
             own = equation._replace(
                 factors=(step / lead, (carry + step * offset) / lead),
-                known=known[plane] / (lead * size),
+                known=(known[plane] + hold * values[plane] if hold else known[plane]) / (lead * size),
                 fixed_values=split(equation.fixed_values)[plane] / size,
                 obstacle=obstacle if obstacle is None or size == 1 else obstacle / size,
             )
@@ -77,24 +78,54 @@ class RateSolver:
                 self._violation = max(self._violation, self._plane.violation())
         return solved
 
+    def _mixed(self, history: list[tuple[Array, Array]], sizes: Array) -> Array:
+        """Anderson's: the combination of the latest iterates whose changes cancel best."""
+        products = np.array(
+            [[np.einsum("ij,ij->i", a, b) @ sizes**-2 for _, a in history] for _, b in history]
+        )
+        gram = self._data.comm.allreduce(products)
+        weights = np.linalg.solve(gram + 1e-8 * np.diag(np.diag(gram)), np.ones(len(history)))
+        return np.asarray(
+            sum(
+                weight / weights.sum() * iterate
+                for weight, (iterate, _) in zip(weights, history, strict=True)
+            )
+        )
+
     def solve(self, equation: Equation, guess: Array, may_leap: bool) -> Array:
-        data, step, changes = self._data, equation.factors[0], list[float]()
+        data, step, changes, history = (
+            self._data,
+            equation.factors[0],
+            list[float](),
+            list[tuple[Array, Array]](),
+        )
         if (leading := 1 + step * data.offsets).min() <= 0.1:
             raise StepFailure(f"{equation.name} is too long for the lowest short rates. Raise engine.steps.")
         values, sizes = data.partition.split(guess), np.maximum(np.floor(self._terms.bonds), 1)
-        for _ in range(_MOST_PASSES):
-            solved = self._pass(equation, values, leading, sizes, may_leap)
+        # Where the rate's terms are stiff, a pass holds each plane towards its last values, or they would overshoot.
+        holds = np.maximum(np.sqrt(step * np.abs(self._terms.weights).sum(axis=0)) - 1, 0)
+        for number in range(_MOST_PASSES):
+            solved = self._pass(equation, values, holds, sizes, may_leap)
             change = solved - values
             squares = float(np.einsum("ij,ij->i", change, change) @ sizes**-2)
             changes.append((data.comm.allreduce(squares) / data.partition.strip.total / len(sizes)) ** 0.5)
             rate = np.clip(changes[-1] / changes[-2], _FASTEST, _SLOWEST) if changes[1:] else _USUAL
-            if changes[-1] * rate / (1 - rate) <= self._tolerance:
+            if changes[-1] * max(rate / (1 - rate), holds.mean()) <= self._tolerance:
                 return solved.ravel()
-            if not changes[-1] < _MOST_GROWTH * changes[0]:
+            if not np.isfinite(changes[-1]):
                 break
-            values = values + self._terms.spread(change, step / leading, ~self._contact)
+            if len(changes) > _MEMORY and changes[-1] > min(changes[-1 - _MEMORY : -1]) * _SETBACK:
+                # A drift across the exercise boundary can make the passes cycle.
+                holds, history, changes = 2 * holds + 1, [], []
+            change = self._terms.spread(change, step / (leading + holds), ~self._contact)
+            values = values + change
+            if number >= _PLAIN_PASSES:
+                history = [*history[1 - _MEMORY :], (values, change)]
+                values = self._mixed(history, sizes)
             values.reshape(-1)[self.operator.fixed] = equation.fixed_values
-        raise StepFailure(f"{equation.name} did not converge across the short rates. Raise engine.steps.")
+        raise StepFailure(
+            f"{equation.name} did not converge across the short rates. Use more steps, or fewer short rates."
+        )
 
     def contact(self) -> Array:
         return self._contact.flatten()

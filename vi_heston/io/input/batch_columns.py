@@ -107,6 +107,12 @@ def _named_columns(headings: Mapping[int, str], sheet: Sheet) -> dict[str, Colum
     for position, heading in headings.items():
         name, unit = _name_and_unit(heading)
         key = "model.dividend" if name == "rf" and has_domestic else key_named(heading)
+        if (
+            key == "model.short_rate"
+            and not any("{" in cell for cell in sheet.column(position))
+            and any(map(str.strip, sheet.column(position)))
+        ):
+            key = "at.short_rate"
         if key is None or not _has_our_unit(key, unit):
             continue
         first = columns.setdefault(key, Column(position, heading, unit == "%"))

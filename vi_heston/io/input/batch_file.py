@@ -1,7 +1,6 @@
 """A CSV file of contracts, read into groups that can share a solve."""
 
 from collections.abc import Callable, Collection, Mapping
-from pathlib import Path
 from typing import Any, NamedTuple
 
 from vi_heston.analysis.studies.batch import FIRST_RESULT_COLUMNS, RESULT_COLUMNS, Reading, RowFailure
@@ -75,15 +74,20 @@ def _notes_on_columns(
 
 
 def read_batch(
-    path: Path, changes: Mapping[str, Any], keep: Collection[str], progress: Progress = silent
+    source: Any, changes: Mapping[str, Any], keep: Collection[str], progress: Progress = silent
 ) -> Reading:
     progress("reading rows", 0, 1)
-    contracts = ContractFile(path, changes, keep)
+    contracts = ContractFile(source, changes, keep)
     sheet, names = contracts.sheet, _output_names(contracts.sheet.header)
     reading = Reading(
         names,
         [(row.line, row.cells) for row in sheet.rows],
         sheet.warnings + _notes_on_columns(contracts, names, changes),
+        {
+            names[position]: contracts.decimal_mark
+            for position in contracts.numeric.values()
+            if position in names
+        },
     )
     grouping = Grouping()
     old_message = sheet.header.index("message") if _is_our_output(sheet.header) else None

@@ -1,5 +1,6 @@
 """The rows of a batch file as problems, each with one point."""
 
+import os
 import re
 from collections import Counter
 from collections.abc import Collection, Iterator, Mapping, Sequence
@@ -12,14 +13,16 @@ from vi_heston.engines.support import require_support
 from vi_heston.errors import InputError, invalid
 from vi_heston.io.input.batch_columns import Column, key_named, read_columns
 from vi_heston.io.input.problem_file import build_problem
-from vi_heston.io.input.sheet import Row, read_sheet
+from vi_heston.io.input.sheet import MAX_MEGABYTES, Row, read_sheet
 from vi_heston.io.input.text_toml import parse_value
 from vi_heston.io.input.text_values import AMOUNTS, FORMULAS, clean_value, is_numeric
 from vi_heston.io.input.unread_columns import advice_by_title, holds_only
+from vi_heston.io.input.workbooks import csv_of, is_workbook, read_workbook
 from vi_heston.problem import Problem
 from vi_heston.problem.calendar import dated
 from vi_heston.problem.problem import set_keys
 from vi_heston.text.dates import SLASHED, Order, order_shown
+from vi_heston.text.files import Text, read_text
 from vi_heston.text.numbers import has_two_readings, shown_mark
 
 # A sheet that mixes contracts often has these in the rows without the feature.
@@ -67,21 +70,39 @@ def assumed_defaults(problem: Problem) -> Iterator[tuple[str, Any]]:
             yield key, getattr(table, name)
 
 
+def _as_text(source: Any) -> tuple[Path, Text]:
+    """Of a CSV file, a workbook or a data frame."""
+    if hasattr(source, "itertuples"):
+        return Path("the data frame"), Text(csv_of(source, has_header=True), False)
+    if not isinstance(source, str | os.PathLike):
+        raise InputError(
+            f"a batch comes from a file's path or a data frame, and not from a {type(source).__name__}."
+        )
+    if not is_workbook(path := Path(source)):
+        return path, read_text(path, MAX_MEGABYTES)
+    if len(sheets := read_workbook(path)) != 1:
+        raise InputError(
+            f"{path} has {len(sheets)} sheets with cells: {', '.join(sheets)}. A batch needs one."
+        )
+    return path, Text(csv_of(next(iter(sheets.values())), has_header=False), False)
+
+
 class ContractFile:
     """A batch file. `changes` are clean, and hold for every row. `keep` names the user's own columns."""
 
-    def __init__(self, path: Path, changes: Mapping[str, Any], keep: Collection[str]) -> None:
-        self.sheet = read_sheet(path, key_named)
+    def __init__(self, source: Any, changes: Mapping[str, Any], keep: Collection[str]) -> None:
+        path, text = _as_text(source)
+        self.sheet = read_sheet(path, text, key_named)
         self._folder, self._changes = path.parent, changes
         try:
             self.columns, self.notes = read_columns(self.sheet, changes, keep)
             self._refuse_settings_in_remarks()
         except InputError as error:
             raise InputError(f"{path}: {error}") from None
-        self._numeric = {key: column.position for key, column in self.columns.items() if is_numeric(key)}
+        self.numeric = {key: column.position for key, column in self.columns.items() if is_numeric(key)}
         self._term_positions = [column.position for key, column in self.columns.items() if key not in _POINT]
         self._marks = self._marks_in(self.sheet.rows)
-        self._decimal_mark = "," if self._marks[","] > self._marks["."] else "."
+        self.decimal_mark = "," if self._marks[","] > self._marks["."] else "."
 
     @cached_property
     def _date_order(self) -> Order | None:
@@ -110,7 +131,7 @@ class ContractFile:
         cells = {
             (row.cells[position], key not in _MAY_BE_THOUSANDS)
             for row in rows
-            for key, position in self._numeric.items()
+            for key, position in self.numeric.items()
             if not row.fault
         }
         return Counter(filter(None, starmap(shown_mark, cells)))
@@ -127,7 +148,7 @@ class ContractFile:
                 raise invalid(key, cell, "one number, since the column is in percent")
             return clean_value(key, parse_value(cell, key))
         # Where the file shows both marks or neither, only the row itself can vouch for 1.250.
-        mark = self._decimal_mark
+        mark = self.decimal_mark
         is_unsettled = key in _MAY_BE_THOUSANDS and self._marks.keys() != {mark} and has_two_readings(cell)
         if is_unsettled and set(self._marks_in([row])) != {mark}:
             raise InputError(

@@ -15,7 +15,7 @@ from vi_heston.io.input.text_values import clean_changes, clean_table
 from vi_heston.problem import Problem
 from vi_heston.problem.leverage import is_a_path
 from vi_heston.problem.problem import set_keys
-from vi_heston.text.files import read_text
+from vi_heston.text.files import STANDARD_INPUT, read_text
 
 MAX_MEGABYTES = 20
 # Several engines have these, each with its own meaning or sensible size.
@@ -27,7 +27,7 @@ def _source_text(source: str) -> tuple[str, Path | None]:
     names = case_names()
     if source.lower() in names and not os.path.isfile(source):
         return case_text(source.lower()), None
-    if not os.path.lexists(source):
+    if not (os.path.lexists(source) or source == STANDARD_INPUT):
         path = Path(source)
         close = [f"{source}.toml"] if os.path.isfile(f"{source}.toml") else []
         close += difflib.get_close_matches(path.stem.lower(), names, n=3)
@@ -65,7 +65,14 @@ def read_tables(source: str | os.PathLike[str]) -> tuple[dict[str, Any], Path | 
 def load(source: str | os.PathLike[str], changes: Mapping[str, Any] | None = None) -> Problem:
     """Read a problem file, or the built-in case of that name.
 
-    `changes` sets dotted keys before the problem is validated, as in {"model.rho": -0.5}; None removes one.
+    Args:
+        source: A path, a case's name, or `-` for standard input.
+        changes: Dotted keys to set before the problem is validated. None removes one.
+
+    Example:
+        ```python
+        problem = vi_heston.load("feller-violated", {"model.rho": -0.5})
+        ```
     """
     tables, folder = read_tables(source)
     return build_problem(tables, clean_changes(changes), folder)

@@ -9,7 +9,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 from vi_heston.errors import InputError
-from vi_heston.text.files import read_text
+from vi_heston.text.files import Text
 
 MAX_MEGABYTES = 200
 MAX_LINES = 1_000_000
@@ -166,8 +166,8 @@ def _refuse_a_row_of_units(path: Path, line: int, cells: list[str]) -> None:
         )
 
 
-def read_sheet(path: Path, key_named: KeyNamed) -> Sheet:
-    content, is_guessed = read_text(path, MAX_MEGABYTES)
+def read_sheet(path: Path, text: Text, key_named: KeyNamed) -> Sheet:
+    content, is_guessed = text
     if (count := content.count("\n", 0, -1) + 1) > MAX_LINES:
         raise InputError(f"{path} has {count:,} lines; the limit is {MAX_LINES:,}. Split the file.")
     lines = content.split("\n")

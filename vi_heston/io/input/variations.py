@@ -4,6 +4,7 @@ import json
 import os
 import re
 from collections.abc import Iterable, Mapping
+from decimal import Decimal
 from itertools import islice
 from typing import Any
 
@@ -19,6 +20,7 @@ from vi_heston.problem import Problem
 from vi_heston.problem.heston import RANGES
 from vi_heston.problem.table import Table
 
+_RANGE = re.compile("({0}):({0})(?::({0}))?".format(r"[+-]?(?:\d+\.?\d*|\.\d+)(?:[eE][+-]?\d\d?)?"))
 _PIECE = re.compile(r""""[^"]*"|'[^']*'|.""", re.DOTALL)
 
 
@@ -34,6 +36,18 @@ def _split_values(text: str) -> list[str]:
     return values
 
 
+def _expanded(name: str, piece: str) -> list[str]:
+    """FROM:TO:STEP, with both ends. Decimal arithmetic keeps 0.3 from becoming 0.30000000000000004."""
+    if not (found := _RANGE.fullmatch(piece.strip())):
+        return [piece]
+    first, last, step = (Decimal(part or 0) for part in found.group(1, 2, 3))
+    if not step or not 1 <= (last - first) / step < MAX_CASES:
+        raise InputError(
+            f"--vary {name}={piece} is not a range FROM:TO:STEP of 2 to {MAX_CASES:,} values, as in 0.2:0.6:0.1."
+        )
+    return [f"{first + index * step:f}" for index in range(int((last - first) / step) + 1)]
+
+
 def parse_variations(settings: Iterable[str]) -> dict[str, list[Any]]:
     """The keys and values of "table.key=A,B,C" settings. A key that repeats gains values."""
     vary: dict[str, list[Any]] = {}
@@ -44,10 +58,11 @@ def parse_variations(settings: Iterable[str]) -> dict[str, list[Any]]:
             raise InputError(
                 f"--vary {setting!r} is not of the form table.key=A,B,C, as in model.rho=-0.9,-0.5,0."
             )
-        parsed = [parse_setting(f"{name}={piece}") for piece in pieces]
+        parsed = [parse_setting(f"{name}={one}") for piece in pieces for one in _expanded(name, piece)]
         key, values = parsed[0][0], [value for _, value in parsed]
         if (
             len(values) > 1
+            and ":" not in text
             and is_numeric(key)
             and not any(re.search(r"[a-df-z(]", piece) for piece in pieces if key in FORMULAS)
         ):

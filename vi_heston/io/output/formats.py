@@ -9,7 +9,7 @@ from vi_heston.problem import Problem
 from vi_heston.problem.feller import MEANINGS
 from vi_heston.problem.general_model import GeneralModel
 from vi_heston.results import Point, Result
-from vi_heston.results.boundary import Boundary
+from vi_heston.results.boundary import Boundary, ExerciseInterval
 from vi_heston.results.points import DEGREES, GREEKS
 
 if TYPE_CHECKING:
@@ -20,7 +20,7 @@ if TYPE_CHECKING:
 
 type Table = tuple[list[str], list[list[str]]]
 
-NO_EXERCISE = "Early exercise never pays at these times and variances."
+NO_EXERCISE = "Early exercise never pays at these points and times."
 
 
 def general(value: float | None, digits: int = 6) -> str:
@@ -62,11 +62,8 @@ def title(problem: Problem) -> str:
         name += (
             f", beta {beta:.3g}" if math.isfinite(beta := problem.scales.feller_ratio) else ", beta infinite"
         )
-    kind = (f"knock-{option.barrier.knock} " if option.barrier else "") + (option.type or "option")
-    terms = f"strike {option.strike:g}, maturity {option.maturity:g}"
-    if option.exercise_start:
-        terms += f", exercise from {option.exercise_start:g}"
-    return f"{option.exercise.title()} {kind}, {terms}; {name}"
+        name += " (2 kappa theta / sigma^2; below 1 the variance reaches 0)"
+    return f"{option.description}; {name}"
 
 
 def duration(stats: Mapping[str, Any]) -> str:
@@ -163,41 +160,55 @@ def sensitivity_table(problem: Problem, points: Sequence[Point]) -> Table:
     return [*where, *(f"d/d {name}" for name in names)], rows
 
 
+def interval_table(problem: Problem, intervals: Sequence[ExerciseInterval]) -> Table:
+    places = max(0, 5 - math.floor(math.log10(problem.option.strike)))
+    where = ["time", "variance", *["short_rate"] * bool(problem.at.short_rate)]
+    rows = [
+        [
+            *(general(getattr(i, name), 6 if name == "time" else 10) for name in where),
+            f"{i.lower:.{places}f}" if i.lower else "0",
+            "none" if i.upper is None else f"{i.upper:.{places}f}",
+            error_bar(i.error),
+        ]
+        for i in intervals
+    ]
+    return [*where, "lower", "upper", "error"], rows
+
+
 def boundary_table(boundary: Boundary) -> Table:
     """Beside each interval, the smooth fit at its edge, or at the one that fits worse."""
-    places, fits = max(0, 5 - math.floor(math.log10(boundary.problem.option.strike))), defaultdict(list)
+    (header, rows), fits = interval_table(boundary.problem, boundary.intervals), defaultdict(list)
     for fit in boundary.smooth_fit:
         fits[fit.time, fit.variance, fit.short_rate].append(fit)
-    rows = []
-    for i in boundary.intervals:
+    for i, row in zip(boundary.intervals, rows, strict=True):
         own = [
             fit
             for fit in fits[i.time, i.variance, i.short_rate]
             if 0.999 * i.lower <= fit.spot <= 1.001 * (i.upper or math.inf)
         ]
-        worst = max(own, key=lambda fit: fit.spot_gap, default=None)
-        measures = (
-            [general(worst.spot_gap, 2), general(worst.variance_gap, 2), general(worst.gamma_jump, 3)]
-            if worst
-            else ["-"] * 3
-        )
-        ends = [
-            f"{i.lower:.{places}f}" if i.lower else "0",
-            "none" if i.upper is None else f"{i.upper:.{places}f}",
-        ]
-        rate = [] if i.short_rate is None else [general(i.short_rate, 10)]
-        rows.append([general(i.time), general(i.variance, 10), *rate, *ends, error_bar(i.error), *measures])
-    return [
-        "time",
-        "variance",
-        *["short_rate"] * bool(boundary.by_rate),
-        "lower",
-        "upper",
-        "error",
-        "spot gap",
-        "variance gap",
-        "gamma jump",
-    ], rows
+        if worst := max(own, key=lambda fit: fit.spot_gap, default=None):
+            pairs = (worst.spot_gap, worst.spot_resolution), (worst.variance_gap, worst.variance_resolution)
+            row += [
+                *(f"{general(gap, 2)} [{general(mesh, 2)}]" for gap, mesh in pairs),
+                general(worst.gamma_jump, 3),
+            ]
+        else:
+            row += ["-"] * 3
+    return [*header, "spot gap [mesh]", "variance gap [mesh]", "gamma jump"], rows
+
+
+def boundary_notes(boundary: Boundary) -> str:
+    at, solved = boundary.problem.at, boundary.result.surface
+    times = solved.times if solved and at.time == (0.0,) else at.time
+    slack = boundary.problem.option.date_tolerance
+    idle = [f"{t:.4g}" for t in times if all(abs(i.time - t) > slack for i in boundary.intervals)]
+    listed = f", as at {', '.join(idle[:6])}{', ...' * (len(idle) > 6)}" if idle else ""
+    return (
+        f"Exercise when lower <= spot <= upper. It never pays at a time, variance or rate that has no row{listed}.\n"
+        "A gap bounds the jump in the price's slope at the boundary. Smooth fit holds if it is below what "
+        "the mesh alone\n"
+        "can cause, in brackets. The gamma jump is measured over its value in theory."
+    )
 
 
 def check_table(checks: Sequence["Check"]) -> Table:

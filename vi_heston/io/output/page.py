@@ -2,10 +2,10 @@
 
 import base64
 import io
-from collections.abc import Iterable
+from collections.abc import Collection, Iterable
 from html import escape
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, NamedTuple
 
 from vi_heston.io.atomic import atomic_write
 from vi_heston.io.output.formats import Table
@@ -49,12 +49,19 @@ def html_table(table: Table, text: tuple[int, ...] = ()) -> str:
     return f'<div class="table"><table>{row(header, "th")}\n{body}</table></div>{note}'
 
 
-def html_figure(name: str, caption: str, figure: "Figure", directory: Path) -> str:
-    """Also writes it as PDF."""
-    # matplotlib does not fail cleanly on a full disk.
-    figure.savefig(drawing := io.BytesIO(), format="pdf")
-    with atomic_write(directory / "figures" / f"{name}.pdf") as partial:
-        partial.write_bytes(drawing.getvalue())
+class Figures(NamedTuple):
+    """Where a page's figures are also written as files."""
+
+    directory: Path
+    formats: Collection[str]
+
+
+def html_figure(name: str, caption: str, figure: "Figure", files: Figures) -> str:
+    for kind in files.formats:
+        # matplotlib does not fail cleanly on a full disk.
+        figure.savefig(drawing := io.BytesIO(), format=kind, dpi=300)
+        with atomic_write(files.directory / "figures" / f"{name}.{kind}") as partial:
+            partial.write_bytes(drawing.getvalue())
     figure.savefig(image := io.BytesIO(), format="png", dpi=170)
     source = "data:image/png;base64," + base64.b64encode(image.getvalue()).decode()
     return f'<figure><img alt="{escape(caption)}" src="{source}"><figcaption>{escape(caption)}</figcaption></figure>'

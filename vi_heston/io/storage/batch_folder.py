@@ -19,7 +19,7 @@ from vi_heston.results import Point
 from vi_heston.results.result import FORMAT
 
 _TABLE = "batch.csv"
-_LAYOUT = Layout(
+LAYOUT = Layout(
     "batch", "batch.json", FORMAT, ("version", "columns", "rows"), lambda *_: [_TABLE], indent=None
 )
 
@@ -32,10 +32,10 @@ def _subject(group: Group) -> Any:
 
 class BatchFolder(OutputFolder):
     def __init__(self, directory: Path) -> None:
-        super().__init__(directory, _LAYOUT)
+        super().__init__(directory, LAYOUT)
         self._solves = Records(directory / ".batch-solves")
 
-    def require_room_for(self, source: Path, overwrite: bool) -> None:
+    def require_room_for(self, source: str | os.PathLike[str], overwrite: bool) -> None:
         if os.path.realpath(source) == os.path.realpath(self.directory / _TABLE):
             raise InputError(f"the results would replace the input, {source}. Choose another directory.")
         self.require_room([_TABLE], overwrite)

@@ -76,10 +76,11 @@ class RunDirectory(OutputFolder):
     def stored_run(self) -> Manifest:
         if manifest := self.manifest():
             return manifest
-        for kind in ("batch", "sweep"):
+        for kind in ("batch", "sweep", "fit"):
             if (self.directory / f"{kind}.json").exists():
+                table = "quotes" if kind == "fit" else kind
                 raise InputError(
-                    f"{self.directory} holds no saved run but a {kind}, whose table is {kind}.csv."
+                    f"{self.directory} holds no saved run but a {kind}, whose table is {table}.csv."
                 )
         raise InputError(
             f"{self.directory} holds no saved run: it has no run.json. `price --out DIR` saves one."

@@ -30,6 +30,7 @@ from vi_heston.problem import Problem
 from vi_heston.problem.option import PYTHON_FUNCTION
 from vi_heston.results import Point, Result
 from vi_heston.results.boundary import Boundary, ExerciseInterval, SmoothFit
+from vi_heston.results.display import Tabular
 
 _COMMANDS = {
     Result: "price",
@@ -53,6 +54,16 @@ class SavedRun:
     convergence: Convergence | None = None
     comparison: Comparison | None = None
     bracket: Bracket | None = None
+
+    @property
+    def _parts(self) -> list[Tabular]:
+        return [part for part in vars(self).values() if isinstance(part, Tabular)]
+
+    def __repr__(self) -> str:
+        return f"<SavedRun: {', '.join(map(repr, self._parts))}>"
+
+    def _repr_html_(self) -> str:
+        return "".join(part._repr_html_() for part in self._parts)
 
 
 type Outcome = Result | Boundary | Verification | Convergence | Comparison | Bracket
@@ -95,27 +106,9 @@ def _write_tables(run: SavedRun, directory: Path) -> None:
             write_csv(directory / f"{name}.csv", map(vars, items), columns)
     if run.verification:
         write_csv(directory / "checks.csv", map(vars, run.verification.checks))
-    if run.convergence:
-        rows = [
-            {
-                "engine": s.engine,
-                "refined": s.refined,
-                "quantity": s.quantity,
-                "size": size,
-                "change": change,
-                "order": order,
-            }
-            for s in run.convergence.series
-            for size, change, order in zip(s.sizes[1:], s.changes, (None, *s.orders), strict=True)
-        ]
-        write_csv(directory / "convergence.csv", rows)
-    if run.comparison:
-        rows = [
-            {"engine": engine, **own.to_dict(), "verdict": point.verdict}
-            for point in run.comparison.points
-            for engine, own in point.engines.items()
-        ]
-        write_csv(directory / "comparison.csv", rows)
+    for name, study in (("convergence", run.convergence), ("comparison", run.comparison)):
+        if study:
+            write_csv(directory / f"{name}.csv", study.table())
     if run.bracket:
         write_csv(directory / "bracket.csv", map(vars, run.bracket.points))
 
@@ -166,13 +159,28 @@ def save(
     overwrite: bool = False,
     comm: Comm | None = None,
 ) -> None:
-    """Store what a command's function returned. Every rank of `comm` must call this."""
+    """Store a result, as `--out` does.
+
+    Args:
+        outcome: What `solve`, `boundary`, `verify`, `compare`, `bracket`, `converge`, `batch` or `sweep` returned.
+        directory: Where to store it. Files of your own there are never touched.
+        overwrite: Replace what an earlier call stored there.
+        comm: An mpi4py communicator, by default all ranks. Each of its ranks must call this, and gets the whole
+            answer.
+
+    Example:
+        ```python
+        vi_heston.save(vi_heston.solve(problem), "run")
+        ```
+    """
     target, ranks = Path(directory), world() if comm is None else comm
     if isinstance(outcome, Batch):
         with (batches := BatchFolder(target)).held(ranks):
             on_first_rank(ranks, lambda: batches.write(outcome, overwrite))
     elif isinstance(outcome, Sweep):
-        with (sweeps := SweepFolder(target, outcome.problem, outcome.vary)).held(ranks):
+        with (sweeps := SweepFolder(target, outcome.problem, outcome.vary, outcome.is_of_boundaries)).held(
+            ranks
+        ):
             on_first_rank(ranks, lambda: sweeps.write(outcome, overwrite))
     elif command := _COMMANDS.get(type(outcome)):
         with (runs := RunDirectory(target)).held(ranks):
@@ -284,7 +292,16 @@ def _read(directory: Path, manifest: dict[str, Any]) -> SavedRun:
 
 
 def load_run(directory: str | os.PathLike[str]) -> SavedRun:
-    """Read a saved run. It needs neither DOLFINx nor MPI."""
+    """Read a saved run. It needs neither DOLFINx nor MPI.
+
+    Args:
+        directory: One that `save` or `--out` wrote.
+
+    Example:
+        ```python
+        print(vi_heston.load_run("run").result.at(98, 0.04).price)
+        ```
+    """
     source = Path(directory)
     manifest = RunDirectory(source).stored_run()
     try:

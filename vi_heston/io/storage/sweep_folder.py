@@ -15,6 +15,7 @@ from vi_heston.io.storage.records import Records
 from vi_heston.parallel import alone
 from vi_heston.problem import Problem
 from vi_heston.results import Point
+from vi_heston.results.boundary import ExerciseInterval
 
 FORMAT = 1
 _TABLE = "sweep.csv"
@@ -29,29 +30,34 @@ def _implied_files(directory: Path, manifest: Manifest) -> list[str]:
     return []
 
 
-_LAYOUT = Layout("sweep", "sweep.json", FORMAT, ("version", "problem", "vary"), _implied_files)
-
-
-def _subject(problem: Problem) -> Any:
-    return [stable_tables(problem.to_dict()), mesh_checksum(problem)]
+LAYOUT = Layout("sweep", "sweep.json", FORMAT, ("version", "problem", "vary"), _implied_files)
 
 
 class SweepFolder(OutputFolder):
-    def __init__(self, directory: Path, problem: Problem, vary: Vary) -> None:
-        super().__init__(directory, _LAYOUT)
+    def __init__(self, directory: Path, problem: Problem, vary: Vary, of_boundaries: bool) -> None:
+        super().__init__(directory, LAYOUT)
         self._cases = Records(directory / "cases")
         self._description: Manifest = {
             "format": FORMAT,
             "version": vi_heston.__version__,
             "problem": problem.to_dict(),
             "vary": {key: list(values) for key, values in vary.items()},
-        }
+        } | ({"boundary": True} if of_boundaries else {})
+
+    def _subject(self, problem: Problem) -> Any:
+        return [
+            stable_tables(problem.to_dict()),
+            mesh_checksum(problem),
+            *self._description.keys() & {"boundary"},
+        ]
 
     def _difference(self, stored: Manifest) -> str | None:
         """What keeps this sweep from continuing the stored one. More values for the same keys do not."""
         ours = self._description
         if stable_tables(stored["problem"]) != stable_tables(ours["problem"]):
             return "of another problem"
+        if stored.get("boundary") != ours.get("boundary"):
+            return f"of {'boundaries' if stored.get('boundary') else 'prices'}"
         if set(stored["vary"]) != set(ours["vary"]):
             return f"that varies {', '.join(stored['vary'])}"
         for key, values in stored["vary"].items():
@@ -98,14 +104,20 @@ class SweepFolder(OutputFolder):
 
     def get(self, problem: Problem) -> Solved | None:
         """None also for a damaged file, whose case is then solved again."""
-        record = self._cases.get(_subject(problem))
+        record = self._cases.get(self._subject(problem))
         if record is None or record["format"] != FORMAT:
             return None
         points = tuple(
             Point(**{k: v for k, v in point.items() if k in POINT_COLUMNS}) for point in record["points"]
         )
         version = record.get("version", self._description["version"])
-        return Solved(record["status"], tuple(record["warnings"]), points, version)
+        return Solved(
+            record["status"],
+            tuple(record["warnings"]),
+            points,
+            version,
+            tuple(ExerciseInterval(**row) for row in record.get("boundary", ())),
+        )
 
     def put(self, problem: Problem, solved: Solved) -> None:
         record = {
@@ -115,5 +127,5 @@ class SweepFolder(OutputFolder):
             "points": [point.to_dict() for point in solved.points],
             "status": solved.status,
             "warnings": solved.messages,
-        }
-        self._cases.put(_subject(problem), record)
+        } | ({"boundary": list(map(vars, solved.intervals))} if solved.intervals else {})
+        self._cases.put(self._subject(problem), record)

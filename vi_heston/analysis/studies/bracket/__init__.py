@@ -14,6 +14,7 @@ from vi_heston.parallel import Comm, collective_errors
 from vi_heston.problem import Problem
 from vi_heston.problem.bounds import value_at_maturity
 from vi_heston.results import Point, Result, Surface
+from vi_heston.results.display import Tabular, counted
 from vi_heston.results.result import document
 
 _SIMULATION, _PATHS = ("paths", "seed", "exercise_dates"), 4096
@@ -40,8 +41,8 @@ class BracketedPoint:
     is_inside: bool
 
 
-@dataclass(frozen=True, eq=False)
-class Bracket:
+@dataclass(frozen=True, eq=False, repr=False)
+class Bracket(Tabular):
     problem: Problem
     points: tuple[BracketedPoint, ...]
     result: Result = field(repr=False)
@@ -55,6 +56,12 @@ class Bracket:
     def to_dict(self) -> dict[str, Any]:
         points = [vars(point).copy() for point in self.points]
         return document(self.problem, points=points, stats=dict(self.stats), warnings=list(self.warnings))
+
+    def _summary(self) -> str:
+        return f"{counted(len(self.points), 'point')}, {len(self.failures)} outside their bounds"
+
+    def table(self) -> list[dict[str, Any]]:
+        return [vars(point) for point in self.points]
 
 
 def _guide_surface(result: Result, run: Run) -> Surface:
@@ -105,10 +112,20 @@ def _judged(point: Point, bounds: Any, errors: Any, strike: float) -> BracketedP
 
 
 def bracket(problem: Problem, *, comm: Comm | None = None, progress: Progress | None = None) -> Bracket:
-    """The finite-element price at each point, between a lower and an upper bound by simulation.
+    """Simulated lower and upper bounds around each finite-element price.
 
-    `engine.paths`, `engine.seed` and `engine.exercise_dates` set the simulation, and the other settings the solve.
-    Every rank of `comm` (by default all ranks) must call this, and each gets the whole result.
+    Args:
+        problem: What `load` or `Problem` made.
+        comm: An mpi4py communicator, by default all ranks. Each of its ranks must call this, and gets the whole
+            answer.
+        progress: Called with a stage's name, the steps done and the steps in all. A notebook shows a bar by
+            default.
+
+    Example:
+        ```python
+        point = vi_heston.bracket(problem).points[0]
+        print(point.lower, point.price, point.upper)
+        ```
     """
     if problem.engine.name != "fem":
         raise InputError(f'engine.name = "{problem.engine.name}" cannot be bracketed: it must be "fem".')

@@ -9,7 +9,7 @@ from vi_heston.problem import Problem
 # The edges lie this many standard deviations beyond where the rate is expected.
 _DEVIATIONS, _LEAST_MARGIN = 4.5, 1e-3
 # Requested rates get planes of their own, unless they lie within this share of the range of an earlier one.
-_MOST_PINNED, _CLOSEST = 12, 0.01
+_MOST_PINNED, _CLOSEST = 12, 0.04
 
 
 def requested_offsets(problem: Problem) -> Array:

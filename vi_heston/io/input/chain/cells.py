@@ -3,8 +3,6 @@
 import csv
 import io
 import json
-import warnings
-import zipfile
 from collections.abc import Iterator
 from datetime import UTC, datetime
 from pathlib import Path
@@ -14,10 +12,11 @@ import pandas as pd
 
 from vi_heston.errors import InputError
 from vi_heston.io.input.chain.headings import heading_of, osi_symbol, side_named
+from vi_heston.io.input.workbooks import MAX_MEGABYTES, cell_text, is_workbook, read_workbook
 from vi_heston.text.dates import has_a_date
 from vi_heston.text.files import read_text
 
-MAX_MEGABYTES, _MOST_CELLS, _SEARCHED_LINES = 200, 30_000_000, 200
+_MOST_CELLS, _SEARCHED_LINES = 30_000_000, 200
 
 
 class Cells(NamedTuple):
@@ -30,14 +29,11 @@ class Cells(NamedTuple):
     may_be_merged: bool = False
 
 
-def _text(value: Any) -> str:
-    if isinstance(value, list | dict) or pd.isna(value):
-        return ""
-    return str(int(value)) if isinstance(value, float) and value.is_integer() else str(value).strip()
-
-
 def _rows(frame: pd.DataFrame, first: int = 1) -> list[tuple[int, list[str]]]:
-    return [(line, list(map(_text, row))) for line, row in enumerate(frame.itertuples(index=False), first)]
+    return [
+        (line, [cell_text(cell).strip() for cell in row])
+        for line, row in enumerate(frame.itertuples(index=False), first)
+    ]
 
 
 def of_frame(frame: pd.DataFrame) -> Cells:
@@ -72,16 +68,8 @@ def _of_csv(text: str) -> Cells:
 
 
 def _of_workbook(path: Path) -> Cells:
-    with zipfile.ZipFile(path) as archive:
-        if sum(item.file_size for item in archive.infolist()) > MAX_MEGABYTES * 10**6:
-            raise ValueError(f"it unpacks to more than {MAX_MEGABYTES} MB")
-    with warnings.catch_warnings(action="ignore", category=UserWarning):  # They are about styles.
-        sheets = pd.read_excel(path, sheet_name=None, header=None, dtype=object, engine="openpyxl")
-    return Cells(
-        [row for name, frame in sheets.items() for row in [(0, [str(name)]), *_rows(frame)]],
-        None,
-        may_be_merged=True,
-    )
+    rows = [row for name, frame in read_workbook(path).items() for row in [(0, [name]), *_rows(frame)]]
+    return Cells(rows, None, may_be_merged=True)
 
 
 def _entry(name: str, value: Any) -> Any:
@@ -151,7 +139,7 @@ def _of_json(text: str) -> Cells:
 
 def of_file(path: Path) -> Cells:
     try:
-        if path.is_file() and zipfile.is_zipfile(path):
+        if is_workbook(path):
             return _of_workbook(path)
         text = read_text(path, MAX_MEGABYTES).content
         is_json = text.lstrip().startswith(("{", "[{", "[\n", "[ ")) or path.suffix.lower() == ".json"
@@ -166,7 +154,6 @@ def of_file(path: Path) -> Cells:
         SyntaxError,
         RecursionError,
         csv.Error,
-        zipfile.BadZipFile,
     ) as error:
         raise InputError(
             f"{path} cannot be read as a CSV, JSON or .xlsx table: {str(error).strip()[:200]}."

@@ -1,0 +1,8 @@
+"""How the volatility of variance moves a put's exercise boundary."""
+
+import vi_heston
+from vi_heston import plots
+
+problem = vi_heston.load("feller-violated", {"option.maturity": 1})
+study = vi_heston.sweep(problem, {"model.sigma": [0.1, 0.4, 0.8]}, boundary=True)
+plots.sweep_curves(study.to_frame(), ["model.sigma"]).figure.savefig("boundary_study.png")
