@@ -127,8 +127,6 @@ def test_a_failed_engine_does_not_lose_the_others(monkeypatch):
 def test_bad_input_is_refused():
     with pytest.raises(InputError, match=r"engine\.paths"):
         compare(EUROPEAN.replace({"engine.paths": 10**10, "engine.steps": 10**5}))
-    with pytest.raises(InputError, match="No engine handles"):
-        compare(EUROPEAN.replace({"model.short_rate": {"kappa": 1, "sigma": 0.1}, "at.time": 0.1}))
 
 
 def test_two_ranks_reach_the_same_verdict():

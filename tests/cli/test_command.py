@@ -24,6 +24,7 @@ def test_json_is_the_python_result():
     assert printed == direct
     assert printed["format"] == 1
     assert set(printed["points"][0]) == {
+        *("delta_error", "gamma_error", "theta_error", "vega_error", "implied_volatility"),
         "spot",
         "variance",
         "time",
@@ -95,7 +96,7 @@ def test_one_rank_may_solve_alone():
         (["price", "missing.toml"], "missing.toml", 2),
         (["price", "european", "--set", "engine.cells=[1000000,100000]"], "GB of memory", 2),
         (["price", "european", "--set", "engine.mesh=missing.msh"], "missing.msh", 2),
-        (["price", "bates-hull-white", "--engine", "fem"], 'Use engine "tree" or "mc"', 1),
+        (["price", "bates-hull-white", "--engine", "fourier"], 'Use engine "fem" or "tree" or "mc"', 1),
         (["price", "european", "--set", "engine.petsc_options=-pc_type nonsense"], "petsc_options", 2),
         (["report", "nowhere"], "no saved run", 1),
     ],

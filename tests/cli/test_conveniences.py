@@ -11,7 +11,10 @@ from vi_heston import InputError
 from vi_heston.cases import case_text
 from vi_heston.io.input.variations import parse_variations
 
-BOOK = "type,strike,maturity,spot,variance,rate,kappa,theta,sigma,rho\nput,100,0.5,100,0.04,0.04,2,0.04,0.4,-0.6\nput,<i>,1,1,1,0,1,1,1,0\n"
+BOOK = """type,strike,maturity,spot,variance,rate,kappa,theta,sigma,rho
+put,100,0.5,100,0.04,0.04,2,0.04,0.4,-0.6
+put,<i>,1,1,1,0,1,1,1,0
+"""
 
 
 def piped(text, *arguments):

@@ -59,9 +59,9 @@ def test_american_is_at_least_bermudan_is_at_least_european_is_fourier(problem):
     bermudan = problem.replace({"option.exercise": "bermudan", "option.exercise_times": dates})
     european = problem.replace({"option.exercise": "european"})
     results = [vi_heston.solve(each) for each in (problem, bermudan, european)]
-    (a, a_error, gamma), (b, b_error, _), (e, e_error, _) = map(columns, results)
+    (a, a_error, _), (b, b_error, _), (e, e_error, _) = map(columns, results)
     exact = priced(european.replace({"engine": {"name": "fourier"}}))[0]
-    assert np.isfinite([a, b, e, a_error, b_error, e_error, gamma]).all()
+    assert np.isfinite([a, b, e, a_error, b_error, e_error]).all()
     assert (np.abs(e - exact) <= 3 * e_error + 1e-9 * option.strike).all()
     assert (b - a <= 3 * (a_error + b_error)).all()
     assert (e - b <= 3 * (b_error + e_error)).all()

@@ -100,7 +100,8 @@ def in_years(tables: Mapping[str, Any]) -> dict[str, tuple[Any, Any]]:
             continue
         if not start:
             raise InputError(
-                f"{key} has the date {next(filter(None, dates))}, so give at.date: the day of the valuation."
+                f"{key} has the date {next(filter(None, dates))}, so give at.date, the day of the valuation; "
+                "or write a time in years."
             )
         if (day_count := day_count_named(at.get("day_count"))) not in (None, *DAY_COUNTS):
             raise invalid("at.day_count", day_count, DAY_COUNT)

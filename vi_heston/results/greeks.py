@@ -11,6 +11,8 @@ from vi_heston.problem.scales import LEAST_VARIANCE
 from vi_heston.results.points import GREEKS, Point, Values
 
 _DENSITY = 0.4
+# On the exercise boundary gamma is its value or 0, and its bar a little over one scale. That still tells something.
+_MOST_SCALES = 2.0
 
 
 def spot_spread(problem: Problem, time: float, variance: Array) -> Array:
@@ -46,9 +48,9 @@ def greek_shares(problem: Problem, points: Iterable[Point]) -> Iterator[tuple[fl
 
 
 def without_meaningless(problem: Problem, time: float, variance: Array, values: Values) -> Values:
-    """A Greek whose bar passes its scale tells nothing: it does not exist there, or the grid does not resolve it."""
+    """A Greek with a wider bar tells nothing: it does not exist there, or the grid does not resolve it."""
     greeks, errors = values.greeks, values.greek_errors
-    is_void = (errors > greek_scales(problem, time, variance, greeks)) | np.isnan(greeks)
+    is_void = (errors > _MOST_SCALES * greek_scales(problem, time, variance, greeks)) | np.isnan(greeks)
     names = (*GREEKS, *(f"{name}_error" for name in GREEKS))
     return replace(
         values, **dict(zip(names, np.where(is_void, np.nan, [greeks, errors]).reshape(8, -1), strict=True))

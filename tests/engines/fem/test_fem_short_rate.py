@@ -39,7 +39,9 @@ def test_prices_and_greeks_are_fouriers():
     for ours, true in zip(
         assert_agree(problem, "fourier").points, solve(problem.with_engine("fourier")).points, strict=True
     ):
-        for name in ("delta", "gamma", "theta", "vega"):
+        convexity = (0.15 * duration) ** 2 / 2 * (true.price - true.spot * true.delta)
+        assert abs(ours.theta + convexity - true.theta) <= ours.theta_error
+        for name in ("delta", "gamma", "vega"):
             assert abs(getattr(ours, name) - getattr(true, name)) <= getattr(ours, f"{name}_error"), name
         assert (
             abs(ours.rate_delta + duration * (true.price - true.spot * true.delta))
@@ -110,7 +112,7 @@ def test_benchops_ten_year_call():
         ours, bar = prices(
             solve(
                 benchop_call(*correlations).with_engine(
-                    "fem", cells=[64, 24, 32], steps=40, tol=1e-5, extrapolate=True
+                    "fem", cells=[48, 24, 32], steps=80, tol=1e-5, extrapolate=True
                 )
             )
         )

@@ -203,5 +203,5 @@ def test_theta_with_a_short_rate_on_a_flat_curve():
 
 
 def test_a_correlated_rate_is_sent_to_other_engines():
-    with pytest.raises(InputError, match='Use engine "tree" or "mc"'):
+    with pytest.raises(InputError, match='Use engine "fem" or "tree" or "mc"'):
         solve(make({"short_rate": {"kappa": 0.5, "sigma": 0.1, "rho": 0.3}}))

@@ -31,6 +31,14 @@ BOUNDARY_COLUMNS = ("time", "variance", "short_rate", "lower", "upper", "error")
 type Vary = Mapping[str, Sequence[Any]]
 
 
+def _columns(vary: Vary, of_boundaries: bool) -> tuple[str, ...]:
+    """Those that later releases added come last, so that no column moves."""
+    if of_boundaries:
+        return ("case", *vary, *BOUNDARY_COLUMNS, "status", "message")
+    first = POINT_COLUMNS.index("bound") + 1
+    return ("case", *vary, *POINT_COLUMNS[:first], "status", "message", *POINT_COLUMNS[first:])
+
+
 class Solved(NamedTuple):
     """What is kept of a case. The surface is dropped, so memory does not grow with the cases."""
 
@@ -78,11 +86,7 @@ class Sweep(Tabular):
 
     @property
     def columns(self) -> tuple[str, ...]:
-        """Those that later releases added come last, so that no column moves."""
-        if self.is_of_boundaries:
-            return ("case", *self.vary, *BOUNDARY_COLUMNS, "status", "message")
-        first = POINT_COLUMNS.index("bound") + 1
-        return ("case", *self.vary, *POINT_COLUMNS[:first], "status", "message", *POINT_COLUMNS[first:])
+        return _columns(self.vary, self.is_of_boundaries)
 
     def to_dict(self) -> dict[str, Any]:
         return document(
@@ -101,7 +105,7 @@ class Sweep(Tabular):
         )
 
     def table(self) -> list[dict[str, Any]]:
-        return [{name: row[name] for name in self.columns} for row in self.rows]
+        return list(self.rows)
 
     def to_xarray(self) -> Any:
         """The table as an xarray dataset, over the varied keys and the points. Lists and tables stand as text."""
@@ -219,7 +223,7 @@ def run_sweep(
         left, lambda index: _solve_case(problem, cases[index], of_boundaries, store), comm, progress, "cases"
     )
     done.update(zip(left, fresh, strict=True))
-    rows, failures = [], []
+    rows, failures, columns = [], [], _columns(vary, of_boundaries)
     warned: dict[str, list[str]] = {}
     for index, changes in enumerate(cases):
         status, messages, points, _, intervals = done[index]
@@ -232,7 +236,8 @@ def run_sweep(
                 name: getattr(item, name, None)
                 for name in (BOUNDARY_COLUMNS if of_boundaries else POINT_COLUMNS)
             }
-            rows.append({"case": case, **changes, **values, **outcome})
+            row = {"case": case, **changes, **values, **outcome}
+            rows.append({name: row[name] for name in columns})
         if not points:
             failures.append(CaseFailure(case, changes, status, message))
         elif messages:

@@ -89,9 +89,6 @@ def _rows(problem: Problem, spot: Array, variance: float, time: float, names: Se
     rows[0] = np.clip(cash + shares + rows[0], *price_bounds(problem, time, spot, variance))
     rows[1] += shares / spot
     rows[3] += model.rate_curve.forward(time) * cash + model.yield_curve.forward(time) * shares
-    if rate := model.stochastic_rate:
-        # While the short rate stays on its forward, the bond loses the convexity that it was bought with.
-        rows[3] -= (rate.sigma * rate.duration(end - time)) ** 2 / 2 * (rows[0] - spot * rows[1])
     rows[[2, 4]] = np.maximum(rows[[2, 4]], 0.0 if table.is_convex else -np.inf)
     errors[0] += 1e-15 * (np.abs(cash) + np.abs(shares))
     return found

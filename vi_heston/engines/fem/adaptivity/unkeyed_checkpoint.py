@@ -48,7 +48,7 @@ def _time_offset(
     miss = theta = np.empty(0)
     if inside.any():
         nearest = reference.times[np.argmin(np.abs(reference.times - time))]
-        expected = reference.evaluate(spots[inside], variances[inside], nearest)
+        expected = reference.before_withholding(float(nearest), spots[inside], variances[inside])
         miss, theta = values[inside] - expected.price, expected.theta
     size = _dot(comm, theta, theta)
     return abs(_dot(comm, miss, theta)) / size if size else np.inf
