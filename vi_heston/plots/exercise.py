@@ -84,7 +84,10 @@ def _name_the_sides(axes: Axes, boundary: Boundary) -> None:
     ]
     edges = sorted(edge for span in spans for edge in span if low < edge < high)
     margin = 0.04 * (high - low)
+    barrier = problem.option.knock_out
     for spot in (low + margin, *(np.add(edges[1:], edges[:-1]) / 2), high - margin):
+        if spot <= 0 or (barrier and barrier.is_hit(spot)):
+            continue
         word = "exercise" if any(lower <= spot <= upper for lower, upper in spans) else "continue"
         back = {"facecolor": "white", "edgecolor": "none", "alpha": 0.7, "pad": 1}
         place = max(boundary.times[row], boundary.times[0] + 0.1 * np.ptp(boundary.times))
@@ -97,6 +100,12 @@ def _finish(axes: Axes, boundary: Boundary, legend: str) -> None:
     if np.isfinite(drawn).any() and (span := np.nanmax(drawn) - np.nanmin(drawn)):
         # A wide band is cut off.
         axes.set_ylim(np.clip(axes.get_ylim(), np.nanmin(drawn) - span / 6, np.nanmax(drawn) + span / 6))
+    option, start = boundary.problem.option, min(boundary.problem.at.time)
+    axes.update_datalim([(start, 0), (option.maturity, 0)], updatey=False)
+    axes.autoscale(axis="x")
+    for level in (option.knock_out.lower, option.knock_out.upper) if option.knock_out else ():
+        if level and axes.get_ylim()[0] < level < axes.get_ylim()[1]:
+            axes.axhline(level, color="0.3", linestyle="--", linewidth=0.9, label="barrier")
     axes.legend(title=legend, frameon=False, loc="center left", bbox_to_anchor=(1, 0.5))
     _name_the_sides(axes, max(boundary.by_rate or [boundary], key=lambda cut: np.isfinite(cut.spots).sum()))
 
@@ -166,6 +175,11 @@ def boundary_surface(boundary: Boundary, axes: Axes = None) -> Axes:
     grid = np.meshgrid(times, variances, indexing="ij")
     for spots in _edges(boundary, times, variances):
         if is_continuous(boundary):
+            # Where exercise never pays, a call's boundary has met the upper barrier, and a put's the lower one.
+            option = boundary.problem.option
+            if option.knock_out and option.type:
+                level = option.knock_out.upper if option.type == "call" else option.knock_out.lower
+                spots = np.nan_to_num(spots, nan=level or np.nan)
             axes.plot_surface(
                 *grid, spots, cmap="viridis", rstride=2, cstride=2, linewidth=0.2, edgecolor="white"
             )

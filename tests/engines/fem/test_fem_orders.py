@@ -10,10 +10,14 @@ import vi_heston
 from vi_heston.analysis.theorems.spaces import WeightedSpace
 from vi_heston.engines.fem.formulation.evolution import Evolution
 from vi_heston.engines.fem.formulation.generator import Generator
+from vi_heston.engines.fem.formulation.obstacle_data import ObstacleData
 from vi_heston.engines.fem.formulation.operator import PricingOperator
+from vi_heston.engines.fem.formulation.rate_planes import RatePlanes
 from vi_heston.engines.fem.formulation.weight import Weight
 from vi_heston.engines.fem.mesh.strip import Strip
 from vi_heston.engines.fem.mesh.time_grid import TimeGrid
+from vi_heston.engines.fem.rate_solver import RateSolver
+from vi_heston.engines.fem.step_solver import step_solver
 from vi_heston.obstacle.bdf import State
 from vi_heston.obstacle.newton import NewtonSolver, SolverSettings
 from vi_heston.obstacle.operator import Resources
@@ -104,6 +108,58 @@ def test_order_two_in_time(sigma, weight):
     for norm in (space.h_norm, space.v_norm):
         assert orders([norm(error) for error in errors]) == pytest.approx(2, abs=0.15)
         assert norm(errors[-1]) < 3e-3 * norm(limit)
+
+
+class ManufacturedPlanes(RatePlanes):
+    """The plane's solution times cos(6 z + 1/2), with the short rate's terms in the source."""
+
+    def __init__(self, problem, strip, time_grid, offsets):
+        super().__init__(ObstacleData(problem, MPI.COMM_SELF, strip, time_grid, (False, False)), offsets)
+        self.flat, self.z = Manufactured(problem.model, strip, time_grid.times), offsets[:, None]
+
+    def exact(self, step):
+        return (np.cos(6 * self.z + 0.5) * self.flat.exact(step)).ravel()
+
+    def source(self, step):
+        flat, z, model = self.flat, self.z, self.problem.model
+        u, rate, time = flat.exact(step), model.short_rate, self.time_grid.times[step]
+        decay, root = np.exp(-2 * flat.ages[step]), np.sqrt(flat.y)
+        u_x = decay * 2 * np.cos(2 * flat.x + 1) * np.cos(3 * (TOP - flat.y))
+        u_y = decay * np.sin(2 * flat.x + 1) * 3 * np.sin(3 * (TOP - flat.y))
+        h, h_z = np.cos(6 * z + 0.5), -6 * np.sin(6 * z + 0.5)
+        mixed = rate.sigma * root * (rate.rho * u_x + rate.rho_variance * model.sigma * u_y)
+        own = -18 * rate.sigma**2 * h * u + (rate.variance(time) - rate.kappa * z) * h_z * u + mixed * h_z
+        return (h * (flat.source(step) + z * (u - u_x)) - own).ravel()
+
+    def edge_values(self, step):
+        return self.exact(step)[self.partition.on_edge]
+
+
+def error_with_a_short_rate(spots=16, variances=8, rates=16, steps=16):
+    """On the middle plane, at the coarsest grid's nodes."""
+    rate = {"kappa": 0.5, "sigma": 0.1, "rho": 0.4, "rho_variance": -0.5}
+    problem, settings = problem_with(0.8).replace({"model.short_rate": rate}), SolverSettings(1e-9, 1e-10)
+    strip = Strip.whole(np.exp(np.linspace(-1, 1, spots + 1)), np.linspace(0, TOP, variances + 1), True)
+    time_grid = TimeGrid(1 - np.linspace(0, 1, steps + 1) ** 1.75, {})
+    data = ManufacturedPlanes(problem, strip, time_grid, np.linspace(-0.5, 0.5, rates + 1))
+    with Resources() as resources:
+        solver = RateSolver(
+            step_solver(data.plane, Weight(0.46875, 0, 4.6875), settings, resources, 1.0), data, settings
+        )
+        *_, state = Evolution(data, time_grid, State([data.exact(0)], [0])).start(solver).steps()
+    error = data.partition.split(state.values - data.exact(steps))[rates // 2]
+    return strip.by_line(error)[:: variances // 8, :: spots // 16]
+
+
+@pytest.mark.parametrize("axis", ["spots", "variances", "rates", "steps"])
+def test_order_two_along_each_axis_with_a_short_rate(axis):
+    errors = [error_with_a_short_rate(**{axis: 16 * k}) for k in (1, 2, 4)]
+    assert orders([np.linalg.norm(change) for change in np.diff(errors, axis=0)])[0] > 1.85
+
+
+def test_with_a_short_rate_the_error_itself_vanishes():
+    coarse, fine = (np.abs(error_with_a_short_rate(*(k * np.array([16, 8, 16, 16])))).max() for k in (1, 2))
+    assert fine < coarse / 3.3
 
 
 VARYING = {
