@@ -9,6 +9,7 @@ from pathlib import Path
 import nbclient
 import nbformat
 import numpy as np
+import openpyxl
 import pandas as pd
 import pytest
 from launch import ROOT, python
@@ -77,6 +78,44 @@ def test_a_batch_takes_a_frame_or_a_workbook_and_leaves_text_alone(tmp_path):
     )
     BOOK.to_excel(tmp_path / "book.xlsx", index=False)
     assert vi_heston.batch(tmp_path / "book.xlsx", changes=MODEL).rows == made("batch").rows
+
+
+def test_a_frames_index_comes_back():
+    book = BOOK.assign(dividend=[0.08, 0.0]).iloc[::-1]
+    plain, indexed = (
+        vi_heston.batch(frame, changes=MODEL).to_frame() for frame in (book, book.set_index("dividend"))
+    )
+    assert (list(plain.index), plain.strike[0]) == ([1, 0], 100.125)
+    assert indexed.price[0.08] == plain.price[0] > made("batch").rows[0]["price"]
+
+
+def test_a_workbooks_percentages_and_uncalculated_formulas(tmp_path):
+    sheet = (book := openpyxl.Workbook()).active
+    for row in (
+        ["type", "strike", "maturity", "rate (%)", "dividend"],
+        ["put", 100.125, 0.25, 0.04],
+        ["put", 90, 1, 4, "=0.04*2"],
+    ):
+        sheet.append(row)
+    sheet["D2"].number_format = "0.00%"
+    book.save(tmp_path / "book.xlsx")
+    first, second = vi_heston.batch(
+        tmp_path / "book.xlsx", changes={k: v for k, v in MODEL.items() if k != "rate"}
+    ).rows
+    assert (first["price"], second["status"]) == (made("batch").rows[0]["price"], "invalid")
+
+
+def test_cases_without_rows_keep_their_places():
+    study = vi_heston.sweep(PUT, {"option.barrier": [None, {"upper": 120}], "model.rho": [0, 2, -0.5]})
+    prices = study.to_xarray().price.sel({"option.barrier": "none", "spot": 100}).squeeze()
+    assert (list(prices["model.rho"]), list(prices.isnull())) == ([0, 2, -0.5], [False, True, False])
+    assert "2 of 6 cases" in plots.sweep_curves(study).get_title()
+    never = vi_heston.sweep(PUT, {"model.rate": [0, -0.01]}, boundary=True)
+    assert (never.to_xarray().sizes["model.rate"], "2 of 2" in plots.sweep_curves(never).get_title()) == (
+        2,
+        True,
+    )
+    assert vi_heston.boundary(PUT.replace({"option.type": "call"})).to_frame()["upper"].empty
 
 
 def test_datasets_hold_the_same_numbers():

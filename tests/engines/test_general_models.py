@@ -270,3 +270,12 @@ def test_payoffs_that_no_grid_serves_are_refused_or_warned_of():
     assert (
         "no slope" in vi_heston.solve(vi_heston.Problem(**FLAT | paying("100 * sqrt(variance)"))).warnings[0]
     )
+
+
+def test_a_heavy_tailed_variance_that_stays_at_zero():
+    process = {"drift": "0", "diffusion": "2 * variance"}
+    problem = PUT.replace(
+        {"model.variance_process": process, "at.variance": 0, "at.spot": 90, "engine.tol": 1e-4}
+    )
+    (point,) = vi_heston.solve(problem).points
+    assert abs(point.price - (100 * np.exp(-0.01) - 90)) <= point.error

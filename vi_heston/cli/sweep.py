@@ -2,7 +2,7 @@
 
 import sys
 from itertools import groupby
-from typing import TYPE_CHECKING, Annotated, Any
+from typing import TYPE_CHECKING, Annotated
 
 import typer
 
@@ -22,24 +22,19 @@ VaryOption = Annotated[
 ]
 
 
-def _typed(value: Any) -> str:
-    from vi_heston.results.tables import toml_value
-
-    return "none" if value is None else value if isinstance(value, str) else toml_value(value)
-
-
 def _print_table(result: "Sweep") -> None:
     """Each case is rounded by its own errors. A column that only some cases have shows "-" for the rest."""
     from vi_heston.analysis.studies.sweep import BOUNDARY_COLUMNS, POINT_COLUMNS, case_problem
     from vi_heston.io.output.formats import interval_table, price_table
     from vi_heston.results import Point
     from vi_heston.results.boundary import ExerciseInterval
+    from vi_heston.results.tables import as_typed
 
     lines = []
     for _, group in groupby(result.rows, key=lambda row: row["case"]):
         rows = list(group)
         changes = {key: rows[0][key] for key in result.vary}
-        label = {key: _typed(value) for key, value in changes.items()} | {"status": rows[0]["status"]}
+        label = {key: as_typed(value) for key, value in changes.items()} | {"status": rows[0]["status"]}
         if rows[0]["time"] is None:
             lines.append(
                 label | ({"lower": "never"} if rows[0]["status"] not in ("failed", "invalid") else {})

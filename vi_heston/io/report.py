@@ -122,7 +122,7 @@ def _statuses(rows: Sequence[Mapping[str, Any]]) -> str:
 def _sweep_page(directory: Path, stored: Manifest, files: Figures) -> str:
     import pandas
 
-    from vi_heston.plots import sweep_curves
+    from vi_heston.plots.studies import draw_sweep
 
     if not (directory / "sweep.csv").exists():
         raise InputError(
@@ -137,7 +137,7 @@ def _sweep_page(directory: Path, stored: Manifest, files: Figures) -> str:
         html_figure(
             "sweep",
             f"{what}, with their error bars.",
-            sweep_curves(frame, list(stored["vary"])).figure,
+            draw_sweep(frame, list(stored["vary"]), problem).figure,
             files,
         ),
         _statuses(rows) + _rows_table(rows, frame.columns),
@@ -164,7 +164,7 @@ def _page(folder: OutputFolder, stored: Manifest, files: Figures) -> str:
         if isinstance(folder, FitFolder):
             return _fit_page(folder.read(stored), files)
         return _batch_page(stored) if "rows" in stored else _sweep_page(folder.directory, stored, files)
-    except (KeyError, TypeError) as error:
+    except KeyError as error:
         raise InputError(f"the {folder.layout.noun} in {folder.directory} is damaged: {error!r}.") from None
 
 

@@ -33,7 +33,8 @@ def gallery(
         )
         yield (
             "boundary-curves",
-            "The exercise boundary over time. Dots mark the solved times, and the band is their error.",
+            "The exercise boundary over time. Dots mark the solved times, and the band is their error. "
+            "Requested variances are bold.",
             plots.boundary_curves(boundary).figure,
         )
     if boundary and any(cut.regions for cut in boundary.by_rate):

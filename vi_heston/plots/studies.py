@@ -1,59 +1,91 @@
-"""Sweeps and batches."""
+"""Sweeps."""
 
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
 
+from vi_heston.analysis.studies.sweep import Sweep
 from vi_heston.plots.canvas import Axes, label, new_axes, shades
 
 _MOST_CURVES = 8
 
 
-def _curves(frame: Any, x: str, names: list[str], others: list[str], axes: Axes) -> None:
-    """One colour for each combination of the `others` that differ, up to a few of them."""
-    keys = [key for key in others if key != x and frame[key].astype(str).nunique() > 1]
-    groups = (
-        list(frame.groupby([frame[key].astype(str) for key in keys], sort=False)) if keys else [((), frame)]
+def _text(value: Any) -> str:
+    return (
+        "none"
+        if value is None or value != value
+        else f"{value:g}"
+        if isinstance(value, float)
+        else str(value)[:40]
     )
-    groups = groups[:: -(-len(groups) // _MOST_CURVES) or 1]
-    is_numeric = frame[x].dtype.kind in "fi"
-    for (_, group), colour in zip(groups, shades(len(groups)), strict=True):
-        group = group.sort_values(x) if is_numeric else group.astype({x: str})
-        text = ", ".join(
-            f"{value:g}" if isinstance(value := group[key].iloc[0], float) else str(value)[:24]
-            for key in keys
-        )
+
+
+def _curves(frame: Any, x: str, names: list[str], others: list[str], is_joined: bool, axes: Axes) -> None:
+    """One colour for each combination of the `others` that differ, up to a few of them."""
+    keys = [key for key in others if key != x and frame[key].map(_text).nunique() > 1]
+    every = (
+        list(frame.groupby([frame[key].map(_text) for key in keys], sort=False)) if keys else [((), frame)]
+    )
+    groups = every[:: -(-len(every) // _MOST_CURVES) or 1]
+    is_numeric = frame[x].dtype.kind in "fi" and frame[x].notna().all()
+    for (texts, group), colour in zip(groups, shades(len(groups)), strict=True):
+        group = group.sort_values(x) if is_numeric else group.assign(**{x: group[x].map(_text)})
         for number, name in enumerate(names):
-            style = {"color": colour, "marker": "o", "markersize": 3, "linestyle": "-" if is_numeric else ""}
+            style = {
+                "color": colour,
+                "marker": "o",
+                "markersize": 3,
+                "linestyle": "-" * (is_numeric and is_joined),
+            }
             axes.errorbar(
-                group[x], group[name], group["error"].fillna(0), label=None if number else text, **style
+                group[x],
+                group[name],
+                group["error"].fillna(0),
+                label=None if number else ", ".join(texts),
+                **style,
             )
     if keys and len(frame):
         title = ",\n".join(key.rpartition(".")[2] for key in keys)
+        title += f"\n({len(groups)} of {len(every)} curves)" * (len(groups) < len(every))
         axes.legend(title=title, frameon=False, loc="center left", bbox_to_anchor=(1, 0.5))
 
 
-def sweep_curves(frame: Any, vary: list[str], axes: Axes = None) -> Axes:
+def draw_sweep(frame: Any, vary: Sequence[str], tables: Mapping[str, Any], axes: Axes = None) -> Axes:
+    """From a sweep's table and its problem's."""
+    axes, has_prices = new_axes() if axes is None else axes, "price" in frame
+    places = [*vary, *(name for name in ("spot", "variance", "time", "short_rate") if name in frame)]
+    drawn = frame.dropna(subset="time")
+    if missing := frame["case"].nunique() - drawn["case"].nunique():
+        reason = "no price" if has_prices else "no exercise, or no solution"
+        axes.set_title(
+            f"Not drawn: {missing} of {frame['case'].nunique()} cases, with {reason}", fontsize="small"
+        )
+    if has_prices:
+        _curves(drawn, vary[0], ["price"], places, True, axes)
+        label(axes, vary[0], "price")
+        return axes
+    has_dates = tables["option"]["exercise"] != "american" or "cash_dividends" in tables["model"]
+    has_dates |= not {"option.exercise", "model.cash_dividends"}.isdisjoint(vary)
+    x = "time" if drawn["time"].nunique() > 1 else vary[0]
+    edges = drawn.replace({"lower": {0: np.nan}, "upper": {np.inf: np.nan}})
+    _curves(edges, x, ["upper", "lower"], places, x != "time" or not has_dates, axes)
+    has_lower, has_upper = edges[["lower", "upper"]].notna().any()
+    side = "between a case's edges" if has_lower and has_upper else "above" if has_lower else "below"
+    label(axes, "time $t$ (years)" if x == "time" else x, f"exercise boundary $b$ (exercise {side})")
+    return axes
+
+
+def sweep_curves(study: Sweep, axes: Axes = None) -> Axes:
     """A sweep's prices against its first varied key, or its boundaries against time, with their error bars.
 
     Args:
-        frame: The sweep's `to_frame()`.
-        vary: The keys that it varies.
-        axes: The axes to draw on.
+        study: What `sweep` returned.
+        axes: The matplotlib axes to draw on, by default new ones.
 
     Example:
         ```python
-        plots.sweep_curves(study.to_frame(), list(study.vary))
+        plots.sweep_curves(vi_heston.sweep(problem, {"model.rho": [-0.5, 0]}))
         ```
     """
-    axes = new_axes() if axes is None else axes
-    places = [*vary, *(name for name in ("spot", "variance", "time", "short_rate") if name in frame)]
-    if "price" in frame:
-        _curves(frame.dropna(subset="price"), vary[0], ["price"], places, axes)
-        label(axes, vary[0], "price")
-        return axes
-    edges = frame.dropna(subset="lower").replace({"lower": {0: np.nan}, "upper": {np.inf: np.nan}})
-    x = "time" if edges["time"].nunique() > 1 else vary[0]
-    _curves(edges, x, ["upper", "lower"], places, axes)
-    label(axes, "time $t$ (years)" if x == "time" else x, "exercise boundary $b$")
-    return axes
+    return draw_sweep(study.to_frame(), list(study.vary), study.problem.to_dict(), axes)

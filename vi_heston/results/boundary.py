@@ -159,6 +159,18 @@ class Boundary(Tabular):
     def table(self) -> list[dict[str, Any]]:
         return [as_row(interval) | {"upper": interval.upper or np.inf} for interval in self.intervals]
 
+    def to_frame(self) -> Any:
+        """The intervals as a pandas data frame. `upper` is infinite where there is no limit."""
+        columns = [
+            "time",
+            "variance",
+            "lower",
+            "upper",
+            "error",
+            *["short_rate"] * bool(self.problem.at.short_rate),
+        ]
+        return super().to_frame().reindex(columns=columns)
+
     def to_xarray(self) -> Any:
         """`lower`, `upper` and `error` over region, time and variance, and `spot`: the edge that faces the strike.
 

@@ -62,7 +62,7 @@ class RateField:
         values, theta = (
             np.einsum("tr,tyrx->tyx", self._weights(offsets), series) for series in (self.values, self.theta)
         )
-        for frame in np.flatnonzero(speeds):
+        for frame in np.flatnonzero(speeds).tolist():
             theta[frame] += speeds[frame] * self.slope(frame, offsets[frame])
         contact = np.array(
             [frame[:, planes].all(axis=1) for frame, planes in zip(self.contact, around, strict=True)]

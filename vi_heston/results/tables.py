@@ -23,6 +23,11 @@ def toml_value(value: Any) -> str:
     return json.dumps(value, ensure_ascii=False)
 
 
+def as_typed(value: Any) -> str:
+    """As on the command line."""
+    return "none" if value is None else value if isinstance(value, str) else toml_value(value)
+
+
 def toml_text(tables: Mapping[str, Mapping[str, Any]]) -> str:
     return "\n\n".join(
         "\n".join([f"[{name}]", *(f"{key} = {toml_value(value)}" for key, value in table.items())])

@@ -5,4 +5,4 @@ from vi_heston import plots
 
 problem = vi_heston.load("feller-violated", {"option.maturity": 1})
 study = vi_heston.sweep(problem, {"model.sigma": [0.1, 0.4, 0.8]}, boundary=True)
-plots.sweep_curves(study.to_frame(), ["model.sigma"]).figure.savefig("boundary_study.png")
+plots.sweep_curves(study).figure.savefig("boundary_study.png")

@@ -50,6 +50,16 @@ def test_prices_and_greeks_are_fouriers():
         )
 
 
+def test_a_requested_rate_is_inside_the_mesh_where_the_forward_rate_spikes():
+    curve = [[0.5, 0.02], [0.502, 0.021], [1, 0.02]]
+    assert_agree(
+        EUROPEAN.replace(
+            {"model.rate": curve, "at.short_rate": 0.03, "at.time": [0, 0.501], "engine.tol": 1e-3}
+        ),
+        "fourier",
+    )
+
+
 def test_theta_holds_the_requested_rate_on_a_sloping_curve():
     problem = EUROPEAN.replace({"model.rate": [[0, 0.01], [1, 0.05]], "at.short_rate": 0.03, "at.spot": 100})
     now, soon = solve(problem.replace({"at.time": [0, 1e-4]}).with_engine("fourier")).points

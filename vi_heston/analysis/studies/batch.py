@@ -54,6 +54,14 @@ class Batch(Tabular):
     stats: Mapping[str, Any]
     changes: Mapping[str, Any]
     _decimal_marks: Mapping[str, str] = field(default_factory=dict)
+    _index: Any = None
+
+    def to_frame(self) -> Any:
+        """The table as a pandas data frame, with the index of the frame that was priced."""
+        frame = super().to_frame()
+        if self._index is None:
+            return frame
+        return frame.drop(columns=[name for name in self._index.names if name in frame]).set_axis(self._index)
 
     def to_csv(self) -> str:
         return csv_text(self.rows, self.columns)
@@ -94,6 +102,7 @@ class Reading:
     warnings: list[str]
     decimal_marks: dict[str, str]
     """Of the columns that are read as numbers."""
+    index: Any = None
     groups: list[Group] = field(default_factory=list)
     failures: dict[int, RowFailure] = field(default_factory=dict)
     unit_warnings: dict[int, list[str]] = field(default_factory=dict)
@@ -162,5 +171,12 @@ def run_batch(
     stats = {"seconds": comm.bcast(time.perf_counter() - start), "ranks": comm.size, **counts}
     columns = (*reading.names.values(), *RESULT_COLUMNS)
     return Batch(
-        columns, tuple(rows), tuple(failures), tuple(warnings), stats, changes, reading.decimal_marks
+        columns,
+        tuple(rows),
+        tuple(failures),
+        tuple(warnings),
+        stats,
+        changes,
+        reading.decimal_marks,
+        reading.index,
     )

@@ -20,7 +20,7 @@ from vi_heston.results import Point
 from vi_heston.results.boundary import ExerciseInterval
 from vi_heston.results.display import Tabular, counted
 from vi_heston.results.result import document
-from vi_heston.results.tables import toml_value
+from vi_heston.results.tables import as_typed
 
 MAX_CASES = 100_000
 MAX_ROWS = 1_000_000
@@ -108,22 +108,32 @@ class Sweep(Tabular):
         return list(self.rows)
 
     def to_xarray(self) -> Any:
-        """The table as an xarray dataset, over the varied keys and the points. Lists and tables stand as text."""
-        frame = self.to_frame().dropna(subset="time")
+        """The table as an xarray dataset, over the varied keys and the points. A case without rows is NaN."""
+
+        def labels(key: str, values: Sequence[Any]) -> list[Any]:
+            is_numeric = all(isinstance(value, int | float) for value in self.vary[key])
+            return [value if is_numeric else as_typed(value) for value in values]
+
+        frame, keys = (
+            self.to_frame(),
+            [key for key in self.vary if not key.startswith("at.") or key == "at.date"],
+        )
+        frame = frame.assign(**{key: labels(key, [row[key] for row in self.rows]) for key in keys}).dropna(
+            subset="time"
+        )
         places = [
             name
             for name in ("short_rate", "time", "variance", "spot")
             if name in frame and frame[name].notna().any()
         ]
-        keys = [key for key in self.vary if key.removeprefix("at.") not in places]
-        for key in keys:
-            if not all(isinstance(value, int | float) for value in self.vary[key]):
-                frame[key] = [value if isinstance(value, str) else toml_value(value) for value in frame[key]]
         if self.is_of_boundaries:
-            frame["region"] = frame.groupby(["case", *places]).cumcount()
+            frame = frame.assign(
+                region=frame.groupby(["case", *places]).cumcount(), upper=frame["upper"].fillna(math.inf)
+            )
             places.append("region")
-        frame = frame.drop(columns=["case", *(self.vary.keys() - keys)]).dropna(axis="columns", how="all")
-        return frame.drop_duplicates(keys + places).set_index(keys + places).to_xarray()
+        frame = frame.drop_duplicates(keys + places).set_index(keys + places)
+        dataset = frame.drop(columns=["case", "short_rate", *self.vary], errors="ignore").to_xarray()
+        return dataset.reindex({key: list(dict.fromkeys(labels(key, self.vary[key]))) for key in keys})
 
 
 def _label(case: int, changes: Mapping[str, Any]) -> str:

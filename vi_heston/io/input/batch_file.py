@@ -89,6 +89,11 @@ def read_batch(
             if position in names
         },
     )
+    if hasattr(source, "itertuples"):
+        kept = source.index if len(source) == len(sheet.rows) else source.dropna(how="all").index
+        if len(kept) != len(sheet.rows):
+            raise InputError("the data frame has rows that hold no contract. Drop them.")
+        reading.index = kept
     grouping = Grouping()
     old_message = sheet.header.index("message") if _is_our_output(sheet.header) else None
     known: dict[tuple[str, ...], _Known] = {}

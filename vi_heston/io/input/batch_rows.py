@@ -17,7 +17,7 @@ from vi_heston.io.input.sheet import MAX_MEGABYTES, Row, read_sheet
 from vi_heston.io.input.text_toml import parse_value
 from vi_heston.io.input.text_values import AMOUNTS, FORMULAS, clean_value, is_numeric
 from vi_heston.io.input.unread_columns import advice_by_title, holds_only
-from vi_heston.io.input.workbooks import csv_of, is_workbook, read_workbook
+from vi_heston.io.input.workbooks import csv_of, is_workbook, read_workbook, with_named_index
 from vi_heston.problem import Problem
 from vi_heston.problem.calendar import dated
 from vi_heston.problem.problem import set_keys
@@ -73,7 +73,7 @@ def assumed_defaults(problem: Problem) -> Iterator[tuple[str, Any]]:
 def _as_text(source: Any) -> tuple[Path, Text]:
     """Of a CSV file, a workbook or a data frame."""
     if hasattr(source, "itertuples"):
-        return Path("the data frame"), Text(csv_of(source, has_header=True), False)
+        return Path("the data frame"), Text(csv_of(with_named_index(source), has_header=True), False)
     if not isinstance(source, str | os.PathLike):
         raise InputError(
             f"a batch comes from a file's path or a data frame, and not from a {type(source).__name__}."

@@ -202,12 +202,13 @@ def boundary_notes(boundary: Boundary) -> str:
     times = solved.times if solved and at.time == (0.0,) else at.time
     slack = boundary.problem.option.date_tolerance
     idle = [f"{t:.4g}" for t in times if all(abs(i.time - t) > slack for i in boundary.intervals)]
-    listed = f", as at {', '.join(idle[:6])}{', ...' * (len(idle) > 6)}" if idle else ""
+    listed = f" It never pays at time {', '.join(idle[:6])}{', ...' * (len(idle) > 6)}." if idle else ""
     return (
-        f"Exercise when lower <= spot <= upper. It never pays at a time, variance or rate that has no row{listed}.\n"
-        "A gap bounds the jump in the price's slope at the boundary. Smooth fit holds if it is below what "
-        "the mesh alone\n"
-        "can cause, in brackets. The gamma jump is measured over its value in theory."
+        "Exercise when lower <= spot <= upper. A point that was examined has no row if exercise never pays "
+        f"there.{listed}\n"
+        "A gap bounds the jump in the price's slope at the boundary. Compare it with what the mesh alone "
+        "can cause, in\n"
+        "brackets; a larger one that falls with `tol` is the mesh's too. The gamma jump is over its value in theory."
     )
 
 

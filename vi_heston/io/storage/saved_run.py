@@ -189,7 +189,7 @@ def save(
     else:
         raise InputError(
             f"save cannot store a {type(outcome).__name__}: it takes what solve, boundary, verify, compare, "
-            "bracket, converge, batch or sweep returned."
+            "bracket, converge, batch or sweep returned. `calibrate` has `out`."
         )
 
 

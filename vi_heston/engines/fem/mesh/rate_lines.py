@@ -13,10 +13,13 @@ _MOST_PINNED, _CLOSEST = 12, 0.04
 
 
 def requested_offsets(problem: Problem) -> Array:
-    """[time, requested rate], at times all through the life."""
-    times = np.append(
-        np.unique(problem.at.time), np.linspace(min(problem.at.time), problem.option.maturity, 33)
+    """[time, requested rate]: first at the requested times, and then wherever the forward rate may be extreme."""
+    start, end, knots = (
+        min(problem.at.time),
+        problem.option.maturity,
+        np.array(problem.model.rate_curve.times),
     )
+    times = np.append(np.unique(problem.at.time), np.clip([*knots, *knots * (1 - 1e-12), end], start, end))
     return np.array([problem.rate_offset(times, rate) for rate in problem.at.short_rate or [None]]).T
 
 

@@ -12,7 +12,13 @@ import pandas as pd
 
 from vi_heston.errors import InputError
 from vi_heston.io.input.chain.headings import heading_of, osi_symbol, side_named
-from vi_heston.io.input.workbooks import MAX_MEGABYTES, cell_text, is_workbook, read_workbook
+from vi_heston.io.input.workbooks import (
+    MAX_MEGABYTES,
+    cell_text,
+    is_workbook,
+    read_workbook,
+    with_named_index,
+)
 from vi_heston.text.dates import has_a_date
 from vi_heston.text.files import read_text
 
@@ -38,7 +44,7 @@ def _rows(frame: pd.DataFrame, first: int = 1) -> list[tuple[int, list[str]]]:
 
 def of_frame(frame: pd.DataFrame) -> Cells:
     """Rows count from 1."""
-    frame = frame.reset_index() if any(frame.index.names) else frame
+    frame = with_named_index(frame)
     header = [" ".join(map(str, name)) if isinstance(name, tuple) else str(name) for name in frame.columns]
     return Cells([(0, header), *_rows(frame)])
 
