@@ -119,9 +119,12 @@ def judge(seed: int, result: Result, true: np.ndarray) -> Trial:
 
 def examine(seed: int, problem: Problem, engines: tuple[str, ...] = ENGINES) -> list[Trial]:
     """Without a Fourier price or the finite elements, the tree is the truth for Monte Carlo and is not judged."""
-    results = {
-        e: _solve(problem, e, **settings(e, seed)) for e in applicable_engines(problem) if e in engines
-    }
+    results = {}
+    for engine in (name for name in applicable_engines(problem) if name in engines):
+        try:
+            results[engine] = _solve(problem, engine, **settings(engine, seed))
+        except vi_heston.SolveError as error:
+            print(f"Seed {seed} has no price by {engine}: {error}", file=sys.stderr)
     if (true := truth(problem, results.get("fem"))) is None:
         if "tree" not in results:
             return []

@@ -107,7 +107,7 @@ def _speed_power(problem: Problem, y_max: float) -> float | None:
     )
     with np.errstate(all="ignore"):
         lower, top = (2 * terms[0] * y / terms[3])[:, 0] - np.diff(np.log(terms[3]))[:, 0] / np.log(1.001)
-    return float(top) if 2 * lower < top < 0 and y_max > _LONG_TAIL * problem.typical_variance else None
+    return float(top) if 2 * lower < top < 0 and y_max > _LONG_TAIL * problem.typical_variance > 0 else None
 
 
 def choose_weight(problem: Problem, x_reach: float, y_max: float) -> Weight:
@@ -123,7 +123,7 @@ def choose_weight(problem: Problem, x_reach: float, y_max: float) -> Weight:
     if (power := _speed_power(problem, y_max)) is not None:
         beta = min(beta, _LARGEST_POWER)
         tail = max(beta - 1 - max(power, -_STEEPEST_TAIL), 1e-3)
-        start = (problem.typical_variance or y_max / _LONG_TAIL) * max(tail / beta - 1, 1)
+        start = problem.typical_variance * max(tail / beta - 1, 1)
         return Weight(beta, engine.gamma or 0.0, engine.mu or 0.0, tail_power=tail, tail_start=start)
     if engine.mu is not None:
         # The weight peaks near beta / mu, which has to stay near the variance's mean for the form to be stable.
