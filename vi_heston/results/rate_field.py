@@ -34,6 +34,16 @@ class RateField:
             theta,
             contact,
             rate_offsets=np.full(len(self.times), self.offsets[number]),
+            contact_beside=self._in_contact([[number]] * len(self.times), 1),
+        )
+
+    def _in_contact(self, around: list[list[int]], further: int) -> Array:
+        """At each time, the nodes in contact on all of its planes, and on as many further ones to either side."""
+        return np.array(
+            [
+                frame[:, max(planes[0] - further, 0) : planes[-1] + further + 1].all(axis=1)
+                for frame, planes in zip(self.contact, around, strict=True)
+            ]
         )
 
     def neighbours(self, offset: float) -> list[tuple[int, float]]:
@@ -64,10 +74,17 @@ class RateField:
         )
         for frame in np.flatnonzero(speeds).tolist():
             theta[frame] += speeds[frame] * self.slope(frame, offsets[frame])
-        contact = np.array(
-            [frame[:, planes].all(axis=1) for frame, planes in zip(self.contact, around, strict=True)]
+        contact, beside = (self._in_contact(around, further) for further in (0, 1))
+        return Field(
+            self.spots,
+            self.variances,
+            self.times,
+            values,
+            theta,
+            contact,
+            rate_offsets=offsets,
+            contact_beside=beside,
         )
-        return Field(self.spots, self.variances, self.times, values, theta, contact, rate_offsets=offsets)
 
     def slope(self, frame: int, offset: float) -> Array:
         """The derivative in the rate, indexed [variance, spot]."""

@@ -75,7 +75,8 @@ class Snapshot:
     @cached_property
     def well_inside(self) -> Array:
         """The nodes in contact that are too far from the continuation region to belong to it."""
-        return ~running_max(running_max(~self.fine.contact[self.kept], 1, axis=0), 1, axis=1)
+        contact = self.fine.contact if self.fine.contact_beside is None else self.fine.contact_beside
+        return ~running_max(running_max(~contact[self.kept], 1, axis=0), 1, axis=1)
 
     @cached_property
     def smoothness(self) -> Array:

@@ -265,3 +265,18 @@ def test_a_batch_keeps_its_rates_apart(tmp_path):
 def test_refusals(change, cause):
     with pytest.raises(InputError, match=cause):
         solve(PUT.replace(change))
+
+
+def test_exercise_on_one_plane_is_not_sure_while_the_next_plane_holds_on():
+    rate = {"kappa": 0.05, "sigma": 0.08}
+    problem = vi_heston.load(
+        "feller-violated", {"maturity": 3, "model.short_rate": rate, "at.spot": [40, 60]}
+    )
+    problem = problem.replace({"at.short_rate": [0.02, 0.04, 0.06]})
+    coarse, fine = (
+        solve(problem.replace({"engine.cells": cells, "engine.steps": steps})).points[-2:]
+        for cells, steps in (([48, 16, 8], 16), ([96, 24, 48], 32))
+    )
+    for rough, true in zip(coarse, fine, strict=True):
+        assert rough.price == 100 - rough.spot < true.price - true.error
+        assert true.price - rough.price <= rough.error
