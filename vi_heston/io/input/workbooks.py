@@ -43,7 +43,10 @@ def read_workbook(path: Path) -> dict[str, Any]:
                 for sheet in (values, formulas):
                     sheet.reset_dimensions()  # The stated ones are often wrong.
                 rows = [list(map(_shown, *both)) for both in zip(values.rows, formulas.values, strict=True)]
-                sheets[values.title] = pandas.DataFrame(rows, dtype=object)
+                width = max(map(len, rows), default=0)
+                sheets[values.title] = pandas.DataFrame(
+                    [row + [None] * (width - len(row)) for row in rows], dtype=object
+                )
     except (ValueError, TypeError, KeyError, OSError, SyntaxError, zipfile.BadZipFile) as error:
         raise InputError(f"{path} cannot be read as an .xlsx workbook: {str(error)[:200]}.") from None
     return {name: frame for name, frame in sheets.items() if frame.notna().any(axis=None)}
