@@ -9,6 +9,9 @@ from numba import njit
 from vi_heston.arrays import Array
 
 kernel = njit(cache=True, nogil=True, error_model="numpy", fastmath={"contract", "reassoc", "nsz"})
+# A kernel that another calls is optimized twice. The process that compiles them would round unlike those that load
+# them.
+_inlined = njit(inline="always")
 _ZERO, _ONE = np.float32(0), np.float32(1)
 # Added to residuals in single precision, to keep the sweeps clear of slow subnormal numbers.
 _TINY = 1e-20
@@ -23,7 +26,7 @@ MEMORY = 3
 """How many iterates Anderson's acceleration mixes."""
 
 
-@njit(inline="always")
+@_inlined
 def _column(stencil: Array, values: Array, i: int, height: int) -> tuple[Array, Array, Array, Array]:
     """From the first inner node on: the three entries for the column i - 1 further, and the values that they weigh."""
     start = height + 1
@@ -76,7 +79,7 @@ def defect(matrix: Array, right: Array, x: Array, height: int, residual: Array) 
             )
 
 
-@kernel
+@_inlined
 def _eliminate(
     matrix: Array,
     residual: Array,
