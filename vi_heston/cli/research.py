@@ -1,6 +1,8 @@
 """`vi-heston boundary`, `verify`, `compare`, `bracket`, `converge` and `report`."""
 
 from collections import Counter
+from collections.abc import Callable
+from functools import partial
 from pathlib import Path
 from typing import Annotated
 
@@ -43,6 +45,33 @@ def boundary(
         store.finish(found)
 
 
+def _run_study[
+    T: "vi_heston.Verification | vi_heston.Comparison | vi_heston.Bracket | vi_heston.Convergence"
+](
+    command: str,
+    study: Callable[..., T],
+    show: Callable[[T], None],
+    problem: "vi_heston.Problem",
+    as_json: bool,
+    out: Path | None,
+    overwrite: bool,
+) -> T:
+    """Claims the directory before the work starts, and prints the outcome before it is saved."""
+    from vi_heston.io.output import formats
+
+    with storage.claim(problem, command, out, overwrite) as store:
+        with common.progress_bar() as progress:
+            found = study(problem, progress=progress)
+        if as_json:
+            common.print_json(found.to_dict())
+        else:
+            print(formats.title(problem))
+            show(found)
+        common.warn(found.warnings)
+        store.finish(found)
+    return found
+
+
 def verify(
     problem: common.ProblemArgument,
     engine: common.EngineOption = None,
@@ -54,23 +83,17 @@ def verify(
     """The thesis's theorems, checked on this problem."""
     from vi_heston.io.output import formats
 
-    loaded = common.read_problem(problem, engine, settings)
-    with storage.claim(loaded, "verify", out, overwrite) as store:
-        with common.progress_bar() as progress:
-            verification = vi_heston.verify(loaded, progress=progress)
-        if as_json:
-            common.print_json(verification.to_dict())
-        else:
-            print(formats.title(loaded))
-            common.print_table(*formats.check_table(verification.checks), left=(0, 1, 4))
-            print(
-                ", ".join(
-                    f"{status}: {count}"
-                    for status, count in Counter(c.status for c in verification.checks).items()
-                )
+    def show(verification: "vi_heston.Verification") -> None:
+        common.print_table(*formats.check_table(verification.checks), left=(0, 1, 4))
+        print(
+            ", ".join(
+                f"{status}: {count}"
+                for status, count in Counter(c.status for c in verification.checks).items()
             )
-        common.warn(verification.warnings)
-        store.finish(verification)
+        )
+
+    loaded = common.read_problem(problem, engine, settings)
+    verification = _run_study("verify", vi_heston.verify, show, loaded, as_json, out, overwrite)
     if verification.failures:
         raise typer.Exit(1)
 
@@ -86,20 +109,14 @@ def compare(
     """Every engine that applies, side by side, with a verdict."""
     from vi_heston.io.output import formats
 
+    def show(comparison: "vi_heston.Comparison") -> None:
+        common.print_table(*formats.comparison_table(comparison))
+        for name, reason in comparison.skipped.items():
+            print(f"{name}: {reason}")
+        print(f"verdict: {comparison.verdict}")
+
     loaded = common.read_problem(problem, engine, settings)
-    with storage.claim(loaded, "compare", out, overwrite) as store:
-        with common.progress_bar() as progress:
-            comparison = vi_heston.compare(loaded, progress=progress)
-        if as_json:
-            common.print_json(comparison.to_dict())
-        else:
-            print(formats.title(loaded))
-            common.print_table(*formats.comparison_table(comparison))
-            for name, reason in comparison.skipped.items():
-                print(f"{name}: {reason}")
-            print(f"verdict: {comparison.verdict}")
-        common.warn(comparison.warnings)
-        store.finish(comparison)
+    comparison = _run_study("compare", vi_heston.compare, show, loaded, as_json, out, overwrite)
     if comparison.verdict == "disagree":
         raise typer.Exit(1)
 
@@ -115,18 +132,12 @@ def bracket(
     """Simulated lower and upper bounds around the price."""
     from vi_heston.io.output import formats
 
+    def show(found: "vi_heston.Bracket") -> None:
+        common.print_table(*formats.bracket_table(found))
+        print(formats.bracket_footer(found))
+
     loaded = common.read_problem(problem, engine, settings)
-    with storage.claim(loaded, "bracket", out, overwrite) as store:
-        with common.progress_bar() as progress:
-            found = vi_heston.bracket(loaded, progress=progress)
-        if as_json:
-            common.print_json(found.to_dict())
-        else:
-            print(formats.title(loaded))
-            common.print_table(*formats.bracket_table(found))
-            print(formats.bracket_footer(found))
-        common.warn(found.warnings)
-        store.finish(found)
+    found = _run_study("bracket", vi_heston.bracket, show, loaded, as_json, out, overwrite)
     if found.failures:
         raise typer.Exit(1)
 
@@ -143,17 +154,11 @@ def converge(
     """Observed orders under refinement."""
     from vi_heston.io.output import formats
 
+    def show(study: "vi_heston.Convergence") -> None:
+        common.print_table(*formats.convergence_table(study), left=(0, 1, 2))
+
     loaded = common.read_problem(problem, engine, settings)
-    with storage.claim(loaded, "converge", out, overwrite) as store:
-        with common.progress_bar() as progress:
-            study = vi_heston.converge(loaded, levels=levels, progress=progress)
-        if as_json:
-            common.print_json(study.to_dict())
-        else:
-            print(formats.title(loaded))
-            common.print_table(*formats.convergence_table(study), left=(0, 1, 2))
-        common.warn(study.warnings)
-        store.finish(study)
+    _run_study("converge", partial(vi_heston.converge, levels=levels), show, loaded, as_json, out, overwrite)
 
 
 def report(

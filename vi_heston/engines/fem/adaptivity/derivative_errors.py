@@ -21,12 +21,13 @@ _OF_CORRECTION_ALONE, _ROUGH_ALONE = 2.8, 4.5
 # Beside the exercise region a derivative converges at first order, and erratically.
 _OF_CHANGE = 1.0
 # How far a node's error counts along the spot, and the share that the next line gets.
-_NEAR, _NEXT_LINE = 2, 0.5
+NEAR, _NEXT_LINE = 2, 0.5
 
 
-def _nearby(values: Array) -> Array:
-    along = running_max(np.abs(values), _NEAR, axis=-1)
-    return np.maximum(along, _NEXT_LINE * running_max(along, 1, axis=-2))
+def nearby(values: Array, next_line: float = _NEXT_LINE) -> Array:
+    """One node may sit where the error changes sign, so its neighbours have a say."""
+    along = running_max(np.abs(values), NEAR, axis=-1)
+    return np.maximum(along, next_line * running_max(along, 1, axis=-2))
 
 
 @dataclass(eq=False)
@@ -40,12 +41,12 @@ class DerivativeErrors:
     def _on_half_grid(self) -> Array:
         (fine, half, third), nodal = self.snapshot.fields, self.nodal
         first = (fine.onto(half, nodal[0]) - nodal[1]) / 3
-        correction = _nearby(first)
+        correction = nearby(first)
         error, change = _OF_CORRECTION_ALONE * correction, _ROUGH_ALONE * correction
         if len(nodal) == 3:
             coarseness = (len(fine.spots) - 1) / (len(third.spots) - 1)
             second = third.onto(half, fine.onto(third, nodal[0]) - nodal[2]) / (coarseness**2 - 1)
-            gap, other = _nearby(np.array([first - second, second]))
+            gap, other = nearby(np.array([first - second, second]))
             error = np.minimum(_OF_GAP * gap, _MOST_CORRECTIONS * np.maximum(correction, other))
             error, change = (
                 error + _OF_CORRECTION * correction,
@@ -56,7 +57,7 @@ class DerivativeErrors:
         if half.contact[self.snapshot.kept].any():
             is_rough = Snapshot([half], self.snapshot.kept, False).smoothness < 1
             # A change as large as the value shows a layer that the grids do not resolve, and says less of the rest.
-            change *= 1 + change / np.maximum(_nearby(nodal[1]), change + 1e-300)
+            change *= 1 + change / np.maximum(nearby(nodal[1]), change + 1e-300)
             error = np.where(is_rough, np.maximum(error, _OF_CHANGE * change), error)
         return error
 

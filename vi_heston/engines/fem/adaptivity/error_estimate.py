@@ -5,13 +5,13 @@ Its constants come from scripts/studies/error_coverage.py, on the seeds below it
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 from typing import NamedTuple
 
 import numpy as np
 
 from vi_heston.arrays import Array
-from vi_heston.engines.fem.adaptivity.derivative_errors import DerivativeErrors
+from vi_heston.engines.fem.adaptivity.derivative_errors import NEAR, DerivativeErrors, nearby
 from vi_heston.problem import Problem
 from vi_heston.problem.bounds import may_exercise, price_size
 from vi_heston.results import Surface
@@ -22,8 +22,8 @@ from vi_heston.results.snapshot import Snapshot, linear
 # What is left after extrapolation is taken to fall at order 2.5 if the grids converge regularly, and at order 1 if
 # not. The irregularity is that rest over the correction.
 _ORDERS, _IRREGULARITIES = (2.5, 1.0), (0.4, 1.0)
-# How far a node's error counts: in nodes along the spot, near and wide, and the share that the next line gets.
-_NEAR, _WIDE, _NEXT_LINE = 2, 6, 0.25
+# How far a node's error counts: in nodes along the spot, at the widest, and the share that the next line gets.
+_WIDE, _NEXT_LINE = 6, 0.25
 # The share of the interpolation's estimate that counts where the price is smooth.
 _SMOOTH_INTERPOLATION = 0.5
 # Without extrapolation the error is the correction that it would make, and a tenth more.
@@ -74,10 +74,7 @@ def _margins(problem: Problem) -> _Margins:
     return _ERRATIC if has_dates or varies or has_peaks or is_slanted else _REGULAR
 
 
-def _nearby(values: Array) -> Array:
-    """One node may sit where the error changes sign, so its neighbours have a say."""
-    along = running_max(np.abs(values), _NEAR, axis=1)
-    return np.maximum(along, _NEXT_LINE * running_max(along, 1, axis=0))
+_nearby = partial(nearby, next_line=_NEXT_LINE)
 
 
 @dataclass(frozen=True, eq=False)
@@ -133,7 +130,7 @@ class _SnapshotError:
         gap, correction = _nearby(first - second), _nearby(first)
         estimate = gap * np.interp(factors[0] * gap / (correction + 1e-300), _IRREGULARITIES, factors)
         estimate += margins.of_correction * running_max(correction, 1, axis=0)
-        estimate += margins.of_wide_gap * running_max(running_max(gap, _WIDE, axis=1), _NEAR, axis=0)
+        estimate += margins.of_wide_gap * running_max(running_max(gap, _WIDE, axis=1), NEAR, axis=0)
         most = margins.most_corrections * np.maximum(correction, _nearby(second))
         return np.minimum(estimate, most) + margins.of_wide_correction * running_max(
             correction, _WIDE, axis=1

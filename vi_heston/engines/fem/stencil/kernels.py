@@ -14,7 +14,7 @@ kernel = njit(cache=True, nogil=True, error_model="numpy", fastmath={"contract",
 _inlined = njit(inline="always")
 _ZERO, _ONE = np.float32(0), np.float32(1)
 # Added to residuals in single precision, to keep the sweeps clear of slow subnormal numbers.
-_TINY = 1e-20
+TINY = 1e-20
 UNBOUNDED, _PRESSED = np.float32(-1e30), np.float32(-1e10)
 FACTORS = 11
 """The numbers that a sweep keeps for each node."""
@@ -299,7 +299,7 @@ def add_residual(
 def pose(u: Array, obstacle: Array, force: Array, right: Array, lowest: Array) -> None:
     """The problem for the correction to u, in single precision. A node under the obstacle sinks no further."""
     for k in range(len(u)):
-        right[k], lowest[k] = _TINY - force[k], min(obstacle[k] - u[k], 0.0)
+        right[k], lowest[k] = TINY - force[k], min(obstacle[k] - u[k], 0.0)
 
 
 @kernel

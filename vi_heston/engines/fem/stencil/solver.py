@@ -240,7 +240,7 @@ class StencilSolver:
         """As `NewtonSolver`'s, for a stiff penalty and no gaps. `right` is in the window's layout."""
         level, self._is_frozen, self._lag_rate = self._level, True, 0.0
         kernels.freeze(self._nothing, self._active, 1.0, self._stiffness, level.right, level.lowest)
-        np.copyto(level.right, right + 1e-20, where=~self._active, casting="unsafe")
+        np.copyto(level.right, right + kernels.TINY, where=~self._active, casting="unsafe")
         self._window.share(level.lowest)
         while self._iterate(tolerance) in (_Outcome.STALLED, _Outcome.DIVERGED, _Outcome.SLOW):
             if not self._is_coarsened:
