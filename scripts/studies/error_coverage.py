@@ -12,7 +12,7 @@ from typing import NamedTuple
 
 import numpy as np
 from random_models import random_model
-from random_problems import market_problem, random_contract
+from random_problems import log_uniform, market_problem, random_contract
 
 import vi_heston
 from vi_heston import Problem, Result
@@ -22,7 +22,7 @@ from vi_heston.parallel import alone, map_over_ranks, world
 ENGINES = ("fem", "tree", "mc")
 # Small, so that a solve eight times the size stays affordable. Coarse grids are the harder test of a bar.
 _MOST_UNKNOWNS, _PATHS = 6_000, 10_000
-_COARSEST_REFERENCE, _COARSEST_IN_3D = np.array([160, 56, 56]), np.array([96, 40, 16, 40])
+_COARSEST_REFERENCE, _COARSEST_IN_3D = np.array([160, 56, 56]), np.array([96, 32, 32, 32])
 
 
 class Trial(NamedTuple):
@@ -62,6 +62,26 @@ def with_short_rate(seed: int) -> Problem:
     )
 
 
+def with_volatile_rate(seed: int) -> Problem:
+    """American options far into the money, which are exercised when the rate, more than the spot, has moved."""
+    problem, rng = market_problem(seed), np.random.default_rng([seed, 4])
+    rate = {
+        "kappa": log_uniform(rng, 0.03, 1),
+        "sigma": log_uniform(rng, 0.015, 0.1),
+        "rho": rng.uniform(-0.4, 0.4),
+    }
+    spots = 100 * np.array([0.4, 0.6, 0.75, 0.88, 1]) ** (1 if problem.option.type == "put" else -1)
+    rates = np.sort(problem.model.rate + rng.uniform(-0.03, 0.05, rng.integers(1, 4)))
+    return problem.replace(
+        {
+            "model.short_rate": rate,
+            "option.maturity": log_uniform(rng, 0.5, 4),
+            "at.spot": spots,
+            "at.short_rate": rates,
+        }
+    )
+
+
 def _solve(problem: Problem, engine: str, **options: object) -> Result:
     return vi_heston.solve(problem.replace({"engine": {"name": engine, **options}}), comm=alone())
 
@@ -77,7 +97,9 @@ def truth(problem: Problem, elements: Result | None) -> np.ndarray | None:
     if elements is None:
         return None
     least = _COARSEST_IN_3D if problem.has_rate_axis else _COARSEST_REFERENCE
-    grid = np.maximum(2 * np.array([*elements.stats["cells"], elements.stats["steps"]]), least)
+    # The exercise region's edge between two planes in the rate is the slowest to settle.
+    finer = [2, 2, 4, 2] if problem.has_rate_axis else 2
+    grid = np.maximum(finer * np.array([*elements.stats["cells"], elements.stats["steps"]]), least)
     *cells, steps = (4 * np.ceil(grid / 4).astype(int)).tolist()
     try:
         fine = _solve(
@@ -153,10 +175,9 @@ def _row(name: str, trials: list[Trial]) -> str:
 
 def _kept(seed: int, options: argparse.Namespace) -> list[Trial]:
     folder = options.keep
-    make = random_model if options.models else with_short_rate if options.short_rate else random_contract
     if folder and (path := folder / f"{seed}.json").exists():
         return [Trial(*fields) for fields in json.loads(path.read_text())]
-    trials = examine(seed, make(seed), tuple(options.engines))
+    trials = examine(seed, options.make(seed), tuple(options.engines))
     if folder:
         folder.mkdir(parents=True, exist_ok=True)
         path.write_text(json.dumps(trials))
@@ -173,8 +194,14 @@ def main() -> None:
         "--keep", type=Path, help="store each problem's outcome here, and go on from those stored"
     )
     parser.add_argument("--engines", nargs="+", choices=ENGINES, default=ENGINES)
-    parser.add_argument("--models", action="store_true", help="under models other than Heston's")
-    parser.add_argument("--short-rate", action="store_true", help="each with a Hull-White rate")
+    kinds = parser.add_mutually_exclusive_group()
+    for flag, make, words in (
+        ("--models", random_model, "under models other than Heston's"),
+        ("--short-rate", with_short_rate, "each with a Hull-White rate"),
+        ("--volatile-rate", with_volatile_rate, "American options far into the money, under a volatile rate"),
+    ):
+        kinds.add_argument(flag, action="store_const", dest="make", const=make, help=words)
+    parser.set_defaults(make=random_contract)
     options, comm = parser.parse_args(), world()
     seeds = range(options.first_seed, options.first_seed + options.problems)
     outcomes = map_over_ranks(comm, lambda own: [_kept(seed, options) for seed in own], seeds)

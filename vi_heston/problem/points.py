@@ -55,9 +55,14 @@ class At(Table):
         default=None, description=DAY_COUNT
     )
 
+    @property
+    def reported_rates(self) -> tuple[float | None, ...]:
+        """None stands for today's forward rate."""
+        return self.short_rate or (None,)
+
     @model_validator(mode="after")
     def _is_within_the_limit(self) -> Self:
-        count = len(self.spot) * len(self.variance) * len(self.time) * len(self.short_rate or [0])
+        count = len(self.spot) * len(self.variance) * len(self.time) * len(self.reported_rates)
         if count > MAX_POINTS:
             raise InputError(f"at asks for {count:,} points; the limit is {MAX_POINTS:,}.")
         return self

@@ -3,12 +3,15 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from vi_heston.arrays import Array
 from vi_heston.results.interpolation import Stencil, lagrange
+
+if TYPE_CHECKING:
+    from vi_heston.results.rate_field import RateField
 
 _REMEMBERED, _FEW_POINTS = 16, 1_000
 
@@ -63,6 +66,8 @@ class Field:
     """For a cut through three dimensions: at each time, the short rate less today's forward rate."""
     contact_beside: Array | None = None
     """For such a cut: the nodes that are also in contact on the next plane to either side."""
+    whole: "RateField | None" = None
+    """For such a cut: all the planes."""
 
     @cached_property
     def _stencils(self) -> dict[tuple[bytes, bytes, int], tuple[Stencil, Stencil]]:

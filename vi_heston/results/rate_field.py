@@ -35,6 +35,7 @@ class RateField:
             contact,
             rate_offsets=np.full(len(self.times), self.offsets[number]),
             contact_beside=self._in_contact([[number]] * len(self.times), 1),
+            whole=self,
         )
 
     def _in_contact(self, around: list[list[int]], further: int) -> Array:
@@ -84,6 +85,7 @@ class RateField:
             contact,
             rate_offsets=offsets,
             contact_beside=beside,
+            whole=self,
         )
 
     def slope(self, frame: int, offset: float) -> Array:

@@ -110,12 +110,32 @@ def test_order_two_in_time(sigma, weight):
         assert norm(errors[-1]) < 3e-3 * norm(limit)
 
 
+SPEED_MEASURE = CASES[1][1]
+
+
+def load_of(function, lines):
+    """The nodal values with the function's integrals against each hat. With sqrt(y), interpolation is too crude."""
+    y = TOP * ((np.arange(20_000) + 0.5) / 20_000) ** (1 / SPEED_MEASURE.beta)
+    hats, roots = (
+        np.array([np.interp(y, lines, unit) for unit in np.eye(len(lines))]),
+        np.exp(-SPEED_MEASURE.mu * y / 2),
+    )
+    return np.linalg.lstsq((hats * roots).T, function(y) * roots)[0]
+
+
 class ManufacturedPlanes(RatePlanes):
     """The plane's solution times cos(6 z + 1/2), with the short rate's terms in the source."""
 
     def __init__(self, problem, strip, time_grid, offsets):
         super().__init__(ObstacleData(problem, MPI.COMM_SELF, strip, time_grid, (False, False)), offsets)
         self.flat, self.z = Manufactured(problem.model, strip, time_grid.times), offsets[:, None]
+        self.with_root = [
+            np.interp(strip.variances, strip.variance_lines, load_of(function, strip.variance_lines))
+            for function in (
+                lambda y: np.sqrt(y) * np.cos(3 * (TOP - y)),
+                lambda y: np.sqrt(y) * 3 * np.sin(3 * (TOP - y)),
+            )
+        ]
 
     def exact(self, step):
         return (np.cos(6 * self.z + 0.5) * self.flat.exact(step)).ravel()
@@ -123,11 +143,11 @@ class ManufacturedPlanes(RatePlanes):
     def source(self, step):
         flat, z, model = self.flat, self.z, self.problem.model
         u, rate, time = flat.exact(step), model.short_rate, self.time_grid.times[step]
-        decay, root = np.exp(-2 * flat.ages[step]), np.sqrt(flat.y)
+        decay, (g, g_y) = np.exp(-2 * flat.ages[step]), self.with_root
         u_x = decay * 2 * np.cos(2 * flat.x + 1) * np.cos(3 * (TOP - flat.y))
-        u_y = decay * np.sin(2 * flat.x + 1) * 3 * np.sin(3 * (TOP - flat.y))
+        in_x, in_y = decay * 2 * np.cos(2 * flat.x + 1) * g, decay * np.sin(2 * flat.x + 1) * g_y
         h, h_z = np.cos(6 * z + 0.5), -6 * np.sin(6 * z + 0.5)
-        mixed = rate.sigma * root * (rate.rho * u_x + rate.rho_variance * model.sigma * u_y)
+        mixed = rate.sigma * (rate.rho * in_x + rate.rho_variance * model.sigma * in_y)
         own = -18 * rate.sigma**2 * h * u + (rate.variance(time) - rate.kappa * z) * h_z * u + mixed * h_z
         return (h * (flat.source(step) + z * (u - u_x)) - own).ravel()
 
@@ -143,9 +163,7 @@ def error_with_a_short_rate(spots=16, variances=8, rates=16, steps=16):
     time_grid = TimeGrid(1 - np.linspace(0, 1, steps + 1) ** 1.75, {})
     data = ManufacturedPlanes(problem, strip, time_grid, np.linspace(-0.5, 0.5, rates + 1))
     with Resources() as resources:
-        solver = RateSolver(
-            step_solver(data.plane, Weight(0.46875, 0, 4.6875), settings, resources, 1.0), data, settings
-        )
+        solver = RateSolver(step_solver(data.plane, SPEED_MEASURE, settings, resources, 1.0), data, settings)
         *_, state = Evolution(data, time_grid, State([data.exact(0)], [0])).start(solver).steps()
     error = data.partition.split(state.values - data.exact(steps))[rates // 2]
     return strip.by_line(error)[:: variances // 8, :: spots // 16]

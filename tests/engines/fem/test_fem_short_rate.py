@@ -11,6 +11,7 @@ from references import benchop_call
 import vi_heston
 from vi_heston import InputError, solve
 from vi_heston.engines.fem.formulation.rate_terms import RateTerms
+from vi_heston.engines.fem.formulation.weight import Weight
 from vi_heston.engines.fem.mesh.strip import Strip
 
 RATE = {"kappa": 0.5, "sigma": 0.04, "rho": 0.3}
@@ -141,12 +142,15 @@ def test_the_rates_terms_are_of_second_order_along_each_axis_and_exact_for_the_b
     rate, errors = problem.model.short_rate, []
     for cells in (8, 16, 32):
         z, x, y = (np.linspace(*ends, cells + 1) for ends in ((-0.2, 0.2), (-0.5, 0.5), (0.02, 0.3)))
-        terms = RateTerms(problem, MPI.COMM_SELF, Strip.whole(np.exp(x), y), z, np.ones(len(x) * len(y)))
+        terms = RateTerms(
+            problem, MPI.COMM_SELF, Strip.whole(np.exp(x), y), z, np.ones(len(x) * len(y)), Weight(0.5, 0, 4)
+        )
         terms.move_to(0.25)
         z, x, y = np.meshgrid(z, x, y, indexing="ij")
         u, drift = np.exp(3 * z + 2 * x - 4 * y), rate.variance(0.25) - 0.5 * z
         true = u * (9 * 0.04**2 / 2 + 3 * drift + 3 * 0.04 * np.sqrt(y) * (2 * 0.3 + 4 * 0.4 * 0.39))
-        errors.append(np.abs(terms(u) / u - true / u)[1:-1, 1:-1, 1:-1].max())
+        coarsest = slice(cells // 8, -1, cells // 8)
+        errors.append(np.abs(terms(u) / u - true / u)[coarsest, coarsest, coarsest].max())
     assert np.log2(errors[1] / errors[2]) == pytest.approx(2, abs=0.15)
     bond = np.exp(-(duration := rate.duration(0.75)) * z)
     assert terms(bond) == pytest.approx(bond * ((0.04 * duration) ** 2 / 2 - drift * duration), abs=1e-12)
@@ -267,16 +271,40 @@ def test_refusals(change, cause):
         solve(PUT.replace(change))
 
 
-def test_exercise_on_one_plane_is_not_sure_while_the_next_plane_holds_on():
-    rate = {"kappa": 0.05, "sigma": 0.08}
-    problem = vi_heston.load(
-        "feller-violated", {"maturity": 3, "model.short_rate": rate, "at.spot": [40, 60]}
+VOLATILE = PUT.replace(
+    {
+        "option.maturity": 3,
+        "model.short_rate": {"kappa": 0.05, "sigma": 0.08},
+        "at.spot": [40, 60, 100],
+        "at.short_rate": [0.02, 0.04, 0.06],
+    }
+)
+
+
+@pytest.fixture(scope="module")
+def on_many_planes():
+    return prices(solve(VOLATILE.replace({"engine.cells": [64, 16, 72], "engine.steps": 24})))
+
+
+@pytest.mark.parametrize("settings", [SMALL, {"engine.tol": 2e-2}, {"engine.tol": 5e-3}])
+def test_the_bar_covers_an_exercise_region_that_ends_between_two_planes(on_many_planes, settings):
+    (ours, bar), (true, doubt) = prices(solve(VOLATILE.replace(settings))), on_many_planes
+    assert (np.abs(ours - true) <= bar).all()
+    assert (true[-3] - 60 > 2 * doubt[-3], bar.max() < 15) == (True, True)
+
+
+@pytest.mark.parametrize("correlation", ["rho", "rho_variance"])
+def test_order_two_in_a_variance_that_reaches_zero_under_a_correlated_rate(correlation):
+    """The price has a term in y^(3/2) there, which a smooth manufactured solution lacks."""
+    problem = EUROPEAN.replace(
+        {
+            "model.short_rate": {"kappa": 0.5, "sigma": 0.1, correlation: -0.3},
+            "at.spot": 100,
+            "engine": {"steps": 8, "tol": 1e-8, "extrapolate": False, "estimate_error": False},
+        }
     )
-    problem = problem.replace({"at.short_rate": [0.02, 0.04, 0.06]})
-    coarse, fine = (
-        solve(problem.replace({"engine.cells": cells, "engine.steps": steps})).points[-2:]
-        for cells, steps in (([48, 16, 8], 16), ([96, 24, 48], 32))
-    )
-    for rough, true in zip(coarse, fine, strict=True):
-        assert rough.price == 100 - rough.spot < true.price - true.error
-        assert true.price - rough.price <= rough.error
+    found = [
+        solve(problem.replace({"engine.cells": [24, lines, 4]})).points[0].price for lines in (48, 96, 192)
+    ]
+    coarse, fine = np.diff(found)
+    assert np.log2(coarse / fine) == pytest.approx(2, abs=0.1)

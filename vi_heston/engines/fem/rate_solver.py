@@ -43,7 +43,9 @@ class RateSolver:
     def __init__(self, plane: StepSolver, data: RatePlanes, settings: SolverSettings) -> None:
         strip = data.partition.strip
         self._plane, self._data, self._shape = plane, data, (len(data.offsets), strip.width, len(strip.rows))
-        self._terms = RateTerms(data.problem, data.comm, strip, data.offsets, data.plane.unit)
+        self._terms = RateTerms(
+            data.problem, data.comm, strip, data.offsets, data.plane.unit, plane.operator.generator.weight
+        )
         self.operator = _Operator(plane.operator, data, self._terms)
         self._tolerance = _ROOM * settings.tolerance / data.time_grid.steps
         self._contact, self._violation = np.zeros((self._shape[0], len(data.plane.unit)), bool), 0.0

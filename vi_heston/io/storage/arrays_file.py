@@ -54,7 +54,9 @@ def read_surface(problem: Problem, arrays: Mapping[str, Array], prefix: str = ""
         problem,
         tuple(
             Field(
-                **{name: arrays[grid + name] for name in _FIELD}, cell_sizes=arrays.get(f"{grid}cell_sizes")
+                **{name: arrays[grid + name] for name in _FIELD},
+                cell_sizes=arrays.get(f"{grid}cell_sizes"),
+                whole=None,
             )
             for grid in grids
             if not is_3d
@@ -67,7 +69,7 @@ def read_surface(problem: Problem, arrays: Mapping[str, Array], prefix: str = ""
         read_surface(problem.knocked_in, arrays, "knocked_in_") if problem.option.knock_in else None,
         tuple(RateField(*(arrays[grid + name] for name in (*_FIELD, "offsets"))) for grid in grids if is_3d),
     )
-    return surface.at_rate((problem.at.short_rate or [None])[0])
+    return surface.at_rate(problem.at.reported_rates[0])
 
 
 def stored_payoff(name: str, arrays: Mapping[str, Array]) -> Callable[..., Array]:

@@ -12,6 +12,7 @@ import numpy as np
 
 from vi_heston.arrays import Array
 from vi_heston.engines.fem.adaptivity.derivative_errors import NEAR, DerivativeErrors, nearby
+from vi_heston.engines.fem.adaptivity.rate_misplacement import rate_misplacement
 from vi_heston.problem import Problem
 from vi_heston.problem.bounds import may_exercise, price_size
 from vi_heston.results import Surface
@@ -54,6 +55,8 @@ class _Margins(NamedTuple):
 
 _REGULAR, _ERRATIC = _Margins(0.04, 0.0, 0.25, 1.5), _Margins(0.04, 0.2, 1.0, 8.0)
 _STRONG_CORRELATION = 0.75
+# With fewer on the coarsest grid, a cell spans three or more of the short rate's standard deviations.
+_FEWEST_PLANES = 5
 
 
 def _margins(problem: Problem) -> _Margins:
@@ -119,6 +122,8 @@ class _SnapshotError:
         is a known multiple of the gap between the two.
         """
         (fine, half, third), margins = self.snapshot.fields, _margins(self.problem)
+        if third.whole and len(third.whole.offsets) < _FEWEST_PLANES:
+            margins = _ERRATIC
         coarseness = (len(fine.spots) - 1) / (len(third.spots) - 1)
         first = self.snapshot.last_change / 3
         second = third.onto(half, self.snapshot.change(2), 4) / (coarseness**2 - 1)
@@ -149,12 +154,18 @@ class _SnapshotError:
         gamma = np.abs(linear(fine, snapshot.nodal_derivatives[1], spot, variance))
         return _MAGNIFICATION * level / (level + mixing / _HALF_MIXED) * gamma * width**2 / 8
 
+    @cached_property
+    def _between_planes(self) -> Array:
+        return _MAGNIFICATION * rate_misplacement(self.problem, self.snapshot)
+
     def _discretization(self, spot: Array, variance: Array) -> Array:
         snapshot, roughness = self.snapshot, self.snapshot.roughness(spot, variance)
         error = linear(snapshot.fields[1], self._after_extrapolation, spot, variance)
         error += (_SMOOTH_INTERPOLATION + roughness) * snapshot.interpolation_error(spot, variance)
         if roughness.any():
             error += roughness * self._misplacement(spot, variance)
+        if snapshot.fine.whole:
+            error += linear(snapshot.fine, self._between_planes, spot, variance)
         if not snapshot.extrapolate:
             error += _PLAIN_MARGIN * np.abs(snapshot.correction(spot, variance))
         return np.where(snapshot.is_well_inside(spot, variance), 0.0, error)
@@ -197,7 +208,7 @@ def requested_errors(surface: Surface) -> Array:
 
 def errors_along_one_axis(surfaces: Sequence[Surface]) -> Array:
     """The estimate, roughly, from grids of 6, 3 and 2 times a base along one axis, in `requested_errors`'s order."""
-    errors, margins = [np.zeros(1)], _margins(surfaces[0].problem)
+    errors, margins = [np.zeros(1)], _margins(problem := surfaces[0].problem)
     for requests in zip(*(surface.requested() for surface in surfaces), strict=True):
         _, time, spot, variance = requests[0]
         fine, half, third = (part.snapshot(time) for part, *_ in requests)
@@ -207,6 +218,12 @@ def errors_along_one_axis(surfaces: Sequence[Surface]) -> Array:
             first
         )
         errors.append(linear(third.fine, error, spot, variance))
+        if fine.fine.whole:
+            # It falls only if this axis is the rate's.
+            finer, coarser = (
+                linear(s.fine, rate_misplacement(problem, s), spot, variance) for s in (fine, half)
+            )
+            errors[-1] += _MAGNIFICATION * np.abs(coarser - finer) / 3
     return np.concatenate(errors)
 
 

@@ -325,8 +325,9 @@ class GridHierarchy:
 
         def field_of(own_spots: Array, series: list[Array]) -> Field | RateField:
             axes = problem.option.strike * own_spots, variances[lines], grid.kept
+            values, theta, contact = series
             if grid.rates is None:
-                return Field(*axes, *series)
+                return Field(*axes, values, theta, contact)
             values, theta, contact = (part.reshape(*part.shape[:2], len(grid.rates), -1) for part in series)
             return RateField(*axes, values, theta, contact, grid.rates)
 
@@ -377,7 +378,7 @@ class GridHierarchy:
             whole = Surface(
                 problem, (), *ranges, extrapolate, estimate, knocked_in=live, rate_fields=tuple(found)
             )
-            return whole.at_rate((problem.at.short_rate or [None])[0])
+            return whole.at_rate(problem.at.reported_rates[0])
 
         live = surface_of(self.problem.knocked_in, [level.field for level in levels], None)
         waiting = [level.waiting for level in levels if level.waiting]

@@ -8,11 +8,11 @@ Under the rate's Gaussian weight, linear elements with a lumped mass make three-
 those to second order, and are exact for 1, the bond exp(-B z) and its root: so for both legs of a forward.
 """
 
-from mpi4py import MPI
-
 import numpy as np
 
 from vi_heston.arrays import Array
+from vi_heston.engines.fem.formulation.rate_loadings import VarianceHats
+from vi_heston.engines.fem.formulation.weight import Weight
 from vi_heston.engines.fem.mesh.strip import Strip
 from vi_heston.parallel import Comm, collective_errors
 from vi_heston.problem import Problem
@@ -36,15 +36,17 @@ def _applied(weights: Array, values: Array) -> Array:
 
 
 def _slope_weights(nodes: Array) -> Array:
-    """0 on the ends."""
+    """One-sided on the ends."""
     gaps = np.diff(nodes)
-    return np.pad(_three_points(gaps[:-1], gaps[1:])[0], ((0, 0), (1, 1)))
+    return np.column_stack([(0, 1 / gaps[0]), _three_points(gaps[:-1], gaps[1:])[0], (-1 / gaps[-1], 0)])
 
 
 class RateTerms:
     """Values are prices over `unit`, indexed [plane, spot, line] in the strip's order."""
 
-    def __init__(self, problem: Problem, comm: Comm, strip: Strip, offsets: Array, unit: Array) -> None:
+    def __init__(
+        self, problem: Problem, comm: Comm, strip: Strip, offsets: Array, unit: Array, weight: Weight
+    ) -> None:
         assert problem.model.short_rate is not None
         self._problem, self._rate, self._comm, self._offsets = (
             problem,
@@ -53,9 +55,10 @@ class RateTerms:
             offsets,
         )
         self._spots = problem.option.strike * strip.spots.reshape(strip.width, -1)[:, :1]
-        self._variances, self._unit = strip.variance_lines[strip.rows], unit.reshape(strip.width, -1)[:, :1]
+        self._unit = unit.reshape(strip.width, -1)[:, :1]
         self._in_spot = _slope_weights(self._spots[:, 0])
-        self._in_variance = np.pad(_slope_weights(strip.variance_lines)[:, strip.rows], ((0, 0), (1, 1)))
+        self._hats = VarianceHats(comm, strip, weight)
+        self._is_correlated = bool(self._rate.sigma and (self._rate.rho or self._rate.rho_variance))
         self._regime: object = object()
 
     def move_to(self, time: float) -> None:
@@ -76,42 +79,27 @@ class RateTerms:
         bend[:, [0, -1]] = -duration * slope[:, [0, -1]]
         self.weights = rate.sigma**2 / 2 * bend + (rate.variance(time) - rate.kappa * offsets) * slope
         self.bonds = np.exp(-duration * offsets)
-        if (regime := model.regime(time)) != self._regime:
-            with collective_errors(self._comm):
-                _, in_spot, _, in_variance = model.coefficients(time, self._spots, self._variances)
-            self._regime, self._loadings = (
-                regime,
-                (np.sqrt(in_spot) * self._spots / self._unit, np.sqrt(in_variance)),
-            )
+        if self._is_correlated and (regime := model.regime(time)) != self._regime:
+            self._regime = regime
+            self._load(time)
 
-    def _with_neighbouring_lines(self, values: Array) -> Array:
-        """Indexed [line, plane, spot]."""
-        comm, lines = self._comm, np.pad(values, ((0, 0), (0, 0), (1, 1))).transpose(2, 0, 1)
-        below, above = (
-            rank if 0 <= rank < comm.size else MPI.PROC_NULL for rank in (comm.rank - 1, comm.rank + 1)
-        )
-        for sent, target, filled, source in (
-            ((1, below, -1, above), (-2, above, 0, below)) if comm.size > 1 else ()
-        ):
-            comm.Sendrecv(
-                lines[sent].copy(), target, recvbuf=(got := np.zeros(lines.shape[1:])), source=source
-            )
-            lines[filled] = got
-        return lines
+    def _load(self, time: float) -> None:
+        with collective_errors(self._comm):
+            coefficients = self._problem.model.coefficients(time, self._spots[:, 0], self._hats.samples)
+        self._spot_loading = self._hats.projected(np.sqrt(coefficients[1])).T * self._spots / self._unit
+        self._in_variance = self._hats.slope_weights(np.sqrt(coefficients[3]))
 
     def __call__(self, values: Array) -> Array:
         rate, total = self._rate, _applied(self.weights, values)
-        if not (rate.sigma and (rate.rho or rate.rho_variance)):
+        if not self._is_correlated:
             return total
         slopes = _applied(rate.sigma * self._slope, values)
         if rate.rho:
             across = _applied(self._in_spot, (slopes * self._unit).swapaxes(0, 1)).swapaxes(0, 1)
-            total += across * (rate.rho * self._loadings[0])
+            total += across * (rate.rho * self._spot_loading)
         if rate.rho_variance:
-            across = _applied(self._in_variance, self._with_neighbouring_lines(slopes))[1:-1].transpose(
-                1, 2, 0
-            )
-            total += across * (rate.rho_variance * self._loadings[1])
+            across = self._hats.projected_slope(self._in_variance, slopes.transpose(2, 0, 1))
+            total += rate.rho_variance * across.transpose(1, 2, 0)
         return total
 
     def spread(self, changes: Array, steps: Array, is_free: Array) -> Array:

@@ -95,6 +95,17 @@ class Weight:
             masses[0] = singular * heights[0] ** (self.beta - 1) * self._decay(heights[0] * s[0])
         return _fit(POINTS, s, masses)
 
+    def rule_for_roots(self, variances: Array) -> tuple[Array, Array]:
+        """Points in [0, 1] and their masses, [cell, point], for integrands that are smooth in sqrt(y)."""
+        s, weights = gauss_rule(POINTS)
+        s, heights = s + np.zeros((len(variances) - 1, 1)), np.diff(variances)[:, None]
+        masses = weights * heights * self.density(variances[:-1, None] + heights * s)
+        if variances[0] == 0 and self.beta <= LARGEST_UNSCALED:
+            roots, singular = gauss_rule(POINTS, 2 * self.beta - 1)
+            s[0] = roots**2
+            masses[0] = 2 * singular * heights[0] ** self.beta * self._decay(heights[0] * s[0])
+        return s, masses
+
 
 def _speed_power(problem: Problem, y_max: float) -> float | None:
     """p, if the speed measure exp(integral of 2 b / a_yy) / a_yy goes about like y^p at the top of the domain."""
