@@ -45,7 +45,7 @@ def seen_from(problem: Problem, time: float, short_rate: float | None) -> Proble
 
 def solve_each(problem: Problem, solve: Callable[[Problem], Result]) -> Result:
     """Theta is left out, since it would be that of the other curve."""
-    places = [(rate, time) for rate in problem.at.short_rate or [None] for time in problem.at.time]
+    places = [(rate, time) for rate in problem.at.reported_rates for time in problem.at.time]
     results = [solve(seen_from(problem, time, rate)) for rate, time in places]
     points = tuple(
         replace(point, short_rate=rate, theta=None, theta_error=None)

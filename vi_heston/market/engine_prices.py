@@ -17,6 +17,7 @@ from vi_heston.parallel import map_over_ranks
 from vi_heston.problem import At, Option, Problem
 from vi_heston.problem.parameters import shifts_of
 from vi_heston.problem.soundness import check_model
+from vi_heston.results.interpolation import lagrange
 
 # Maturities within this factor share a solve, if the model does not change with time.
 _MATURITY_RATIO = 6
@@ -45,13 +46,8 @@ class _Solve(NamedTuple):
 
 
 def _lagrange_weights(anchors: Array, places: Array) -> Array:
-    others = [np.delete(anchors, i) for i in range(len(anchors))]
-    return np.array(
-        [
-            np.prod((places[:, None] - rest) / (own - rest), axis=1)
-            for own, rest in zip(anchors, others, strict=True)
-        ]
-    )
+    """[anchor, place]. With all anchors in each stencil, their order does not matter."""
+    return lagrange(anchors, places, len(anchors)).weight.T
 
 
 def _within(values: Array, ratio: float) -> Array:

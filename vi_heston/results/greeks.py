@@ -55,3 +55,11 @@ def without_meaningless(problem: Problem, time: float, variance: Array, values: 
     return replace(
         values, **dict(zip(names, np.where(is_void, np.nan, [greeks, errors]).reshape(8, -1), strict=True))
     )
+
+
+def with_exercise(
+    values: Array, errors: Array, of_payoff: Array, is_taken: Array, is_open: Array
+) -> tuple[Array, Array]:
+    """Derivatives and their errors. Where exercise is in doubt, the error spans both answers."""
+    errors = np.where(is_taken & ~is_open, 0 * errors, errors) + is_open * np.abs(values - of_payoff)
+    return np.where(is_taken, of_payoff, values), errors

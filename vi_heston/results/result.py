@@ -49,7 +49,7 @@ class Result(Tabular):
     ) -> Point:
         """Price, error and Greeks at any point of the surface. The last two default to the first requested."""
         time = min(self.problem.at.time) if time is None else time
-        short_rate = (self.problem.at.short_rate or [None])[0] if short_rate is None else short_rate
+        short_rate = self.problem.at.reported_rates[0] if short_rate is None else short_rate
         if self.surface is not None:
             values = self.surface.at_rate(short_rate).evaluate(spot, variance, time)
             return replace(values.as_points(np.array(spot), variance, time)[0], short_rate=short_rate)

@@ -25,7 +25,7 @@ from vi_heston.problem.bounds import (
 from vi_heston.problem.breaks import payoff_breaks
 from vi_heston.results.display import Tabular, counted
 from vi_heston.results.field import Field
-from vi_heston.results.greeks import without_meaningless
+from vi_heston.results.greeks import with_exercise, without_meaningless
 from vi_heston.results.points import Values
 from vi_heston.results.rate_field import RateField
 from vi_heston.results.snapshot import Snapshot
@@ -96,7 +96,7 @@ class Surface(Tabular):
             )
             asked = [
                 self.problem.rate_offset(self.rate_fields[0].times, rate)
-                for rate in self.problem.at.short_rate or [None]
+                for rate in self.problem.at.reported_rates
             ]
             low, high = (
                 end(asked) + _TRUSTED * (planes[i] - end(asked)) for i, end in ((0, np.min), (-1, np.max))
@@ -227,12 +227,10 @@ class Surface(Tabular):
             greeks[0] = np.maximum(greeks[0], 0) if option.type == "call" else np.minimum(greeks[0], 0)
         errors = self._at(time)[1].of_greeks(spot, variance, to_vega)
         if may_exercise(problem, time):
-            taken, is_open = (
-                self._payoff_greeks(time, spot, variance),
-                self.may_be_either(time, spot, variance, error),
+            is_open = self.may_be_either(time, spot, variance, error)
+            greeks, errors = with_exercise(
+                greeks, errors, self._payoff_greeks(time, spot, variance), exercised, is_open
             )
-            errors = np.where(exercised & ~is_open, 0 * errors, errors) + is_open * np.abs(greeks - taken)
-            greeks = np.where(exercised, taken, greeks)
             # The price keeps the kink of a step or a peak at which the holder exercises.
             if exercised.any() and not option.type:
                 errors[

@@ -178,7 +178,7 @@ def _run(problem: Problem, engine: str, comm: Comm, progress: Progress) -> Resul
     """The engine's result, or how it failed."""
 
     def report(stage: str, done: int, total: int) -> None:
-        progress(f"{engine}: {stage}", done, total)
+        progress(f"{engine}: {stage.removeprefix(f'{engine}: ')}", done, total)
 
     try:
         return solve(_for_engine(problem, engine), comm=comm, progress=report)

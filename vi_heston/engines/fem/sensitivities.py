@@ -19,6 +19,7 @@ from vi_heston.problem.bounds import (
 )
 from vi_heston.problem.parameters import Shift
 from vi_heston.results import Point, Surface
+from vi_heston.results.greeks import with_exercise
 from vi_heston.results.interpolation import at_points, running_max
 from vi_heston.results.snapshot import linear
 
@@ -58,17 +59,13 @@ def _at(
             * linear(surface.fields[1], around, spot, variance)
         )
     if may_exercise(problem, time):
-        price, error = (
-            surface.before_withholding(time, spot, variance).price,
-            surface.error(time, spot, variance),
-        )
-        taken, is_open = (
+        own, of_payoff = (
+            surface.before_withholding(time, spot, variance),
             _of_payoff(problem, shifts, time, spot, variance),
-            surface.may_be_either(time, spot, variance, error),
         )
-        is_taken = (price == exercise_value(problem, time, spot, variance).price) & (price != 0)
-        errors = np.where(is_taken & ~is_open, 0 * errors, errors) + is_open * np.abs(values - taken)
-        values = np.where(is_taken, taken, values)
+        is_taken = (own.price == exercise_value(problem, time, spot, variance).price) & (own.price != 0)
+        is_open = surface.may_be_either(time, spot, variance, own.error)
+        values, errors = with_exercise(values, errors, of_payoff, is_taken, is_open)
     is_out = is_knocked_out(problem, spot - dividend_at(problem, time))
     return np.where(is_out, 0, values), np.where(is_out, 0, errors)
 

@@ -13,9 +13,8 @@ from vi_heston.analysis.studies.bracket import chain
 from vi_heston.analysis.studies.bracket.guide import Guide
 from vi_heston.arrays import Array
 from vi_heston.engines.hybrid.mc.book import settle
-from vi_heston.engines.hybrid.mc.schedule import Schedule
+from vi_heston.engines.hybrid.mc.schedule import Schedule, event_dates
 from vi_heston.engines.hybrid.mc.steps import divide
-from vi_heston.engines.hybrid.moments import model_dates
 from vi_heston.problem import Problem
 from vi_heston.problem.bounds import (
     dividend_at,
@@ -38,9 +37,7 @@ def simulated_dates(problem: Problem, start: float, steps: int, refinement: int)
         *(time for time, _ in problem.dividends_due),
         option.exercise_start or 0,
     ]
-    dates = np.unique([*listed, *model_dates(problem, start), *payoff_jump_times(problem)])
-    dates = dates[(np.diff(dates, prepend=-np.inf) > slack) & (dates > start + slack) & (dates < end - slack)]
-    dates = np.concatenate([[start], dates, [end]])
+    dates = event_dates(problem, start, [*listed, *payoff_jump_times(problem)])
     counts = np.diff(divide(dates, steps)[1]) * refinement
     places, parts = np.append(0, np.cumsum(counts)), zip(dates, dates[1:], counts, strict=False)
     graded = [late - (late - early) * (np.arange(n, 0, -1) / n) ** _GRADING_POWER for early, late, n in parts]

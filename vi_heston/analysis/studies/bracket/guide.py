@@ -4,9 +4,11 @@ import numpy as np
 from numba import njit
 
 from vi_heston.arrays import Array
-from vi_heston.engines.hybrid import moments  # noqa: F401  Its package finds numba a cache.
+from vi_heston.engines.kernel_cache import provide_kernel_cache
 from vi_heston.problem.bounds import dividend_at, may_exercise
 from vi_heston.results import Surface
+
+provide_kernel_cache()
 
 
 def _denominators(nodes: Array) -> Array:

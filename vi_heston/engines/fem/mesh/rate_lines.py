@@ -20,7 +20,7 @@ def requested_offsets(problem: Problem) -> Array:
         np.array(problem.model.rate_curve.times),
     )
     times = np.append(np.unique(problem.at.time), np.clip([*knots, *knots * (1 - 1e-12), end], start, end))
-    return np.array([problem.rate_offset(times, rate) for rate in problem.at.short_rate or [None]]).T
+    return np.array([problem.rate_offset(times, rate) for rate in problem.at.reported_rates]).T
 
 
 class RateLines:

@@ -59,6 +59,14 @@ def _spread_over(steps: int, count: int) -> Array:
     return np.round(np.linspace(0, steps, count + 1)).astype(int)
 
 
+def event_dates(problem: Problem, start: float, listed: list[float]) -> Array:
+    """The start, the maturity, and the distinct dates between them that are listed or the model's."""
+    end, slack = problem.option.maturity, problem.option.date_tolerance
+    dates = np.unique([*listed, *model_dates(problem, start)])
+    dates = dates[(np.diff(dates, prepend=-np.inf) > slack) & (start + slack < dates) & (dates < end - slack)]
+    return np.concatenate([[start], dates, [end]])
+
+
 def make_schedule(problem: Problem, time: float, steps: int) -> Schedule:
     option, end = problem.option, problem.option.maturity
     slack = option.date_tolerance
@@ -70,9 +78,7 @@ def make_schedule(problem: Problem, time: float, steps: int) -> Schedule:
     if count:
         rights = np.linspace(start, end, count + 1 if has_own_dates else 1)
 
-    inner = np.unique(np.concatenate([paid_on, rights, model_dates(problem, time)]))
-    inner = inner[(np.diff(inner, prepend=-np.inf) > slack) & (time + slack < inner) & (inner < end - slack)]
-    events = np.concatenate([[time], inner, [end]])
+    events = event_dates(problem, time, [*paid_on, *rights])
     times, places = divide(events, steps)
     last = len(times) - 1
 
