@@ -56,10 +56,17 @@ def spot_window(result: Result, widths: float) -> tuple[float, float]:
     reach = np.exp(widths * (problem.scales.spread(max(problem.at.variance), problem.option.maturity) or 0.1))
     strike = problem.option.strike
     low, high = np.clip(
-        [min(strike / reach, *problem.at.spot), max(strike * reach, *problem.at.spot)],
+        [min(strike / reach, 0.95 * min(problem.at.spot)), max(strike * reach, 1.05 * max(problem.at.spot))],
         *surface_of(result).spot_range,
     )
     return float(low), float(high)
+
+
+def spot_axis(axes: Axes, low: float, high: float) -> None:
+    """Logarithmic where a linear one would squeeze the strike against its side."""
+    if high > 20 * low:
+        axes.set_xscale("log")
+        axes.xaxis.set_major_formatter("{x:g}")
 
 
 def top_variance(result: Result) -> float:

@@ -17,7 +17,8 @@ def gallery(
     if result and result.surface:
         yield (
             "greeks",
-            f"Price, Greeks and error bar at time {min(result.problem.at.time):g}.",
+            f"Price, Greeks and error bar at time {min(result.problem.at.time):g}. "
+            "A Greek's band is its error, and it has a gap where the grid does not resolve it.",
             plots.greeks(result).flat[0].figure,
         )
         yield (

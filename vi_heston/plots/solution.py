@@ -3,7 +3,16 @@
 import numpy as np
 
 from vi_heston.analysis.studies.convergence import Convergence
-from vi_heston.plots.canvas import Axes, label, new_axes, shades, spot_window, surface_of, top_variance
+from vi_heston.plots.canvas import (
+    Axes,
+    label,
+    new_axes,
+    shades,
+    spot_axis,
+    spot_window,
+    surface_of,
+    top_variance,
+)
 from vi_heston.results import Result
 
 _REFINED = {"cells": "cells in spot", "steps": "time steps", "penalty": r"$\varepsilon$", "dx": "$dx$"}
@@ -11,7 +20,7 @@ _MOST_LINES = 260
 
 
 def greeks(result: Result, axes: Axes = None) -> Axes:
-    """Price, delta, gamma, theta, vega and the error bar against the spot, on six axes.
+    """Price, delta, gamma, theta, vega and the error bar against the spot, on six axes. A Greek's band is its error.
 
     Args:
         result: What `solve` returned, with engine `fem`.
@@ -23,7 +32,11 @@ def greeks(result: Result, axes: Axes = None) -> Axes:
         ```
     """
     axes = new_axes(2, 3, (8.4, 5.0)) if axes is None else axes
-    problem, spots, panels = result.problem, np.linspace(*spot_window(result, 2.2), 402)[1:-1], np.ravel(axes)
+    problem, spots, panels = (
+        result.problem,
+        np.geomspace(*spot_window(result, 2.2), 402)[1:-1],
+        np.ravel(axes),
+    )
     variances, names = np.unique(problem.at.variance), ("price", "delta", "gamma", "theta", "vega", "error")
     variances = variances[:: -(-len(variances) // 5)]
     payoff = problem.option.payoff_at(min(problem.at.time), spots, variances[0])
@@ -33,6 +46,12 @@ def greeks(result: Result, axes: Axes = None) -> Axes:
         for panel, name in zip(panels, names, strict=True):
             panel.plot(spots, getattr(values, name), color=colour, linewidth=1.3, label=f"$y$ = {variance:g}")
             label(panel, "spot", "error bar" if name == "error" else name)
+            spot_axis(panel, spots[0], spots[-1])
+        for panel, greek, error in zip(panels[1:5], values.greeks, values.greek_errors, strict=True):
+            # The curves alone set the limits: where exercise is in doubt, a band spans both answers.
+            limits = panel.dataLim.frozen()
+            panel.fill_between(spots, greek - error, greek + error, color=colour, alpha=0.2, linewidth=0)
+            panel.dataLim.set(limits)
     rate = problem.at.short_rate
     if (values.error > 0).any():
         panels[-1].set_yscale("log")
@@ -75,6 +94,7 @@ def mesh(result: Result, axes: Axes = None) -> Axes:
         color="C3",
         markersize=3.5,
     )
+    spot_axis(axes, low, high)
     axes.set(xlim=(low, high), ylim=(0, top), xlabel="spot", ylabel="variance $y$")
     return axes
 
