@@ -63,7 +63,7 @@ def with_short_rate(seed: int) -> Problem:
 
 
 def with_volatile_rate(seed: int) -> Problem:
-    """American options far into the money, which are exercised when the rate, more than the spot, has moved."""
+    """Options far into the money, whose exercise waits on the rate. Half cannot be exercised yet."""
     problem, rng = market_problem(seed), np.random.default_rng([seed, 4])
     rate = {
         "kappa": log_uniform(rng, 0.03, 1),
@@ -72,10 +72,22 @@ def with_volatile_rate(seed: int) -> Problem:
     }
     spots = 100 * np.array([0.4, 0.6, 0.75, 0.88, 1]) ** (1 if problem.option.type == "put" else -1)
     rates = np.sort(problem.model.rate + rng.uniform(-0.03, 0.05, rng.integers(1, 4)))
+    maturity, dates = log_uniform(rng, 0.5, 4), rng.integers(2, 13)
+    not_yet = [
+        {"option.exercise_start": maturity * log_uniform(rng, 0.005, 0.4)},
+        {"option.exercise": "bermudan", "option.exercise_times": np.linspace(0, maturity, dates + 1)[1:]},
+        {
+            "option.barrier": {
+                "knock": "in",
+                "upper" if spots[0] < 100 else "lower": spots[1] ** 0.9 * 100**0.1,
+            }
+        },
+    ]
     return problem.replace(
         {
+            **(not_yet[seed // 2 % 3] if seed % 2 else {}),
             "model.short_rate": rate,
-            "option.maturity": log_uniform(rng, 0.5, 4),
+            "option.maturity": maturity,
             "at.spot": spots,
             "at.short_rate": rates,
         }
@@ -198,7 +210,7 @@ def main() -> None:
     for flag, make, words in (
         ("--models", random_model, "under models other than Heston's"),
         ("--short-rate", with_short_rate, "each with a Hull-White rate"),
-        ("--volatile-rate", with_volatile_rate, "American options far into the money, under a volatile rate"),
+        ("--volatile-rate", with_volatile_rate, "far into the money, under a volatile rate"),
     ):
         kinds.add_argument(flag, action="store_const", dest="make", const=make, help=words)
     parser.set_defaults(make=random_contract)

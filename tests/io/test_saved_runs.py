@@ -160,6 +160,16 @@ def test_plots_draw_the_data_on_the_axes_given():
     assert spots == pytest.approx(boundary(times, variance))
 
 
+def test_a_greeks_band_is_its_error_and_sets_no_limits():
+    result = solved()
+    panel = plots.greeks(result).flat[2]
+    spots, gamma = panel.lines[0].get_data()
+    error = result.surface.evaluate(spots, min(result.problem.at.variance)).gamma_error
+    band = np.concatenate([path.vertices[:, 1] for path in panel.collections[0].get_paths()])
+    assert band.min() == pytest.approx(np.nanmin(gamma - error))
+    assert band.min() < panel.get_ylim()[0] < 0
+
+
 def test_overwrite_keeps_a_users_figures_and_resume_keeps_another_commands_run(tmp_path):
     vi_heston.save(solved(), tmp_path)
     vi_heston.report(tmp_path)

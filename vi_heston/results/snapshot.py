@@ -24,8 +24,10 @@ def linear(field: Field, values: Array, spot: Array, variance: Array) -> Array:
 class Snapshot:
     """`fields` are the finest grid, then one half as fine for extrapolation, then a third for the error."""
 
-    def __init__(self, fields: Sequence[Field], kept: int, extrapolate: bool) -> None:
-        self.fields, self.kept, self.extrapolate = fields, kept, extrapolate
+    def __init__(
+        self, fields: Sequence[Field], kept: int, extrapolate: bool, knocked_in: "Snapshot | None" = None
+    ) -> None:
+        self.fields, self.kept, self.extrapolate, self.knocked_in = fields, kept, extrapolate, knocked_in
         self.fine = fields[0]
         self.raw, self.time = self.fine.values[kept], float(self.fine.times[kept])
 

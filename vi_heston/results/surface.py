@@ -129,7 +129,8 @@ class Surface(Tabular):
     def _at(self, time: float) -> tuple[Snapshot, ErrorFunction]:
         if (frame := self.frame_at(time)) not in self._snapshots:
             self._snapshots.clear()
-            snapshot = Snapshot(self.fields, frame, self.extrapolate)
+            live = self.knocked_in.snapshot(time) if self.knocked_in else None
+            snapshot = Snapshot(self.fields, frame, self.extrapolate, live)
             self._snapshots[frame] = snapshot, self.estimate.of(self.problem, snapshot)
         return self._snapshots[frame]
 

@@ -293,6 +293,35 @@ def test_the_bar_covers_an_exercise_region_that_ends_between_two_planes(on_many_
     assert (true[-3] - 60 > 2 * doubt[-3], bar.max() < 15) == (True, True)
 
 
+@pytest.mark.parametrize(
+    ("change", "settings"),
+    [
+        ({"option.exercise_start": 0.02, "at.spot": [40, 60]}, SMALL | {"engine.extrapolate": True}),
+        ({"option.barrier": {"upper": 61, "knock": "in"}, "at.spot": [58, 60]}, {"engine.tol": 2e-2}),
+    ],
+)
+def test_so_does_the_bar_of_an_option_that_cannot_be_exercised_yet(change, settings):
+    problem = VOLATILE.replace(change)
+    ours, bar = prices(solve(problem.replace(settings)))
+    true = prices(solve(problem.replace({"engine.cells": [48, 12, 72], "engine.steps": 16})))[0]
+    assert (np.abs(ours - true) <= bar).all()
+
+
+def test_a_far_edge_alone_makes_no_exercise_region():
+    rate = {"kappa": 0.1, "sigma": 0.04}
+    found = vi_heston.boundary(
+        PUT.replace(SMALL | {"model.short_rate": rate, "at.short_rate": 0.005, "at.time": [0, 0.1]})
+    )
+    assert not found.intervals
+    assert found.result.at(40, 0.0348, 0).price > 60.1
+
+
+def test_a_steep_weight_does_not_change_a_correlated_price():
+    problem = PUT.replace(SMALL | {"at.spot": 100, "at.variance": [0.03, 0.5]})
+    steep, usual = (solve(problem.replace({"engine.mu": mu})).points[0] for mu in (100, None))
+    assert abs(steep.price - usual.price) <= min(steep.error + usual.error, 0.05)
+
+
 @pytest.mark.parametrize("correlation", ["rho", "rho_variance"])
 def test_order_two_in_a_variance_that_reaches_zero_under_a_correlated_rate(correlation):
     """The price has a term in y^(3/2) there, which a smooth manufactured solution lacks."""

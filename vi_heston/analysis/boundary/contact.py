@@ -49,8 +49,13 @@ def exercised_nodes(problem: Problem, field: Field, frame: int, noise: float) ->
     pays = payoff > 0 if is_never_negative(problem) else payoff != 0
     if option.has_matured(time):
         return payoff > 0
+    # The ends' values leave out the rate's volatility, so under one they can tell nothing by themselves.
+    rate = problem.model.short_rate
+    ends_tell = not (rate and rate.sigma)
     if is_event(problem, time):
-        return pays & (values < payoff - noise)
+        nodes = pays & (values < payoff - noise)
+        nodes[:, [0, -1]] &= nodes[:, [1, -2]] | ends_tell
+        return nodes
     if option.payoff_table:
         cost = waiting_cost(problem, field, frame, field.spots)
         pays &= (cost > 1e-14 * option.strike) | at_concave_kink(problem, field.spots)
@@ -59,7 +64,9 @@ def exercised_nodes(problem: Problem, field: Field, frame: int, noise: float) ->
     for end, inner in ((0, 1), (-1, -2)):
         is_barrier = option.barrier is not None and option.barrier.lies_at(field.spots[end])
         touches = pays[:, end] & (values[:, end] <= payoff[:, end] + 1e-12 * np.abs(payoff[:, end]))
-        nodes[:, end] = nodes[:, inner] | (touches & (not is_barrier) & (option.payoff_table is not None))
+        nodes[:, end] = nodes[:, inner] | (
+            touches & (ends_tell and not is_barrier and option.payoff_table is not None)
+        )
     return nodes
 
 

@@ -5,40 +5,49 @@ import scipy
 
 from vi_heston.arrays import Array
 from vi_heston.problem import Problem
-from vi_heston.results.interpolation import differences
+from vi_heston.results.interpolation import differences, lagrange
 from vi_heston.results.snapshot import Snapshot
 
+# Planes that the rate is less likely to reach are left out.
+_LEAST_CHANCE = 1e-3
 
-def _bend(nodes: Array, values: Array, index: Array, along: int) -> Array:
-    """|u''| along one axis, at the nodes whose indices are the rows of `index`."""
-    stencil, around = differences(nodes, 3)[1], list(index[:, :, None])
-    around[along] = stencil.index[index[along]]
-    return np.abs((values[tuple(around)] * stencil.weight[index[along]]).sum(axis=1))
+
+def _chance(distance: Array, deviation: Array | float) -> Array:
+    """That a Brownian motion gets so far."""
+    return np.asarray(scipy.special.erfc(distance / (np.sqrt(2) * deviation + 1e-150)))
 
 
 def rate_misplacement(problem: Problem, snapshot: Snapshot) -> Array:
-    """u_rr h^2 / 8 beside the edge, times the chance that the rate gets there: [variance, spot].
+    """The jump in u_rr times h^2 / 8, times the chance that the rate gets there: [variance, spot].
 
-    It counts by the rate's share of the diffusion across the edge. Where the spot's is the larger, the edge is
-    slanted, and the lines in spot place it.
+    The jump is read off the prices, where it also shows shortly before exercise is allowed. It counts by the rate's
+    share of the diffusion. Where the spot's is the larger, the edge is slanted, and the lines in spot place it.
     """
     cut, rate, errors = snapshot.fine, problem.model.short_rate, np.zeros(snapshot.raw.shape)
     horizon = problem.option.maturity - snapshot.time
-    if cut.whole is None or cut.rate_offsets is None or not (rate and rate.sigma and horizon > 0):
+    if not (cut.whole and cut.rate_offsets is not None and rate and problem.option.exercise != "european"):
         return errors
-    offsets, values, contact = (
-        cut.whole.offsets,
-        cut.whole.values[snapshot.kept],
-        cut.whole.contact[snapshot.kept],
-    )
-    is_beside = ~contact[:, 1:-1] & (contact[:, :-2] | contact[:, 2:])
-    line, plane, node = index = np.array(np.nonzero(is_beside)) + np.array([[0], [1], [0]])
-    in_rate, in_spot = _bend(offsets, values, index, 1), _bend(cut.spots, values, index, 2)
-    of_rate = rate.sigma**2 * in_rate
-    of_spot = problem.scales.mean_integrated_variance(cut.variances, horizon)[line] / horizon
-    share = of_rate / (of_rate + of_spot * cut.spots[node] ** 2 * in_spot + 1e-300)
-    widths = np.gradient(offsets)
+    offsets, widths = cut.whole.offsets, np.gradient(cut.whole.offsets)
     distances = np.maximum(np.abs(offsets - cut.rate_offsets[snapshot.kept]) - widths, 0)
-    chances = scipy.special.erfc(distances / np.sqrt(2 * rate.variance(horizon) + 1e-300))
-    np.maximum.at(errors, (line, node), share * in_rate * (chances * widths**2 / 8)[plane])
-    return errors
+    chances = _chance(distances, np.sqrt(rate.variance(horizon)))
+    of_spot = problem.scales.mean_integrated_variance(cut.variances, horizon)[:, None] * cut.spots**2
+    in_spot, in_rate = differences(cut.spots, 3)[1], differences(offsets, 3)[1].weight
+    for plane in 2 + np.flatnonzero(chances[2:-2] > _LEAST_CHANCE):
+        values = cut.whole.values[snapshot.kept, :, plane - 2 : plane + 3].swapaxes(0, 1)
+        bends = np.array([np.tensordot(in_rate[plane + k - 1], values[k : k + 3], 1) for k in range(3)])
+        jump = np.abs(np.tensordot(in_rate[plane], bends, 1)) * widths[plane] ** 2
+        own = rate.sigma**2 * horizon * np.abs(bends).max(axis=0)
+        share = own / (own + of_spot * np.abs(in_spot.along_spots(values[1:4])).max(axis=0) + 1e-300)
+        errors = np.maximum(errors, share * jump * chances[plane] * widths[plane] ** 2 / 8)
+    return np.maximum(errors, _at_barriers(problem, snapshot, horizon))
+
+
+def _at_barriers(problem: Problem, snapshot: Snapshot, horizon: float) -> Array | float:
+    """A knock-in takes over the error of the option that it becomes."""
+    if not ((live := snapshot.knocked_in) and (barrier := problem.option.knock_in)):
+        return 0.0
+    cut, levels = snapshot.fine, np.array([level for level in (barrier.lower, barrier.upper) if level])
+    errors = lagrange(live.fine.spots, levels, 2).along_spots(rate_misplacement(problem, live))
+    distances = np.abs(np.log(cut.spots / levels[:, None]))
+    spreads = np.array([problem.scales.spread(variance, horizon) for variance in cut.variances])
+    return np.asarray((errors[:, :, None] * _chance(distances, spreads[:, None, None])).max(axis=1))

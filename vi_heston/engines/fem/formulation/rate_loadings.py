@@ -27,7 +27,11 @@ class VarianceHats:
         self._below, self._above = (
             rank if 0 <= rank < comm.size else MPI.PROC_NULL for rank in (comm.rank - 1, comm.rank + 1)
         )
-        (shares, masses), self._heights = weight.rule_for_roots(lines), np.diff(lines)[:, None]
+        # Under a steeper weight a projection swings. Another smooth factor changes it only at second order.
+        (shares, masses), self._heights = (
+            weight.tempered(lines[-1]).rule_for_roots(lines),
+            np.diff(lines)[:, None],
+        )
         self.samples = (lines[:-1, None] + self._heights * shares)[:, :, None]
         self._hats = np.array([1 - shares, shares]) * masses
         overlaps, pivots = (

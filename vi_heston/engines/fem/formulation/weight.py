@@ -1,6 +1,6 @@
 """The measure m(dx, dy) = y^(beta - 1) exp(-gamma |x| - mu y) dx dy, and quadrature against it."""
 
-from dataclasses import KW_ONLY, dataclass
+from dataclasses import KW_ONLY, dataclass, replace
 from functools import cache
 
 import numpy as np
@@ -95,12 +95,16 @@ class Weight:
             masses[0] = singular * heights[0] ** (self.beta - 1) * self._decay(heights[0] * s[0])
         return _fit(POINTS, s, masses)
 
+    def tempered(self, y_max: float) -> "Weight":
+        """No steeper than a default one."""
+        return replace(self, beta=min(self.beta, _LARGEST_POWER), mu=min(self.mu, _DEFAULT_DECAY / y_max))
+
     def rule_for_roots(self, variances: Array) -> tuple[Array, Array]:
         """Points in [0, 1] and their masses, [cell, point], for integrands that are smooth in sqrt(y)."""
         s, weights = gauss_rule(POINTS)
         s, heights = s + np.zeros((len(variances) - 1, 1)), np.diff(variances)[:, None]
         masses = weights * heights * self.density(variances[:-1, None] + heights * s)
-        if variances[0] == 0 and self.beta <= LARGEST_UNSCALED:
+        if variances[0] == 0:
             roots, singular = gauss_rule(POINTS, 2 * self.beta - 1)
             s[0] = roots**2
             masses[0] = 2 * singular * heights[0] ** self.beta * self._decay(heights[0] * s[0])
