@@ -156,7 +156,7 @@ class _SnapshotError:
 
     @cached_property
     def _between_planes(self) -> Array:
-        return _MAGNIFICATION * rate_misplacement(self.problem, self.snapshot)
+        return rate_misplacement(self.problem, self.snapshot)
 
     def _discretization(self, spot: Array, variance: Array) -> Array:
         snapshot, roughness = self.snapshot, self.snapshot.roughness(spot, variance)
@@ -223,7 +223,7 @@ def errors_along_one_axis(surfaces: Sequence[Surface]) -> Array:
             finer, coarser = (
                 linear(s.fine, rate_misplacement(problem, s), spot, variance) for s in (fine, half)
             )
-            errors[-1] += _MAGNIFICATION * np.abs(coarser - finer) / 3
+            errors[-1] += np.abs(coarser - finer) / 3
     return np.concatenate(errors)
 
 
