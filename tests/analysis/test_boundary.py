@@ -149,3 +149,12 @@ def test_the_tolerance_holds_where_exercise_first_pays_after_a_dividend():
     problem = vi_heston.load("feller-violated", {"model.cash_dividends": [[0.1, 3]], "engine.tol": 1e-4})
     first = vi_heston.boundary(problem).intervals[0]
     assert (first.time > 0.1, first.error <= 0.5) == (True, True)
+
+
+@pytest.mark.parametrize("tol", [1e-3, 1e-4])
+def test_the_bar_covers_a_shallow_crossing_on_an_exercise_date(tol):
+    dates = {"maturity": 1, "exercise": "bermudan", "option.exercise_times": [0.5, 1], "at.time": 0.5}
+    problem = vi_heston.load("feller-violated", dates | {"rate": 0.001, "dividend": 0.08, "tol": tol})
+    (interval,) = vi_heston.boundary(problem).intervals
+    # So far in the money, the put that is held on is a forward.
+    assert abs(interval.upper - 100 * np.expm1(-0.0005) / np.expm1(-0.04)) <= interval.error < 200 * tol

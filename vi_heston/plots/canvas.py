@@ -6,6 +6,7 @@ from typing import Any
 import matplotlib as mpl
 import numpy as np
 from matplotlib.figure import Figure
+from matplotlib.ticker import LogLocator
 
 from vi_heston.arrays import Array
 from vi_heston.errors import InputError
@@ -64,9 +65,12 @@ def spot_window(result: Result, widths: float) -> tuple[float, float]:
 
 def spot_axis(axes: Axes, low: float, high: float) -> None:
     """Logarithmic where a linear one would squeeze the strike against its side."""
+    axes.set_xlim(low, high)
     if high > 20 * low:
         axes.set_xscale("log")
+        axes.xaxis.set_major_locator(LogLocator(subs=(1, 3) if high < 300 * low else (1,)))
         axes.xaxis.set_major_formatter("{x:g}")
+        axes.xaxis.set_minor_formatter("")
 
 
 def top_variance(result: Result) -> float:

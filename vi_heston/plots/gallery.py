@@ -18,7 +18,7 @@ def gallery(
         yield (
             "greeks",
             f"Price, Greeks and error bar at time {min(result.problem.at.time):g}. "
-            "A Greek's band is its error, and it has a gap where the grid does not resolve it.",
+            "Any band around a Greek is its error, and a gap is where the grid does not resolve it.",
             plots.greeks(result).flat[0].figure,
         )
         yield (

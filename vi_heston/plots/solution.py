@@ -95,7 +95,7 @@ def mesh(result: Result, axes: Axes = None) -> Axes:
         markersize=3.5,
     )
     spot_axis(axes, low, high)
-    axes.set(xlim=(low, high), ylim=(0, top), xlabel="spot", ylabel="variance $y$")
+    axes.set(ylim=(0, top), xlabel="spot", ylabel="variance $y$")
     return axes
 
 

@@ -316,7 +316,14 @@ def test_a_far_edge_alone_makes_no_exercise_region():
     assert found.result.at(40, 0.0348, 0).price > 60.1
 
 
-def test_a_steep_weight_does_not_change_a_correlated_price():
+def test_a_region_within_the_first_cell_stays_under_a_quiet_rate():
+    dates = {"option.exercise": "bermudan", "option.exercise_times": [0.5, 1], "at.time": 0.5}
+    rates = {"model.rate": 0.001, "model.dividend": 0.08, "model.short_rate.sigma": 1e-6}
+    (interval,) = vi_heston.boundary(PUT.replace(SMALL | dates | rates)).intervals
+    assert abs(interval.upper - 100 * np.expm1(-0.0005) / np.expm1(-0.04)) <= interval.error < 0.01
+
+
+def test_a_steep_weight_keeps_a_correlated_price_at_the_usual_variance():
     problem = PUT.replace(SMALL | {"at.spot": 100, "at.variance": [0.03, 0.5]})
     steep, usual = (solve(problem.replace({"engine.mu": mu})).points[0] for mu in (100, None))
     assert abs(steep.price - usual.price) <= min(steep.error + usual.error, 0.05)

@@ -40,6 +40,13 @@ def at_concave_kink(problem: Problem, spots: Array) -> Array:
     return (np.abs(spots[..., None] / table.peaks - 1) < 1e-9).any(axis=-1)
 
 
+def _ends_are_borne_out(spots: Array, excess: Array, noise: float) -> Array:
+    """The ends' values leave out the rate's volatility. Do the next two nodes also lead down to the payoff there?"""
+    near, far = excess[:, [1, -2]], excess[:, [2, -3]]
+    reach = (spots[[0, -1]] - spots[[1, -2]]) / (spots[[1, -2]] - spots[[2, -3]])
+    return np.minimum(near, near + reach * (near - far)) <= noise
+
+
 def exercised_nodes(problem: Problem, field: Field, frame: int, noise: float) -> Array:
     """Contact that is exercise. Where waiting is free, the price can meet the payoff within rounding."""
     option, time, values = problem.option, float(field.times[frame]), field.values[frame]
@@ -49,13 +56,10 @@ def exercised_nodes(problem: Problem, field: Field, frame: int, noise: float) ->
     pays = payoff > 0 if is_never_negative(problem) else payoff != 0
     if option.has_matured(time):
         return payoff > 0
-    # The ends' values leave out the rate's volatility, so under one they can tell nothing by themselves.
-    rate = problem.model.short_rate
-    ends_tell = not (rate and rate.sigma)
+    if problem.has_rate_axis:
+        pays[:, [0, -1]] &= _ends_are_borne_out(field.spots, values - payoff, noise)
     if is_event(problem, time):
-        nodes = pays & (values < payoff - noise)
-        nodes[:, [0, -1]] &= nodes[:, [1, -2]] | ends_tell
-        return nodes
+        return pays & (values < payoff - noise)
     if option.payoff_table:
         cost = waiting_cost(problem, field, frame, field.spots)
         pays &= (cost > 1e-14 * option.strike) | at_concave_kink(problem, field.spots)
@@ -64,9 +68,7 @@ def exercised_nodes(problem: Problem, field: Field, frame: int, noise: float) ->
     for end, inner in ((0, 1), (-1, -2)):
         is_barrier = option.barrier is not None and option.barrier.lies_at(field.spots[end])
         touches = pays[:, end] & (values[:, end] <= payoff[:, end] + 1e-12 * np.abs(payoff[:, end]))
-        nodes[:, end] = nodes[:, inner] | (
-            touches & (ends_tell and not is_barrier and option.payoff_table is not None)
-        )
+        nodes[:, end] = nodes[:, inner] | (touches & (not is_barrier and option.payoff_table is not None))
     return nodes
 
 

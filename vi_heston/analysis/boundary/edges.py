@@ -73,7 +73,8 @@ def _crossing_point(window: BoundaryFit) -> tuple[Array, Array]:
             window.origin - window.unit,
             window.origin + window.unit,
         )
-    return spot, np.abs(spot - first) / 4
+    # The nodes within the solver's noise of the payoff are left out, so a shallow crossing may lie cells further on.
+    return spot, np.abs(spot - first) / 4 + window.unit * np.abs(value) / rise
 
 
 def _end_of_payoff(window: BoundaryFit) -> Array:
