@@ -137,3 +137,12 @@ def test_an_american_put_on_a_spot_that_only_jumps():
     price, error = priced(problem, "fem")
     assert error[:2].max() <= 1e-4 * 50
     assert_covers(problem, "mc", price, error)
+
+
+@pytest.mark.parametrize("engine", ENGINES[1:])
+@pytest.mark.parametrize("barrier", [None, {"lower": 24}, {"upper": 20, "knock": "in"}])
+def test_a_bermudan_right_is_gone_after_the_dividend_of_its_date(engine, barrier):
+    """To wait for the maturity loses more interest than the dividend is worth."""
+    dates = {"option.exercise": "bermudan", "option.exercise_times": [0], "model.cash_dividends": [[0, 0.2]]}
+    problem = BASE.replace(dates | {"option.barrier": barrier, "model.rate": 0.1, "at.spot": 25})
+    assert vi_heston.solve(problem.with_engine(engine)).points[0].price == pytest.approx(25, abs=1e-9)

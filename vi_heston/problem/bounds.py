@@ -135,3 +135,8 @@ def price_bounds(problem: Problem, time: float, spot: Array, variance: Array | f
     received, paid = (share, cash) if option.type == "call" else (cash, share)
     highest = np.broadcast_to(received if option.exercise == "european" else np.inf, lowest.shape)
     return np.maximum(lowest, received - paid), highest
+
+
+def is_right_spent(problem: Problem, time: float) -> bool:
+    """A Bermudan holder's right comes before that time's dividend, and is gone after it."""
+    return bool(dividend_at(problem, time)) and problem.option.is_exercise_date(time)

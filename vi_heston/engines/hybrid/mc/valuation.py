@@ -20,7 +20,14 @@ from vi_heston.engines.hybrid.mc.workers import in_order
 from vi_heston.engines.run import Run
 from vi_heston.parallel import collective_errors
 from vi_heston.problem import Problem
-from vi_heston.problem.bounds import exercise_value, is_knocked_in, is_knocked_out, price_bounds, price_size
+from vi_heston.problem.bounds import (
+    exercise_value,
+    is_knocked_in,
+    is_knocked_out,
+    is_right_spent,
+    price_bounds,
+    price_size,
+)
 
 BLOCK = 8192
 _SPOTS_AT_ONCE = 16
@@ -95,6 +102,8 @@ class Valuation:
                 offer = np.where(was_in, offer, np.where(may_follow, after, -np.inf))
             rare = rare_amount(problem, variance, time)
             lowest, highest = price_bounds(problem, time, dropped, variance)
+            if is_right_spent(problem, time):
+                lowest = np.full(len(spots), -np.inf)
         out = is_knocked_out(problem, spots)
         price, error = np.where(out, barrier.rebate if barrier else 0.0, offer), np.zeros(len(spots))
         living, erratic = np.flatnonzero(~out & ~ended), np.zeros(len(spots), dtype=bool)

@@ -12,6 +12,7 @@ from vi_heston.problem.bounds import (
     exercise_value,
     is_knocked_in,
     is_knocked_out,
+    is_right_spent,
     payoff_greeks,
     price_bounds,
     value_at_maturity,
@@ -68,8 +69,7 @@ class Valuation:
 
     def _after_dividend(self) -> Array:
         problem, option = self.problem, self.problem.option
-        # A Bermudan holder's right comes before the dividend, and is gone after it.
-        if self.dividend and option.exercise == "bermudan":
+        if is_right_spent(problem, self.time):
             rows, lowest, highest = self._holding.copy(), np.array(-np.inf), np.array(np.inf)
         else:
             rows = self._exercise(self._holding, self.dropped)
