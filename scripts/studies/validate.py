@@ -42,15 +42,22 @@ def main() -> None:
         stated = f"{accuracy / strike:.0e}" if accuracy else "not stated"
         print(f"| {case['name']} | {miss / strike:.1e} | {errors.max() / strike:.1e} | {stated} |")
 
+    # The last is from forward_measure.py.
     rows = {
-        (0, 0): ([35.43790, 54.72807, 75.39760], "5e-08"),
-        (0.6, -0.7): ([37.52, 57.41, 78.58], "not stated"),
+        (0, 0): [("", [35.43790, 54.72807, 75.39760], "5e-08")],
+        (0.6, -0.7): [
+            ("", [37.52, 57.41, 78.58], "not stated"),
+            (", against the forward measure's", [37.5505, 57.4500, 78.6192], "8e-06"),
+        ],
     }
-    for correlations, (true, stated) in rows.items():
+    for correlations, references in rows.items():
         points = vi_heston.solve(benchop_call(*correlations)).points
-        miss = max(abs(point.price - price) for point, price in zip(points, true, strict=True))
-        name = f"BENCHOP's Hull-White call, correlations {correlations}, `tol` 1e-4"
-        print(f"| {name} | {miss / 100:.1e} | {max(point.error for point in points) / 100:.1e} | {stated} |")
+        for source, true, stated in references:
+            miss = max(abs(point.price - price) for point, price in zip(points, true, strict=True))
+            name = f"BENCHOP's Hull-White call, correlations {correlations}, `tol` 1e-4{source}"
+            print(
+                f"| {name} | {miss / 100:.1e} | {max(point.error for point in points) / 100:.1e} | {stated} |"
+            )
 
     case = next(case for case in dated if case["name"] == "ckm-eur-cont")
     print(

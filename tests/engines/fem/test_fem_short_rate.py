@@ -115,10 +115,13 @@ def test_monte_carlo_takes_the_correlation_with_the_variance():
 
 
 def test_benchops_ten_year_call():
-    """On a grid that is quick. scripts/studies/validate.py has both rows at `tol` = 1e-4."""
+    """On a grid that is quick. scripts/studies/validate.py has both rows at `tol` = 1e-4.
+
+    The correlated row is from scripts/studies/forward_measure.py. The published one is 0.03 to 0.04 too low.
+    """
     for correlations, true in (
         ((0, 0), [35.43790, 54.72807, 75.39760]),
-        ((0.6, -0.7), [37.52, 57.41, 78.58]),
+        ((0.6, -0.7), [37.5505, 57.4500, 78.6192]),
     ):
         ours, bar = prices(
             solve(
@@ -127,7 +130,7 @@ def test_benchops_ten_year_call():
                 )
             )
         )
-        assert (np.abs(ours - true) <= np.minimum(bar, 0.2)).all()
+        assert (np.abs(ours - true) <= np.minimum(bar, 0.025)).all()
 
 
 def test_as_the_rate_settles_the_price_tends_to_that_in_two_dimensions():
