@@ -64,8 +64,6 @@ class Field:
     """For values sampled from a user's mesh: the extent of its cells in spot and in variance at each node."""
     rate_offsets: Array | None = None
     """For a cut through three dimensions: at each time, the short rate less today's forward rate."""
-    contact_beside: Array | None = None
-    """For such a cut: the nodes that are also in contact on the next plane to either side."""
     whole: "RateField | None" = None
     """For such a cut: all the planes."""
 

@@ -34,17 +34,14 @@ class RateField:
             theta,
             contact,
             rate_offsets=np.full(len(self.times), self.offsets[number]),
-            contact_beside=self._in_contact([[number]] * len(self.times), 1),
             whole=self,
         )
 
-    def _in_contact(self, around: list[list[int]], further: int) -> Array:
-        """At each time, the nodes in contact on all of its planes, and on as many further ones to either side."""
-        return np.array(
-            [
-                frame[:, max(planes[0] - further, 0) : planes[-1] + further + 1].all(axis=1)
-                for frame, planes in zip(self.contact, around, strict=True)
-            ]
+    def in_contact(self, frame: int, offset: float, further: int = 0) -> Array:
+        """The nodes in contact on the planes around the offset, and on as many further ones to either side."""
+        planes = [number for number, _ in self.neighbours(offset)]
+        return np.asarray(
+            self.contact[frame, :, max(planes[0] - further, 0) : planes[-1] + further + 1].all(axis=1)
         )
 
     def neighbours(self, offset: float) -> list[tuple[int, float]]:
@@ -75,7 +72,7 @@ class RateField:
         )
         for frame in np.flatnonzero(speeds).tolist():
             theta[frame] += speeds[frame] * self.slope(frame, offsets[frame])
-        contact, beside = (self._in_contact(around, further) for further in (0, 1))
+        contact = np.array([self.in_contact(frame, offset) for frame, offset in enumerate(offsets)])
         return Field(
             self.spots,
             self.variances,
@@ -84,7 +81,6 @@ class RateField:
             theta,
             contact,
             rate_offsets=offsets,
-            contact_beside=beside,
             whole=self,
         )
 

@@ -77,8 +77,10 @@ class Snapshot:
     @cached_property
     def well_inside(self) -> Array:
         """The nodes in contact that are too far from the continuation region to belong to it."""
-        contact = self.fine.contact if self.fine.contact_beside is None else self.fine.contact_beside
-        return ~running_max(running_max(~contact[self.kept], 1, axis=0), 1, axis=1)
+        fine, contact = self.fine, self.fine.contact[self.kept]
+        if fine.whole and fine.rate_offsets is not None:
+            contact = fine.whole.in_contact(self.kept, fine.rate_offsets[self.kept], further=1)
+        return ~running_max(running_max(~contact, 1, axis=0), 1, axis=1)
 
     @cached_property
     def smoothness(self) -> Array:

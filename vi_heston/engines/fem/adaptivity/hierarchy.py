@@ -325,8 +325,8 @@ class GridHierarchy:
 
         def field_of(own_spots: Array, series: list[Array]) -> Field | RateField:
             axes = problem.option.strike * own_spots, variances[lines], grid.kept
-            values, theta, contact = series
             if grid.rates is None:
+                values, theta, contact = series
                 return Field(*axes, values, theta, contact)
             values, theta, contact = (part.reshape(*part.shape[:2], len(grid.rates), -1) for part in series)
             return RateField(*axes, values, theta, contact, grid.rates)
