@@ -94,3 +94,45 @@ compiler.compiled(forms.h_product, symbols.Element())
     done = python("-c", code, cwd=tmp_path, env={**nowhere, "TMPDIR": str(tmp_path)})
     assert done.returncode == 0, done.stderr
     assert {".nbc", ".so"} <= {path.suffix for path in tmp_path.glob("vi-heston-*/**/*")}
+
+
+CALLEE = """
+from vi_heston.engines.kernel_cache import cached_njit
+
+@cached_njit()
+def inner(x):
+    return {factor} * x
+"""
+CALLER = """
+from callee import inner
+from numbers_of import SHIFT
+from vi_heston.engines.kernel_cache import cached_njit
+
+@cached_njit()
+def outer(x):
+    return inner(x) + SHIFT
+
+print(outer(1), sum(outer.stats.cache_hits.values()))
+"""
+
+
+def test_a_kernel_is_compiled_again_when_what_it_calls_or_reads_has_changed(tmp_path):
+    (tmp_path / "caller.py").write_text(CALLER)
+
+    def run(factor, shift):
+        (tmp_path / "callee.py").write_text(CALLEE.format(factor=factor))
+        (tmp_path / "numbers_of.py").write_text(f"SHIFT = {shift}")
+        done = python("-B", "-c", "import caller", cwd=tmp_path)
+        return done.stdout.split() or done.stderr
+
+    assert [run(2, 10), run(2, 10), run(3, 10), run(3, 20)] == [
+        ["12", "0"],
+        ["12", "1"],
+        ["13", "0"],
+        ["23", "0"],
+    ]
+
+
+def test_no_kernel_uses_numbas_own_cache():
+    sources = (path for path in (ROOT / "vi_heston").rglob("*.py") if path.name != "kernel_cache.py")
+    assert [path.name for path in sources if "cache=True" in path.read_text()] == []

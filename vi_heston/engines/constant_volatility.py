@@ -9,16 +9,14 @@ from functools import cached_property
 from itertools import pairwise
 
 import numpy as np
-from numba import njit
 
 from vi_heston.arrays import Array
-from vi_heston.engines.kernel_cache import provide_kernel_cache
+from vi_heston.engines.kernel_cache import cached_njit
 from vi_heston.problem import Problem
 from vi_heston.problem.bounds import dividend_at, value_at_maturity
 from vi_heston.results.interpolation import lagrange
 
-provide_kernel_cache()
-compiled = njit(cache=True, nogil=True, error_model="numpy")
+compiled = cached_njit(nogil=True, error_model="numpy")
 
 # On the coarse grid. The fine one has twice the cells and the steps.
 _STEPS, _CELLS_PER_DEVIATION, _MOST_CELLS, _DEVIATIONS = 28, 11, 1200, 6.0
@@ -88,6 +86,7 @@ class ConstantVolatility:
     problem: Problem
     time: float
     _solved: dict[tuple[float, int], tuple[Array, Array]] = field(default_factory=dict)
+    _by_refinement: dict[int, Array] = field(default_factory=dict)
 
     @cached_property
     def _dividends(self) -> list[tuple[float, float]]:
@@ -124,11 +123,18 @@ class ConstantVolatility:
             parts.append(part)
         return np.concatenate(parts)
 
-    @cached_property
-    def _by_refinement(self) -> dict[int, Array]:
-        return {refinement: self._levels(refinement) for refinement in (1, 2)}
+    def carry_dominates(self, volatilities: Array) -> Array:
+        """Return whether the strike travels over half a deviation or more through the grid, which follows the forward.
+
+        Early exercise then makes a boundary layer of width volatility^2 / carry, which needs finer grids.
+        """
+        option, life = self.problem.option, self.problem.option.maturity - self.time
+        carry = abs(float(self.problem.model.carry(self.time, option.maturity)))
+        return (option.exercise != "european") & (carry > volatilities * np.sqrt(life) / 2)
 
     def _solve(self, volatility: float, refinement: int) -> tuple[Array, Array]:
+        if refinement not in self._by_refinement:
+            self._by_refinement[refinement] = self._levels(refinement)
         option, levels = self.problem.option, self._by_refinement[refinement]
         deviation, strikes = volatility * np.sqrt(option.maturity - self.time), -np.log(levels[:, 1])
         reach = min(_DEVIATIONS * deviation + deviation**2 / 2, 25)

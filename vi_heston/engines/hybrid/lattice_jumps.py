@@ -6,9 +6,9 @@ The nodes of time n sit at w = j sqrt(h) with j = 2k - n, and a `Layer` maps w t
 from typing import NamedTuple
 
 import numpy as np
-from numba import njit
 
 from vi_heston.arrays import Array
+from vi_heston.engines.kernel_cache import cached_njit
 
 
 class Lattice(NamedTuple):
@@ -58,32 +58,32 @@ class Layer(NamedTuple):
     parity: int
 
 
-@njit(cache=True)
+@cached_njit()
 def _round_down(layer: Layer, j: float) -> float:
     """The highest index of the layer that is at most j."""
     return 2 * np.floor((j - layer.parity) / 2) + layer.parity
 
 
-@njit(cache=True)
+@cached_njit()
 def _zero(layer: Layer) -> float:
     """The j at and below which the nodes are all y = 0."""
     return -2 * layer.root_centre / max(layer.sigma * layer.root_h, 1e-100)
 
 
-@njit(cache=True)
+@cached_njit()
 def _state(layer: Layer, j: float) -> float:
     w = max(j, _zero(layer)) * layer.root_h
     return w * (layer.root_centre + layer.sigma * w / 4)
 
 
-@njit(cache=True)
+@cached_njit()
 def _index(layer: Layer, state: float) -> float:
     """The inverse of `_state`."""
     root_y = np.sqrt(max(layer.root_centre**2 + layer.sigma * state, 0.0))
     return 2 * state / (root_y + layer.root_centre + 1e-300) / layer.root_h
 
 
-@njit(cache=True)
+@cached_njit()
 def _multiple_jumps(layer: Layer, j: float, mean: float) -> tuple[tuple[float, ...], tuple[float, ...]]:
     """k_d <= k and k_u >= k + 1 are the nearest nodes around the mean, and p_u matches the mean."""
     aim = _index(layer, mean)
@@ -93,7 +93,7 @@ def _multiple_jumps(layer: Layer, j: float, mean: float) -> tuple[tuple[float, .
     return (down, up, up), (1 - p_up, p_up, 0.0)
 
 
-@njit(cache=True)
+@cached_njit()
 def _bridge(layer: Layer, mean: float, variance: float) -> tuple[tuple[float, ...], tuple[float, ...]]:
     """Onto a lattice of another spacing, two jumps would miss the variance; three match it too."""
     j = max(_round_down(layer, _index(layer, mean) + 1), _round_down(layer, _zero(layer)) + 2)
@@ -104,7 +104,7 @@ def _bridge(layer: Layer, mean: float, variance: float) -> tuple[tuple[float, ..
     return (j - 2, j, j + 2), (max(p_a, 0.0), max(1 - p_a - p_c, 0.0), max(p_c, 0.0))
 
 
-@njit(cache=True)
+@cached_njit()
 def _branches(
     layer: Layer, j: Array, state: Array, mean: Array, centre: float, is_regular: bool
 ) -> tuple[Array, Array, Array, Array]:
@@ -126,7 +126,7 @@ def _branches(
     return targets, probability, noise, drift
 
 
-@njit(cache=True)
+@cached_njit()
 def _prune(
     layer: Layer, targets: Array, probability: Array, mass: Array, tail: float
 ) -> tuple[Array, Array, Array, Array]:

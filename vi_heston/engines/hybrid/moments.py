@@ -1,9 +1,9 @@
 """What one step of any model has to match. Monte Carlo draws from it, and the bracket branches on it."""
 
 import numpy as np
-from numba import njit
 
 from vi_heston.arrays import Array
+from vi_heston.engines.kernel_cache import cached_njit
 from vi_heston.errors import SolveError
 from vi_heston.problem import Problem, StochasticVolatility
 
@@ -33,7 +33,7 @@ def coefficients_on_paths(model: StochasticVolatility, time: float, spot: Array,
     raise SolveError(f"a simulated path overflowed at time {time:g}. Use more steps.")
 
 
-@njit(cache=True, nogil=True, error_model="numpy", inline="always")
+@cached_njit(nogil=True, error_model="numpy", inline="always")
 def step_moments(coefficients: Array, i: int, y: float, dt: float) -> tuple[float, float, float, float]:
     """The next variance's mean and variance, the log spot's variance, and their correlation.
 

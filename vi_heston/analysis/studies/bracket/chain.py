@@ -7,11 +7,11 @@ size takes the nodes of a trapezoidal rule, which shift from step to step.
 from typing import NamedTuple
 
 import numpy as np
-from numba import njit
 from scipy.special import log_ndtr
 
 from vi_heston.arrays import Array
 from vi_heston.engines.hybrid.moments import coefficients_on_paths, step_moments
+from vi_heston.engines.kernel_cache import cached_njit
 from vi_heston.errors import InputError
 from vi_heston.problem import Barrier, Jumps, Problem
 
@@ -48,7 +48,7 @@ def jump_nodes(jumps: Jumps, step: int) -> tuple[Array, Array]:
     return np.exp(np.minimum(sizes, _LARGEST_JUMP)), chances / chances.sum()
 
 
-@njit(cache=True, nogil=True, error_model="numpy")
+@cached_njit(nogil=True, error_model="numpy")
 def _diffuse(
     coefficients: Array, dt: float, growth: float, chance: float, spot: Array, variance: Array, to: Branches
 ) -> None:
@@ -112,7 +112,7 @@ def branches(
     return to
 
 
-@njit(cache=True, nogil=True)
+@cached_njit(nogil=True)
 def choose(chances: Array, uniforms: Array) -> Array:
     """For each path, the flat index of the branch that it takes."""
     count, size = chances.shape

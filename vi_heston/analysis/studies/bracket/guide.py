@@ -1,14 +1,11 @@
 """The computed surface at any time, spot and variance. It steers the simulation, and may be as wrong as it likes."""
 
 import numpy as np
-from numba import njit
 
 from vi_heston.arrays import Array
-from vi_heston.engines.kernel_cache import provide_kernel_cache
+from vi_heston.engines.kernel_cache import cached_njit
 from vi_heston.problem.bounds import dividend_at, may_exercise
 from vi_heston.results import Surface
-
-provide_kernel_cache()
 
 
 def _denominators(nodes: Array) -> Array:
@@ -24,7 +21,7 @@ def _at_least_four(nodes: Array, values: Array, axis: int) -> tuple[Array, Array
     return nodes, values
 
 
-@njit(cache=True, nogil=True, inline="always")
+@cached_njit(nogil=True, inline="always")
 def _cubic(nodes: Array, inverses: Array, x: float, cell: int) -> tuple[int, int, float, float, float, float]:
     """The cell, found from one nearby; the first of four nodes; and their weights. Beyond the ends it is linear."""
     last = len(nodes) - 1
@@ -41,7 +38,7 @@ def _cubic(nodes: Array, inverses: Array, x: float, cell: int) -> tuple[int, int
     return cell, first, b * c * d * w[0], a * c * d * w[1], a * b * d * w[2], a * b * c * w[3]
 
 
-@njit(cache=True, nogil=True)
+@cached_njit(nogil=True)
 def _interpolate(table: Array, axes: tuple, spots: Array, variances: Array, values: Array) -> None:
     """At points [branch, path]."""
     xs, x_inverses, ys, y_inverses = axes

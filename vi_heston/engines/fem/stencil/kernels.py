@@ -7,8 +7,9 @@ import numpy as np
 from numba import njit
 
 from vi_heston.arrays import Array
+from vi_heston.engines.kernel_cache import cached_njit
 
-kernel = njit(cache=True, nogil=True, error_model="numpy", fastmath={"contract", "reassoc", "nsz"})
+kernel = cached_njit(nogil=True, error_model="numpy", fastmath={"contract", "reassoc", "nsz"})
 # A kernel that another calls is optimized twice. The process that compiles them would round unlike those that load
 # them.
 _inlined = njit(inline="always")
@@ -56,7 +57,7 @@ def combine(first: Array, second: Array, factor: float, target: Array) -> None:
             target[i, k] = first[i, k] + factor * second[i, k]
 
 
-@njit(cache=True, nogil=True, fastmath={"contract"})
+@cached_njit(nogil=True, fastmath={"contract"})
 def defect(matrix: Array, right: Array, x: Array, height: int, residual: Array) -> None:
     """right - matrix x, from differences of x. On a stiff line single precision would lose all else to rounding."""
     start = height + 1
@@ -349,7 +350,7 @@ def correct(
         u[k] = value + (sunk if (x[k] <= lowest[k]) & (residual[k] <= 0) else 0.0)
 
 
-@njit(cache=True, fastmath=True)
+@cached_njit(fastmath=True)
 def deepest(u: Array, obstacle: Array, owned: Array) -> float:
     depth = 0.0
     for k in range(len(u)):

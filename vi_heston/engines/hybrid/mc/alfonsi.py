@@ -7,11 +7,11 @@ from collections.abc import Iterator
 from itertools import pairwise
 
 import numpy as np
-from numba import njit
 
 from vi_heston.arrays import Array
 from vi_heston.engines.hybrid.mc.factors import Factors, batches, on_every_path, random_words
 from vi_heston.engines.hybrid.mc.short_rate import ExactRate
+from vi_heston.engines.kernel_cache import cached_njit
 from vi_heston.problem import Model
 from vi_heston.problem.short_rate import decay_integral
 
@@ -24,7 +24,7 @@ _LEAST_OWN_SHARE, _LARGEST_NORMAL = 0.05, 5.0
 _LONGEST_DECAY, _NO_PULL = 30.0, 1e-100
 
 
-@njit(cache=True, nogil=True, error_model="numpy")
+@cached_njit(nogil=True, error_model="numpy")
 def _threshold(a: float, sigma: float, largest: float = _FAR) -> float:
     """K_3 over the time: from above it, the splitting cannot take the variance below zero."""
     drift = a - sigma**2 / 4
@@ -34,7 +34,7 @@ def _threshold(a: float, sigma: float, largest: float = _FAR) -> float:
     return kick if kick <= drift else (np.sqrt(kick - drift) + sigma * largest / 2) ** 2
 
 
-@njit(cache=True, nogil=True, error_model="numpy")
+@cached_njit(nogil=True, error_model="numpy")
 def _composed(y: float, a: float, sigma: float, time: float, word: int, draw: float) -> float:
     """dY = a dt + sigma sqrt(Y) dW as its noise, its drift and a kick, composed in random order."""
     noise, low = draw * sigma * np.sqrt(time) / 2, (word & 0xFFFF) - 32767.5
@@ -45,14 +45,14 @@ def _composed(y: float, a: float, sigma: float, time: float, word: int, draw: fl
     return (np.sqrt(max(y + before, 0.0)) + noise) ** 2 + drift + kick - before
 
 
-@njit(cache=True, nogil=True, error_model="numpy")
+@cached_njit(nogil=True, error_model="numpy")
 def _split(y: float, a: float, sigma: float, time: float, word: int) -> float:
     u = (word + 0.5) / 2**32
     size = _FAR if abs(u - 0.5) > 0.5 - _P_FAR else _NEAR
     return _composed(y, a, sigma, time, word, size if u > 0.5 else -size)
 
 
-@njit(cache=True, nogil=True, error_model="numpy")
+@cached_njit(nogil=True, error_model="numpy")
 def _two_points(y: float, a: float, sigma: float, time: float, word: int) -> float:
     """Near zero: one of two values that share the first three moments of the same equation."""
     mean, second = y + a * time, sigma**2 * time * (y + a * time / 2)
@@ -64,7 +64,7 @@ def _two_points(y: float, a: float, sigma: float, time: float, word: int) -> flo
     return mean + (lean + radius if (word + 0.5) / 2**32 * 2 * radius < down else -down)
 
 
-@njit(cache=True, nogil=True, error_model="numpy")
+@cached_njit(nogil=True, error_model="numpy")
 def _advance(
     kappa: float,
     theta: float,

@@ -1,11 +1,11 @@
 """A barrier between two dates, by the Brownian bridge. A path is not killed: it loses weight."""
 
 import numpy as np
-from numba import njit
 
 from vi_heston.arrays import Array
 from vi_heston.engines.hybrid.mc.paths import Leg
 from vi_heston.engines.hybrid.mc.steps import scheme_of
+from vi_heston.engines.kernel_cache import cached_njit
 from vi_heston.problem import Problem
 
 _UNLIKELY = 18.0
@@ -13,7 +13,7 @@ _UNLIKELY = 18.0
 _NO_BARRIER = 1e4
 
 
-@njit(cache=True, nogil=True, error_model="numpy")
+@cached_njit(nogil=True, error_model="numpy")
 def hit_first(before: float, after: float, width: float, variance: float) -> float:
     """The chance that a bridge reaches one barrier, and before the other, by the method of images.
 
@@ -35,7 +35,7 @@ def hit_first(before: float, after: float, width: float, variance: float) -> flo
         sign = -sign
 
 
-@njit(cache=True, nogil=True, error_model="numpy")
+@cached_njit(nogil=True, error_model="numpy")
 def _watch(
     leg: Leg,
     levels: Array,

@@ -5,13 +5,13 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
-from numba import njit
 
 from vi_heston.arrays import Array
 from vi_heston.engines.hybrid.mc.barrier import watch
 from vi_heston.engines.hybrid.mc.hedge import Hedge
 from vi_heston.engines.hybrid.mc.paths import Leg, Paths, State
 from vi_heston.engines.hybrid.mc.schedule import Schedule
+from vi_heston.engines.kernel_cache import cached_njit
 from vi_heston.problem import Problem
 from vi_heston.problem.bounds import is_knocked_in, is_knocked_out, value_at_maturity
 
@@ -62,7 +62,7 @@ class Choice(NamedTuple):
     offer: Array
 
 
-@njit(cache=True, nogil=True)
+@cached_njit(nogil=True)
 def _follow(growth: Array, move: Array, spot: Array, log_spot: Array) -> None:
     for row in range(len(spot)):
         for i in range(len(move)):

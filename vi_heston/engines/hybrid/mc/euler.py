@@ -11,7 +11,6 @@ from itertools import pairwise
 from math import erfc
 
 import numpy as np
-from numba import njit
 
 from vi_heston.arrays import Array
 from vi_heston.engines.hybrid.mc.factors import on_every_path
@@ -20,6 +19,7 @@ from vi_heston.engines.hybrid.mc.paths import Leg, State, first_state, stream
 from vi_heston.engines.hybrid.mc.short_rate import ExactRate
 from vi_heston.engines.hybrid.mc.steps import MOST_STEPS, advised_euler_steps, divide
 from vi_heston.engines.hybrid.moments import coefficients_on_paths, model_dates, step_moments
+from vi_heston.engines.kernel_cache import cached_njit
 from vi_heston.errors import InputError
 from vi_heston.problem import Problem, StochasticVolatility
 
@@ -30,7 +30,7 @@ _FARTHEST = 60.0
 _TINY_SPOT = 1e-60
 
 
-@njit(cache=True, nogil=True, error_model="numpy", inline="always")
+@cached_njit(nogil=True, error_model="numpy", inline="always")
 def _standardized(ratio: float, normal: float) -> float:
     """A draw with mean 0 and variance 1 that is never below -1 / sqrt(ratio)."""
     if ratio <= _SWITCH:
@@ -42,7 +42,7 @@ def _standardized(ratio: float, normal: float) -> float:
     return (max(np.log(leaves / above), 0.0) / leaves - 1) / np.sqrt(ratio)
 
 
-@njit(cache=True, nogil=True, error_model="numpy")
+@cached_njit(nogil=True, error_model="numpy")
 def _advance(coefficients: Array, dt: float, normals: Array, y: Array, integral: Array, sums: Array) -> None:
     """`sums` gains the log spot's move with the variance, its variance that this explains, and the variance's shock."""
     for i in range(len(y)):

@@ -5,12 +5,12 @@ from another engine.
 """
 
 import numpy as np
-from numba import njit
 
 from vi_heston.arrays import Array
 from vi_heston.engines.hybrid.mc.estimate import tail_length
 from vi_heston.engines.hybrid.mc.paths import Leg
 from vi_heston.engines.hybrid.mc.schedule import Schedule
+from vi_heston.engines.kernel_cache import cached_njit
 from vi_heston.problem import Problem
 from vi_heston.problem.payoff import PiecewiseLinear
 
@@ -21,7 +21,7 @@ _HEAVY_TAIL = 1 / 4
 """The spot's fourth moment, which the sample variance needs, is then out of a sample's reach."""
 
 
-@njit(cache=True, nogil=True, error_model="numpy")
+@cached_njit(nogil=True, error_model="numpy")
 def _bell(d: float) -> tuple[float, float]:
     """Polynomials close to the normal distribution function and density, and flat beyond 3."""
     t = min(max(d * (1 / 3), -1.0), 1.0)
@@ -29,7 +29,7 @@ def _bell(d: float) -> tuple[float, float]:
     return 0.5 + t * (35 - s * (35 - s * (21 - 5 * s))) * (1 / 32), 35 / 96 * (1 - s) ** 3
 
 
-@njit(cache=True, nogil=True, error_model="numpy")
+@cached_njit(nogil=True, error_model="numpy")
 def _moves(
     prices: tuple,
     growth: Array,
@@ -49,7 +49,7 @@ def _moves(
     return moves
 
 
-@njit(cache=True, nogil=True, error_model="numpy")
+@cached_njit(nogil=True, error_model="numpy")
 def _add_gains(
     calls: Array,
     holding: tuple,

@@ -1,13 +1,13 @@
 """The sum of the log jumps over a period, drawn exactly."""
 
 import numpy as np
-from numba import njit
 
 from vi_heston.arrays import Array
+from vi_heston.engines.kernel_cache import cached_njit
 from vi_heston.problem import Jumps
 
 
-@njit(cache=True, nogil=True, error_model="numpy")
+@cached_njit(nogil=True, error_model="numpy")
 def _draw(rng: np.random.Generator, mean_count: float, is_merton: bool, law: Array, halves: Array) -> None:
     size = halves.shape[1]
     for sums in halves:

@@ -4,15 +4,15 @@ from collections.abc import Iterator
 from itertools import pairwise
 
 import numpy as np
-from numba import njit
 
 from vi_heston.arrays import Array
 from vi_heston.engines.hybrid.lattice import Lattice, correlations, rate_lattice, variance_lattice
 from vi_heston.engines.hybrid.mc.factors import STEPS_PER_CALL, Factors, batches, on_every_path, random_words
+from vi_heston.engines.kernel_cache import cached_njit
 from vi_heston.problem import Model
 
 
-@njit(cache=True, nogil=True, error_model="numpy")
+@cached_njit(nogil=True, error_model="numpy")
 def _walk(
     tree: Lattice,
     steps: Array,
@@ -40,7 +40,7 @@ def _walk(
                 by_step[n, i] = value[node]
 
 
-@njit(cache=True, nogil=True)
+@cached_njit(nogil=True)
 def _gather(table: Array, nodes: Array, values: Array) -> None:
     for i in range(len(nodes)):
         values[i] = table[np.uint64(nodes[i])]

@@ -6,13 +6,13 @@ from itertools import pairwise
 from typing import NamedTuple, Protocol
 
 import numpy as np
-from numba import njit
 
 from vi_heston.arrays import Array
 from vi_heston.engines.hybrid.mc.alfonsi import Alfonsi
 from vi_heston.engines.hybrid.mc.factors import Scheme
 from vi_heston.engines.hybrid.mc.jumps import jump_sums
 from vi_heston.engines.hybrid.mc.steps import FEWEST_STEPS, MOST_STEPS, advised_steps, divide
+from vi_heston.engines.kernel_cache import cached_njit
 from vi_heston.problem import Model, StochasticVolatility
 
 
@@ -57,7 +57,7 @@ def stream(seed: int, purpose: int, block: int) -> np.random.Generator:
     return np.random.Generator(np.random.Philox(key=seed, counter=[0, 0, purpose, block]))
 
 
-@njit(cache=True, nogil=True)
+@cached_njit(nogil=True)
 def _move(
     own: Array,
     interest: Array,

@@ -8,10 +8,10 @@ hedge's gains join the regression to absorb noise, and are then dropped.
 from typing import NamedTuple
 
 import numpy as np
-from numba import njit
 
 from vi_heston.arrays import Array
 from vi_heston.engines.hybrid.mc.book import Book, Choice, Simulation
+from vi_heston.engines.kernel_cache import cached_njit
 from vi_heston.problem.bounds import is_knocked_out
 
 BYTES_PER_PATH_AND_DATE = 32
@@ -33,7 +33,7 @@ class Rule(NamedTuple):
 _NEVER = Rule(np.inf, np.array([0.0, 1.0]), np.zeros((2, 4)), np.zeros((2, _TERMS)))
 
 
-@njit(cache=True, nogil=True, error_model="numpy", inline="always")
+@cached_njit(nogil=True, error_model="numpy", inline="always")
 def _locate(
     knots: Array, scales: Array, spot: float, variance: float, rate: float
 ) -> tuple[int, float, float, float]:
@@ -47,7 +47,7 @@ def _locate(
     return cell, place, v, r
 
 
-@njit(cache=True, nogil=True, error_model="numpy")
+@cached_njit(nogil=True, error_model="numpy")
 def _cell_products(knots: Array, scales: Array, rows: Array) -> Array:
     """In each cell, the sums of products of its two hats' terms, the two gains and the target."""
     products, f = np.zeros((len(knots) - 1, 12, 12)), np.zeros(12)
@@ -62,7 +62,7 @@ def _cell_products(knots: Array, scales: Array, rows: Array) -> Array:
     return products
 
 
-@njit(cache=True, nogil=True, error_model="numpy")
+@cached_njit(nogil=True, error_model="numpy")
 def _exercise(
     rule: Rule,
     spot: Array,

@@ -1,14 +1,14 @@
 """The inner loops. Each row of an array holds the values over the log-spot grid at one node of the trees."""
 
 import numpy as np
-from numba import njit
 
 from vi_heston.arrays import Array
+from vi_heston.engines.kernel_cache import cached_njit
 
 _FAST = {"contract", "arcp"}
 
 
-@njit(cache=True, inline="always")
+@cached_njit(inline="always")
 def cubic_weights(f: float) -> tuple[float, float, float, float]:
     """Lagrange's weights on the points -1, 0, 1 and 2, at f."""
     return (
@@ -19,7 +19,7 @@ def cubic_weights(f: float) -> tuple[float, float, float, float]:
     )
 
 
-@njit(cache=True, fastmath=_FAST)
+@cached_njit(fastmath=_FAST)
 def extend(
     values: Array, below: int, width: int, dx: float, baseline: int, walls: tuple[bool, bool]
 ) -> Array:
@@ -51,7 +51,7 @@ def extend(
     return wide
 
 
-@njit(cache=True, fastmath=_FAST)
+@cached_njit(fastmath=_FAST)
 def add_shifted(target: Array, source: Array, margin: int, shift: float, p: float, dx: float) -> float:
     """Add p u(x + shift dx), from a row extended by `margin`. Returns what that makes of e^x at x = 0."""
     whole = int(np.floor(shift))
@@ -64,7 +64,7 @@ def add_shifted(target: Array, source: Array, margin: int, shift: float, p: floa
     return np.exp(whole * dx) * (a / up + b + up * (c + up * d))
 
 
-@njit(cache=True, fastmath=_FAST)
+@cached_njit(fastmath=_FAST)
 def solve_tridiagonal(
     u: Array, lower: float, upper: float, scale: float, walls: tuple[bool, bool], ratios: Array
 ) -> None:

@@ -9,11 +9,11 @@ node, with the rate varying fastest.
 from typing import NamedTuple
 
 import numpy as np
-from numba import njit
 
 from vi_heston.arrays import Array
 from vi_heston.engines.hybrid.lattice import Lattice
 from vi_heston.engines.hybrid.tree.kernels import add_shifted, extend, solve_tridiagonal
+from vi_heston.engines.kernel_cache import cached_njit
 
 
 class Scheme(NamedTuple):
@@ -29,7 +29,7 @@ class Scheme(NamedTuple):
     exact_forward: bool
 
 
-@njit(cache=True, error_model="numpy")
+@cached_njit(error_model="numpy")
 def _longest_move(lattice: Lattice, n: int) -> float:
     longest = 0.0
     for node in range(lattice.first[n], lattice.first[n + 1]):
@@ -38,7 +38,7 @@ def _longest_move(lattice: Lattice, n: int) -> float:
     return longest
 
 
-@njit(cache=True, error_model="numpy")
+@cached_njit(error_model="numpy")
 def expectation(
     scheme: Scheme, ys: Lattice, rs: Lattice, n: int, carry: float, values: Array
 ) -> tuple[Array, Array]:
@@ -69,7 +69,7 @@ def expectation(
     return mixed, growth
 
 
-@njit(cache=True, error_model="numpy")
+@cached_njit(error_model="numpy")
 def _matrix(scheme: Scheme, drift: float, diffusion: float, excess: float) -> tuple[float, float]:
     """A has -(beta - alpha) below its diagonal and -(beta + alpha) above it.
 
@@ -84,7 +84,7 @@ def _matrix(scheme: Scheme, drift: float, diffusion: float, excess: float) -> tu
     return beta - alpha, beta + alpha
 
 
-@njit(cache=True, error_model="numpy")
+@cached_njit(error_model="numpy")
 def _edge(scheme: Scheme, u: Array, side: int, discount: float, on_spot: float) -> float:
     """The new value at an end. An open row is a + b S there, and A multiplies S by `on_spot`."""
     if scheme.walls[side]:
@@ -94,7 +94,7 @@ def _edge(scheme: Scheme, u: Array, side: int, discount: float, on_spot: float) 
     return discount * (u[edge] + share_part * (1 / on_spot - 1))
 
 
-@njit(cache=True, error_model="numpy")
+@cached_njit(error_model="numpy")
 def implicit_step(
     scheme: Scheme,
     ys: Lattice,
