@@ -1,10 +1,12 @@
 """Implied volatilities invert Black's formula, and are withheld where a price does not determine them."""
 
 import numpy as np
+import pandas as pd
 import pytest
+import QuantLib as ql
 from scipy.special import ndtr
 
-from vi_heston import Point, Problem, solve
+from vi_heston import Point, Problem, quotes, solve
 from vi_heston.engines.implied import with_implied_volatilities
 
 PROBLEM = Problem(
@@ -98,3 +100,31 @@ def test_none_in_the_exercise_region_or_for_a_lower_bound():
     american = PROBLEM.replace({"option.exercise": "american"})
     points = [Point(50, 0.09, 29, 50.0, 0.0), Point(100, 0.09, 29, 10.0, 0.01, bound="lower")]
     assert volatilities(american, points) == [None, None]
+
+
+@pytest.mark.parametrize(
+    ("kind", "rate", "dividend", "days", "volatility"),
+    [
+        ("put", 0.14, 0, 730, 0.08),
+        ("put", 0.14, 0, 365, 0.05),
+        ("put", 0.45, 0.02, 365, 0.12),
+        ("put", 0.08, 0, 1825, 0.06),
+        ("call", 0.01, 0.2, 730, 0.09),
+    ],
+)
+def test_american_volatilities_at_the_money_under_a_high_carry(kind, rate, dividend, days, volatility):
+    today, count = ql.Settings.instance().evaluationDate, ql.Actual365Fixed()
+    process = ql.BlackScholesMertonProcess(
+        ql.QuoteHandle(ql.SimpleQuote(100)),
+        *(ql.YieldTermStructureHandle(ql.FlatForward(today, value, count)) for value in (dividend, rate)),
+        ql.BlackVolTermStructureHandle(ql.BlackConstantVol(today, ql.NullCalendar(), volatility, count)),
+    )
+    payoff = ql.PlainVanillaPayoff(ql.Option.Put if kind == "put" else ql.Option.Call, 100)
+    peer = ql.VanillaOption(payoff, ql.AmericanExercise(today, today + days))
+    peer.setPricingEngine(ql.QdFpAmericanEngine(process, ql.QdFpAmericanEngine.highPrecisionScheme()))
+    frame = pd.DataFrame([{"type": kind, "strike": 100, "days": days}])
+    market = {"spot": 100, "changes": {"rate": rate, "dividend": dividend}}
+    (implied,) = quotes(frame.assign(price=peer.NPV()), **market).quotes
+    (priced,) = quotes(frame.assign(iv=volatility), **market).quotes
+    assert implied.implied_volatility == pytest.approx(volatility, rel=1e-3)
+    assert priced.price == pytest.approx(peer.NPV(), rel=2e-3)

@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
@@ -11,12 +11,17 @@ from vi_heston.problem import Problem
 from vi_heston.problem.bounds import price_bounds
 from vi_heston.results import Point
 
+if TYPE_CHECKING:
+    from vi_heston.engines.constant_volatility import ConstantVolatility
+
 _LOOSEST = 0.1
 """The largest relative change of volatility that the price's error may hide."""
 # The same for the gap between two grids, of which extrapolation removes most.
 _LOOSEST_OF_GRID = 0.01
 # The ladder runs from a volatility of 0.4% to one of 870%.
 _LOWEST, _RUNG, _BISECTIONS = 0.004, 0.03, 8
+# Where the carry dominates, grids are refined until their gap is this share of the volatility, or of a price.
+_REFINEMENTS, _SETTLED = (1, 2, 4, 8, 16), 1e-3
 
 
 class Implied(NamedTuple):
@@ -66,11 +71,17 @@ def black_prices(problem: Problem, spot: Array, volatility: Array) -> Array:
         return intrinsic + unit * black_time_value(distance, volatility * np.sqrt(problem.option.maturity))[0]
     from vi_heston.engines.constant_volatility import ConstantVolatility
 
-    black, pairs = ConstantVolatility(problem, 0.0), list(zip(volatility, spot[:, None], strict=True))
-    coarse, fine = (
-        np.concatenate([black.prices(*pair, refinement) for pair in pairs]) for refinement in (1, 2)
-    )
-    return fine + (fine - coarse) / 3
+    black = ConstantVolatility(problem, 0.0)
+
+    def price(volatility: float, spot: Array) -> float:
+        for refinement in _REFINEMENTS:
+            coarse, fine = (black.prices(volatility, spot, own)[0] for own in (refinement, 2 * refinement))
+            is_settled = abs(fine - coarse) / 3 <= _SETTLED * abs(fine) + 1e-9 * problem.option.strike
+            if is_settled or not black.carry_dominates(np.array(volatility)):
+                break
+        return float(fine + (fine - coarse) / 3)
+
+    return np.array(list(map(price, volatility, spot[:, None])))
 
 
 def _european(problem: Problem, time: float, spot: Array, price: Array, error: Array) -> Implied:
@@ -82,11 +93,11 @@ def _european(problem: Problem, time: float, spot: Array, price: Array, error: A
     return Implied(deviation / root, unit * root * black_time_value(distance, deviation)[1])
 
 
-def _by_differences(problem: Problem, time: float, spot: Array, price: Array, error: Array) -> Implied:
-    """Bisection on a ladder of volatilities, whose solves all spots share; then a parabola through three rungs."""
-    from vi_heston.engines.constant_volatility import ConstantVolatility
+def _on_the_ladder(black: "ConstantVolatility", spot: Array, price: Array, refinement: int) -> Array:
+    """Bisect on a ladder of volatilities, whose solves all spots share, and then lay a parabola through three rungs.
 
-    black = ConstantVolatility(problem, time)
+    The rows are the volatility, the vega, and the grids' gap as a share of the volatility.
+    """
 
     def at(rungs: Array, refinement: int) -> Array:
         values = np.empty(len(spot))
@@ -98,18 +109,32 @@ def _by_differences(problem: Problem, time: float, spot: Array, price: Array, er
 
     rungs = np.zeros(len(spot), int)
     for bit in 2 ** np.arange(_BISECTIONS)[::-1]:
-        rungs += bit * (at(rungs + bit, 1) < price)
+        rungs += bit * (at(rungs + bit, refinement) < price)
     coarse, fine = (
-        np.array([at(rungs + offset, refinement) for offset in range(3)]) for refinement in (1, 2)
+        np.array([at(rungs + offset, own) for offset in range(3)]) for own in (refinement, 2 * refinement)
     )
     low, middle, high = fine + (fine - coarse) / 3
     slope, bend = (high - low) / 2, high - 2 * middle + low
     at_root = np.sqrt(slope**2 + 2 * bend * (price - middle))
     offset = 2 * (price - middle) / (slope + at_root)
-    volatility, doubt = _LOWEST * np.exp(_RUNG * (rungs + 1 + offset)), np.abs(fine - coarse).max(axis=0) / 3
-    is_found = (np.abs(offset) < 2) & (_RUNG * doubt < _LOOSEST_OF_GRID * at_root)
-    is_found &= price - price_bounds(problem, time, spot, 0.0)[0] > 2 * error + 1e-12 * problem.option.strike
-    return Implied(np.where(is_found, volatility, np.nan), at_root / (_RUNG * volatility))
+    is_near = (np.abs(offset) < 2) & (at_root > 0)
+    volatility = _LOWEST * np.exp(_RUNG * (rungs + 1 + np.where(is_near, offset, 0)))
+    gap = np.where(is_near, _RUNG * np.abs(fine - coarse).max(axis=0) / 3 / at_root, np.inf)
+    return np.array([volatility, at_root / (_RUNG * volatility), gap])
+
+
+def _by_differences(problem: Problem, time: float, spot: Array, price: Array, error: Array) -> Implied:
+    from vi_heston.engines.constant_volatility import ConstantVolatility
+
+    black, found = ConstantVolatility(problem, time), np.full((3, len(spot)), np.nan)
+    volatility, vega, gap = found
+    time_value = price - price_bounds(problem, time, spot, 0.0)[0]
+    is_open = time_value > 2 * error + 1e-12 * problem.option.strike
+    for refinement in _REFINEMENTS:
+        if is_open.any():
+            found[:, is_open] = _on_the_ladder(black, spot[is_open], price[is_open], refinement)
+            is_open &= (gap > _SETTLED) & black.carry_dominates(volatility)
+    return Implied(np.where(gap < _LOOSEST_OF_GRID, volatility, np.nan), vega)
 
 
 def implied(problem: Problem, time: float, spot: Array, price: Array, error: Array) -> Implied:
