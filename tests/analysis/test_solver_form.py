@@ -14,6 +14,8 @@ from vi_heston.analysis.theorems import catalogue, solver_form, thesis_forms
 from vi_heston.analysis.theorems.evidence import Evidence
 from vi_heston.cli.app import app
 from vi_heston.engines.fem.formulation import forms, operator
+from vi_heston.engines.fem.mesh import patches
+from vi_heston.engines.fem.stencil import assembly, kernels
 
 BY_NAME = {theorem.name: theorem for theorem in catalogue.THEOREMS}
 FORM_CHECKS = ("integration-by-parts", "continuity", "garding", "coercivity")
@@ -106,3 +108,48 @@ def test_a_solve_that_breaks_down_is_blamed_on_the_form(monkeypatch):
     problem = vi_heston.load("european", {"engine.petsc_options": "-pc_type none -ksp_max_it 1"})
     with pytest.raises(vi_heston.SolveError, match="solver-form fails"):
         vi_heston.verify(problem)
+
+
+def with_a_larger_mixed_term(data):
+    return data._replace(generator=lambda *nodes: (data.generator(*nodes).T * [1, 1, 1.01, 1]).T)
+
+
+def test_an_error_in_the_stencils_alone_fails(monkeypatch):
+    stencil = assembly.Assembler.stencil
+    monkeypatch.setattr(
+        assembly.Assembler,
+        "stencil",
+        lambda self, form, data: stencil(self, form, with_a_larger_mixed_term(data)),
+    )
+    (check,) = vi_heston.verify(vi_heston.load("bates", {"tol": 1e-3})).failures
+    assert (check.name, "in the stencil backend" in check.detail) == ("solver-form", True)
+
+
+def test_so_does_one_in_dolfinx_alone(monkeypatch):
+    assemble = patches.assemble
+    monkeypatch.setattr(
+        patches, "assemble", lambda parts, forms, data: assemble(parts, forms, with_a_larger_mixed_term(data))
+    )
+    found = solver_form.every_term()
+    assert (found.status, "in the DOLFINx backend" in found.detail) == ("fails", True)
+
+
+def test_so_does_one_in_the_residual_or_under_a_leverage_alone(monkeypatch):
+    add_residual, stencil = kernels.add_residual, assembly.Assembler.stencil
+    with monkeypatch.context() as patch:
+        patch.setattr(
+            kernels, "add_residual", lambda m, factors, *rest: add_residual(m, 1.001 * factors, *rest)
+        )
+        assert solver_form.every_term().status == "fails"
+    monkeypatch.setattr(
+        assembly.Assembler,
+        "stencil",
+        lambda self, form, data: stencil(self, form, data._replace(depends_on_spot=False)),
+    )
+    assert solver_form.every_term().status == "fails"
+
+
+def test_the_small_grids_are_solved_by_the_default_backend(monkeypatch):
+    found, calls, add_residual = evidence("ikonen-toivanen"), [], kernels.add_residual
+    monkeypatch.setattr(kernels, "add_residual", lambda *given: (calls.append(1), add_residual(*given))[1])
+    assert (status("comparison-in-source", found), bool(calls)) == ("holds", True)

@@ -13,6 +13,8 @@ from vi_heston.obstacle.linear import parallel_lu_packages
 
 # From petscerror.h. petsc4py has no names for them.
 OUT_OF_MEMORY, _NO_SUCH_FACTORIZATION = 55, 92
+# SNES's reason for a residual that is not finite. Its name differs between releases of PETSc, but not its number.
+NOT_FINITE = -4
 
 
 class OutOfMemory(SolveError, MemoryError):

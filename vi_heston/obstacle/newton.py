@@ -177,7 +177,7 @@ class NewtonSolver:
 
     def _has_converged(self, snes: Any, iteration: int, norms: tuple[float, float, float]) -> int:
         if not np.isfinite(norms[2]):
-            return _REASONS.DIVERGED_FUNCTION_NANORINF
+            return failures.NOT_FINITE
         if norms[2] == 0:
             return _REASONS.CONVERGED_FNORM_ABS
         if iteration == 0:

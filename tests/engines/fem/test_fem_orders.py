@@ -17,7 +17,7 @@ from vi_heston.engines.fem.formulation.weight import Weight
 from vi_heston.engines.fem.mesh.strip import Strip
 from vi_heston.engines.fem.mesh.time_grid import TimeGrid
 from vi_heston.engines.fem.rate_solver import RateSolver
-from vi_heston.engines.fem.step_solver import step_solver
+from vi_heston.engines.fem.step_solver import generator_for, step_solver
 from vi_heston.obstacle.bdf import State
 from vi_heston.obstacle.newton import NewtonSolver, SolverSettings
 from vi_heston.obstacle.operator import Resources
@@ -163,7 +163,11 @@ def error_with_a_short_rate(spots=16, variances=8, rates=16, steps=16):
     time_grid = TimeGrid(1 - np.linspace(0, 1, steps + 1) ** 1.75, {})
     data = ManufacturedPlanes(problem, strip, time_grid, np.linspace(-0.5, 0.5, rates + 1))
     with Resources() as resources:
-        solver = RateSolver(step_solver(data.plane, SPEED_MEASURE, settings, resources, 1.0), data, settings)
+        solver = RateSolver(
+            step_solver(data.plane, generator_for(data.plane, SPEED_MEASURE), settings, resources, 1.0),
+            data,
+            settings,
+        )
         *_, state = Evolution(data, time_grid, State([data.exact(0)], [0])).start(solver).steps()
     error = data.partition.split(state.values - data.exact(steps))[rates // 2]
     return strip.by_line(error)[:: variances // 8, :: spots // 16]

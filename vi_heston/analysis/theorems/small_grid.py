@@ -6,7 +6,6 @@ from dataclasses import dataclass, replace
 from mpi4py import MPI
 
 import numpy as np
-import scipy.sparse
 
 from vi_heston.analysis.theorems.spaces import WeightedSpace
 from vi_heston.arrays import Array
@@ -14,36 +13,17 @@ from vi_heston.engines.fem.adaptivity.hierarchy import GridHierarchy
 from vi_heston.engines.fem.formulation.evolution import Evolution
 from vi_heston.engines.fem.formulation.generator import Generator
 from vi_heston.engines.fem.formulation.obstacle_data import ObstacleData
-from vi_heston.engines.fem.formulation.operator import PricingOperator
-from vi_heston.engines.fem.formulation.weight import Weight
 from vi_heston.engines.fem.mesh.mesh_lines import Resolution
 from vi_heston.engines.fem.mesh.strip import Strip
+from vi_heston.engines.fem.step_solver import step_solver
 from vi_heston.engines.run import Goal, Run
 from vi_heston.obstacle.bdf import State
-from vi_heston.obstacle.newton import NewtonSolver, SolverSettings
+from vi_heston.obstacle.newton import SolverSettings
 from vi_heston.obstacle.operator import Resources
-from vi_heston.problem import Model, Problem
+from vi_heston.problem import Problem
 from vi_heston.problem.bounds import price_size
 
 _SETTINGS = SolverSettings(tolerance=1e-10, epsilon=1e-10, prefix="engine.")
-
-
-def operator_matrices(
-    model: Model, weight: Weight, spots: Array, variances: Array, reaction: float
-) -> list[scipy.sparse.csr_array]:
-    """The `PricingOperator`'s matrices as they act on prices, with the nodes in the order [variance, spot].
-
-    Spots are fractions of the strike. The operator is scaled as for a call, and that scaling is undone here.
-    """
-    strip = Strip.whole(spots, variances, model.rho < 0)
-    scale, order = np.maximum(strip.spots, 1), strip.to_stored(np.arange(strip.total))
-    with Resources() as resources:
-        operator = PricingOperator(
-            MPI.COMM_SELF, strip, Generator(model, 1.0, weight, reaction), scale, resources
-        )
-        matrices = [scipy.sparse.csr_array(matrix.getValuesCSR()[::-1]) for matrix in operator.matrices]
-    left, right = scipy.sparse.diags_array(scale), scipy.sparse.diags_array(1 / scale)
-    return [(left @ matrix @ right)[order][:, order] for matrix in matrices]
 
 
 @dataclass(frozen=True, eq=False)
@@ -111,8 +91,7 @@ class SmallGrid:
         )
         evolution = Evolution(data, time_grid, State([data.terminal()], [0]), range(len(self.times)))
         with Resources() as resources:
-            operator = PricingOperator(comm, strip, generator, data.unit / problem.option.strike, resources)
             settings = replace(_SETTINGS, epsilon=variation.epsilon)
-            states = evolution.start(NewtonSolver(operator, settings, -np.diff(time_grid.times))).steps()
+            states = evolution.start(step_solver(data, generator, settings, resources, self.times[1])).steps()
             levels = [data.terminal(), *(state.values for state in states)]
         return np.array([strip.by_line(values * data.unit) for values in levels])

@@ -1,11 +1,15 @@
-"""The matrices that the solver steps with, against the generator."""
+"""Checks the matrices that both of the solver's backends step with against the generator."""
+
+from typing import Any
 
 import numpy as np
 
 from vi_heston.analysis.theorems.check import Finding, within_error
 from vi_heston.analysis.theorems.evidence import Evidence
 from vi_heston.analysis.theorems.generator import generator_terms, product, spot_hats, variance_hats
-from vi_heston.analysis.theorems.small_grid import operator_matrices
+from vi_heston.analysis.theorems.solver_matrices import Matrix, solver_matrices
+from vi_heston.arrays import Array
+from vi_heston.engines.fem.formulation.generator import Generator
 from vi_heston.engines.fem.formulation.weight import Weight
 from vi_heston.problem import Model
 
@@ -29,47 +33,84 @@ _EVERY_TERM = Model.model_validate(
     | {"jumps": {"intensity": 1.1, "mean": -0.3, "std": 0.2}}
 )
 _EVERY_TERM_WEIGHT, _EVERY_TERM_REACTION = {"beta": 0.7, "gamma": 1.7, "mu": 2.3}, 0.9
+# Its coefficients depend on the spot, and are no polynomials. There the backends are held to each other.
+_WITH_LEVERAGE: dict[str, Any] = {
+    "leverage": "spot**-0.4",
+    "variance_process": {"drift": "1 - variance**2", "diffusion": "variance"},
+}
 
 
-def _mismatch(model: Model, weight: Weight, reach: float, top: float, reaction: float = 0.0) -> float:
-    """The largest gap in an entry of the mass, pricing or transport matrix, over the size of its row's terms.
+def _lines(reach: float, top: float) -> tuple[Array, Array]:
+    return np.exp(np.linspace(-reach, reach, _CELLS[0] + 1)), np.linspace(0, top, _CELLS[1] + 1)
+
+
+def _inner_rows() -> Array:
+    """The rows on the lowest and the highest spot hold the edge's values, and no equation."""
+    return np.arange((_CELLS[0] + 1) * (_CELLS[1] + 1)).reshape(_CELLS[1] + 1, -1)[:, 1:-1].ravel()
+
+
+def _largest_gap(matrix: Matrix, terms: list[Matrix]) -> float:
+    """Return the largest gap between an entry of the matrix and of the terms' sum, over the size of its row."""
+    rows = _inner_rows()
+    gaps = np.abs((matrix - sum(terms[1:], terms[0]))[rows].toarray()).max(axis=1)
+    shares = gaps / sum(abs(term[rows]).sum(axis=1) for term in terms)
+    return float(np.nan_to_num(shares.max(), nan=1.0, posinf=1.0))
+
+
+def _gap_between_backends(weight: Weight) -> float:
+    model = Model(**_EVERY_TERM.model_dump(exclude_none=True) | _WITH_LEVERAGE)
+    (_, first), *others = solver_matrices(Generator(model, 1.0, weight), *_lines(1.0, 2.0))
+    pairs = (pair for _, matrices in others for pair in zip(matrices, first, strict=True))
+    return max((_largest_gap(matrix, [same]) for matrix, same in pairs), default=0.0)
+
+
+def _mismatch(
+    model: Model, weight: Weight, reach: float, top: float, reaction: float = 0.0
+) -> tuple[float, str]:
+    """Return the largest gap in the mass, pricing or transport matrix, and the backend that has it.
 
     The mesh spans |x| <= `reach` and 0 <= y <= `top`.
     """
-    spots, variances = np.exp(np.linspace(-reach, reach, _CELLS[0] + 1)), np.linspace(0, top, _CELLS[1] + 1)
+    spots, variances = _lines(reach, top)
     spot, y = spot_hats(spots, weight.gamma), variance_hats(variances, weight.beta, weight.mu)
     carry = float(model.carry(0, 1)) - (model.active_jumps.compensator if model.active_jumps else 0.0)
     mass, growth = product(y.value(0), spot.value(0)), product(y.value(0) + y.value(1), spot.value(0))
     expected = [[mass], [*generator_terms(model, carry, spot, y), reaction * growth]]
     if model.has_curves:
         expected.append([-product(y.value(0), spot.slope(1))])
-    assembled = operator_matrices(model, weight, spots, variances, reaction)
-    # The rows on the lowest and the highest spot hold the edge's values, and no equation.
-    rows = np.arange(mass.shape[0]).reshape(len(variances), -1)[:, 1:-1].ravel()
-    lumped_mass, gaps = mass.sum(axis=1)[rows, None], []
-    for matrix, terms in zip(assembled, expected, strict=True):
-        gap = matrix[rows].toarray() * lumped_mass - sum(terms[1:], terms[0])[rows].toarray()
-        gaps.append(np.abs(gap).max(axis=1) / sum(abs(term[rows]).sum(axis=1) for term in terms))
-    return float(np.nan_to_num(np.max(gaps), nan=1.0, posinf=1.0))
+    lumped_mass = mass.sum(axis=1)[:, None]
+    return max(
+        (_largest_gap((lumped_mass * matrix).tocsr(), terms), backend)
+        for backend, matrices in solver_matrices(Generator(model, 1.0, weight, reaction), spots, variances)
+        for matrix, terms in zip(matrices, expected, strict=True)
+    )
+
+
+def _finding(gaps: list[tuple[float, str]], roundings: list[float], detail: str) -> Finding:
+    finding = within_error([gap for gap, _ in gaps], roundings, detail)
+    culprit = f"; it is in the {max(gaps)[1]} backend" * (finding.status != "holds")
+    return finding._replace(detail=detail + culprit)
 
 
 def every_term() -> Finding:
-    """The part of the check that needs no solve."""
+    """Run the part of the check that needs no solve."""
     weight = Weight(**_EVERY_TERM_WEIGHT)
-    mismatch = _mismatch(_EVERY_TERM, weight, 1.0, 2.0, _EVERY_TERM_REACTION)
-    return within_error(mismatch, _ROUNDING, "the worst entry, for a model in which no term is 0")
+    gaps = [_mismatch(_EVERY_TERM, weight, 1.0, 2.0, _EVERY_TERM_REACTION)]
+    if gaps[0][0] <= _ROUNDING:
+        gaps.append((_gap_between_backends(weight), "stencil or the DOLFINx"))
+    return _finding(gaps, [_ROUNDING], "the worst entry, for models in which no term is 0")
 
 
 def solver_form(evidence: Evidence) -> Finding:
-    """The solver's matrices are those of (u, v)_H and -(L u, v)_H, entry by entry."""
+    """Both backends' matrices are those of (u, v)_H and -(L u, v)_H, entry by entry."""
     if (general := every_term()).status != "holds" or not evidence.problem.is_heston:
         return general
     problem, field = evidence.problem, evidence.surface.fields[0]
     weight = Weight(**evidence.result.stats["weight"])
     own = _mismatch(problem.heston, weight, evidence.reach, field.variances[-1])
     rounding = _ROUNDING + _ROUNDING_TIMES_BETA / weight.beta + _ROUNDING_TIMES_REACH / evidence.reach
-    return within_error(
-        [own, general.measured or 0.0],
+    return _finding(
+        [own, (general.measured or 0.0, "")],
         [rounding, _ROUNDING],
         "the worst entry, for this model and weight, and for some in which no term is 0",
     )

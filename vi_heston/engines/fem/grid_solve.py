@@ -16,7 +16,7 @@ from vi_heston.engines.fem.formulation.weight import Weight
 from vi_heston.engines.fem.mesh.grid import Grid
 from vi_heston.engines.fem.mesh.partition import Partition
 from vi_heston.engines.fem.rate_solver import RateSolver
-from vi_heston.engines.fem.step_solver import step_solver
+from vi_heston.engines.fem.step_solver import generator_for, step_solver
 from vi_heston.engines.run import Run, Saved
 from vi_heston.obstacle.bdf import State
 from vi_heston.obstacle.newton import SolverSettings
@@ -90,7 +90,7 @@ class Layer:
     def start(self, resources: Resources) -> Evolution:
         task, time = self.task, float(self.data.time_grid.times[self.state.step + 1])
         plane = self.data.plane if isinstance(self.data, RatePlanes) else self.data
-        solver = step_solver(plane, task.weight, task.settings, resources, time)
+        solver = step_solver(plane, generator_for(plane, task.weight), task.settings, resources, time)
         return self.evolution.start(
             RateSolver(solver, self.data, task.settings) if isinstance(self.data, RatePlanes) else solver
         )

@@ -21,7 +21,7 @@ _MOST_JUMPS = 2.0
 
 
 @cache
-def _has_numba() -> bool:
+def has_numba() -> bool:
     """It is the first to fail beside a NumPy that is too new, and PETSc can do without it."""
     try:
         import numba  # noqa: F401
@@ -35,10 +35,7 @@ def suits_stencils(problem: Problem, settings: SolverSettings, longest_step: flo
     asks_for_petsc = settings.bound_constrained or settings.petsc_options or profile.is_in_environment()
     jumps = law.intensity * longest_step if (law := problem.model.active_jumps) else 0
     return (
-        not asks_for_petsc
-        and settings.epsilon <= settings.tolerance
-        and jumps <= _MOST_JUMPS
-        and _has_numba()
+        not asks_for_petsc and settings.epsilon <= settings.tolerance and jumps <= _MOST_JUMPS and has_numba()
     )
 
 
@@ -54,10 +51,9 @@ def generator_for(data: ObstacleData, weight: Weight) -> Generator:
 
 
 def step_solver(
-    data: ObstacleData, weight: Weight, settings: SolverSettings, resources: Resources, time: float
+    data: ObstacleData, generator: Generator, settings: SolverSettings, resources: Resources, time: float
 ) -> StepSolver:
     problem, comm, partition, steps = data.problem, data.comm, data.partition, -np.diff(data.time_grid.times)
-    generator = generator_for(data, weight)
     scale = data.unit / problem.option.strike
 
     def plain() -> NewtonSolver:

@@ -125,7 +125,11 @@ def solve_tangents(
         evolutions, start = [], float(grid.time_grid.times[min(1, grid.time_grid.steps)])
         for first, *others in zip(*stacks, strict=True) if grid.time_grid.steps else ():
             assert isinstance(first.data, ObstacleData)
-            primal = _Primal(step_solver(first.data, task.weight, task.settings, resources, start))
+            primal = _Primal(
+                step_solver(
+                    first.data, generator_for(first.data, task.weight), task.settings, resources, start
+                )
+            )
             evolutions.append(first.evolution.start(primal))
             for layer, shift in zip(others, shifts, strict=True):
                 evolutions.append(layer.evolution.start(_Tangent(primal, layer, shift.step)))

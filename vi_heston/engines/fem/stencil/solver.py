@@ -200,7 +200,7 @@ class StencilSolver:
 
     def _has_converged(self, snes: Any, iteration: int, norms: tuple[float, float, float]) -> int:
         if not norms[2] < np.inf:
-            return _REASONS.DIVERGED_FUNCTION_NANORINF
+            return failures.NOT_FINITE
         if iteration == 0:
             return _REASONS.ITERATING
         if self._is_lost:
