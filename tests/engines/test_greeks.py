@@ -177,3 +177,11 @@ def test_sensitivities_on_two_ranks_and_in_a_saved_run(tmp_path):
 def test_the_tree_names_the_engines_that_have_sensitivities():
     with pytest.raises(InputError, match='"fem" or "fourier"'):
         solve(PUT.with_engine("tree"), sensitivities=True)
+
+
+def test_a_withheld_greek_is_null_and_one_that_is_never_computed_is_absent():
+    step = {"option.type": None, "option.payoff": [[100, 0], [100, 1]], "at.spot": 100, "engine.tol": 1e-3}
+    result = solve(PUT.replace(step))
+    assert {result.to_dict()["points"][0][name] for name in ("gamma", "gamma_error")} == {None}
+    assert "gamma" in result.table()[0]
+    assert "gamma" not in solve(EUROPEAN.with_engine("mc", paths=2000)).to_dict()["points"][0]

@@ -58,15 +58,20 @@ class Point:
     def __repr__(self) -> str:
         return f"Point({', '.join(f'{name}={value!r}' for name, value in self.to_dict().items())})"
 
-    def to_row(self) -> dict[str, Any]:
-        """Flat, for a table."""
-        row = {name: value for name, value in self.to_dict().items() if not name.startswith("sensitivit")}
+    def to_row(self, greeks: Sequence[str] = ()) -> dict[str, Any]:
+        """Return the same as `to_dict`, but flat, for a table."""
+        row = {
+            name: value for name, value in self.to_dict(greeks).items() if not name.startswith("sensitivit")
+        }
         for name, value in (self.sensitivities or {}).items():
             row |= {f"d_{name}": value, f"d_{name}_error": (self.sensitivity_errors or {})[name]}
         return row
 
-    def to_dict(self) -> dict[str, Any]:
-        return {name: value for name, value in vars(self).items() if value is not None or name == "error"}
+    def to_dict(self, greeks: Sequence[str] = ()) -> dict[str, Any]:
+        """Leave out what was not computed. Any of these `greeks` that is withheld stays, with its bar, as None."""
+        withheld = [name for name in greeks if getattr(self, name) is None]
+        always = {"error", *withheld, *(f"{name}_error" for name in withheld)}
+        return {name: value for name, value in vars(self).items() if value is not None or name in always}
 
 
 @dataclass(frozen=True, eq=False)

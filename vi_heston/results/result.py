@@ -10,7 +10,7 @@ from vi_heston.errors import InputError
 from vi_heston.problem import Problem
 from vi_heston.results.display import Tabular, counted
 from vi_heston.results.field import Piece
-from vi_heston.results.points import Point, Values
+from vi_heston.results.points import GREEKS, Point, Values
 from vi_heston.results.surface import Surface
 
 FORMAT = 1
@@ -66,10 +66,17 @@ class Result(Tabular):
             f'variance {variance:g}, time {time:g} is not one of them. Add it, or use engine "fem".'
         )
 
+    def _greeks_of(self, point: Point) -> tuple[str, ...]:
+        """Return the Greeks that the engine computes at this point, of which it may then withhold some."""
+        engine = self.problem.engine
+        if engine.name == "mc" or self.problem.option.has_matured(point.time):
+            return ()
+        return GREEKS[:2] if engine.name == "tree" and point.error is None else GREEKS
+
     def to_dict(self) -> dict[str, Any]:
         return document(
             self.problem,
-            points=[point.to_dict() for point in self.points],
+            points=[point.to_dict(self._greeks_of(point)) for point in self.points],
             stats=dict(self.stats),
             tolerance_met=self.tolerance_met,
             warnings=list(self.warnings),
@@ -85,7 +92,7 @@ class Result(Tabular):
         return f"{self.problem.option.description}; {prices} by {self.problem.engine.name}{verdict}"
 
     def table(self) -> list[dict[str, Any]]:
-        return [point.to_row() for point in self.points]
+        return [point.to_row(self._greeks_of(point)) for point in self.points]
 
     def to_xarray(self) -> Any:
         """The requested points as an xarray dataset. `surface.to_xarray()` has the whole mesh."""

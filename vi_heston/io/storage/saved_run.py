@@ -93,7 +93,7 @@ def _write_arrays(path: Path, arrays: dict[str, Any]) -> None:
 
 def _write_tables(run: SavedRun, directory: Path) -> None:
     if run.result:
-        write_csv(directory / "prices.csv", [point.to_row() for point in run.result.points])
+        write_csv(directory / "prices.csv", run.result.table())
     if run.boundary:
         tables = (
             ("boundary", run.boundary.intervals, ExerciseInterval),
