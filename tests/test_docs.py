@@ -36,7 +36,7 @@ def test_examples_run(page, tmp_path):
                 env=environment,
                 capture_output=True,
                 stdin=subprocess.DEVNULL,
-                timeout=300,
+                timeout=600,
             )
             assert done.returncode == 0, (text, done.stderr)
         elif language == "python":

@@ -95,7 +95,7 @@ for kind in (resource.RLIMIT_DATA, resource.RLIMIT_AS):
         print(f"{error}\\n", end="")
     resource.setrlimit(kind, before)
 """
-    done = python("-c", code, ranks=2, timeout=60)
+    done = python("-c", code, ranks=2)
     assert sorted(re.findall(r"`ulimit (-.)` allows 3\.00 GB on", done.stdout)) == ["-d", "-d", "-v", "-v"]
 
 
@@ -153,7 +153,7 @@ operator.Operator.matrix = matrix
 sys.argv[1:] = ["price", "european", "--set", "engine.cells=[32,16]", "--set", "engine.method=vi"]
 main()
 """
-    done = python("-c", code, ranks=2, timeout=60)
+    done = python("-c", code, ranks=2)
     assert done.returncode == 1
     assert "error: PETSc ran out of memory" in done.stderr
     assert "Traceback" not in done.stderr

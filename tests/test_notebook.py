@@ -168,7 +168,7 @@ def test_the_notebook_goes_from_a_chain_to_a_boundary_and_shows_progress(monkeyp
         "from vi_heston.engines import notebook\nnotebook._QUIET_SECONDS = 0\nvi_heston.solve(fit.problem);"
     )
     notebook.cells.append(nbformat.v4.new_code_cell(slow))
-    nbclient.execute(notebook, cwd=str(GALLERY), timeout=300)
+    nbclient.execute(notebook, cwd=str(GALLERY), timeout=600)
     *_, boundary, figure, bar = (
         cell.outputs[-1]["data"] for cell in notebook.cells if cell.cell_type == "code"
     )

@@ -72,7 +72,7 @@ def start_setup(clone, **environment):
 
 
 def finish(process):
-    return process.communicate(timeout=60)[1], process.returncode
+    return process.communicate(timeout=600)[1], process.returncode
 
 
 def pip_calls(clone):

@@ -60,7 +60,7 @@ def test_earlier_results_are_replaced_only_on_request_and_the_input_never(book, 
 
 
 def test_a_missing_file_stops_both_ranks_with_one_message(tmp_path):
-    done = command("batch", tmp_path / "none.csv", ranks=2, timeout=60)
+    done = command("batch", tmp_path / "none.csv", ranks=2)
     assert (done.returncode, done.stdout, done.stderr.count("none.csv does not exist")) == (2, "", 1)
 
 

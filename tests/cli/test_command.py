@@ -83,7 +83,7 @@ def test_one_rank_may_solve_alone():
         "from mpi4py import MPI; import vi_heston as v\n"
         "if MPI.COMM_WORLD.rank: print(v.solve(v.load('european'), comm=MPI.COMM_SELF).stats['ranks'])"
     )
-    assert python("-c", code, ranks=2, timeout=60).stdout.split() == ["1"]
+    assert python("-c", code, ranks=2).stdout.split() == ["1"]
 
 
 @pytest.mark.parametrize(
@@ -102,7 +102,7 @@ def test_one_rank_may_solve_alone():
     ],
 )
 def test_bad_input_exits_2_with_one_message(arguments, cause, ranks):
-    done = command(*arguments, ranks=ranks, timeout=60)
+    done = command(*arguments, ranks=ranks)
     assert (done.returncode, done.stdout) == (2, "")
     assert done.stderr.count(cause) >= 1
     assert done.stderr.count("error:") == 1

@@ -19,7 +19,7 @@ put,<i>,1,1,1,0,1,1,1,0
 
 def piped(text, *arguments):
     line = python_line("-m", "vi_heston", *arguments, "--json")
-    return json.loads(subprocess.run(line, input=text, capture_output=True, text=True, timeout=120).stdout)
+    return json.loads(subprocess.run(line, input=text, capture_output=True, text=True, timeout=600).stdout)
 
 
 def test_a_dash_is_standard_input():

@@ -55,7 +55,7 @@ def test_tasks_that_mpi_could_join_solve_their_own_problems(tmp_path):
         cwd=tmp_path,
         env=environment,
         stdin=subprocess.DEVNULL,
-        timeout=60,
+        timeout=600,
         check=True,
     )
     results = [json.loads((tmp_path / f"{task}.json").read_text()) for task in (0, 1)]

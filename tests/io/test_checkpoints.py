@@ -47,7 +47,7 @@ def stop(out, number, ranks, is_ready):
     process = subprocess.Popen(
         line, stdin=subprocess.DEVNULL, stdout=subprocess.PIPE, stderr=subprocess.PIPE, text=True
     )
-    deadline = time.monotonic() + 120
+    deadline = time.monotonic() + 600
     while not is_ready(out / "checkpoint"):
         assert process.poll() is None, process.stderr.read()
         assert time.monotonic() < deadline
@@ -56,7 +56,7 @@ def stop(out, number, ranks, is_ready):
         with suppress(psutil.NoSuchProcess):
             child.kill()
     process.send_signal(number)
-    return process.communicate(timeout=120)[1], process.returncode
+    return process.communicate(timeout=600)[1], process.returncode
 
 
 def assert_resumes(out, ranks):

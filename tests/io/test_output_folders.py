@@ -9,7 +9,7 @@ from functools import cache
 from pathlib import Path
 
 import pytest
-from launch import command, python, python_line
+from launch import PROGRESS, command, python, python_line
 
 import vi_heston
 from vi_heston import InputError
@@ -254,7 +254,7 @@ def test_a_full_disk_on_the_second_rank_is_one_plain_error(out):
     shutil.copytree(STORED / "run-1", out, dirs_exist_ok=True)
     before = contents(out)
     price = ("price", "european", "--set", "cells=[16,8]", "--out", out, "--overwrite")
-    done = python("-c", FULL_ON_RANK_1, *price, ranks=2, timeout=60)
+    done = python("-c", FULL_ON_RANK_1, *price, ranks=2)
     assert (done.returncode, done.stderr) == (
         2,
         f"error: {out}/paraview cannot be written: No space left on device.\n",
@@ -267,7 +267,7 @@ def test_a_full_standard_output_is_an_error_after_the_run_is_saved(out):
     with open("/dev/full", "w") as full:
         done = subprocess.run(line, stdout=full, stderr=subprocess.PIPE, text=True)
     assert done.returncode == 2
-    assert done.stderr.splitlines()[1:] == [
+    assert PROGRESS.sub("", done.stderr).splitlines()[1:] == [
         "error: standard output cannot be written: No space left on device."
     ]
     assert vi_heston.load_run(out).result.points

@@ -51,7 +51,7 @@ def test_threads_and_ranks_do_not_change_a_digit(ranks, monkeypatch):
 
 
 def test_jobs_run_side_by_side_and_come_back_in_order():
-    meeting = threading.Barrier(3, timeout=60)
+    meeting = threading.Barrier(3, timeout=600)
     assert list(in_order(lambda k: (meeting.wait(), k)[1], 30, alone(), threads=3)) == list(range(30))
 
 

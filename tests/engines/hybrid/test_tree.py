@@ -211,7 +211,7 @@ except vi_heston.InputError as error:
 with open(f"{tmp_path}/{{MPI.COMM_WORLD.rank}}.json", "w") as file:
     json.dump(seen, file)
 """
-    done = python("-c", code, ranks=2, timeout=120)
+    done = python("-c", code, ranks=2)
     assert done.returncode == 0, done.stderr
     for rank in range(2):
         seen = json.loads(Path(tmp_path, f"{rank}.json").read_text())
