@@ -14,7 +14,7 @@ dependencies:
   - meshio>=5.3.5
   - numba>=0.61.2
   - numpy>=2.2
-  - openpyxl>=3.1
+  - openpyxl>=3.1,<3.2
   - pandas>=2.2
   - pydantic>=2.10
   - rich>=13.7

@@ -23,7 +23,7 @@ plugins:
 nav:
   - Start: [index.md, install.md, tutorial.md, gallery.md]
   - Use:
-      [problem-file.md, engines.md, greeks.md, boundary-and-checks.md, models.md, short-rate.md, calibration.md,
+      [problem-file.md, tables.md, engines.md, greeks.md, boundary-and-checks.md, models.md, short-rate.md, calibration.md,
        bracket.md, batch-and-sweep.md, saved-runs.md, parallel.md, meshes.md, obstacle.md]
   - Method: [formulation.md, thesis.md, tree.md, monte-carlo.md, open-questions.md]
   - Evidence: [validation.md, performance.md, thesis-tables.md]

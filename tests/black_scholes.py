@@ -1,4 +1,4 @@
-"""The American put's boundary at constant volatility, from the early exercise integral equation."""
+"""Constant volatility: Black's formula, and the American put's boundary from its integral equation."""
 
 import numpy as np
 from numpy.polynomial import chebyshev, legendre
@@ -23,3 +23,11 @@ def put_boundary(rate, volatility, maturity, nodes=40):
         integral = (np.exp(-rate * lag) * ndtr(d(b / past, lag, -1)) * jacobian) @ weights
         b = (np.exp(-rate * tau) * ndtr(d(b, tau, -1)) + rate * integral[:, None]) / ndtr(d(b, tau, 1))
     return float(b[0, 0])
+
+
+def black(kind, forward, strike, maturity, volatility, rate=0.0):
+    sign, deviation = 1 if kind == "call" else -1, volatility * np.sqrt(maturity)
+    d = np.log(forward / strike) / deviation + deviation / 2
+    return float(
+        np.exp(-rate * maturity) * sign * (forward * ndtr(sign * d) - strike * ndtr(sign * (d - deviation)))
+    )

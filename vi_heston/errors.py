@@ -1,5 +1,7 @@
 """The two ways in which a request fails, and how a bad value is named."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import Any
 
 
@@ -9,6 +11,23 @@ class InputError(ValueError):
 
 class SolveError(RuntimeError):
     """The request is valid but the computation failed. The command exits with status 1."""
+
+
+class NotSaved(InputError):
+    """A computation ended well, but its `result` could not be stored."""
+
+    result: Any = None
+
+
+@contextmanager
+def keeping(result: Any) -> Iterator[None]:
+    """Surround the saving of a result, so that a full disk does not lose it."""
+    try:
+        yield
+    except InputError as error:
+        failure = NotSaved(str(error))
+        failure.result = result
+        raise failure from error
 
 
 def shown(value: Any) -> str:

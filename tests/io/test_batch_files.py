@@ -6,8 +6,9 @@ import pytest
 
 from vi_heston import InputError
 from vi_heston.io.input import batch_file, batch_rows
-from vi_heston.io.input.sheet import MAX_COLUMNS, MAX_LINES
+from vi_heston.io.input.sheet import MAX_COLUMNS
 from vi_heston.io.studies import batch
+from vi_heston.text.table import MAX_LINES
 
 HEADER = "id,type,exercise,strike,maturity,spot,variance,rate,dividend,kappa,theta,sigma,rho\n"
 FIRST = "M\u00fcller,put,european,100,0.5,95.5,0.04,0.05,0.02,2,0.04,0.4,-0.6\n"

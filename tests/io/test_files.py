@@ -3,6 +3,7 @@
 import csv
 import io
 import os
+import tomllib
 
 import numpy as np
 import pytest
@@ -11,7 +12,7 @@ from hypothesis import strategies as st
 
 from vi_heston import InputError
 from vi_heston.io.atomic import atomic_write, write_csv, write_text
-from vi_heston.results.tables import csv_text
+from vi_heston.results.tables import csv_text, toml_text
 from vi_heston.text.numbers import read_number, shown_mark
 
 REFUSED = object()
@@ -82,7 +83,7 @@ def test_other_cells_are_left_alone():
 
 
 def test_a_semicolon_cannot_start_a_cell():
-    assert csv_text([{"id": "a;=1+1"}]) == 'id\n"a;=1+1"\n'
+    assert csv_text([{"id": "a;=1+1"}]) == 'id\n"a;\'=1+1"\n'
 
 
 def test_a_csv_file_has_the_chosen_columns_and_normal_permissions(tmp_path):
@@ -106,3 +107,14 @@ def test_an_unwritable_path_is_named(tmp_path):
     (tmp_path / "file").touch()
     with pytest.raises(InputError, match=r"file/table\.csv cannot be written"):
         write_csv(tmp_path / "file" / "table.csv", [])
+
+
+@pytest.mark.parametrize("separator", [";", "\t", "\n"])
+def test_no_piece_of_a_cell_is_a_formula_wherever_a_spreadsheet_splits(separator):
+    text = csv_text([{"note": separator.join(["a", "=1+1", ' "@b', "-5", "c"])}])
+    assert text.removeprefix("note\n").split(separator)[1:4] == ["'=1+1", '\' ""@b', "-5"]
+
+
+def test_any_name_can_be_a_key_in_toml():
+    tables = {"model": {"parameters": {"\u03bd": 0.5, "nu": 1}, "\u03ba": 2}}
+    assert tomllib.loads(toml_text(tables)) == tables

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import vi_heston
-from vi_heston import InputError, Model
+from vi_heston import InputError, Model, plots
 from vi_heston.cases import case_text
 from vi_heston.io.input.variations import parse_variations
 
@@ -19,6 +19,8 @@ LAYOUTS = {
     "long": "# fitted\nSpot,Leverage,Time (years)\n80,1.2,0\n100,1,0\n1200,.5,0\n\n80,1.5,1\n100,1.1,1\n1200,.6,1\n",
     "german": "\ufefft;80;100;1.200,0;\r\n0;1,2;1;0,5;\r\n1;1,5;1,1;0,6;\r\n",
     "tabs": WIDE.replace(",", "\t"),
+    "titled, with tenors": "Fitted today\n" + WIDE.replace("\n1,", "\n12M,"),
+    "pandas": ",time,80,100,1200\n0,0,1.2,1,0.5\n1,1,1.5,1.1,0.6\n",
 }
 
 
@@ -150,3 +152,17 @@ def test_moneyness_and_days_draw_warnings():
     table = {"times": [0, 365], "spots": [0.8, 1.2], "values": [[1.1, 1], [1, 1]]}
     warnings = " ".join(vi_heston.solve(vi_heston.load("european", {"model.leverage": table})).warnings)
     assert "not moneyness" in warnings and "not days" in warnings
+
+
+def test_file_names_stay_text_in_a_sweeps_figure(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    names = ["US$_1_$.csv", "_old.csv"]
+    for name in names:
+        (tmp_path / name).write_text(WIDE)
+    problem = vi_heston.load("european", QUICK | {"at.spot": 100})
+    study = vi_heston.sweep(problem, {"model.rho": [-0.5, 0], "model.leverage": names}, out="sweep")
+    labels = plots.sweep_curves(study).get_legend().get_texts()
+    assert [label.get_text() for label in labels] == [r"US\$_1_\$.csv", "_old.csv"]
+    assert names[0] in vi_heston.report("sweep").read_text()
+    vi_heston.sweep(problem, {"model.leverage": names}, out="other")
+    assert vi_heston.report("other").exists()

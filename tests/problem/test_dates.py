@@ -147,3 +147,11 @@ def test_a_date_column_that_is_not_needed_stays_the_users_own(tmp_path):
     given = {"rate": 0.04, "kappa": 1, "theta": 0.04, "sigma": 0.3, "rho": 0, "variance": 0.04}
     (row,) = vi_heston.batch(file, changes=given).rows
     assert (row["status"], row["date"]) == ("ok", "03/04/2026")
+
+
+@pytest.mark.parametrize(
+    "name", ["30E/360 (ISDA)", "Actual/Actual (Bond basis)", "Act/365 (ISDA)", "30E/360 Bond Basis"]
+)
+def test_a_qualifier_that_names_another_convention_is_refused(name):
+    with pytest.raises(InputError, match=r"at\.day_count"):
+        load(**{"at.day_count": name, "option.maturity": "2026-03-20"})

@@ -61,7 +61,5 @@ def batch(
     sys.stdout.flush()
     common.warn(result.warnings)
     if out is not None:
-        solves, reused = result.stats["solves"], result.stats["reused"]
-        resumed = f" {reused:,} of {solves:,} solves were done before." if reused else ""
-        print(f"Saved in {out}.{resumed}", file=sys.stderr)
+        common.say_saved(out, result.stats)
     exit_if_any(result.failures, len(result.rows), "rows")

@@ -86,6 +86,13 @@ def warn(warnings: Iterable[str]) -> None:
         print(f"warning: {warning}", file=sys.stderr)
 
 
+def say_saved(out: Path, stats: Mapping[str, Any]) -> None:
+    resumed = (
+        f" {stats['reused']:,} of {stats['solves']:,} solves were done before." if stats["reused"] else ""
+    )
+    print(f"Saved in {out}.{resumed}", file=sys.stderr)
+
+
 def print_json(document: Mapping[str, Any]) -> None:
     print(json.dumps(document, allow_nan=False))
 

@@ -1,7 +1,9 @@
 """From a file of quotes and the user's settings to clean quotes, and to a fit. `market/` does the work."""
 
 import os
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass, replace
 from datetime import date
 from pathlib import Path
 from typing import Any
@@ -9,20 +11,25 @@ from typing import Any
 import numpy as np
 
 from vi_heston.engines import make_run
-from vi_heston.engines.run import Progress
+from vi_heston.engines.run import Progress, Run
 from vi_heston.engines.support import require_support
-from vi_heston.errors import InputError, invalid
+from vi_heston.errors import InputError, invalid, keeping
 from vi_heston.io.input.aliases import dotted_key, require_known
+from vi_heston.io.input.chain.choices import Choices
+from vi_heston.io.input.chain.reader import read_chain
+from vi_heston.io.input.chain.selection import selected
+from vi_heston.io.input.chain.snapshots import clock_in
 from vi_heston.io.input.problem_file import build_problem, read_tables
 from vi_heston.io.input.text_values import clean_changes
 from vi_heston.io.storage.fit_folder import FitFolder
 from vi_heston.market.calibration import Calibration, fit
-from vi_heston.market.quotes import Chain, Quotes, screened, with_volatilities
+from vi_heston.market.carry import FORWARDS, Examined, Given, examine
+from vi_heston.market.quotes import Chain, Quote, Quotes, screened
 from vi_heston.market.unknowns import Unknowns, name_of
 from vi_heston.parallel import Comm, on_first_rank
 from vi_heston.problem import At, Problem
+from vi_heston.problem.calendar import dated
 from vi_heston.problem.problem import set_keys
-from vi_heston.problem.unit_warnings import unit_warnings
 
 _CURVES = ("rate", "dividend", "cash_dividends")
 _FOR_QUOTES = (
@@ -56,7 +63,7 @@ def _settings(changes: Mapping[str, Any] | None, spot: Any, day: Any) -> dict[st
     at = At(**own)
     if at.spot[1:] or at.variance[1:]:
         raise InputError("at.spot and at.variance must each be one number for quotes.")
-    known = {"at.spot": at.spot[0], "at.date": at.date, "at.day_count": at.day_count}
+    known = {"at.spot": at.spot[0], "at.date": dated("--date", at.date), "at.day_count": at.day_count}
     return {
         key: known.get(key, value)
         for key, value in given.items()
@@ -64,22 +71,50 @@ def _settings(changes: Mapping[str, Any] | None, spot: Any, day: Any) -> dict[st
     }
 
 
-def _read(source: Any, given: Mapping[str, Any]) -> Chain:
-    from vi_heston.io.input.chain import cells, reader  # pandas is slow to import.
+@dataclass(frozen=True)
+class _Request:
+    """The arguments that `quotes` and `calibrate` share."""
 
-    if isinstance(source, str | os.PathLike):
-        return reader.read_chain(cells.of_file(Path(source)), os.fspath(source), given)
-    if not hasattr(source, "itertuples"):
-        raise InputError(
-            f"quotes come from a file's path or a data frame, and not from a {type(source).__name__}."
+    source: Any
+    given: Mapping[str, Any]
+    """The dotted keys that the user set, the spot and the date among them."""
+    clock: tuple[int, int] | None
+    choices: Choices
+    forward: str | None
+    expiries: Any
+    moneyness: Any
+    exclude: Collection[Any]
+    force: bool
+
+    def chain(self) -> Chain:
+        if self.forward not in (None, *FORWARDS):
+            raise invalid("--forward", self.forward, f"one of {', '.join(FORWARDS)}")
+        chain = read_chain(self.source, self.given, self.choices, self.clock)
+        return selected(chain, self.expiries, self.moneyness, self.exclude, self.given.get("at.day_count"))
+
+    def examined(
+        self, chain: Chain, tables: Mapping[str, Any], folder: Path | None, freed: Collection[str]
+    ) -> Examined:
+        """`tables` are those of the first guess, and `freed` are the names that a fit may move."""
+        model = set_keys(tables, self.given)["model"]
+        carry = Given(
+            rate="rate" in model,
+            dividends=bool(model.keys() & {"dividend", "cash_dividends"}),
+            fits_dividends=any(name.startswith(("rate", "dividend", "cash_dividends")) for name in freed),
+            forward=self.forward or ("column" if self.choices.is_named("forward") else None),
         )
-    return reader.read_chain(cells.of_frame(source), "the data frame", given)
+        given = {**self.given, **({} if carry.rate else {"model.rate": 0.0})}
+        return examine(chain, _market(chain, screened(chain), tables, given, folder), carry, self.force)
 
 
 def _market(
-    chain: Chain, tables: Mapping[str, Any], given: Mapping[str, Any], folder: Path | None
+    chain: Chain,
+    quotes: Sequence[Quote],
+    tables: Mapping[str, Any],
+    given: Mapping[str, Any],
+    folder: Path | None,
 ) -> Problem:
-    """The model and the spot, with an option at the money to stand for the quotes."""
+    """Build a problem with the model and the spot, and an option at the money to stand for the quotes."""
     changes = {key: value for key, value in given.items() if not key.startswith("option.")}
     model = set_keys(tables, changes)["model"]
     guesses = {"rho": _HESTON["rho"]} if "variance_process" in model else _HESTON
@@ -87,9 +122,7 @@ def _market(
     if isinstance(jumps := model.get("jumps"), Mapping):
         usual = {"intensity": 0.3} | _JUMPS.get(jumps.get("law", "merton"), {})
         changes |= {f"model.jumps.{name}": value for name, value in usual.items() if name not in jumps}
-    good = sorted(
-        (quote for quote in chain.quotes if quote.status == "ok"), key=lambda quote: quote.maturity or 0
-    )
+    good = sorted((quote for quote in quotes if quote.status == "ok"), key=lambda quote: quote.maturity or 0)
     option = {"type": "put", "strike": chain.spot, "maturity": 1.0}
     if good:
         option |= {
@@ -100,24 +133,22 @@ def _market(
     return build_problem({**tables, "option": option, "at": at}, changes, folder)
 
 
-def _quotes(chain: Chain, market: Problem) -> Quotes:
-    found, model = with_volatilities(chain.quotes, market), market.model
-    assumed = "No dividend is assumed. model.dividend gives a yield, and model.cash_dividends amounts."
-    is_silent = "dividend" not in model.model_fields_set and not model.cash_dividends
-    of_units = (
-        warning for warning in unit_warnings(market) if warning.startswith(("model.rate", "model.dividend"))
-    )
-    return Quotes(tuple(found), chain.spot, chain.date, (*chain.warnings, *of_units, *[assumed] * is_silent))
-
-
 def quotes(
     source: Any,
     *,
-    spot: float | None = None,
+    spot: float | str | None = None,
     date: date | str | None = None,
     changes: Mapping[str, Any] | None = None,
+    columns: Mapping[str, str | Sequence[str] | None] | None = None,
+    units: Mapping[str, str] | None = None,
+    timezone: str | None = None,
+    forward: str | None = None,
+    expiries: Any = None,
+    moneyness: Any = None,
+    exclude: Collection[Any] = (),
+    force: bool = False,
 ) -> Quotes:
-    """Read an option chain, say why each bad quote is dropped, and imply the volatilities of the rest.
+    """Read an option chain, check it against itself, say why each bad quote is dropped, and imply volatilities.
 
     Args:
         source: A CSV, JSON or .xlsx file, or a pandas data frame.
@@ -125,26 +156,28 @@ def quotes(
         date: The day of the quotes, if the source lacks it.
         changes: Dotted keys. Volatilities need `model.rate`. Others of use are `model.dividend`,
             `model.cash_dividends`, `option.exercise` and `at.day_count`.
+        columns: The heading to take for a name, as in `{"bid": "Best Bid"}`. None leaves that name out.
+        units: The unit of `price`, `strike`, `maturity` or `implied_volatility`, as in `{"maturity": "days"}`.
+        timezone: The exchange's, for time stamps in UTC, as in `"America/New_York"`.
+        forward: Where each expiry's forward comes from: `"column"`, `"parity"`, or `"none"` for the dividends.
+        expiries: The first and the last to keep, as dates, tenors or years. Either may be None.
+        moneyness: The lowest and the highest strike over the spot to keep.
+        exclude: Quotes to leave out, each as a line of the file, a symbol, or terms such as `"put 95 2026-06-19"`.
+        force: Go on even if a check shows that a unit is probably wrong.
 
     Example:
         ```python
         vi_heston.quotes("chain.csv", changes={"model.rate": 0.04}).counts
         ```
     """
-    given = _settings(changes, spot, date)
-    chain = _read(source, given)
-    chain = chain._replace(quotes=screened(chain))
-    if "model.rate" not in given:
-        return Quotes(
-            tuple(chain.quotes),
-            chain.spot,
-            chain.date,
-            (
-                *chain.warnings,
-                f"Implied volatilities need a rate. {_NO_RATE}",
-            ),
-        )
-    return _quotes(chain, _market(chain, {"model": {}}, given, None))
+    given, choices = _settings(changes, spot, date), Choices.of(columns, units, timezone)
+    request = _Request(
+        source, given, clock_in(str(date)), choices, forward, expiries, moneyness, exclude, force
+    )
+    read = request.examined(request.chain(), {"model": {}}, None, ()).quotes
+    if "model.rate" in given:
+        return read
+    return replace(read, warnings=(*read.warnings, f"Implied volatilities need a rate. {_NO_RATE}"))
 
 
 def _start(start: str | os.PathLike[str] | Problem | None) -> tuple[dict[str, Any], Path | None]:
@@ -183,16 +216,73 @@ def _level_guesses(read: Quotes, tables: Mapping[str, Any], given: Mapping[str, 
     return {key: level for key, level in zip(is_open, levels[:1] + levels[-1:], strict=False) if is_open[key]}
 
 
+def _fitted_name(key: str) -> str:
+    name, bracket, index = key.partition("[")
+    return name_of(dotted_key(name, "")) + bracket + index
+
+
+def _prepare(
+    request: _Request,
+    start: str | os.PathLike[str] | Problem | None,
+    fit_also: Collection[str],
+    bounds: Mapping[str, tuple[float, float]],
+) -> tuple[Quotes, Unknowns]:
+    """Read and check the quotes, and set up the numbers to fit with their first guesses."""
+    freed = [_fitted_name(key) for key in ([fit_also] if isinstance(fit_also, str) else fit_also)]
+    (tables, folder), chain, given = _start(start), request.chain(), dict(request.given)
+    if "rate" not in set_keys(tables, given)["model"]:
+        raise InputError(f"model.rate is not given, and a fit depends on it. {_NO_RATE}")
+    read, yields = request.examined(chain, tables, folder, freed)
+    if read.fault and not request.force:
+        raise InputError(f"{read.fault} To fit the quotes as they were read, add --force.")
+    if yields:
+        given["model.dividend"] = [list(pair) for pair in yields]
+    elif "dividend" in freed:
+        tables["model"].setdefault("dividend", 0.0)
+    market = _market(chain, read.quotes, tables, given | _level_guesses(read, tables, given), folder)
+    if market.engine.name != "fem":
+        raise invalid(
+            "engine.name", market.engine.name, "left out: a fit chooses between fourier and fem itself"
+        )
+    if market.option.exercise != "european":
+        require_support(market)
+    limits = {_fitted_name(key): pair for key, pair in bounds.items()}
+    return read, Unknowns.of(market, list(map(name_of, given)), freed, limits)
+
+
+@contextmanager
+def _destination(
+    source: Any, out: str | os.PathLike[str] | None, overwrite: bool, run: Run
+) -> Iterator[FitFolder | None]:
+    """Hold the folder, after refusing one that cannot take the fit."""
+    if out is None:
+        yield None
+        return
+    folder = FitFolder(Path(out))
+    with folder.held(run.comm):
+        on_first_rank(run.comm, lambda: folder.require_room_for_fit(source, overwrite))
+        yield folder
+
+
 def calibrate(
     source: Any,
     *,
-    spot: float | None = None,
+    spot: float | str | None = None,
     date: date | str | None = None,
     changes: Mapping[str, Any] | None = None,
     start: str | os.PathLike[str] | Problem | None = None,
     fit_also: Collection[str] = (),
     bounds: Mapping[str, tuple[float, float]] | None = None,
     weights: str | None = None,
+    drop_outliers: bool = False,
+    columns: Mapping[str, str | Sequence[str] | None] | None = None,
+    units: Mapping[str, str] | None = None,
+    timezone: str | None = None,
+    forward: str | None = None,
+    expiries: Any = None,
+    moneyness: Any = None,
+    exclude: Collection[Any] = (),
+    force: bool = False,
     out: str | os.PathLike[str] | None = None,
     overwrite: bool = False,
     comm: Comm | None = None,
@@ -209,13 +299,24 @@ def calibrate(
         fit_also: Keys to fit that are otherwise fixed, such as `model.dividend`.
         bounds: The lowest and the highest value, by key.
         weights: "spread" or "vega". The first by default, where the quotes have a bid and an ask.
-        out: A directory for the fitted problem file and the residuals.
+        drop_outliers: Leave out the quotes that the fit misses by far more than the rest, and fit again.
+        columns: As for `quotes`.
+        units: As for `quotes`.
+        timezone: As for `quotes`.
+        forward: As for `quotes`.
+        expiries: As for `quotes`.
+        moneyness: As for `quotes`.
+        exclude: As for `quotes`.
+        force: Fit a chain that fails a check.
+        out: A directory for the fitted problem file and the residuals. Until the fit ends each solve is stored
+            there, and a rerun after an interruption skips those.
         overwrite: Replace an earlier fit in `out`.
         comm: The ranks that share the solves. Each must call this, and gets the whole fit.
         progress: As for `solve`.
 
     Raises:
         SolveError: If the search does not settle.
+        InputError: If the chain fails a check; or if the fit cannot be saved, and then its `result` has the fit.
 
     Example:
         ```python
@@ -223,48 +324,16 @@ def calibrate(
         vi_heston.boundary(fit.problem)
         ```
     """
-    run, given = make_run(comm, progress), _settings(changes, spot, date)
-
-    def named(key: str) -> str:
-        name, bracket, index = key.partition("[")
-        return name_of(dotted_key(name, "")) + bracket + index
-
-    freed = [named(key) for key in ([fit_also] if isinstance(fit_also, str) else fit_also)]
-
-    def prepare() -> tuple[Quotes, Unknowns]:
-        tables, folder = _start(start)
-        chain = _read(source, given)
-        if "rate" not in set_keys(tables, given)["model"]:
-            raise InputError(f"model.rate is not given, and a fit depends on it. {_NO_RATE}")
-        if "dividend" in freed:
-            tables["model"].setdefault("dividend", 0.0)
-        chain = chain._replace(quotes=screened(chain))
+    run = make_run(comm, progress)
+    given, choices = _settings(changes, spot, date), Choices.of(columns, units, timezone)
+    request = _Request(
+        source, given, clock_in(str(date)), choices, forward, expiries, moneyness, exclude, force
+    )
+    with _destination(source, out, overwrite, run) as folder:
         run.progress("implying volatilities", 0, 1)
-        read = _quotes(chain, _market(chain, tables, given, folder))
-        market = _market(
-            chain._replace(quotes=list(read.quotes)),
-            tables,
-            given | _level_guesses(read, tables, given),
-            folder,
-        )
-        if market.engine.name != "fem":
-            raise invalid(
-                "engine.name", market.engine.name, "left out: a fit chooses between fourier and fem itself"
-            )
-        if market.option.exercise != "european":
-            require_support(market)
-        return read, Unknowns.of(
-            market,
-            list(map(name_of, given)),
-            freed,
-            {named(key): pair for key, pair in (bounds or {}).items()},
-        )
-
-    if out is None:
-        return fit(*on_first_rank(run.comm, prepare), weights, run)
-    folder = FitFolder(Path(out))
-    with folder.held(run.comm):
-        on_first_rank(run.comm, lambda: folder.require_room_for_fit(overwrite))
-        result = fit(*on_first_rank(run.comm, prepare), weights, run)
-        on_first_rank(run.comm, lambda: folder.write(result, overwrite))
+        read, unknowns = on_first_rank(run.comm, lambda: _prepare(request, start, fit_also, bounds or {}))
+        result = fit(read, unknowns, weights, drop_outliers, run, folder)
+        if folder:
+            with keeping(result):
+                on_first_rank(run.comm, lambda: folder.write(result, overwrite))
     return result

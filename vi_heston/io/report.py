@@ -83,6 +83,13 @@ def _run_page(run: SavedRun, files: Figures) -> str:
     return html_page(formats.title(run.problem), _sections(run, figures))
 
 
+def _reading_section(fit: Calibration) -> str:
+    if not (fit.reading and fit.source):
+        return ""
+    table = html_table(chain_tables.reading_table(fit.reading), (0, 1, 2))
+    return f"<h2>The quotes</h2>{table}{html_note(chain_tables.reading_footer(fit.reading, fit.source))}"
+
+
 def _fit_page(fit: Calibration, files: Figures) -> str:
     from vi_heston.plots import smiles
 
@@ -91,6 +98,7 @@ def _fit_page(fit: Calibration, files: Figures) -> str:
         "<h2>Parameters</h2>" + html_table(chain_tables.parameter_table(fit), (0,)),
         html_note(chain_tables.fit_footer(fit)),
         html_figure("smiles", "Implied volatilities: quoted and fitted.", smiles(fit).flat[0].figure, files),
+        _reading_section(fit),
         "<h2>Residuals</h2>" + html_table(chain_tables.residual_table(fit)),
         html_problem(fit.problem),
     )
@@ -129,7 +137,7 @@ def _sweep_page(directory: Path, stored: Manifest, files: Figures) -> str:
             f"the sweep in {directory} is not finished. Run the same command again to finish it."
         )
     frame, what = (
-        pandas.read_csv(directory / "sweep.csv"),
+        pandas.read_csv(directory / "sweep.csv", keep_default_na=False, na_values=[""]),
         "Exercise boundaries" if stored.get("boundary") else "Prices",
     )
     rows, problem = frame.to_dict("records"), stored["problem"]

@@ -2,7 +2,7 @@
 
 import time
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import asdict, dataclass, field, replace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -10,7 +10,7 @@ import numpy as np
 from vi_heston.arrays import Array
 from vi_heston.engines.run import Run
 from vi_heston.errors import InputError, invalid
-from vi_heston.market.quotes import Quote, Quotes, with_volatilities
+from vi_heston.market.quotes import Quote, Quotes, Reading, Source, with_volatilities
 from vi_heston.market.unknowns import Uncertainty, Unknowns
 from vi_heston.problem import Problem
 from vi_heston.problem.soundness import check_model
@@ -18,12 +18,17 @@ from vi_heston.results.display import Tabular, counted
 from vi_heston.results.result import document
 
 if TYPE_CHECKING:
+    from vi_heston.market.engine_prices import SolveStore
     from vi_heston.market.search import Found
 
 # In volatility points, for the median quote.
 _POOR_FIT = 3.0
 # A price's bar is about this many times its true error.
 _BAR_OVER_ERROR = 5
+# An outlier's residual passes this many robust standard deviations. At most this share of the quotes is dropped.
+_OUTLIER, _MOST_OUTLIERS = 5.0, 0.2
+# The median absolute value of a standard normal variable.
+_NORMAL_MEDIAN = 0.6745
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -45,9 +50,13 @@ class Calibration(Tabular):
     dropped: Sequence[dict[str, Any]] = field(repr=False)
     stats: Mapping[str, Any]
     warnings: Sequence[str]
+    source: Source | None = None
+    """The file that the quotes came from, and its checksum."""
+    reading: Reading | None = None
 
     def to_dict(self) -> dict[str, Any]:
         entries = {name: value for name, value in vars(self).items() if name != "problem"}
+        entries |= {name: entries[name] and asdict(entries[name]) for name in ("source", "reading")}
         model = self.problem.to_dict()["model"]
         return document(self.problem, model=model, variance=self.problem.at.variance[0], **entries)
 
@@ -106,14 +115,14 @@ def _quality(rows: Sequence[Mapping[str, Any]]) -> dict[str, Any]:
     }
 
 
-def _outliers(quotes: Sequence[Quote], residuals: Array) -> list[str]:
+def _stale_quotes(quotes: Sequence[Quote], residuals: Array) -> list[str]:
     worst = np.argsort(-np.abs(residuals))[: len(quotes) // 50]
     if not (share := np.sum(residuals[worst] ** 2) / (residuals @ residuals + len(quotes))) > 0.5:
         return []
     lines = ", ".join(str(quotes[index].line) for index in worst[:5])
     return [
         f"{len(worst)} of {len(quotes):,} quotes make {share:.0%} of the squared misfit, and may be stale. "
-        f"The worst are in line {lines}."
+        f"The worst are in line {lines}; --exclude or --drop-outliers leaves them out."
     ]
 
 
@@ -136,7 +145,10 @@ def _warnings(uncertainty: Uncertainty, quality: Mapping[str, Any]) -> list[str]
     return warnings
 
 
-def fit(read: Quotes, unknowns: Unknowns, weights: str | None, run: Run) -> Calibration:
+def _least_squares(
+    read: Quotes, unknowns: Unknowns, weights: str | None, run: Run, store: "SolveStore | None"
+) -> tuple[Calibration, Array]:
+    """Fit the good quotes, and return their weighted residuals too."""
     from vi_heston.market.search import Misfit, Search  # SciPy's optimisers are slow to import.
 
     start, quotes = time.perf_counter(), [quote for quote in read.quotes if quote.status == "ok"]
@@ -153,7 +165,7 @@ def fit(read: Quotes, unknowns: Unknowns, weights: str | None, run: Run) -> Cali
     misfit = Misfit.of(unknowns.market, quotes, weights)
     if moves_forwards := any(name.startswith(("rate", "dividend", "cash")) for name in unknowns.names):
         misfit = Misfit(misfit.prices, misfit.scales)
-    search = Search(unknowns, quotes, misfit, run)
+    search = Search(unknowns, quotes, misfit, run, store)
     found = search.run()
     residuals, scales = misfit(found.priced.prices)
     noise = np.fmax(found.priced.errors, 1e-8 * read.spot) / scales
@@ -168,8 +180,9 @@ def fit(read: Quotes, unknowns: Unknowns, weights: str | None, run: Run) -> Cali
         "seconds": run.comm.bcast(time.perf_counter() - start),
         "ranks": run.comm.size,
         "solves": search.engines.solved,
+        "reused": sum(run.comm.allgather(search.engines.reused)),
     }
-    return Calibration(
+    calibration = Calibration(
         fitted,
         dict(zip(unknowns.names, found.values.tolist(), strict=True)),
         *uncertainty,
@@ -183,7 +196,47 @@ def fit(read: Quotes, unknowns: Unknowns, weights: str | None, run: Run) -> Cali
         [
             *read.warnings,
             *check_model(fitted)[0],
-            *_outliers(quotes, residuals),
+            *_stale_quotes(quotes, residuals),
             *_warnings(uncertainty, quality),
         ],
+        read.source,
+        read.reading,
     )
+    return calibration, residuals
+
+
+def _worst_outliers(residuals: Array) -> Array:
+    """Mark the residuals that pass 1 and five robust standard deviations, as the median absolute residual gives it.
+
+    A gross outlier pulls the fit away from its good neighbours, so only those within half of the worst are marked.
+    """
+    sizes = np.abs(residuals)
+    return sizes > max(1, _OUTLIER * np.median(sizes) / _NORMAL_MEDIAN, sizes.max() / 2)
+
+
+def fit(
+    read: Quotes,
+    unknowns: Unknowns,
+    weights: str | None,
+    drop_outliers: bool,
+    run: Run,
+    store: "SolveStore | None",
+) -> Calibration:
+    """Fit by weighted least squares. With `drop_outliers`, drop the worst and fit again until none is left."""
+    calibration, residuals = _least_squares(read, unknowns, weights, run, store)
+    fewest = max((1 - _MOST_OUTLIERS) * len(residuals), len(unknowns.names) + 1)
+    while drop_outliers and (is_outlier := _worst_outliers(residuals)).any():
+        if np.sum(~is_outlier) < fewest:
+            warning = f"more outliers are left, but at most {_MOST_OUTLIERS:.0%} of the quotes are dropped."
+            return replace(calibration, warnings=[*calibration.warnings, warning])
+        marks = iter(is_outlier)
+        quotes = (
+            replace(q, status="outlier") if q.status == "ok" and next(marks) else q for q in read.quotes
+        )
+        read, earlier = replace(read, quotes=tuple(quotes)), calibration.stats
+        calibration, residuals = _least_squares(read, unknowns, calibration.weights, run, store)
+        totals = {
+            name: earlier[name] + calibration.stats[name] for name in ("seconds", "solves", "reused", "steps")
+        }
+        calibration = replace(calibration, stats={**calibration.stats, **totals})
+    return calibration

@@ -2,7 +2,7 @@
 
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
@@ -36,6 +36,14 @@ class Prices(NamedTuple):
     """[name, quote], with the variance last. NaN where Fourier's price is exact, and so are its own slopes."""
 
 
+class SolveStore(Protocol):
+    """Keeps finished solves, so that a fit that was stopped goes through its earlier steps at no cost."""
+
+    def get(self, problem: Problem, request: Any) -> Array | None: ...
+
+    def put(self, problem: Problem, request: Any, values: Array) -> None: ...
+
+
 class _Solve(NamedTuple):
     """One contract. Each member gets `weights` of its rescaled values; `doubts` measure that interpolation."""
 
@@ -57,8 +65,20 @@ def _within(values: Array, ratio: float) -> Array:
 
 
 class EnginePrices:
-    def __init__(self, market: Problem, quotes: Sequence[Quote], names: Sequence[str], run: Run) -> None:
-        self._names, self._run, self._market = list(names), run, market
+    def __init__(
+        self,
+        market: Problem,
+        quotes: Sequence[Quote],
+        names: Sequence[str],
+        run: Run,
+        store: SolveStore | None,
+    ) -> None:
+        self._names = list(names)
+        self._run = run
+        self._market = market
+        self._store = store
+        self.reused = 0
+        """The number of this rank's solves that came from the store."""
         self._strikes, self._maturities = column(quotes, "strike"), column(quotes, "maturity")
         groups = defaultdict(list)
         for index, quote in enumerate(quotes):
@@ -187,11 +207,21 @@ class EnginePrices:
             )
         if problem.has_rate_axis:
             raise InputError("with model.short_rate, only quotes that have a Fourier price can be fitted.")
+        return scales * self._by_finite_elements(problem, names, spots, times)
+
+    def _by_finite_elements(self, problem: Problem, names: list[str], spots: Array, times: Array) -> Array:
+        request = [names, spots.tolist(), times.tolist()]
+        if self._store and (stored := self._store.get(problem, request)) is not None:
+            self.reused += 1
+            return stored
         require_support(problem)
         check_model(problem)
         with importing("fem"):
             from vi_heston.engines.fem.chain_values import chain_values
-        return scales * chain_values(problem, shifts_of(problem, names), spots, times)
+        values = chain_values(problem, shifts_of(problem, names), spots, times)
+        if self._store:
+            self._store.put(problem, request, values)
+        return values
 
     def __call__(self, market: Problem, stage: str, with_slopes: bool) -> Prices:
         names = self._names if with_slopes else []

@@ -1,8 +1,8 @@
 """Quotes, the reasons for which some are dropped, and their implied volatilities."""
 
 from collections import Counter, defaultdict
-from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, field, replace
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import asdict, dataclass, field, replace
 from datetime import date
 from typing import Any, NamedTuple
 
@@ -14,6 +14,9 @@ from vi_heston.problem import At, Model, Option, Problem
 from vi_heston.problem.bounds import price_bounds
 from vi_heston.results.display import Tabular
 from vi_heston.results.result import FORMAT
+
+_LONGEST_MATURITY = 100
+TOO_LONG = f"over {_LONGEST_MATURITY} years"
 
 
 @dataclass(frozen=True)
@@ -31,19 +34,62 @@ class Quote:
     implied_volatility: float | None = None
     status: str = "ok"
     line: int = 0
+    forward: float | None = None
+    """That of its expiry, where forwards were taken from a column or from put-call parity."""
 
     def to_dict(self) -> dict[str, Any]:
         return vars(self) | {"expiry": self.expiry and self.expiry.isoformat()}
 
 
-class Chain(NamedTuple):
-    """What a file holds."""
+@dataclass(frozen=True)
+class Source:
+    file: str
+    sha256: str
+    """The checksum of the file's bytes, or of a data frame's cells."""
+
+
+@dataclass(frozen=True)
+class Reading:
+    """How a file was read."""
+
+    sources: Mapping[str, str]
+    """The column, or other place, that gave each quantity."""
+    units: Mapping[str, str]
+    unused: Sequence[str]
+    """The headings of the columns that could matter, but gave nothing."""
+    notes: Sequence[str]
+
+    def with_source(self, name: str, source: str) -> "Reading":
+        return replace(self, sources={**self.sources, name: source})
+
+
+class UnreadCarry(NamedTuple):
+    """A rate or a yield that a file states."""
+
+    key: str
+    text: str
+    number: float
+
+
+@dataclass(frozen=True, eq=False)
+class Chain:
+    """What a file holds, before its quotes are screened."""
 
     quotes: list[Quote]
     spot: float
     date: date | None
     has_spreads: bool
     warnings: tuple[str, ...]
+    reading: Reading
+    source: Source
+    vendor_volatilities: Sequence[float | None]
+    """One for each quote. Those without a stated unit may be percentages."""
+    symbols: Sequence[str]
+    open_units: frozenset[str]
+    """The quantities whose unit was assumed, and may be wrong."""
+    is_priced_in_the_underlying: bool
+    """If so, the prices have been multiplied by the spot."""
+    unread_carry: Sequence[UnreadCarry]
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -54,10 +100,14 @@ class Quotes(Tabular):
     spot: float
     date: date | None
     warnings: tuple[str, ...] = ()
+    reading: Reading | None = None
+    source: Source | None = None
+    fault: str | None = None
+    """The check that the chain fails, with its likely cause. It is among the warnings too."""
 
     @property
     def counts(self) -> dict[str, int]:
-        """Of each status."""
+        """The number of quotes with each status."""
         return dict(Counter(quote.status for quote in self.quotes).most_common())
 
     def to_dict(self) -> dict[str, Any]:
@@ -68,6 +118,9 @@ class Quotes(Tabular):
             "quotes": [quote.to_dict() for quote in self.quotes],
             "counts": self.counts,
             "warnings": list(self.warnings),
+            "reading": self.reading and asdict(self.reading),
+            "source": self.source and asdict(self.source),
+            "fault": self.fault,
         }
 
     def _summary(self) -> str:
@@ -94,6 +147,7 @@ def _status(quote: Quote, chain: Chain) -> str:
         "no ask": chain.has_spreads and ask <= 0,
         "crossed": bid > ask,
         "no price": (quote.price or quote.implied_volatility or 0) <= 0,
+        TOO_LONG: (quote.maturity or 0) > _LONGEST_MATURITY,
         "below intrinsic value": quote.price is not None and quote.price < intrinsic - 1e-12 * chain.spot,
     }
     return next((status for status, applies in faults.items() if applies), "ok")

@@ -11,7 +11,7 @@ from scipy.optimize import least_squares
 from vi_heston.arrays import Array
 from vi_heston.engines.run import Run
 from vi_heston.errors import InputError, SolveError
-from vi_heston.market.engine_prices import EnginePrices, Prices
+from vi_heston.market.engine_prices import EnginePrices, Prices, SolveStore
 from vi_heston.market.european_prices import EuropeanPrices, Forwards
 from vi_heston.market.quotes import Quote, column
 from vi_heston.market.unknowns import Unknowns
@@ -73,9 +73,11 @@ class Found(NamedTuple):
 
 
 class Search:
-    def __init__(self, unknowns: Unknowns, quotes: Sequence[Quote], misfit: Misfit, run: Run) -> None:
+    def __init__(
+        self, unknowns: Unknowns, quotes: Sequence[Quote], misfit: Misfit, run: Run, store: SolveStore | None
+    ) -> None:
         self._unknowns, self._quotes, self._misfit, self._run = unknowns, quotes, misfit, run
-        self.engines = EnginePrices(unknowns.market, quotes, unknowns.in_model, run)
+        self.engines = EnginePrices(unknowns.market, quotes, unknowns.in_model, run, store)
         self._fourier = EuropeanPrices(unknowns.market, quotes)
         self.steps = 0
 

@@ -8,17 +8,23 @@ import numpy as np
 from vi_heston.analysis.studies.sweep import Sweep
 from vi_heston.plots.canvas import Axes, label, new_axes, shades
 
-_MOST_CURVES = 8
+_MOST_CURVES, _LONGEST_LABEL = 8, 40
 
 
 def _text(value: Any) -> str:
-    return (
-        "none"
-        if value is None or value != value
-        else f"{value:g}"
-        if isinstance(value, float)
-        else str(value)[:40]
+    if value is None or value != value:
+        return "none"
+    return f"{value:g}" if isinstance(value, float) else str(value)
+
+
+def _shown(text: str) -> str:
+    """Cut the middle out of a long text, and keep matplotlib from reading dollar signs as mathematics."""
+    short = (
+        text
+        if len(text) <= _LONGEST_LABEL
+        else f"{text[: _LONGEST_LABEL // 4]}...{text[-3 * _LONGEST_LABEL // 4 :]}"
     )
+    return short.replace("$", r"\$")
 
 
 def _curves(frame: Any, x: str, names: list[str], others: list[str], is_joined: bool, axes: Axes) -> None:
@@ -29,26 +35,28 @@ def _curves(frame: Any, x: str, names: list[str], others: list[str], is_joined: 
     )
     groups = every[:: -(-len(every) // _MOST_CURVES) or 1]
     is_numeric = frame[x].dtype.kind in "fi" and frame[x].notna().all()
+    places = {text: place for place, text in enumerate(dict.fromkeys(frame[x].map(_text)))}
+    handles = {}
     for (texts, group), colour in zip(groups, shades(len(groups)), strict=True):
-        group = group.sort_values(x) if is_numeric else group.assign(**{x: group[x].map(_text)})
-        for number, name in enumerate(names):
-            style = {
-                "color": colour,
-                "marker": "o",
-                "markersize": 3,
-                "linestyle": "-" * (is_numeric and is_joined),
-            }
-            axes.errorbar(
-                group[x],
-                group[name],
-                group["error"].fillna(0),
-                label=None if number else ", ".join(texts),
-                **style,
-            )
+        group = group.sort_values(x) if is_numeric else group.assign(**{x: group[x].map(_text).map(places)})
+        style = {
+            "color": colour,
+            "marker": "o",
+            "markersize": 3,
+            "linestyle": "-" * (is_numeric and is_joined),
+        }
+        for name in names:
+            handles[texts] = axes.errorbar(group[x], group[name], group["error"].fillna(0), **style)
+    if not is_numeric:
+        axes.set_xticks(list(places.values()), list(map(_shown, places)))
     if keys and len(frame):
         title = ",\n".join(key.rpartition(".")[2] for key in keys)
         title += f"\n({len(groups)} of {len(every)} curves)" * (len(groups) < len(every))
-        axes.legend(title=title, frameon=False, loc="center left", bbox_to_anchor=(1, 0.5))
+        placement = {"frameon": False, "loc": "center left", "bbox_to_anchor": (1, 0.5)}
+        # The labels are set afterwards, since a legend leaves out any that starts with an underscore.
+        legend = axes.legend(list(handles.values()), [" "] * len(handles), title=title, **placement)
+        for entry, texts in zip(legend.get_texts(), handles, strict=True):
+            entry.set_text(", ".join(map(_shown, texts)))
 
 
 def draw_sweep(frame: Any, vary: Sequence[str], tables: Mapping[str, Any], axes: Axes = None) -> Axes:

@@ -12,7 +12,7 @@ from vi_heston.problem.problem import Problem
 _MOST_KINKS = 12
 
 
-def _sampled_spots(problem: Problem) -> Array:
+def sampled_spots(problem: Problem) -> Array:
     spread = problem.scales.spread(max(problem.at.variance), problem.option.maturity)
     reach = np.exp(min(8 * spread, 10))
     return np.geomspace(min(problem.at.spot) / reach, max(problem.at.spot) * reach, 4001)
@@ -30,7 +30,7 @@ def _on_higher_side(problem: Problem, spots: Array) -> Array:
 
 def _breaks_of_formula(problem: Problem, formula: Formula) -> Array:
     """Those near the requested spots count as stronger."""
-    samples, option = _sampled_spots(problem), problem.option
+    samples, option = sampled_spots(problem), problem.option
     spots = formula.switches(option.maturity, samples, problem.at.variance[0])
     size, wider = (
         np.abs(np.diff(_payoff(problem, np.outer(spots, [1 - step, 1, 1 + step])), 2))[:, 0]
@@ -53,7 +53,7 @@ def _breaks_of_function(problem: Problem) -> Array:
     def bends(spots: Array) -> Array:
         return np.abs(np.diff(_payoff(problem, spots), 2))
 
-    spots = _sampled_spots(problem)
+    spots = sampled_spots(problem)
     size = bends(spots)
     spikes = (size > 20 * scipy.ndimage.median_filter(size, 11) + 1e-9 * problem.option.strike) & (
         size == scipy.ndimage.maximum_filter1d(size, 5)

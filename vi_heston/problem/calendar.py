@@ -11,6 +11,15 @@ from vi_heston.text.dates import Order, order_shown, read_date
 
 DAY_COUNTS = ("actual/365", "actual/360", "actual/365.25", "actual/actual", "30/360", "30e/360")
 DAY_COUNT = "one of " + ", ".join(f'"{name}"' for name in DAY_COUNTS)
+# The words that may follow each name. Any other, as in 30E/360 (ISDA) or Actual/Actual (Bond), is another convention.
+_QUALIFIERS = {
+    "actual/365": ("f", "fixed"),
+    "actual/360": ("f", "fixed"),
+    "actual/365.25": ("f", "fixed"),
+    "actual/actual": ("isda", "historical"),
+    "30/360": ("bondbasis", "isda"),
+    "30e/360": ("eurobondbasis",),
+}
 TIME_KEYS = ("option.maturity", "option.exercise_start", "option.exercise_times", "at.time")
 """Each holds a time or a list of times. The model's numbers hold theirs in pairs [time, value]."""
 
@@ -19,9 +28,11 @@ def day_count_named(text: Any) -> Any:
     """ACT/365F and Actual365Fixed are actual/365."""
     if not isinstance(text, str):
         return text
-    key = re.sub(r"[^a-z0-9.]|(f|fixed|isda|bond ?basis)\W*$", "", text.lower())
-    key = re.sub("act(ual)?|^a(?=3)", "actual", key)
-    return next((name for name in DAY_COUNTS if name.replace("/", "") == key), text)
+    key = re.sub("act(ual)?|^a(?=3)", "actual", re.sub(r"[^a-z0-9.]", "", text.lower()))
+    spellings = {
+        name.replace("/", "") + word: name for name, words in _QUALIFIERS.items() for word in ("", *words)
+    }
+    return spellings.get(key, text)
 
 
 def years_between(start: date, end: date, day_count: str | None = None) -> float:

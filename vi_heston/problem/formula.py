@@ -4,8 +4,10 @@ import ast
 import copy
 import difflib
 import re
+import unicodedata
 from collections.abc import Callable, Collection, Iterator, Mapping
-from functools import lru_cache, reduce
+from functools import lru_cache, partial, reduce
+from itertools import pairwise
 from typing import Any, NamedTuple, Self
 
 import numpy as np
@@ -13,6 +15,7 @@ import numpy as np
 from vi_heston.arrays import Array
 from vi_heston.errors import InputError
 from vi_heston.problem.pieces import Piecewise, value_after
+from vi_heston.problem.poles import poles_among, smallest_places
 
 MAX_LENGTH, MAX_DEPTH = 2_000, 100
 VARIABLES = ("time", "spot", "variance")
@@ -69,11 +72,14 @@ _STEPS = {np.sign, np.floor, np.ceil, _where} | {
     function for kind, function in _OPERATORS.items() if issubclass(kind, ast.cmpop | ast.boolop | ast.Not)
 }
 _KINKS = {FUNCTIONS[name][0] for name in ("abs", "min", "max", "clip")}
+_LOGARITHMS = {np.log, np.log10}
 _WORDS = ("and", "or", "not", "if", "else")
 RESERVED = {*VARIABLES, *_WORDS, "pi"}
 _NAME = re.compile(r"(?<![\w.])[^\W\d]\w*")
 _FOREIGN = re.compile(r"[^0-9a-zA-Z_ .,()+\-*/<>=!]")
 _ADVICE = {"^": "Write a power as **.", "%": "Write 5% as 0.05.", "\u2212": "Write a minus sign as -."}
+_SUPERSCRIPT = re.compile("[\u00b2\u00b3\u00b9\u2070\u2074-\u207b]+")
+_DECIMAL_COMMA = re.compile(r"(?<![\w.])\d+,\d+")
 _SYMBOLS = {"t": "time", "s": "spot", "v": "variance", "y": "variance", "var": "variance", "k": "strike"}
 _SHOWN, _BISECTIONS = 36, 38
 
@@ -117,6 +123,18 @@ class _Node(NamedTuple):
             return np.argmax(np.array(np.broadcast_arrays(*values)) == self.head(*values), axis=0)
         return self.head(*values)
 
+    def divisor(self, named: Mapping[str, Any]) -> Any:
+        """Return the quantity at whose zeros this operation may be infinite."""
+        if self.head is np.tan:
+            return np.cos(self.arguments[0].value(named))
+        if self.head is np.log1p:
+            return 1 + self.arguments[0].value(named)
+        return self.arguments[self.head is np.divide].value(named)
+
+    @property
+    def may_be_infinite(self) -> bool:
+        return bool(self.arguments) and self.head in {np.divide, np.power, np.tan, np.log1p, *_LOGARITHMS}
+
     def first_fault(self, named: Mapping[str, Any]) -> "_Node":
         """At a point where the value is not finite: the innermost part that makes it so."""
         parts = self.arguments
@@ -138,6 +156,9 @@ def _fault(key: str, text: str, start: int, end: int, what: str, advice: str = "
 
 
 def _suggestion(name: str, known: Collection[str]) -> str:
+    letter = unicodedata.name(name, "").lower() if len(name) == 1 else ""
+    if letter.startswith("greek") and (spelt := letter.removesuffix(" symbol").split()[-1]) in known:
+        return f"A formula spells this Greek letter out: write {spelt}. "
     close = [_SYMBOLS.get(name.lower()), *difflib.get_close_matches(name.lower(), known, n=1)]
     return next((f"Did you mean {word}? " for word in close if word and word in known), "")
 
@@ -158,6 +179,9 @@ class _Parser:
         if len(text) > MAX_LENGTH:
             what = f"has {len(text):,} characters, and passes the limit of {MAX_LENGTH:,}"
             raise _fault(key, text, MAX_LENGTH, MAX_LENGTH, what)
+        if power := _SUPERSCRIPT.search(text):
+            advice = f"Write a power with **, as in **{unicodedata.normalize('NFKC', power[0])}."
+            raise _fault(key, text, *power.span(), "cannot hold a superscript", advice.replace("\u2212", "-"))
         # Names are read from the text, so that lambda and Greek letters serve like any other.
         masked = _NAME.sub(lambda name: name[0] if name[0] in _WORDS else "x" * len(name[0]), text)
         masked = re.sub(r"\s", " ", masked)
@@ -185,7 +209,10 @@ class _Parser:
         function, count = FUNCTIONS[name]
         if call.keywords or (len(call.args) != count if count else len(call.args) < 2):
             wanted = ("two or more arguments", "one argument", "two arguments", "three arguments")[count]
-            raise self._fault(call, f"has to give {name} {wanted}")
+            has_comma = _DECIMAL_COMMA.search(self.text, call.col_offset, call.end_col_offset or 0)
+            raise self._fault(
+                call, f"has to give {name} {wanted}", "A decimal mark is a point." if has_comma else ""
+            )
         return function
 
     def _node(self, node: ast.expr, depth: int) -> _Node:
@@ -279,9 +306,51 @@ class Formula(str):
                     what = "cannot single out one time or spot with American exercise"
                     raise _fault(self.key, self, part.start, part.end, what, advice)
 
+    def require_plain_commas(self) -> None:
+        """Refuse max(0,5, x), which may mean max(0.5, x).
+
+        Only min and max, with three or more arguments, can be read both ways. A comma between two digits is then
+        suspect if the call has a space after another comma, or has two constants, of which one would do.
+        """
+        for call in self._tree.parts():
+            if len(call.arguments) < 3 or call.head not in (FUNCTIONS["min"][0], FUNCTIONS["max"][0]):
+                continue
+            commas = [self.index(",", left.end, right.start) for left, right in pairwise(call.arguments)]
+            is_spaced = any(self[comma + 1].isspace() for comma in commas)
+            constants = sum(not any(argument.names()) for argument in call.arguments)
+            for found in (
+                _DECIMAL_COMMA.finditer(self, call.start, call.end) if is_spaced or constants > 1 else ()
+            ):
+                if self.index(",", found.start()) in commas:
+                    advice = "Write a number with a decimal point, and put a space after each comma between arguments."
+                    raise _fault(
+                        self.key, self, *found.span(), f"is ambiguous: {found[0]} may be one number", advice
+                    )
+
+    @property
+    def may_have_poles(self) -> bool:
+        return any(part.may_be_infinite for part in self._tree.parts())
+
+    def require_no_pole(self, variable: str, samples: Array, point: Mapping[str, Any]) -> None:
+        """Refuse a formula that grows without bound between the samples of a variable, the others being at a point."""
+
+        def along(evaluate: Callable[[Mapping[str, Any]], Any], values: Array) -> Array:
+            return np.asarray(evaluate({**point, variable: values}))
+
+        for part in self._tree.parts():
+            if part.may_be_infinite and variable in (node.head for node in part.names()):
+                with np.errstate(all="ignore"):
+                    zeros = smallest_places(partial(along, part.divisor), samples)
+                    poles = poles_among(partial(along, self.value), zeros) if len(zeros) else ()
+                for pole in poles:
+                    advice = "No grid can resolve that, and the price may not exist; max, min and where can cap it."
+                    raise _fault(
+                        self.key, self, part.start, part.end, f"has a pole at {variable} {pole:.6g}", advice
+                    )
+
     def switches(self, time: float, spots: Array, variance: float) -> Array:
         """The spots, within these increasing ones, at which a step or a kink changes its branch."""
-        named, found = {**self._numbers_at(time), "time": time, "variance": variance}, np.empty(0)
+        named, found = {**self.numbers_at(time), "time": time, "variance": variance}, np.empty(0)
         # Inner parts first: a narrow range such as abs(spot - 103) < 0.01 is seen only from its middle.
         for part in reversed(list(self._tree.parts())):
             if part.arguments and part.head in _STEPS | _KINKS and "spot" in (n.head for n in part.names()):
@@ -325,12 +394,12 @@ class Formula(str):
             )
         return values
 
-    def _numbers_at(self, time: float) -> dict[str, float]:
+    def numbers_at(self, time: float) -> dict[str, float]:
         """A payoff on the date at which a piece ends is still that piece's."""
         return {name: value_after(value, time * (1 - 1e-12)) for name, value in self.numbers.items()}
 
     def __call__(self, time: float, spot: Array, variance: Array) -> Array:
-        numbers = self._numbers_at(time)
+        numbers = self.numbers_at(time)
         if self.names - {*VARIABLES, *numbers}:
             self.require_names([*VARIABLES, *numbers], {})
         return self.finite_value({**numbers, "time": time, "spot": spot, "variance": variance})

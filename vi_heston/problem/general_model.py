@@ -13,7 +13,8 @@ from vi_heston.problem.formula import RESERVED, VARIABLES, Formula, as_formula
 from vi_heston.problem.generator import Region
 from vi_heston.problem.heston import ALLOWED, RANGES, Model
 from vi_heston.problem.jumps_in_time import bends_among, jumps_among
-from vi_heston.problem.leverage import LeverageTable, is_a_path, read_leverage
+from vi_heston.problem.leverage import LeverageTable
+from vi_heston.problem.leverage_file import is_a_path, read_leverage
 from vi_heston.problem.pieces import (
     PIECES,
     Piecewise,

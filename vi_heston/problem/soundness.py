@@ -7,6 +7,7 @@ import numpy as np
 from vi_heston.errors import InputError, invalid
 from vi_heston.problem.feller import Ends, ends
 from vi_heston.problem.formula import Formula
+from vi_heston.problem.formula_checks import check_formulas, starting_volatility
 from vi_heston.problem.general_model import GeneralModel
 from vi_heston.problem.generator import Region, StochasticVolatility
 from vi_heston.problem.problem import Problem
@@ -95,11 +96,9 @@ def _root_in_payoff(problem: Problem) -> list[str]:
 
 def check_model(problem: Problem) -> tuple[list[str], dict[str, Any]]:
     """The warnings, and what a result says of the model."""
-    model, region, warnings = (
-        problem.model,
-        problem.region,
-        _unused_numbers(problem) + _root_in_payoff(problem),
-    )
+    model, region = problem.model, problem.region
+    check_formulas(problem)
+    warnings = _unused_numbers(problem) + _root_in_payoff(problem)
     if model.is_heston:
         return warnings, {}
     if model.is_code:
@@ -109,4 +108,7 @@ def check_model(problem: Problem) -> tuple[list[str], dict[str, Any]]:
     found = ends(model, region)
     warnings += _check_at_infinity(model.variance_label, found)
     kinds = dict.fromkeys(found[time].at_zero for time in sorted(found))
-    return list(dict.fromkeys(warnings)), {"variance_at_zero": list(kinds)}
+    facts: dict[str, Any] = {"variance_at_zero": list(kinds)}
+    if getattr(model, "leverage", None) is not None:
+        facts["starting_volatility"] = starting_volatility(problem)
+    return list(dict.fromkeys(warnings)), facts

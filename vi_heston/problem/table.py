@@ -9,6 +9,7 @@ import numpy as np
 from pydantic import BaseModel, BeforeValidator, ConfigDict, ValidationError
 
 from vi_heston.errors import InputError, invalid, shown
+from vi_heston.problem.unsupported import refuse_unsupported_model
 
 
 def _refuse_text_and_flags(value: Any) -> Any:
@@ -50,6 +51,7 @@ class Table(BaseModel):
         # A misspelt key also shows as a missing one; the misspelling is the cause.
         for name, value in values.items():
             if name not in cls.model_fields:
+                refuse_unsupported_model(cls.prefix + name, value)
                 close = difflib.get_close_matches(name.lower(), cls.model_fields, n=1)
                 hint = f" Did you mean {cls.prefix}{close[0]}?" if close else ""
                 return InputError(
@@ -67,4 +69,6 @@ class Table(BaseModel):
         )
         if name not in values:
             return InputError(f"{cls.prefix}{name} is missing: it must be {allowed}.")
+        if isinstance(values[name], str):
+            refuse_unsupported_model(cls.prefix + name, values[name])
         return invalid(cls.prefix + name, values[name], allowed)

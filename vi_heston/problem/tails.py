@@ -134,6 +134,8 @@ class GeneratorScales(Scales):
             powers = np.sqrt(0.25 + convexity * slowing) + (0.5 if upwards else -0.5)
             falls = other[1:, None] - np.cumsum(powers * np.diff(distances, prepend=0), axis=1)
             travel = (falls[..., None] + (convexity / 2 * horizon * speeds[0])[:, None]).min(axis=0)
+        # A speed that overflows bounds nothing.
+        travel = np.where(np.isnan(travel), np.inf, travel)
         # The discounted spot is a martingale, which bounds a rise whatever the variance does.
         bound = np.minimum(np.logaddexp(travel, -odds).min(axis=1), -distances * upwards)
         return _TabulatedTail(distances, np.minimum.accumulate(bound))

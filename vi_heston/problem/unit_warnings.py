@@ -2,6 +2,9 @@
 
 import math
 
+import numpy as np
+
+from vi_heston.problem.general_model import GeneralModel
 from vi_heston.problem.leverage import LeverageTable
 from vi_heston.problem.problem import Problem
 
@@ -76,11 +79,27 @@ def _leverage_axes(problem: Problem) -> list[str]:
     return warnings
 
 
+def _leverage_size(problem: Problem) -> list[str]:
+    """A leverage multiplies the root of the variance. SABR's may have any size, so their product is judged too."""
+    model, spots = problem.model, np.array([*problem.at.spot, problem.option.strike])
+    if not isinstance(model, GeneralModel) or model.leverage is None:
+        return []
+    leverages = np.abs(model.leverage_at(min(problem.at.time), spots, is_checked=False) + 0 * spots)
+    root = math.sqrt(problem.at.variance[0] or problem.typical_variance)
+    finding = f"model.leverage is {leverages[0]:.4g} at the spot, so the volatility there is {leverages[0] * root:.1%}."
+    if leverages.min() > 10 and leverages.min() * root > 3:
+        return [f"{finding} If the leverage is in percent, divide it by 100."]
+    if 0 < leverages.max() < 0.6 and 0 < root < 0.5 and leverages.max() * root < 0.15:
+        return [
+            f"{finding} If these are local volatilities, divide them by the root of the variance, {root:.4g}."
+        ]
+    return []
+
+
 def unit_warnings(problem: Problem) -> list[str]:
     """A warning for each value that looks like a percentage, a volatility, days or another currency unit."""
-    warnings = (
-        _percentages(problem) + (_variances(problem) if problem.is_heston else []) + _leverage_axes(problem)
-    )
+    warnings = _percentages(problem) + (_variances(problem) if problem.is_heston else [])
+    warnings += _leverage_axes(problem) + _leverage_size(problem)
     maturity, strike, spots = problem.option.maturity, problem.option.strike, problem.at.spot
     if maturity >= _LONGEST_MATURITY:
         warnings.append(

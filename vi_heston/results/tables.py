@@ -10,14 +10,21 @@ from typing import Any, TextIO
 
 import numpy as np
 
-_FORMULA = re.compile(r"[\t\r]|\s*[=+\-@\uff1d\uff0b\uff0d\uff20]")
+_PIECE = re.compile(r"[\t\r]*[^;\t\r\n]*[;\t\r\n]*")
+_FORMULA = re.compile(r"[\t\r]|[\s\"]*[=+\-@\uff1d\uff0b\uff0d\uff20]")
 _SIGNED_NUMBER = re.compile(r" *[+-][.,]?\d[\d.,]*([eE][+-]?\d+)? ?%? *")
+
+
+def _toml_entry(key: str, value: Any) -> str:
+    """Only a key of ASCII letters, digits, _ and - may go without quotation marks."""
+    spelt = key if re.fullmatch(r"[A-Za-z0-9_-]+", key) else json.dumps(key, ensure_ascii=False)
+    return f"{spelt} = {toml_value(value)}"
 
 
 def toml_value(value: Any) -> str:
     """A value as a problem file spells it, so that a cell can be read back."""
     if isinstance(value, Mapping):
-        return "{" + ", ".join(f"{key} = {toml_value(item)}" for key, item in value.items()) + "}"
+        return "{" + ", ".join(_toml_entry(str(key), item) for key, item in value.items()) + "}"
     if isinstance(value, list | tuple):
         return "[" + ", ".join(map(toml_value, value)) + "]"
     return json.dumps(value, ensure_ascii=False)
@@ -30,8 +37,16 @@ def as_typed(value: Any) -> str:
 
 def toml_text(tables: Mapping[str, Mapping[str, Any]]) -> str:
     return "\n\n".join(
-        "\n".join([f"[{name}]", *(f"{key} = {toml_value(value)}" for key, value in table.items())])
+        "\n".join([f"[{name}]", *(_toml_entry(key, value) for key, value in table.items())])
         for name, table in tables.items()
+    )
+
+
+def _as_text(piece: str) -> str:
+    return (
+        f"'{piece}"
+        if _FORMULA.match(piece) and not _SIGNED_NUMBER.fullmatch(piece.rstrip(";\t\r\n"))
+        else piece
     )
 
 
@@ -44,8 +59,8 @@ def _cell(value: Any) -> str:
         return toml_value(value)
     if isinstance(value, int | float):
         return repr(value)
-    text = str(value)
-    return f"'{text}" if _FORMULA.match(text) and not _SIGNED_NUMBER.fullmatch(text) else text
+    # A spreadsheet that splits at semicolons or tabs sees no quotation marks, so each piece may become a cell.
+    return "".join(map(_as_text, _PIECE.findall(str(value))))
 
 
 def write_rows(file: TextIO, rows: Iterable[Mapping[str, Any]], columns: Sequence[str] | None) -> None:

@@ -3,7 +3,7 @@
 import re
 import unicodedata
 from collections.abc import Iterable
-from datetime import date, datetime
+from datetime import date, datetime, timedelta
 from functools import lru_cache
 from typing import Any, Literal
 
@@ -34,6 +34,10 @@ _BEFORE, _AFTER = (
     re.compile(r"([t ,]+(at )?\d\d?:\d\d.*| ?\(\w{1,12}\))?"),
 )
 _LONGEST = 400
+# Spreadsheets count days from here. Counts in this range are 1982 to 2091, and no maturity in years or days.
+_SERIAL_ORIGIN, _SERIALS = date(1899, 12, 30), range(30_000, 70_000)
+_TENOR = re.compile(r"(\d+(?:[.,]\d+)?)[ -]?(d|days?|w|wks?|weeks?|m|mos?|mths?|months?|y|yrs?|years?)")
+PER_YEAR = {"years": 1, "months": 12, "weeks": 365 / 7, "days": 365}
 
 
 def plain(text: str) -> str:
@@ -46,6 +50,13 @@ def order_shown(texts: Iterable[str]) -> Order | None:
     pairs = {(int(m["first"]) > 12, int(m["second"]) > 12) for text in texts for m in SLASHED.finditer(text)}
     has_day_first, has_month_first = (True, False) in pairs, (False, True) in pairs
     return None if has_day_first == has_month_first else "day first" if has_day_first else "month first"
+
+
+def order_giving(day: date, texts: Iterable[str]) -> Order | None:
+    """Return the order in which a date such as 3/4/2025, among the texts, is this day; if only one order gives it."""
+    pairs = {(int(m["first"]), int(m["second"])) for text in texts for m in SLASHED.finditer(text)}
+    is_day_first, is_month_first = (day.day, day.month) in pairs, (day.month, day.day) in pairs
+    return None if is_day_first == is_month_first else "day first" if is_day_first else "month first"
 
 
 def _date(found: re.Match[str], order: Order | None) -> date:
@@ -104,3 +115,17 @@ def read_date(value: Any, order: Order | None = None) -> date | None:
     if isinstance(value, str) or (type(value) is int and 19_000_000 < value < 22_000_000):
         return _read(str(value), order) if len(str(value)) < 60 else None
     return None
+
+
+def serial_date(text: str) -> date | None:
+    """Read a date that a spreadsheet saved as its count of days, such as 46059."""
+    found = re.fullmatch(r"([0-9]{5})([.,][0-9]*)?", text.strip())
+    return _SERIAL_ORIGIN + timedelta(int(found[1])) if found and int(found[1]) in _SERIALS else None
+
+
+def tenor_in_years(text: str) -> float | None:
+    """Read a tenor such as 6M, 2W or 1.5 years. A month is a twelfth of a year, and a year has 365 days."""
+    if len(text) > 20 or not (found := _TENOR.fullmatch(text.strip().lower())):
+        return None
+    unit = next(name for name in PER_YEAR if name[0] == found[2][0])
+    return float(found[1].replace(",", ".")) / PER_YEAR[unit]

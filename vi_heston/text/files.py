@@ -16,8 +16,9 @@ _MARKS = (
     (codecs.BOM_UTF16_BE, "utf-16"),
     (codecs.BOM_UTF8, "utf-8"),
 )
+ZIP_ARCHIVE = b"PK\x03\x04"
 _OTHER_FORMATS = {
-    b"PK\x03\x04": "a spreadsheet workbook or a zip archive",
+    ZIP_ARCHIVE: "a spreadsheet workbook or a zip archive",
     b"\xd0\xcf\x11\xe0": "an Excel or Word document",
     b"\x1f\x8b": "a gzip archive",
     b"%PDF": "a PDF document",
@@ -34,7 +35,7 @@ class Text(NamedTuple):
     """Whether the file is not Unicode, so that its letters beyond ASCII may be misread."""
 
 
-def _read_bytes(path: Path, megabytes: int) -> bytes:
+def read_bytes(path: Path, megabytes: int) -> bytes:
     limit = megabytes * 10**6
     try:
         is_piped = str(path) == STANDARD_INPUT
@@ -62,8 +63,7 @@ def _encoding(data: bytes) -> str:
     return "utf-8"
 
 
-def read_text(path: Path, megabytes: int) -> Text:
-    data = _read_bytes(path, megabytes)
+def decode(path: Path, data: bytes) -> Text:
     for start, name in _OTHER_FORMATS.items():
         if data.startswith(start):
             raise InputError(f"{path} is {name}, not plain text. Save or unpack it as plain text.")
@@ -84,3 +84,7 @@ def read_text(path: Path, megabytes: int) -> Text:
     if not content.strip():
         raise InputError(f"{path} is empty.")
     return Text(content, encoding == _FALLBACK)
+
+
+def read_text(path: Path, megabytes: int) -> Text:
+    return decode(path, read_bytes(path, megabytes))

@@ -8,6 +8,7 @@ from collections.abc import Iterable
 from vi_heston.errors import InputError, shown
 from vi_heston.problem import At, Barrier, Engine, Jumps, Option, Problem, ShortRate
 from vi_heston.problem.general_model import GeneralModel, VarianceProcess
+from vi_heston.problem.unsupported import refuse_unsupported_model
 
 MAX_DEPTH = 16
 """Of dotted keys, tables and lists. A problem needs four levels."""
@@ -109,6 +110,7 @@ def key_in(table: str, name: str) -> str:
     if advice := AMBIGUOUS.get(squeezed(name)):
         raise InputError(f"{key} is ambiguous: {advice}.")
     if home := FLAT_NAMES.get(squeezed(name)):
+        refuse_unsupported_model(key)
         home_table, _, last = home.rpartition(".")
         raise InputError(f"{key} is in the wrong table: write {last} under [{home_table}].")
     return key
@@ -132,6 +134,7 @@ def require_known(keys: Iterable[str]) -> None:
     """Refuse a misspelt key once, before each row or case would."""
     for key in keys:
         if key not in KEYS and not parameter_key(key):
+            refuse_unsupported_model(key)
             close = difflib.get_close_matches(key.lower(), [*KEYS, *FLAT_NAMES], n=1)
             hint = f" Did you mean {FLAT_NAMES.get(close[0], close[0])}?" if close else ""
             if not close and key.isidentifier():

@@ -12,7 +12,7 @@ from vi_heston.io.input.sheet import Sheet
 from vi_heston.io.input.text_values import AMOUNTS, FRACTIONS, clean_value
 from vi_heston.io.input.unread_columns import advice_by_cells, advice_by_name, holds_only, is_neutral
 from vi_heston.problem.calendar import TIME_KEYS
-from vi_heston.text.dates import has_a_date
+from vi_heston.text.dates import has_a_date, serial_date
 
 _REQUIRED = (
     *("model.rate", "model.kappa", "model.theta", "model.sigma", "model.rho"),
@@ -134,7 +134,7 @@ def _date_columns(
     headings: Mapping[int, str], sheet: Sheet, columns: Mapping[str, Column], changed: Mapping[str, Any]
 ) -> dict[str, Column]:
     def holds_dates(column: Column) -> bool:
-        return any(map(has_a_date, set(sheet.column(column.position))))
+        return any(has_a_date(cell) or serial_date(cell) for cell in set(sheet.column(column.position)))
 
     found: dict[str, Column] = {}
     for key, pattern in _WITH_DATES.items():

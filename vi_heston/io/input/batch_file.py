@@ -11,6 +11,7 @@ from vi_heston.io.input.batch_rows import ContractFile, assumed_defaults
 from vi_heston.io.input.sheet import MISALIGNED
 from vi_heston.problem import Problem
 from vi_heston.problem.unit_warnings import is_ordinary, unit_warnings
+from vi_heston.text.table import is_a_frame
 
 _ROWS_BETWEEN_REPORTS, _MOST_KNOWN = 1_000, 10_000
 
@@ -89,7 +90,7 @@ def read_batch(
             if position in names
         },
     )
-    if hasattr(source, "itertuples"):
+    if is_a_frame(source):
         kept = source.index if len(source) == len(sheet.rows) else source.dropna(how="all").index
         if len(kept) != len(sheet.rows):
             raise InputError("the data frame has rows that hold no contract. Drop them.")

@@ -1,6 +1,5 @@
 """The rows of a batch file as problems, each with one point."""
 
-import os
 import re
 from collections import Counter
 from collections.abc import Collection, Iterator, Mapping, Sequence
@@ -13,17 +12,16 @@ from vi_heston.engines.support import require_support
 from vi_heston.errors import InputError, invalid
 from vi_heston.io.input.batch_columns import Column, key_named, read_columns
 from vi_heston.io.input.problem_file import build_problem
-from vi_heston.io.input.sheet import MAX_MEGABYTES, Row, read_sheet
+from vi_heston.io.input.sheet import Row, read_sheet
 from vi_heston.io.input.text_toml import parse_value
 from vi_heston.io.input.text_values import AMOUNTS, FORMULAS, clean_value, is_numeric
 from vi_heston.io.input.unread_columns import advice_by_title, holds_only
-from vi_heston.io.input.workbooks import csv_of, is_workbook, read_workbook, with_named_index
 from vi_heston.problem import Problem
 from vi_heston.problem.calendar import dated
 from vi_heston.problem.problem import set_keys
-from vi_heston.text.dates import SLASHED, Order, order_shown
-from vi_heston.text.files import Text, read_text
+from vi_heston.text.dates import SLASHED, Order, order_shown, serial_date, tenor_in_years
 from vi_heston.text.numbers import has_two_readings, shown_mark
+from vi_heston.text.table import read_table
 
 # A sheet that mixes contracts often has these in the rows without the feature.
 _UNUSED: dict[tuple[str, str], list[Any]] = {
@@ -46,6 +44,7 @@ _COUNTS = {
     "engine.exercise_dates",
 }
 _POINT = ("option.strike", "at.spot", "at.variance")
+_DAYS = ("option.maturity", "at.date")
 _MAY_BE_THOUSANDS = AMOUNTS | _COUNTS
 _SETTING = re.compile(r"""[#\s"]*([^:=,;\t|"]{1,40})"?[:=,;\t|][\s",;|]*([^\s,;|"]+)""")
 _SETTING_IN_A_TITLE = re.compile(
@@ -70,35 +69,19 @@ def assumed_defaults(problem: Problem) -> Iterator[tuple[str, Any]]:
             yield key, getattr(table, name)
 
 
-def _as_text(source: Any) -> tuple[Path, Text]:
-    """Of a CSV file, a workbook or a data frame."""
-    if hasattr(source, "itertuples"):
-        return Path("the data frame"), Text(csv_of(with_named_index(source), has_header=True), False)
-    if not isinstance(source, str | os.PathLike):
-        raise InputError(
-            f"a batch comes from a file's path or a data frame, and not from a {type(source).__name__}."
-        )
-    if not is_workbook(path := Path(source)):
-        return path, read_text(path, MAX_MEGABYTES)
-    if len(sheets := read_workbook(path)) != 1:
-        raise InputError(
-            f"{path} has {len(sheets)} sheets with cells: {', '.join(sheets)}. A batch needs one."
-        )
-    return path, Text(csv_of(next(iter(sheets.values())), has_header=False), False)
-
-
 class ContractFile:
     """A batch file. `changes` are clean, and hold for every row. `keep` names the user's own columns."""
 
     def __init__(self, source: Any, changes: Mapping[str, Any], keep: Collection[str]) -> None:
-        path, text = _as_text(source)
-        self.sheet = read_sheet(path, text, key_named)
-        self._folder, self._changes = path.parent, changes
+        table = read_table(source, key_named)
+        self.sheet = read_sheet(table, key_named)
+        self._folder = Path(table.name).parent
+        self._changes = changes
         try:
             self.columns, self.notes = read_columns(self.sheet, changes, keep)
             self._refuse_settings_in_remarks()
         except InputError as error:
-            raise InputError(f"{path}: {error}") from None
+            raise InputError(f"{table.name}: {error}") from None
         self.numeric = {key: column.position for key, column in self.columns.items() if is_numeric(key)}
         self._term_positions = [column.position for key, column in self.columns.items() if key not in _POINT]
         self._marks = self._marks_in(self.sheet.rows)
@@ -137,6 +120,10 @@ class ContractFile:
         return Counter(filter(None, starmap(shown_mark, cells)))
 
     def _value(self, key: str, column: Column, cell: str, row: Row) -> Any:
+        if key in _DAYS and (day := serial_date(cell)):
+            return day.isoformat()
+        if key == "option.maturity" and (years := tenor_in_years(cell)):
+            return years
         if "/" in cell or "-" in cell[1:]:
             cell = (
                 SLASHED.sub(lambda found: str(dated(key, found[0], self._date_order)), cell)

@@ -13,7 +13,7 @@ from vi_heston.io.input.text_lists import require_no_thousands
 from vi_heston.io.input.text_toml import parse_toml, parse_value
 from vi_heston.io.input.text_values import clean_changes, clean_table
 from vi_heston.problem import Problem
-from vi_heston.problem.leverage import is_a_path
+from vi_heston.problem.leverage_file import is_a_path
 from vi_heston.problem.problem import set_keys
 from vi_heston.text.files import STANDARD_INPUT, read_text
 

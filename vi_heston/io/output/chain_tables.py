@@ -4,7 +4,7 @@ from collections import Counter
 
 from vi_heston.io.output.formats import Table, duration, error_bar, general
 from vi_heston.market.calibration import Calibration
-from vi_heston.market.quotes import Quotes
+from vi_heston.market.quotes import Quotes, Reading, Source
 
 
 def quotes_table(read: Quotes) -> Table:
@@ -28,6 +28,20 @@ def quotes_footer(read: Quotes) -> str:
     styles = " and ".join(sorted({quote.exercise.title() for quote in read.quotes if quote.status == "ok"}))
     kept = read.counts.get("ok", 0)
     return f"{kept:,} of {len(read.quotes):,} quotes kept{f', {styles}' * bool(kept)}; {where}.{_dropped(read.counts)}"
+
+
+def reading_table(reading: Reading) -> Table:
+    rows = [
+        [name.replace("_", " "), reading.units.get(name, ""), source]
+        for name, source in reading.sources.items()
+    ]
+    return ["quantity", "read as", "from"], rows
+
+
+def reading_footer(reading: Reading, source: Source) -> str:
+    unused = [f"Columns that could matter, but are not read: {', '.join(map(repr, reading.unused))}."]
+    checksum = f"Read from {source.file}, whose SHA-256 checksum begins {source.sha256[:12]}."
+    return "\n".join([*reading.notes, *(unused if reading.unused else ()), checksum])
 
 
 def parameter_table(fit: Calibration) -> Table:

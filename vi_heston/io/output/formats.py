@@ -82,7 +82,11 @@ def footer(result: Result) -> str:
     kinds = "; at other times ".join(
         f"{MEANINGS[kind]} ({kind})" for kind in stats.get("variance_at_zero", ())
     )
-    return f"By Feller's test {kinds}.\n" * bool(kinds) + ", ".join(parts)
+    lines = [f"By Feller's test {kinds}."] if kinds else []
+    if "starting_volatility" in stats:
+        where = f"At spot {result.problem.at.spot[0]:g} and variance {result.problem.at.variance[0]:g}"
+        lines.append(f"{where} the leverage makes the spot's volatility {stats['starting_volatility']:.2%}.")
+    return "\n".join([*lines, ", ".join(parts)])
 
 
 def with_error(value: float | None, error: float | None, size: float) -> str:

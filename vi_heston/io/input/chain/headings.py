@@ -1,7 +1,6 @@
 """What a chain's headings and words mean, in several languages."""
 
 import re
-from datetime import date
 from functools import lru_cache
 from typing import NamedTuple
 
@@ -13,17 +12,17 @@ _ROLES = {
     "prixdexercice prixexercice "
     "preciodeejercicio precioejercicio ejercicio prezzodiesercizio prezzoesercizio precodeexercicio precoexercicio "
     "uitoefenprijs \u884c\u6743\u4ef7 \u884c\u6b0a\u50f9 \u6a29\u5229\u884c\u4f7f\u4fa1\u683c",
-    "bid": "bid bp bidpr bidprice bestbid bidpx pxbid bideod bid1545 closebid geld geldkurs achat acheteur "
+    "bid": "bid bp bidpr bidprice bestbid bestbidprice bidpx pxbid closebid geld geldkurs achat acheteur "
     "coursacheteur demande "
     "compra preciocompra preciodecompra demanda denaro bied biedkoers \u4e70\u4ef7 \u8cb7\u6c17\u914d",
-    "ask": "ask ap askpr offerpr offerpx askprice bestask offer offerprice bestoffer askpx pxask askeod "
-    "ask1545 closeask brief briefkurs vente "
+    "ask": "ask ap askpr offerpr offerpx askprice bestask offer offerprice bestoffer bestaskprice askpx pxask "
+    "closeask brief briefkurs vente "
     "vendeur coursvendeur offre venta precioventa preciodeventa oferta venda lettera laat laatkoers "
     "\u5356\u4ef7 \u58f2\u6c17\u914d",
-    "price": "price mid midprice midpoint mark markprice optionprice premium marketprice quote settle settlement "
-    "settlementprice last lastprice lastsale lasttradeprice ltp close preis kurs abrechnungspreis letzter prix dernier "
-    "precio ultimo prezzo preco prijs laatste",
-    "implied_volatility": "impliedvolatility impliedvol implvolatility implvol impvol iv ivol volatility "
+    "price": "quotedprice price mid midprice midpoint mark markprice optionprice premium marketprice quote settle "
+    "settlement settlementprice last lastprice lastsale lasttradeprice ltp close preis kurs abrechnungspreis "
+    "letzter prix dernier precio ultimo prezzo preco prijs laatste",
+    "implied_volatility": "impliedvolatility impliedvol implvolatility implvol impvol iv ivol markiv midiv volatility "
     "implizitevolatilitat volatiliteimplicite volatilidadimplicita volatilitaimplicita",
     "type": "type optiontype opttype contracttype cpflag putcall callput cp pc right side kind typ "
     "optionstyp art sens tipo soort",
@@ -31,17 +30,34 @@ _ROLES = {
     "expirygroup maturitydate "
     "verfall verfallsdatum verfallstag verfalldatum verfalltag falligkeit echeance datedecheance vencimiento "
     "fechadevencimiento scadenza vencimento expiratie expiratiedatum afloopdatum \u5230\u671f\u65e5",
-    "maturity": "maturity t tau ttm tyears years timetomaturity timetoexpiry laufzeit restlaufzeit maturite",
+    "maturity": "maturity t tau ttm tyears years timetomaturity timetoexpiry tenor term laufzeit restlaufzeit maturite",
     "days": "dte days tdays daystoexpiry daystoexpiration daystomaturity tage jours dias",
     "exercise": "exercise exercisestyle exercisetype style optionstyle ausubungsart",
     "spot": "spot spotprice underlyingprice underlyinglast underlyinglastprice underlyingvalue "
     "underlyingclose stockprice "
-    "activeunderlyingprice activeunderlyingprice1545 undprice s0 kassakurs basiswertkurs kursbasiswert underlying "
-    "basiswert sousjacent subyacente sottostante",
-    "date": "valuationdate quotedate date tradedate datadate asof asofdate pricingdate quotetime quotedatetime datum "
+    "activeunderlyingprice undprice s0 spotref indexprice estimateddeliveryprice "
+    "kassakurs basiswertkurs kursbasiswert underlying basiswert sousjacent subyacente sottostante",
+    "date": "valuationdate quotedate date tradedate datadate asof asofdate pricingdate datum "
     "handelstag stichtag stand fecha data",
-    "ticker": "ticker secid underlyingsymbol root",
+    "time": "quotetime quotedatetime timestamp datetime snapshottime snapshot time",
+    "spot_bid": "underlyingbid",
+    "spot_ask": "underlyingask",
+    "forward": "forward forwardprice fwd fwdprice future futureprice futuresprice terminkurs",
+    "ticker": "ticker secid underlyingsymbol",
+    "root": "root optionroot",
+    "currency": "quotecurrency pricecurrency premiumcurrency currency ccy",
+    "settlement": "amsettlement settlementtype settlementtime",
 }
+QUOTED = ("bid", "ask", "price", "implied_volatility")
+"""The roles that say what an option is worth, the most trusted first."""
+_TIME_UNITS = {
+    "days": "day|tag|jour|dia|^d$",
+    "weeks": "week|woch",
+    "months": "^mo|^m$",
+    "years": "^y|jahr|^an",
+}
+# Some files hold several snapshots side by side, under headings such as bid_1545 and bid_eod.
+_MOMENT = re.compile(r"(.+?)(eod|[012]\d[0-5]\d)")
 _RANKED = {name: (role, rank) for role, names in _ROLES.items() for rank, name in enumerate(names.split())}
 _TYPES = {
     **dict.fromkeys(
@@ -53,22 +69,16 @@ _TYPES = {
 }
 # In a type's own column these are no prices.
 _TYPES_IN_CELLS = _TYPES | {"achat": "call", "compra": "call", "vente": "put", "venta": "put", "venda": "put"}
-_OSI = re.compile(r"(?:O:|[.-])?([A-Z][A-Z0-9.]{0,5}) {0,5}(\d\d)([01]\d)([0-3]\d)([CP])(\d{8})(?:-\w)?")
 
 
 class Heading(NamedTuple):
     role: str | None
     rank: int
     side: str | None
-    """ "call" or "put", where the heading says so."""
-    in_percent: bool
-
-
-class Symbol(NamedTuple):
-    root: str
-    expiry: date
-    type: str
-    strike: float
+    """Either "call" or "put", where the heading says so."""
+    unit: str | None
+    moment: str
+    """The snapshot that the column belongs to, where the heading names one."""
 
 
 def words_of(text: str) -> list[str]:
@@ -86,33 +96,34 @@ def type_named(cell: str) -> str | None:
     return _TYPES_IN_CELLS.get(plain(cell).strip()) or side_named(cell)
 
 
+def _time_unit(words: list[str]) -> str | None:
+    return next(
+        (unit for unit, stems in _TIME_UNITS.items() if any(re.search(stems, w) for w in words)), None
+    )
+
+
 @lru_cache(4096)
 def heading_of(cell: str) -> Heading:
     # A unit may stand in brackets, and a spreadsheet numbers a repeated heading.
-    name, unit = (
-        re.sub(r"(?<=.)\(.*\)|(?<=.)\[.*\]|[._ ][12]$", "", cell[:80]),
-        "".join(re.findall(r"[(\[].*", cell[:80])),
-    )
-    words, side = words_of(name), side_named(unit)
+    words = words_of(re.sub(r"(?<=.)\(.*\)|(?<=.)\[.*\]|[._ ][12]$", "", cell[:80]))
+    in_brackets = "".join(re.findall(r"(?<=.)[(\[].*", cell[:80]))
+    side = side_named(in_brackets)
     if "".join(words) not in _RANKED and len(sides := [word for word in words if word in _TYPES]) == 1:
-        words, side = [word for word in words if word not in _TYPES], _TYPES[sides[0]]
-    role, rank = _RANKED.get("".join(words), (None, 0))
-    if role == "maturity" and re.search("day|tag|jour|dia", plain(unit)):
-        role = "days"
-    is_scaled = ("%" in cell and role != "implied_volatility") or (
-        role == "maturity" and re.search("mo|week", plain(unit))
-    )
-    return Heading(None if is_scaled else role, rank, side, "%" in cell)
-
-
-def osi_symbol(cell: str) -> Symbol | None:
-    """The Options Symbology Initiative's, as in SPY220715C00195000."""
-    if not (found := _OSI.fullmatch(cell) or re.search(rf"\({_OSI.pattern}\)$", cell[-40:])):
-        return None
-    root, year, month, day, kind, strike = found.groups()
-    try:
-        return Symbol(
-            root, date(2000 + int(year), int(month), int(day)), _TYPES[kind.lower()], int(strike) / 1000
-        )
-    except ValueError:
-        return None
+        words = [word for word in words if word not in _TYPES]
+        side = _TYPES[sides[0]]
+    name, moment = "".join(words), ""
+    if name not in _RANKED and (found := _MOMENT.fullmatch(name)):
+        name, moment = found.groups()
+    unit = "percent" if "%" in cell else None
+    if name not in _RANKED and (found := re.fullmatch("(.+?)(?:in)?(days|weeks|months|years)", name)):
+        is_a_time = _RANKED.get(found[1], ("",))[0] in ("expiry", "maturity")
+        name = "maturity" if is_a_time else name
+    role, rank = _RANKED.get(name, (None, 0))
+    if role in ("expiry", "maturity") and not unit:
+        suffix = re.findall("(?:days|weeks|months|years)$", "".join(words))
+        unit = _time_unit([*words_of(in_brackets), *suffix])
+    if role == "strike" and "moneyness" in words_of(in_brackets):
+        unit = unit or "moneyness"
+    # A column such as "% change of the bid" is no bid.
+    is_another_quantity = unit == "percent" and role not in ("implied_volatility", "strike")
+    return Heading(None if is_another_quantity else role, rank, side, unit, moment)

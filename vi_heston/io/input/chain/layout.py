@@ -1,119 +1,186 @@
-"""From rows of text to one record for each quote, whether calls and puts are stacked or side by side."""
+"""Turns rows of text into one record for each quote, whether calls and puts are stacked or side by side."""
 
 import re
 from collections import defaultdict
 from collections.abc import Sequence
+from dataclasses import dataclass
+from itertools import pairwise
 from typing import NamedTuple
 
-from vi_heston.io.input.chain.headings import heading_of, osi_symbol, side_named
+from vi_heston.io.input.chain.choices import Choices
+from vi_heston.io.input.chain.headings import QUOTED, Heading, side_named, type_named, words_of
+from vi_heston.io.input.chain.remarks import labelled_values
+from vi_heston.io.input.chain.symbols import symbol_of
+from vi_heston.text.table import Row, filled_length
 
-_QUOTED = ("bid", "ask", "price", "implied_volatility")
+_SECTION_LENGTH = 20
+_TOTAL = re.compile(r"(grand |sub-?)?(totale?s?|sum|summe|gesamt|average)\W*", re.IGNORECASE)
+_NOTHING = re.compile(r"[-\u2013\u2014. ]*|#?n[/.]?[av]\.?|nan|null|none|k\.a\.|<empty>", re.IGNORECASE)
+
+
+@dataclass(frozen=True, eq=False)
+class Layout:
+    """Where a row holds one quote. A header has a layout for each side of its rows, and for each snapshot."""
+
+    header: Sequence[str]
+    places: dict[str, int]
+    """The column of each role."""
+    units: dict[str, str | None]
+    """The unit that each role's heading states."""
+    type: str | None
+    side: int | None
+    """It counts from the left, where a row has two quotes."""
+    moment: str
 
 
 class Record(NamedTuple):
     line: int
     cells: dict[str, str]
-    """By role. "symbol" is an OSI symbol, and "side" counts from the left where no word says which type it is.
-    "surplus" lies past the header's end, and "last" is a price that is a last trade's."""
+    """The cells that are not empty, by role."""
+    layout: Layout
     section: tuple[str, ...]
     """The last few remarks above it."""
+    row: Sequence[str]
+
+    @property
+    def is_misaligned(self) -> bool:
+        return not all(map(is_nothing, self.row[filled_length(self.layout.header) :]))
 
 
-class Layout(NamedTuple):
-    sides: list[dict[str, int]]
-    """For each quote in a row, the position of each role."""
-    types: list[str | None]
-    percents: set[int]
-
-
-class Table(NamedTuple):
+class Records(NamedTuple):
     records: list[Record]
     titles: list[str]
     """The remarks before the first quote and after the last."""
-    headings: set[str]
 
 
-def _layout(header: Sequence[str], above: Sequence[str], below: Sequence[str]) -> Layout | None:
-    headings, places = list(map(heading_of, header)), defaultdict(list)
-    for place, heading in enumerate(headings):
-        if heading.role:
-            places[heading.role].append(place)
-    if not places.keys() & _QUOTED:
-        return None
-    best = {
-        role: [place for place in own if headings[place].rank == min(headings[other].rank for other in own)]
-        for role, own in places.items()
-    }
-    best["symbol"] = [place for place, cell in enumerate(below) if osi_symbol(cell)]
-    if not (best["symbol"] or "strike" in best):
-        return None
-    quoted = next(best[role] for role in _QUOTED if role in best)[:2]
-    types = [headings[place].side for place in quoted]
-    sides = [
-        {
-            role: next((p for p in own if kind and headings[p].side == kind), own[min(side, len(own) - 1)])
-            for role, own in best.items()
-            if own
-        }
-        for side, kind in enumerate(types)
-    ]
-    for side in sides:
-        side["surplus"] = max(place for place, cell in enumerate(header) if cell) + 1
-        if "price" in side and re.search(
-            "last|ltp|letzt|dernier|ultim|laatst", header[side["price"]].lower()
-        ):
-            side["last"] = side["price"]
-    banners = [
-        named for row in (above, header) for cell in row if len(cell) < 20 and (named := side_named(cell))
-    ]
-    order: list[str | None] = list(dict.fromkeys(banners))
-    if len(sides) == 2 and not any(types) and len(order) == 2:
-        types = order
-    return Layout(sides, types, {place for place, heading in enumerate(headings) if heading.in_percent})
+def is_nothing(cell: str) -> bool:
+    return bool(_NOTHING.fullmatch(cell))
 
 
 def _has_digits(cell: str) -> bool:
     return any(letter.isdigit() for letter in cell) and sum(letter.isalpha() for letter in cell) < 4
 
 
-def _quotes_in(row: Sequence[str], layout: Layout) -> list[dict[str, str]]:
-    found = []
-    for number, (side, kind) in enumerate(zip(layout.sides, layout.types, strict=True)):
-        cells = {role: row[place] for role, place in side.items() if place < len(row) and row[place]}
-        if side.get("implied_volatility") in layout.percents and "implied_volatility" in cells:
-            cells["implied_volatility"] = cells["implied_volatility"].removesuffix("%") + "%"
-        marks = [_has_digits(cells.get(role, "")) for role in ("strike", *_QUOTED)]
-        if (
-            osi_symbol(cells.get("symbol", ""))
-            or (marks[0] and sum(map(bool, row)) > 1)
-            or (any(marks) and len(cells) > 2)
+def _headings(header: Sequence[str], below: Sequence[str], choices: Choices) -> list[Heading]:
+    """Read the headings, of which the row below may change the meaning."""
+    headings = list(map(choices.heading_of, header))
+    roles = {heading.role for heading in headings}
+    is_of_a_coin = any(symbol.is_of_a_coin for symbol in map(symbol_of, below) if symbol)
+    for place, (name, cell, heading) in enumerate(zip(header, below, headings, strict=False)):
+        words = words_of(name)
+        if symbol_of(cell):
+            headings[place] = heading._replace(role="symbol", rank=0)
+        elif (
+            not roles & {"bid", "ask", "price"} and len(words) == 1 and type_named(name) and _has_digits(cell)
         ):
-            found.append(
-                cells | ({"type": kind} if kind else {"side": str(number)} if layout.sides[1:] else {})
-            )
-    return found
+            headings[place] = heading._replace(role="price", rank=0, side=type_named(name))
+        elif (
+            is_of_a_coin
+            and words == ["underlying", "price"]
+            and not choices.columns.keys() & {"spot", "forward"}
+        ):
+            # Coin exchanges call the future of the option's own expiry its underlying.
+            headings[place] = heading._replace(role="forward")
+    return headings
 
 
-def read_table(rows: Sequence[tuple[int, list[str]]], is_merged: bool) -> Table:
+def _best_places(headings: Sequence[Heading], moment: str) -> dict[str, list[int]]:
+    """For each role, return the columns whose headings rank first among those of one snapshot."""
+    ranked = defaultdict[str, dict[int, list[int]]](lambda: defaultdict(list))
+    for place, heading in enumerate(headings):
+        if heading.role and heading.moment in ("", moment):
+            ranked[heading.role][heading.rank].append(place)
+    return {role: by_rank[min(by_rank)] for role, by_rank in ranked.items()}
+
+
+def _types_of_sides(named: list[str | None], banners: Sequence[str]) -> list[str | None]:
+    """Where the headings name no types, words such as CALLS and PUTS in or above the header give their order."""
+    order: list[str | None] = list(
+        dict.fromkeys(filter(None, (side_named(c) for c in banners if len(c) < 20)))
+    )
+    return order if len(named) == 2 and not any(named) and len(order) == 2 else named
+
+
+def _layouts(
+    header: Sequence[str], above: Sequence[str], below: Sequence[str], choices: Choices
+) -> list[Layout]:
+    """Return none if the row is no header: one names a strike or a symbol, and something that is quoted."""
+    headings, layouts = _headings(header, below, choices), []
+    roles = [role for role in QUOTED if choices.is_named(role)] or QUOTED
+    leading = next((role for role in roles if any(heading.role == role for heading in headings)), "")
+    for moment in dict.fromkeys(heading.moment for heading in headings if heading.role == leading):
+        best = _best_places(headings, moment)
+        if not best.keys() & {"symbol", "strike"}:
+            continue
+        if "date" not in best and "time" in best and words_of(header[best["time"][0]])[0].startswith("quote"):
+            best["date"] = best["time"]
+        quoted = best[leading][:2]
+        types = _types_of_sides([headings[place].side for place in quoted], [*above, *header])
+        for side, kind in enumerate(types):
+            places = {
+                role: next(
+                    (p for p in own if kind and headings[p].side == kind), own[min(side, len(own) - 1)]
+                )
+                for role, own in best.items()
+            }
+            units = {role: headings[place].unit for role, place in places.items()}
+            layouts.append(Layout(header, places, units, kind, side if types[1:] else None, moment))
+    return layouts
+
+
+def _cells_of_a_quote(row: Sequence[str], layout: Layout) -> dict[str, str] | None:
+    cells = {role: row[place] for role, place in layout.places.items() if place < len(row) and row[place]}
+    has_a_strike, *has_a_value = (_has_digits(cells.get(role, "")) for role in ("strike", *QUOTED))
+    is_a_quote = (
+        symbol_of(cells.get("symbol", ""))
+        or (has_a_strike and sum(map(bool, row)) > 1)
+        or (any(has_a_value) and len(cells) > 2)
+    )
+    return cells if is_a_quote else None
+
+
+def read_records(rows: Sequence[Row], choices: Choices) -> Records:
     """A header may come again, with other columns. Any other row without a quote is a remark."""
-    rows, layout = [(line, row) for line, row in rows if any(row)], None
-    table, latest, section = Table([], [], set()), list[str](), tuple[str, ...]()
+    records: list[Record] = []
+    titles: list[str] = []
+    remarks: list[str] = []
+    section: tuple[str, ...] = ()
+    layouts: list[Layout] = []
     for index, (line, row) in enumerate(rows):
-        if layout and (quotes := _quotes_in(row, layout)):
-            if latest:
-                section = (*section, *latest)[-20:]
-                table.titles.extend(() if table.records else latest)
-            # A merged cell holds the expiry of all its rows.
-            above = table.records[-1].cells if table.records and not latest and is_merged else {}
-            shared = {"expiry": above["expiry"]} if "expiry" in above else {}
-            table.records.extend(Record(line, shared | cells, section) for cells in quotes)
-            latest = []
-        elif found := _layout(
-            row, rows[index - 1][1] if index else [], rows[min(index + 1, len(rows) - 1)][1]
-        ):
-            layout = found
-            table.headings.update(cell.lower() for cell in row)
+        above = rows[index - 1][1] if index else []
+        quotes = [(cells, layout) for layout in layouts if (cells := _cells_of_a_quote(row, layout))]
+        if quotes:
+            section = (*section, *remarks)[-_SECTION_LENGTH:] if remarks else section
+            titles += [] if records else remarks
+            records += [Record(line, cells, layout, section, row) for cells, layout in quotes]
+            remarks = []
+        elif found := _layouts(row, above, rows[min(index + 1, len(rows) - 1)][1], choices):
+            layouts = found
+        elif remarks and (joined := labelled_values(above, row)):
+            remarks[-1] = joined
         else:
-            latest.append("\t".join(filter(None, row)))
-    table.titles.extend(latest)
-    return table
+            remarks.append("\t".join(filter(None, row)))
+    return Records(records, titles + remarks)
+
+
+def fill_merged_cells(records: Sequence[Record], role: str) -> bool:
+    """Copy a value down through the blank cells below it, in a column that writes each value once for its rows.
+
+    That is how a merged cell is saved. Returns whether anything was copied.
+    """
+    neighbours = [(a, b) for a, b in pairwise(records) if a.section == b.section]
+    repeats = (a.line != b.line and a.cells.get(role, "") == b.cells.get(role) for a, b in neighbours)
+    if any(repeats):
+        return False
+    is_copied = False
+    for above, record in neighbours:
+        if role in above.cells and role not in record.cells:
+            record.cells[role] = above.cells[role]
+            is_copied = True
+    return is_copied
+
+
+def lines_of_totals(records: Sequence[Record]) -> set[int]:
+    """Find the rows that begin with a word such as Total. If most rows do, it is the name of a company."""
+    lines = {record.line for record in records if _TOTAL.fullmatch(next(filter(None, record.row)))}
+    return lines if 2 * len(lines) < len({record.line for record in records}) else set()

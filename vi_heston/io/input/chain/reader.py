@@ -1,315 +1,324 @@
-"""From a file's records to quotes, with the spot and the date if the file has them."""
+"""Reads an option chain: its quotes, its spot and its date, and an account of where each came from."""
 
 import re
-from collections import Counter, defaultdict
-from collections.abc import Mapping
-from dataclasses import dataclass
-from datetime import date
-from functools import cache, cached_property
-from itertools import pairwise
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from statistics import median
 from typing import Any
 
 from vi_heston.errors import InputError
-from vi_heston.io.input.chain.cells import Cells
-from vi_heston.io.input.chain.headings import osi_symbol, side_named, type_named
-from vi_heston.io.input.chain.layout import Record, read_table
-from vi_heston.io.input.chain.remarks import labelled_dates, speaks_of_an_expiry, spot_text
-from vi_heston.market.quotes import Chain, Quote
-from vi_heston.problem.calendar import dated, years_between
-from vi_heston.text.dates import Order, has_a_date, order_shown
-from vi_heston.text.numbers import has_two_readings, read_number, shown_mark
+from vi_heston.io.input.chain import grid, snapshots
+from vi_heston.io.input.chain.account import Account, unread_carry, unused_columns
+from vi_heston.io.input.chain.choices import Choices
+from vi_heston.io.input.chain.contracts import BY_DEFAULT, STYLES, Contracts
+from vi_heston.io.input.chain.json_rows import json_rows
+from vi_heston.io.input.chain.layout import Record, Records, fill_merged_cells, lines_of_totals, read_records
+from vi_heston.io.input.chain.remarks import labelled_spot
+from vi_heston.io.input.chain.spelling import Spelling, distinct_cells
+from vi_heston.io.input.chain.symbols import symbol_of
+from vi_heston.io.input.chain.timing import UNSTATED, Timing
+from vi_heston.market.quotes import Chain, Quote, Source
+from vi_heston.text.table import HEADER_SEARCH, Row, Table, is_a_frame, read_table
 
-_NUMERIC = ("strike", "bid", "ask", "price", "implied_volatility", "maturity", "days", "spot")
-_NOTHING = re.compile(r"[-\u2013\u2014. ]*|#?n[/.]?[av]\.?|nan|null|none|k\.a\.", re.IGNORECASE)
-_CURRENCY = re.compile(r"(R|US)?\$|[\u20ac\u00a3\u00a5]|\b(USD|EUR|GBP|CHF)\b")
 _NEEDS = (
-    "It needs columns for the type, the strike and the expiry or maturity, or an OSI symbol; and for "
-    "bid and ask, a price or an implied volatility."
+    "It needs columns for the type, the strike and the expiry or maturity, or a symbol that spells them; and for "
+    "bid and ask, a price or an implied volatility. --column NAME=HEADING names a column that is not recognised."
 )
-_INDICES = ("SPX", "SPXW", "XSP", "NDX", "NDXP", "RUT", "RUTW", "DJX")
-# The spots of one snapshot lie within this factor.
-_ONE_SNAPSHOT = 1.02
+# The spots of one snapshot lie within the first factor, and draw a warning beyond the second.
+_ONE_SNAPSHOT, _STEADY_SPOT = 1.02, 1.003
+# An option that settles at the open, at 9:30, ends this much before one that settles at the close.
+_MORNING = 6.5 / 24 / 365
+_LAST_TRADE = re.compile("last|ltp|letzt|dernier|ultim|laatst", re.IGNORECASE)
+_OPTIONMETRICS = {"strike_price", "cp_flag", "best_offer"}
+_OUR_FIT = {"quoted_price", "residual", "status"}
 
 
-@dataclass
+def _rows(table: Table, first_line: int) -> list[Row]:
+    """Join the sheets, each under its name as a title."""
+    rows: list[Row] = []
+    for name, own in table.sheets.items():
+        rows += [(0, [name])] * bool(name)
+        rows += [(line + first_line - 1, [cell.strip() for cell in cells]) for line, cells in own if cells]
+    return rows
+
+
+def _records(rows: list[Row], choices: Choices) -> tuple[Records, bool]:
+    """Return the records, and whether they come from a grid."""
+    top = [cells for _, cells in rows[: HEADER_SEARCH + 1]]
+    likeliest = max(top, key=lambda cells: sum(bool(Choices().heading_of(c).role) for c in cells), default=[])
+    choices.require_headings([cell for cells in top for cell in cells], list(filter(None, likeliest)))
+    if (found := read_records(rows, choices)).records:
+        return found, False
+    if (found := read_records(grid.unfolded(rows) or [], Choices())).records:
+        return found, True
+    raise InputError(f"no quotes were found. {_NEEDS}")
+
+
 class _Reader:
-    """`given` has the dotted keys that the user set, which beat the file."""
+    def __init__(
+        self,
+        table: Table,
+        rows: list[Row],
+        given: Mapping[str, Any],
+        choices: Choices,
+        clock: tuple[int, int] | None,
+    ) -> None:
+        """`given` has the dotted keys that the user set. They, and the `choices`, beat the file."""
+        name = re.sub(r"\.\w+$", "", table.name.rpartition("/")[2])
+        found, self._is_a_grid = _records(rows, choices)
+        self._table = table
+        self._titles = found.titles
+        self._given = given
+        self._choices = choices
+        self._account = Account()
+        self._warnings = list(table.warnings)
+        self._spelling = Spelling.of(table, found, name, given.get("at.date"), choices.zone)
 
-    cells: Cells
-    name: str
-    given: Mapping[str, Any]
+        records, note = snapshots.one_set_of_columns(found.records, given.get("at.spot"), self._spelling)
+        self._account.note(note)
+        self._totals = lines_of_totals(records)
+        for role in ("expiry", "maturity", "type"):
+            if fill_merged_cells([record for record in records if record.line not in self._totals], role):
+                self._account.note(f"A blank {role} is that of the row above, as under a merged cell.")
+        self._records = records
+        self._headings = {cell.lower() for layout in {r.layout for r in records} for cell in layout.header}
+        self._timing = Timing(records, found.titles, name, self._spelling, given, choices)
+        self._contracts = Contracts(records, [*found.titles, name], self._spelling, given, choices)
+        self._contracts.require_one_underlying()
 
-    def __post_init__(self) -> None:
-        self.records, self.titles, self.headings = read_table(self.cells.rows, self.cells.may_be_merged)
-        self._in_section = cache(self._read_section)
-        if not self.records:
-            raise InputError(f"no quotes were found. {_NEEDS}")
+        of_the_day = [r for r in records if r.line not in self._totals and self._timing.is_of_the_day(r)]
+        if not of_the_day:
+            raise InputError(f"it has quotes of several days, but none of {self._timing.day}.")
+        self._kept, warning = snapshots.one_moment(of_the_day, given.get("at.spot"), clock, self._spelling)
+        self._warnings += [warning] if warning else []
+        self._kept_ids = set(map(id, self._kept))
+        self._quoted = self._quoted_roles()
+        self._spot = self._read_spot()
 
-    def _column(self, *roles: str) -> list[str]:
-        return list({record.cells[role] for record in self.records for role in roles if role in record.cells})
-
-    @cached_property
-    def _mark(self) -> str | None:
-        cells = [
-            (cell, role != "strike" and cell[:1] == "0") for role in _NUMERIC for cell in self._column(role)
-        ]
-        marks = Counter(
-            filter(None, (shown_mark(_CURRENCY.sub("", cell), is_small) for cell, is_small in cells))
-        )
-        return self.cells.mark or max(marks, key=marks.__getitem__, default=self.cells.likely_mark)
-
-    @cached_property
-    def _order(self) -> Order | None:
-        return order_shown(
-            [
-                self.name,
-                *(cell for _, row in self.cells.rows for cell in row if "/" in cell or "-" in cell[1:]),
-            ]
-        )
-
-    def _number(self, role: str, cell: str | None) -> float | None:
-        if cell is None or _NOTHING.fullmatch(cell):
-            return None
-        digits = _CURRENCY.sub("", cell).strip()
-        if self._mark and has_two_readings(digits):
-            digits = digits.replace(",."[self._mark == ","], "")
-        try:
-            number = read_number(digits, sheet_mark=self._mark or ".", percent=role == "implied_volatility")
-        except ValueError:
-            number = None
-        if number is None or not abs(number) < 1e15:
-            raise ValueError(f"unreadable {role.replace('_', ' ')}")
-        return float(number)
-
-    def _dates(self, remark: str, *kinds: str) -> list[date]:
-        try:
-            return [day for kind, day in labelled_dates(remark, self._order) if kind in kinds]
-        except ValueError as fault:
-            raise InputError(f"the date in {remark[:60]!r} {fault}.") from None
-
-    @cached_property
-    def _expiry_kind(self) -> str | None:
-        """Of the remarks' dates that give the quotes' expiries, if the rows do not."""
-        if any(map(has_a_date, self._column("expiry", "maturity"))) or any(
-            map(osi_symbol, self._column("symbol"))
-        ):
-            return None
-        remarks = {self.name, *(remark for record in self.records for remark in record.section)}
-        return next(
-            (
-                kind
-                for kind in ("expiry", "alone")
-                if any(self._dates(text, kind) for text in remarks if kind == "expiry" or text != self.name)
-            ),
-            None,
-        )
-
-    def _read_section(self, remarks: tuple[str, ...]) -> tuple[str | None, date | None]:
-        """The type and the expiry that the nearest remarks give, or else the file's name."""
-        nearest, expiry = [*remarks[::-1], self.name], None
-        for remark in nearest if self._expiry_kind else ():
-            if (days := self._dates(remark, self._expiry_kind or "")) or speaks_of_an_expiry(remark):
-                expiry = days[0] if days else None
-                break
-        return next(filter(None, map(side_named, nearest)), None), expiry
-
-    @cached_property
-    def day(self) -> date | None:
-        if "at.date" in self.given:
-            if not (day := dated("--date", self.given["at.date"])):
-                raise InputError(f"--date {self.given['at.date']} is not a date such as 2026-06-19.")
-            return day
-        days = sorted({day for cell in self._column("date") if (day := dated("the date", cell, self._order))})
-        if days[1:]:
-            raise InputError(
-                f"it has quotes of {len(days)} days, from {days[0]} to {days[-1]}. Choose one with --date."
-            )
-        for kinds in (("day",), ("unlabelled",) if self._expiry_kind == "alone" else ("unlabelled", "alone")):
-            days = days or sorted({day for text in self.titles for day in self._dates(text, *kinds)})
-        days = days or self._dates(self.name, "day", "unlabelled", "alone")
-        if days[1:]:
-            raise InputError(
-                f"it names both {days[0]} and {days[1]}. Give the day of the quotes with --date."
-            )
-        return days[0] if days else None
-
-    @cached_property
-    def _has_several_days(self) -> bool:
-        return len({cell[:10] for cell in self._column("date")}) > 1
-
-    def _is_of_the_day(self, record: Record) -> bool:
-        return not self._has_several_days or dated("the date", record.cells.get("date"), self._order) in (
-            None,
-            self.day,
-        )
-
-    def spot(self) -> Any:
-        if "at.spot" in self.given:
-            return self.given["at.spot"]
-        spots = []
-        for cell in {record.cells.get("spot") for record in self.records if self._is_of_the_day(record)} - {
-            None
-        } or [spot_text(self.titles)]:
-            try:
-                spots.append(self._number("spot", cell))
-            except ValueError:
-                spots.append(self._number("spot", spot_text(self.titles)))
-        if not (known := sorted(filter(None, spots))):
-            raise InputError("it does not say where the underlying stood. Add --spot.")
-        if known[-1] > _ONE_SNAPSHOT * known[0]:
-            raise InputError(
-                f"its spots run from {known[0]:g} to {known[-1]:g}, so it is not one chain at one time. Split it."
-            )
-        return median(known)
-
-    @cached_property
-    def _root(self) -> str | None:
-        """SPXW and SPX are one underlying, and XYZ1 is XYZ after a corporate action."""
-        roots = {symbol.root for cell in self._column("symbol") if (symbol := osi_symbol(cell))}
-        for names in (sorted(roots), sorted(name for name in self._column("ticker") if not osi_symbol(name))):
-            if others := [
-                name for name in names if not re.fullmatch(rf"{re.escape(names[0])}([WP]|(?<=\D)\d)?", name)
-            ]:
-                raise InputError(f"it has quotes on both {names[0][:20]} and {others[0][:20]}. Split it.")
-        return min(roots, default=None)
-
-    @cached_property
-    def _types_of_sides(self) -> dict[str, str]:
-        """Where nothing says which side the calls are on: their prices fall with the strike."""
-        rises: dict[str, float] = defaultdict(float)
-        for side in self._column("side"):
-            own = [record.cells for record in self.records if record.cells.get("side") == side]
-            try:
-                pairs = [
-                    (
-                        self._number("strike", c.get("strike")),
-                        self._number("ask", c.get("ask") or c.get("price")),
-                    )
-                    for c in own
-                ]
-            except ValueError:
-                return {}
-            known = [(strike, price) for strike, price in pairs if strike and price]
-            rises[side] = sum(1 if (b[0] - a[0]) * (b[1] - a[1]) > 0 else -1 for a, b in pairwise(known))
-        if len(rises) != 2 or min(rises.values()) * max(rises.values()) >= 0:
-            return {}
-        return {side: "put" if rise > 0 else "call" for side, rise in rises.items()}
-
-    def _maturity(self, record: Record, expiry: date | None) -> tuple[date | None, float | None]:
-        cells, given = record.cells, self.given.get("option.maturity")
-        written = [cells.get("maturity"), cells.get("expiry")]
-        try:
-            expiry = expiry or next(
-                filter(None, (dated("the expiry", cell, self._order) for cell in written)), None
-            )
-        except InputError as error:
-            if "ambiguous" in str(error):
-                raise InputError(f"line {record.line}: {error}") from None
-        # 03.26 is a month, and not years.
-        in_years = next(
-            (
-                cell
-                for cell in written
-                if cell and re.fullmatch(r"(?!0\d)[\d.,]+([eE]-?\d+)?", cell) and not has_a_date(cell)
-            ),
-            None,
-        )
-        if not (expiry or in_years or "days" in cells):
-            if isinstance(given, int | float) and not dated("option.maturity", given):
-                return None, float(given)
-            expiry = dated("option.maturity", given) or self._in_section(record.section)[1]
-        if expiry and self.day:
-            return expiry, years_between(self.day, expiry, self.given.get("at.day_count"))
-        if "days" in cells:
-            return expiry, (self._number("days", cells["days"]) or 0) / 365
-        if expiry and not in_years:
-            raise InputError(
-                "it does not say of which day the quotes are. Add --date, as in --date 2026-06-19."
-            )
-        return expiry, self._number("expiry", in_years)
-
-    @cached_property
-    def _quoted(self) -> tuple[str, ...]:
-        """A last price or a vendor's volatility serves only where there is nothing better."""
+    def _quoted_roles(self) -> tuple[str, ...]:
+        """Unless the user names it, a price or a vendor's volatility serves only where there is nothing better."""
         ways = (("bid", "ask"), ("price",), ("implied_volatility",))
-        if not (found := [roles for roles in ways if all(map(self._column, roles))]):
+        found = [roles for roles in ways if all(distinct_cells(self._records, role) for role in roles)]
+        if not found:
             raise InputError(f"it has no prices. {_NEEDS}")
-        return found[0]
+        return next((roles for roles in found if self._choices.is_named(*roles)), found[0])
+
+    def _require_one_spot(self, spots: Sequence[float]) -> None:
+        span = f"spots run from {spots[0]:g} to {spots[-1]:g}"
+        advice = "If they are the futures of its expiries, name their column with --column forward=HEADING."
+        if spots[-1] > _ONE_SNAPSHOT * spots[0]:
+            raise InputError(f"its {span}, so it is not one chain at one time. Split it. {advice}")
+        if spots[-1] > _STEADY_SPOT * spots[0]:
+            self._warnings.append(f"The file's {span}, and their median is used for all quotes. {advice}")
+
+    def _read_spot(self) -> float:
+        """The user's spot beats a column, which beats a title, which beats the nearest expiry's forward."""
+        account, spelling = self._account, self._spelling
+        if "at.spot" in self._given:
+            account.enter("spot", "--spot")
+            return float(self._given["at.spot"])
+        with_spots = {spot: record for record in self._kept if (spot := snapshots.spot_of(record, spelling))}
+        if with_spots:
+            self._require_one_spot(spots := sorted(with_spots))
+            record = with_spots[spots[0]]
+            has_a_price = spelling.number_or_none("spot", record.cells.get("spot"))
+            for role in ("spot",) if has_a_price else ("spot_bid", "spot_ask"):
+                account.enter("spot", role, record)
+            return median(spots)
+        label, text = labelled_spot(self._titles) or ("", None)
+        if spot := spelling.number_or_none("spot", text):
+            account.enter("spot", f"the label {label.strip()!r}")
+            return spot
+        forwards = (
+            (record, spelling.number_or_none("forward", record.cells.get("forward"))) for record in self._kept
+        )
+        if by_maturity := sorted(
+            (self._timing.maturity(r).years or 0, value) for r, value in forwards if value
+        ):
+            account.enter("spot", "the nearest expiry's forward")
+            return by_maturity[0][1]
+        raise InputError("it does not say where the underlying stood. Add --spot.")
+
+    def _strike(self, record: Record) -> float | None:
+        if (symbol := symbol_of(record.cells.get("symbol", ""))) and not self._choices.is_named("strike"):
+            self._account.enter("strike", "symbol", record)
+            return symbol.strike
+        cell = record.cells.get("strike", "")
+        usual = "thousandths" if self._headings >= _OPTIONMETRICS else record.layout.units.get("strike")
+        unit = "percent" if cell.endswith("%") else self._choices.units.get("strike") or usual or "currency"
+        strike = self._spelling.number("strike", cell.removesuffix("%"))
+        self._account.enter("strike", "strike", record, unit)
+        over = {"thousandths": 1000, "percent": 100 / self._spot, "moneyness": 1 / self._spot}
+        return strike and float(f"{strike / over.get(unit, 1):.15g}")
+
+    def _volatility(self, record: Record) -> tuple[float | None, str | None]:
+        """Return the volatility as a fraction, and its unit if one is stated."""
+        cell = record.cells.get("implied_volatility", "")
+        usual = self._choices.units.get("implied_volatility") or record.layout.units.get("implied_volatility")
+        unit = "percent" if cell.endswith("%") else usual
+        number = self._spelling.number("implied_volatility", cell.removesuffix("%"))
+        return number and (float(f"{number / 100:.15g}") if unit == "percent" else number), unit
+
+    @property
+    def _price_unit(self) -> str:
+        usual = "underlying" if self._contracts.is_priced_in_the_underlying else "currency"
+        return self._choices.units.get("price", usual)
+
+    def _values(self, record: Record) -> dict[str, float | None]:
+        if self._quoted == ("implied_volatility",):
+            volatility, unit = self._volatility(record)
+            self._account.enter("implied_volatility", "implied_volatility", record, unit or "fraction")
+            return {"implied_volatility": volatility}
+        values, factor = {}, {"cents": 0.01, "underlying": self._spot}.get(self._price_unit, 1)
+        for role in self._quoted:
+            self._account.enter(role, role, record, self._price_unit)
+            value = self._spelling.number(role, record.cells.get(role))
+            values[role] = value and value * factor
+        return values
+
+    def _maturity(self, record: Record) -> dict[str, Any]:
+        found = self._timing.maturity(record)
+        # A fit's own table has the maturities that were used, whatever day count or settlement gave them.
+        if self._headings >= _OUR_FIT and (counted := self._timing.counted(record)):
+            found = counted._replace(expiry=found.expiry, unit="years")
+        elif found.years and found.unit == "dates" and self._contracts.settles_in_the_morning(record):
+            found = found._replace(years=found.years - _MORNING)
+            self._account.note("Options that settle at the open end six and a half hours before the others.")
+        if found.source:
+            self._account.enter("maturity", found.source, record, found.unit)
+        return {"expiry": found.expiry, "maturity": found.years}
+
+    def _terms(self, record: Record, strike: float | None) -> dict[str, Any]:
+        kind, type_source = self._contracts.type_of(record)
+        exercise, source = self._contracts.exercise_of(record)
+        if self._is_a_grid and not kind and self._quoted == ("implied_volatility",):
+            kind, type_source = "put" if (strike or 0) < self._spot else "call", "out of the money"
+        if self._is_a_grid and source == BY_DEFAULT and self._quoted == ("implied_volatility",):
+            exercise, source = "european", "as the volatilities of a grid are taken to be Black's"
+        if kind:
+            self._account.enter("type", type_source, record)
+        self._account.enter("exercise", source, record, exercise.title())
+        return {"type": kind, "exercise": exercise}
+
+    def _earlier_status(self, record: Record) -> str:
+        """A quote that a fit left out stays out when the fit's table is read back."""
+        header = [cell.lower() for cell in record.layout.header]
+        cells = dict(zip(header, record.row, strict=False)) if self._headings >= _OUR_FIT else {}
+        return cells.get("status") or "ok"
 
     def _quote(self, record: Record) -> Quote:
-        cells, symbol = record.cells, osi_symbol(record.cells.get("symbol", ""))
-        kind = (
-            symbol.type
-            if symbol
-            else type_named(cells.get("type", "")) or self._types_of_sides.get(cells.get("side", ""))
-        )
-        if not kind and "type" not in cells and "side" not in cells:
-            kind = self.given.get("option.type") or self._in_section(record.section)[0]
-        style = cells.get("exercise", "a").lower()
-        exercise = self.given.get("option.exercise") or next(
-            (name for name in ("american", "european") if name.startswith(style[:2])), style
-        )
-        values: dict[str, Any] = {"type": kind, "exercise": exercise, "line": record.line}
+        if record.line in self._totals:
+            return Quote(line=record.line, status="row of totals")
+        values: dict[str, Any] = {"line": record.line}
+        unreadable = None
         try:
-            strike = symbol.strike if symbol else self._number("strike", cells.get("strike"))
-            # OptionMetrics stores the strike times 1,000.
-            is_scaled = not symbol and {"strike_price", "cp_flag", "best_offer"} <= self.headings
-            values["strike"] = strike and strike / (1000 if is_scaled else 1)
-            values["expiry"], values["maturity"] = self._maturity(record, symbol.expiry if symbol else None)
-            values |= {role: self._number(role, cells.get(role)) for role in self._quoted}
+            values["strike"] = self._strike(record)
+            values |= self._maturity(record)
+            values |= self._values(record)
+            if forward := self._spelling.number("forward", record.cells.get("forward")):
+                self._account.enter("forward", "forward", record)
+                values["forward"] = forward if forward > 0 else None
         except InputError:
             raise
         except ValueError as fault:
-            return Quote(**values, status=str(fault))
+            unreadable = str(fault)
+        quote = Quote(**values, **self._terms(record, values.get("strike")))
+        has_no_time = quote.maturity is None and not record.cells.keys() & {"expiry", "maturity", "days"}
         faults = {
-            "misaligned": "surplus" in cells,
-            "adjusted contract": bool(symbol and symbol.root != self._root and symbol.root[-1].isdigit()),
-            "of another day": not self._is_of_the_day(record),
-            "unreadable type": not kind,
-            "unreadable exercise": exercise not in ("american", "european"),
-            "unreadable strike": not (values["strike"] or 0) >= 1e-12,
-            "unreadable expiry": values["maturity"] is None or values["maturity"] > 100,
+            unreadable or "": unreadable,
+            "misaligned": record.is_misaligned,
+            "adjusted contract": self._contracts.is_adjusted(record),
+            "of another day": not self._timing.is_of_the_day(record),
+            "of another time": id(record) not in self._kept_ids,
+            "unreadable type": not quote.type,
+            "unreadable exercise": quote.exercise not in STYLES,
+            "unreadable strike": not (quote.strike or 0) >= 1e-12,
+            "no expiry": has_no_time,
+            "unreadable expiry": quote.maturity is None,
         }
-        return Quote(**values, status=next((status for status, applies in faults.items() if applies), "ok"))
+        status = next((status for status, applies in faults.items() if applies), "ok")
+        earlier = self._earlier_status(record) if self._headings >= _OUR_FIT else "ok"
+        return replace(quote, status=status if earlier == "ok" else earlier)
+
+    def _require_sense(self, quotes: Sequence[Quote]) -> None:
+        """Refuse a file that no reading of its cells can save."""
+        for statuses, role, key in (
+            ({"unreadable type"}, "type", "option.type=put"),
+            ({"unreadable expiry", "no expiry"}, "expiry", "option.maturity=2026-06-19"),
+        ):
+            if all(quote.status in statuses for quote in quotes):
+                raise InputError(
+                    f"no quote has a readable {role}. Name its column with --column {role}=HEADING, or give it "
+                    f"as in --set {key}."
+                )
+        strikes = [quote.strike for quote in quotes if quote.strike]
+        if strikes and not min(strikes) / 10 < self._spot < 10 * max(strikes):
+            raise InputError(
+                f"its strikes, {min(strikes):g} to {max(strikes):g}, are far from the spot, {self._spot:g}. If they "
+                "have another unit, give it: --unit strike=thousandths, percent or moneyness."
+            )
+
+    def _vendor_volatility(self, record: Record) -> float | None:
+        try:
+            return None if "implied_volatility" in self._quoted else self._volatility(record)[0]
+        except ValueError:
+            return None
+
+    def _doubts(self) -> list[str]:
+        doubts, layouts = [], {record.layout for record in self._kept}
+        if self._quoted == ("price",) and any(
+            _LAST_TRADE.search(c.header[c.places["price"]]) for c in layouts if "price" in c.places
+        ):
+            doubts.append(
+                "No bid and ask were recognised, so the prices are the last trades, which may be stale."
+            )
+        if self._account.came_from("exercise", BY_DEFAULT) and (
+            name := self._contracts.likely_european_name()
+        ):
+            doubts.append(
+                f"Options on {name} are usually European. If these are, add --set option.exercise=european."
+            )
+        return doubts
 
     def chain(self) -> Chain:
-        root = self._root
-        quotes = list(map(self._quote, self.records))
-        for role, key in (("type", "option.type=put"), ("expiry", "option.maturity=2026-06-19")):
-            if all(quote.status == f"unreadable {role}" for quote in quotes):
-                raise InputError(
-                    f"no quote has a readable {role}. Add a column for it, or give it as in --set {key}."
-                )
-        spot, strikes = self.spot(), [quote.strike for quote in quotes if quote.strike]
-        volatilities = [quote.implied_volatility for quote in quotes if quote.implied_volatility]
-        if volatilities and (usual := median(volatilities)) > 5:
-            raise InputError(
-                f"its implied volatilities are about {usual:g}. If they are in percent, put (%) in the heading."
-            )
-        if isinstance(spot, int | float) and strikes and not min(strikes) / 10 < spot < 10 * max(strikes):
-            raise InputError(
-                f"its strikes, {min(strikes):g} to {max(strikes):g}, are far from the spot, {spot:g}."
-            )
-        doubts = {
-            "No bid and ask were recognised, so the prices are the last trades, which may be stale.": self._quoted
-            == ("price",)
-            and bool(self._column("last")),
-            f"Options on {root} are usually European. If these are, add --set option.exercise=european.": root
-            in _INDICES
-            and not ("option.exercise" in self.given or self._column("exercise")),
+        quotes = list(map(self._quote, self._records))
+        self._require_sense(quotes)
+        account, first = self._account, self._kept[0]
+        day, source = self._timing.day_and_source
+        if day:
+            account.enter("date", source, first)
+        if any(vendors := list(map(self._vendor_volatility, self._records))):
+            account.enter("implied_volatility", "implied_volatility", first, "only to check the others")
+        unstated = {
+            "price": "price" not in self._choices.units,
+            "maturity": account.has_unit("maturity", UNSTATED),
+            "implied_volatility": "implied_volatility" in self._quoted and not self._volatility(first)[1],
         }
         return Chain(
             quotes,
-            spot,
-            self.day,
-            "bid" in self._quoted,
-            tuple(text for text, holds in doubts.items() if holds),
+            self._spot,
+            day,
+            has_spreads="bid" in self._quoted,
+            warnings=(*self._warnings, *self._doubts()),
+            reading=account.reading(self._is_a_grid, unused_columns(self._kept, account.headings)),
+            source=Source(self._table.name, self._table.checksum),
+            vendor_volatilities=vendors,
+            symbols=[record.cells.get("symbol", "") for record in self._records],
+            open_units=frozenset(name for name, is_open in unstated.items() if is_open),
+            is_priced_in_the_underlying=self._price_unit == "underlying",
+            unread_carry=unread_carry(self._kept, self._titles, self._spelling),
         )
 
 
-def read_chain(cells: Cells, name: str, given: Mapping[str, Any]) -> Chain:
+def read_chain(
+    source: Any, given: Mapping[str, Any], choices: Choices, clock: tuple[int, int] | None
+) -> Chain:
+    """Read a file or a data frame. `clock` is the time of day that the user gave with the date."""
+    table = read_table(
+        source, lambda cell: choices.heading_of(cell.strip()).role or grid.is_a_time(cell), json_rows
+    )
     try:
-        return _Reader(cells, re.sub(r"\.\w+$", "", name.rpartition("/")[2]), given).chain()
+        # The rows of a data frame count from 1, without its header.
+        return _Reader(table, _rows(table, 0 if is_a_frame(source) else 1), given, choices, clock).chain()
     except ValueError as error:
-        raise InputError(f"{name}: {error}") from None
+        raise InputError(" ".join([f"{table.name}: {error}", *table.warnings])) from None

@@ -1,7 +1,7 @@
-"""What title rows, footers and a file's name say: the spot, the date, an expiry."""
+"""What title rows, footers and a file's name say: the spot, the date, an expiry, the exercise style."""
 
 import re
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from datetime import date
 
 from vi_heston.io.input.chain.headings import heading_of, words_of
@@ -19,7 +19,7 @@ _LABELLED = re.compile(
 # By the words just before a date. The first that fits decides.
 _KINDS = {
     "expiry": re.compile(r"exp(?!ort)|matur|verfall|fallig|echeance|vencim|scadenza"),
-    "other": re.compile(r"dividen|earning|\bex\b|next|split|ipo|first|record|pay|previous|\bhigh|\blow"),
+    "other": re.compile(r"dividen|earning|\bex\b|next|split|ipo|first|record|pay|previous|theo|\bhigh|\blow"),
     "day": re.compile(r"date|datum|as of|stand|stichtag|timestamp|markettime|fecha|\bdata\b"),
 }
 
@@ -48,14 +48,39 @@ def speaks_of_an_expiry(text: str) -> bool:
     return bool(re.search(rf"({_KINDS['expiry'].pattern})\D{{0,20}}\d", plain(text))) and not has_a_date(text)
 
 
-def spot_text(remarks: Iterable[str]) -> str | None:
-    """The number after the label that most surely means the spot."""
+def labelled_spot(remarks: Iterable[str]) -> tuple[str, str] | None:
+    """Return the label that most surely means the spot, and the number after it."""
     found = []
     for label, number in (pair for remark in remarks for pair in _LABELLED.findall(remark[:1000])):
         words = words_of(label)
+        if not re.search("[1-9]", number):
+            continue
         for name in ("".join(words[first:]) for first in range(len(words))):
             if (heading := heading_of(name)).role == "spot":
-                found.append((heading.rank, number))
+                found.append((heading.rank, label, number))
             elif name in _SPOT_LABELS and name == "".join(words):
-                found.append((100 + _SPOT_LABELS.index(name), number))
-    return min(found, key=lambda pair: pair[0])[1] if found else None
+                found.append((100 + _SPOT_LABELS.index(name), label, number))
+    return min(found, key=lambda ranked: ranked[0])[1:] if found else None
+
+
+def labelled_values(labels: Sequence[str], values: Sequence[str]) -> str | None:
+    """Join a row of labels and the row of values below it into one remark, if that is what they are."""
+    pairs = [(label, value) for label, value in zip(labels, values, strict=False) if label or value]
+    are_labels = len(pairs) > 1 and all(
+        re.search(r"[^\W\d]{2}", label) and ":" not in label for label, _ in pairs
+    )
+    if (
+        are_labels
+        and not any(map(has_a_date, labels))
+        and any(re.match(r"\W?\d", value) for _, value in pairs)
+    ):
+        return "\t".join(f"{label}: {value}" for label, value in pairs if value)
+    return None
+
+
+def exercise_stated(remark: str) -> str | None:
+    """Many a company is called American or European something, so the word must stand beside one about options."""
+    style, about = "(american|european)", "(?:exercise|style|options?|puts?|calls?)"
+    text = " ".join(words_of(remark))
+    found = re.search(rf"\b{style} {about}\b|\b(?:exercise|style)(?: type)? {style}\b|^{style}$", text)
+    return next(filter(None, found.groups())) if found else None
