@@ -126,7 +126,7 @@ def test_fixed_keys_bounds_and_what_the_quotes_leave_open():
 def test_a_poor_fit_says_so_and_an_unfinished_one_fails(monkeypatch):
     zigzag = european().drop(columns="price").assign(iv=np.resize([0.2, 0.5], 27))
     assert "the fit is poor" in " ".join(fit(zigzag).warnings)
-    monkeypatch.setattr(search, "_MOST_ROUNDS", 1)
+    monkeypatch.setattr(search, "_MAX_ROUNDS", 1)
     with pytest.raises(SolveError, match="did not settle"):
         fit(european().assign(exercise="american"))
 

@@ -1,4 +1,4 @@
-"""A chain's prices by the engines themselves, from as few solves as will do."""
+"""This module prices an option chain with the engines themselves, from as few solves as possible."""
 
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
@@ -21,23 +21,33 @@ from vi_heston.results.interpolation import lagrange
 
 # Maturities within this factor share a solve, if the model does not change with time.
 _MATURITY_RATIO = 6
-# Where a price does not scale with the strike, a band of strikes is interpolated between a few that are solved.
-_BAND, _MANY_ANCHORS = 2.2, 5
-# Cash dividends take solves for each expiry. Unless `tol` is set they get this one, and two anchors, whose line is
-# taken to miss by this share of its own rise.
-_WITH_DIVIDENDS, _OF_RISE = 4e-5, 0.25
-_SPOTS_CHECKED, _MOST_UNKNOWNS = 24, 10_000
+# Where a price does not scale with the strike, strikes within this factor form a band. Their prices are
+# interpolated between a few strikes that are solved, called anchors.
+_STRIKE_BAND_RATIO = 2.2
+# A band has this many anchors under a leverage function or if `tol` is set, and otherwise two.
+_ACCURATE_ANCHOR_COUNT = 5
+# Cash dividends need solves for each expiry, so those solves get this tolerance unless `tol` is set.
+_DIVIDEND_TOL = 4e-5
+# The line through two anchors is taken to miss by this fraction of its own rise.
+_LINEAR_ERROR_FRACTION = 0.25
+# The tolerance is enforced at no more than this many spots of a solve.
+_SPOTS_CHECKED = 24
+# A solve stops refining at this many unknowns, unless `max_unknowns` is set.
+_MAX_UNKNOWNS = 10_000
 
 
 class Prices(NamedTuple):
     prices: Array
     errors: Array
     slopes: Array
-    """[name, quote], with the variance last. NaN where Fourier's price is exact, and so are its own slopes."""
+    """The derivatives are indexed [name, quote], with that in the variance last.
+
+    They are NaN where the Fourier price is exact, because its own derivatives are then exact too.
+    """
 
 
 class SolveStore(Protocol):
-    """Keeps finished solves, so that a fit that was stopped goes through its earlier steps at no cost."""
+    """A store keeps finished solves, so that a fit that was stopped repeats its earlier steps at no cost."""
 
     def get(self, problem: Problem, request: Any) -> Array | None: ...
 
@@ -45,26 +55,35 @@ class SolveStore(Protocol):
 
 
 class _Solve(NamedTuple):
-    """One contract. Each member gets `weights` of its rescaled values; `doubts` measure that interpolation."""
+    """This is one contract to solve, which contributes to the quotes whose indices are `members`.
+
+    Each of them gets its rescaled values times `weights`. The same sum with `error_weights` estimates the error
+    of that interpolation.
+    """
 
     option: Option
     members: Array
     weights: Array
-    doubts: Array
+    error_weights: Array
 
 
 def _lagrange_weights(anchors: Array, places: Array) -> Array:
-    """[anchor, place]. With all anchors in each stencil, their order does not matter."""
+    """Return the Lagrange basis polynomials of the anchors at the places, indexed [anchor, place].
+
+    Every stencil has all the anchors, so their order does not matter.
+    """
     return lagrange(anchors, places, len(anchors)).weight.T
 
 
-def _within(values: Array, ratio: float) -> Array:
-    """Labels that split the values into the fewest equal ranges whose ends are within the ratio."""
+def _geometric_bins(values: Array, ratio: float) -> Array:
+    """Return labels that split the values into the fewest equal ranges in log whose ends are within the ratio."""
     logs = np.log(values / values.min())
     return np.minimum(logs / (logs.max() + 1e-300), 1 - 1e-9) * np.ceil(logs.max() / np.log(ratio)) // 1
 
 
 class EnginePrices:
+    """This prices a chain's quotes for any trial model, with a plan of solves that is made once."""
+
     def __init__(
         self,
         market: Problem,
@@ -78,7 +97,7 @@ class EnginePrices:
         self._market = market
         self._store = store
         self.reused = 0
-        """The number of this rank's solves that came from the store."""
+        """This counts the solves of this rank that came from the store."""
         self._strikes, self._maturities = column(quotes, "strike"), column(quotes, "maturity")
         groups = defaultdict(list)
         for index, quote in enumerate(quotes):
@@ -87,11 +106,12 @@ class EnginePrices:
             solve for terms, members in groups.items() for solve in self._plan(*terms, np.array(members))
         ]
         self._flat: dict[Option, Any] = {}
-        self._volatilities, self.solved = column(quotes, "implied_volatility"), 0
+        self._volatilities = column(quotes, "implied_volatility")
+        self.solved = 0
         self._controls = map_over_ranks(run.comm, lambda own: map(self._control, own), self._solves)
 
     def _flat_price(self, option: Option, member: int) -> float:
-        """At the quote's own constant volatility, rescaled from the option's strike to the quote's."""
+        """Return the option's price at the quote's own constant volatility, rescaled to the quote's strike."""
         from vi_heston.engines.constant_volatility import ConstantVolatility
 
         if option not in self._flat:
@@ -105,7 +125,10 @@ class EnginePrices:
         )
 
     def _control(self, solve: _Solve) -> Array:
-        """What rescaling the dividends adds to each price at a constant volatility. Only the rest is interpolated."""
+        """Return a control variate: what rescaling the dividends adds to each price at constant volatility.
+
+        It is subtracted from the solved prices, so that only the remainder is interpolated.
+        """
         option = solve.option
         if not self._has_dividends(option.maturity):
             return np.zeros(len(solve.members))
@@ -125,15 +148,19 @@ class EnginePrices:
         )
 
     def _exercise_of(self, quote: Quote) -> str:
-        """A call on a share that pays nothing is never exercised early."""
+        """Return the exercise style with which to price a quote.
+
+        A call on a share that pays nothing is never exercised early at a rate >= 0, so it is priced as
+        European.
+        """
         model = self._market.model
-        is_held = (
+        is_never_exercised = (
             quote.type == "call" and isinstance(model.rate, float) and model.rate >= 0 and model.dividend == 0
         )
-        is_settled = not any(name.startswith(("rate", "dividend")) for name in self._names)
+        is_carry_fixed = not any(name.startswith(("rate", "dividend")) for name in self._names)
         return (
             "european"
-            if is_held and is_settled and not self._has_dividends(quote.maturity or 0)
+            if is_never_exercised and is_carry_fixed and not self._has_dividends(quote.maturity or 0)
             else quote.exercise
         )
 
@@ -141,7 +168,12 @@ class EnginePrices:
         return exercise == "european" and self._market.model.is_affine and not self._has_dividends(maturity)
 
     def _plan(self, kind: str | None, exercise: str, members: Array) -> Iterator[_Solve]:
-        model, maturities = self._market.model, self._maturities[members]
+        """Yield the solves for quotes of one type and exercise style.
+
+        If the model is constant in time, a shorter maturity is read from a longer solve at a later time.
+        """
+        model = self._market.model
+        maturities = self._maturities[members]
         is_steady = (
             not model.varies_in_time and isinstance(model.rate, float) and isinstance(model.dividend, float)
         )
@@ -153,7 +185,7 @@ class EnginePrices:
         )
         labels = maturities.copy()
         if may_share.any():
-            labels[may_share] = -1 - _within(maturities[may_share], _MATURITY_RATIO)
+            labels[may_share] = -1 - _geometric_bins(maturities[may_share], _MATURITY_RATIO)
         for own in (members[labels == label] for label in np.unique(labels)):
             maturity = float(self._maturities[own].max())
             for strike, *rest in self._anchors(own, maturity):
@@ -161,15 +193,19 @@ class EnginePrices:
                 yield _Solve(Option.model_validate(terms), *rest)
 
     def _anchors(self, members: Array, maturity: float) -> Iterator[tuple[float, Array, Array, Array]]:
-        """Rescaled to another strike, a solve has its dividends in proportion: so interpolate in 1 / strike."""
+        """Yield each strike to solve, with its quotes, interpolation weights and error weights.
+
+        If prices scale with the strike, one solve serves all. Otherwise each band of strikes K is interpolated
+        at Chebyshev nodes in 1 / K, because a solve that is rescaled to another strike has its dividends scaled
+        in proportion. The error is estimated by leaving one node out. A band with no more strikes than nodes is
+        solved at each strike.
+        """
         is_local = self._market.model.depends_on_spot
         if not (is_local or self._has_dividends(maturity)):
             yield self._market.at.spot[0], members, np.ones(len(members)), np.zeros(len(members))
             return
-        count, bands = (
-            _MANY_ANCHORS if is_local or self._market.engine.tol else 2,
-            _within(self._strikes[members], _BAND),
-        )
+        count = _ACCURATE_ANCHOR_COUNT if is_local or self._market.engine.tol else 2
+        bands = _geometric_bins(self._strikes[members], _STRIKE_BAND_RATIO)
         for own in (members[bands == band] for band in np.unique(bands)):
             places = 1 / self._strikes[own]
             if len(strikes := np.unique(self._strikes[own])) <= count:
@@ -180,25 +216,26 @@ class EnginePrices:
             anchors = (places.max() + places.min()) / 2 + np.ptp(places) / 2 * np.cos(
                 np.pi * (np.arange(count) + 0.5) / count
             )
-            weights, cruder = (
-                _lagrange_weights(anchors, places),
-                _lagrange_weights(np.delete(anchors, count // 2), places),
+            weights = _lagrange_weights(anchors, places)
+            lower_order = _lagrange_weights(np.delete(anchors, count // 2), places)
+            error_weights = (weights - np.insert(lower_order, count // 2, 0, axis=0)) * (
+                _LINEAR_ERROR_FRACTION if count == 2 else 1
             )
-            doubts = (weights - np.insert(cruder, count // 2, 0, axis=0)) * (_OF_RISE if count == 2 else 1)
-            yield from zip(1 / anchors, [own] * count, weights, doubts, strict=True)
+            yield from zip(1 / anchors, [own] * count, weights, error_weights, strict=True)
 
     def _rows(self, market: Problem, solve: _Solve, names: list[str]) -> Array:
-        option, variance, engine = solve.option, market.at.variance[0], market.engine
-        scales, times = (
-            self._strikes[solve.members] / option.strike,
-            option.maturity - self._maturities[solve.members],
-        )
+        """Return one solve's price, error and derivatives as rows, rescaled to each quote's strike."""
+        option = solve.option
+        variance = market.at.variance[0]
+        engine = market.engine
+        scales = self._strikes[solve.members] / option.strike
+        times = option.maturity - self._maturities[solve.members]
         spots = market.at.spot[0] / scales
         checked = np.unique(np.quantile(spots, np.linspace(0, 1, _SPOTS_CHECKED), method="nearest"))
         at = At(spot=tuple(checked), variance=(variance,), time=tuple(np.unique(times)))
-        engine = engine.model_copy(update={"max_unknowns": engine.max_unknowns or _MOST_UNKNOWNS})
+        engine = engine.model_copy(update={"max_unknowns": engine.max_unknowns or _MAX_UNKNOWNS})
         if engine.tol is None and not engine.cells and self._has_dividends(option.maturity):
-            engine = engine.model_copy(update={"tol": _WITH_DIVIDENDS})
+            engine = engine.model_copy(update={"tol": _DIVIDEND_TOL})
         problem = Problem.model_construct(model=market.model, option=option, at=at, engine=engine)
         if self._has_a_formula(option.exercise, option.maturity):
             values = european(problem, spots, variance, 0.0)
@@ -224,6 +261,7 @@ class EnginePrices:
         return values
 
     def __call__(self, market: Problem, stage: str, with_slopes: bool) -> Prices:
+        """Price every quote under the model of `market`, with the solves shared among the ranks."""
         names = self._names if with_slopes else []
 
         def own_rows(solves: Sequence[_Solve]) -> Iterator[Array]:
@@ -232,11 +270,12 @@ class EnginePrices:
                 yield self._rows(market, solve, names)
 
         found = map_over_ranks(self._run.comm, lambda solves: list(own_rows(solves)), self._solves)
-        total, doubt = np.zeros((len(names) + 3, len(self._strikes))), np.zeros(len(self._strikes))
+        total = np.zeros((len(names) + 3, len(self._strikes)))
+        interpolation_error = np.zeros(len(self._strikes))
         for solve, rows, control in zip(self._solves, found, self._controls, strict=True):
             rows[0] -= control
-            doubt[solve.members] += solve.doubts * rows[0]
+            interpolation_error[solve.members] += solve.error_weights * rows[0]
             rows[1] *= np.sign(solve.weights)
             total[:, solve.members] += solve.weights * rows
         self.solved += len(self._solves)
-        return Prices(total[0], total[1] + np.abs(doubt), total[2:])
+        return Prices(total[0], total[1] + np.abs(interpolation_error), total[2:])

@@ -1,7 +1,14 @@
-"""A whole chain's European prices and their derivatives, fast enough to search with.
+"""This module computes a whole chain's European prices and their derivatives, fast enough for a search.
 
-Lewis's integral, less Black's at the quoted level, by Gauss's rule on panels that all strikes of an expiry share.
-Cash dividends only lower the forward. A fit corrects both this and the quadrature with the engines' own prices.
+It uses Lewis's formula, with Black's price at the quoted level as a control variate:
+
+    price = Black(s) - D sqrt(F K) / pi * integral over u > 0 of Re[e^(i u k) g(u)] / (u^2 + 1/4) du
+    g(u) = E[(S_T / F)^(1/2 + i u)] - exp(-s^2 (u^2 + 1/4) / 2)
+
+D is the discount factor, F the forward, K the strike, k = log(F / K), and s the implied standard deviation of
+the quote nearest the money. The integral is taken by Gauss-Legendre quadrature, on panels that all strikes of
+an expiry share. Cash dividends only lower the forward. A fit corrects both that approximation and the
+quadrature with the engines' own prices.
 """
 
 from collections.abc import Sequence
@@ -16,15 +23,21 @@ from vi_heston.market.quotes import Quote, column
 from vi_heston.problem import Model, Problem, StochasticVolatility
 
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(16)
-_MOST_PANELS, _RADIANS_IN_A_PANEL, _NEGLIGIBLE = 160, 18, 1e-9
-_PROBED = np.unique(np.geomspace(4, _MOST_PANELS, 20).astype(int))
-# Over sqrt(forward x strike), the least time value that is more than the quadrature's noise.
-_LEAST_VALUE = 1e-10
+# The integral is cut off after this many panels at the latest.
+_MAX_PANELS = 160
+# The integrand turns through no more than about this many radians in one panel.
+_MAX_PHASE_PER_PANEL = 18
+# The integral is cut off where its tail is about this small.
+_TAIL_TOLERANCE = 1e-9
+# The tail is examined after each of these numbers of panels.
+_PROBED_PANEL_COUNTS = np.unique(np.geomspace(4, _MAX_PANELS, 20).astype(int))
+# A time value below this fraction of sqrt(forward x strike) is lost in the quadrature's noise.
+_MIN_TIME_VALUE = 1e-10
 
 
 @dataclass(frozen=True, eq=False)
 class Forwards:
-    """For each quote."""
+    """This holds the inputs of Black's formula, as arrays with one entry for each quote."""
 
     is_call: Array
     strikes: Array
@@ -40,6 +53,7 @@ class Forwards:
         ).under(model, spot)
 
     def under(self, model: StochasticVolatility, spot: float) -> "Forwards":
+        """Return the same contracts with the discount factors and forwards of another model and spot."""
         times = self.maturities
         paid = sum(
             amount * np.exp(-model.carry(0, date)) * (date <= times + 1e-9)
@@ -56,6 +70,7 @@ class Forwards:
 
     @property
     def units(self) -> Array:
+        """Return D sqrt(F K), the discount factor times the geometric mean of the forward and the strike."""
         return self.discounts * np.sqrt(self.forwards * self.strikes)
 
     @property
@@ -63,35 +78,45 @@ class Forwards:
         return self.discounts * np.maximum((2 * self.is_call - 1) * (self.forwards - self.strikes), 0)
 
     def black(self, volatilities: Array) -> tuple[Array, Array]:
-        """Prices and vegas."""
+        """Return Black's prices and vegas at these volatilities."""
         root = np.sqrt(self.maturities)
         value, slope = black_time_value(np.abs(self.moneyness), volatilities * root)
         return self.intrinsic + self.units * value, self.units * slope * root
 
     def volatilities(self, prices: Array) -> Array:
-        """A price that has none gets the nearest."""
+        """Return Black's implied volatilities. A price that has none is moved to the nearest that has one."""
         distance = np.abs(self.moneyness)
         value = np.clip(
             (prices - self.intrinsic) / self.units,
-            _LEAST_VALUE * np.exp(-distance / 2),
+            _MIN_TIME_VALUE * np.exp(-distance / 2),
             0.9999 * np.exp(-distance / 2),
         )
         return black_deviation(distance, value) / np.sqrt(self.maturities)
 
 
 class _Expiry:
+    """This holds the quadrature rule that the quotes of one expiry share.
+
+    The panels widen geometrically, up to a width that resolves the oscillation of e^(i u k). The weights
+    include the factor 1 / (pi (u^2 + 1/4)).
+    """
+
     def __init__(self, maturity: float, members: Array, moneyness: Array, volatilities: Array) -> None:
-        self.maturity, self.members = maturity, members
+        self.maturity = maturity
+        self.members = members
         self.deviation = float(volatilities[np.argmin(np.abs(moneyness))] * np.sqrt(maturity))
-        widest, edges = _RADIANS_IN_A_PANEL / (np.abs(moneyness).max() + 2 * self.deviation), [0.0]
-        while len(edges) <= _MOST_PANELS:
+        widest = _MAX_PHASE_PER_PANEL / (np.abs(moneyness).max() + 2 * self.deviation)
+        edges = [0.0]
+        while len(edges) <= _MAX_PANELS:
             edges.append(edges[-1] + min(max(1.5 * edges[-1], min(0.5 / self.deviation, 3)), widest))
-        self.edges, halves = np.array(edges), np.diff(edges)[:, None] / 2
+        self.edges = np.array(edges)
+        halves = np.diff(edges)[:, None] / 2
         self.nodes = (self.edges[:-1, None] + halves * (1 + _NODES)).ravel()
         self.weights = (halves * _WEIGHTS).ravel() / (self.nodes**2 + 0.25) / np.pi
         self._moneyness, self._waves = moneyness, np.empty((0, 0), complex)
 
     def waves(self, moneyness: Array, count: int) -> Array:
+        """Return e^(i u k) at the first `count` nodes u for each moneyness k, cached while k is unchanged."""
         if count > len(self._waves) or (moneyness != self._moneyness).any():
             self._moneyness, self._waves = moneyness, np.exp(1j * np.outer(self.nodes[:count], moneyness))
         return self._waves[:count]
@@ -100,7 +125,11 @@ class _Expiry:
 def _exponents(
     model: Model, names: Sequence[str], variance: float, nodes: list[Array], maturities: list[float]
 ) -> list[Array]:
-    """For each expiry: the exponent, its slopes, and its slope in the variance. Without pieces, one call serves all."""
+    """Return, for each expiry, log E[(S_T / F)^(1/2 + i u)] at its nodes u, and its derivatives.
+
+    The rows are the value, the derivative in each of `names`, and that in the variance. With constant
+    parameters and a deterministic rate, one call serves all expiries.
+    """
 
     def rows(u: Array, horizon: Array | float) -> Array:
         if not names:
@@ -126,24 +155,29 @@ class EuropeanPrices:
         self._expiries = [_Expiry(time, own, terms.moneyness[own], volatilities[own]) for time, own in groups]
 
     def _nodes(self, model: Model, variance: float) -> list[Array]:
-        """As far as the integrand is felt."""
-        probes, found = [expiry.edges[_PROBED] for expiry in self._expiries], []
+        """Return each expiry's quadrature nodes, up to where the integral's tail is negligible."""
+        probes = [expiry.edges[_PROBED_PANEL_COUNTS] for expiry in self._expiries]
+        found = []
         exponents = _exponents(model, (), variance, probes, [expiry.maturity for expiry in self._expiries])
         for expiry, u, rows in zip(self._expiries, probes, exponents, strict=True):
-            is_felt = np.maximum(rows[0].real, -((expiry.deviation * u) ** 2) / 2) > np.log(_NEGLIGIBLE * u)
-            found.append(expiry.nodes[: len(_NODES) * _PROBED[min(is_felt.sum(), len(u) - 1)]])
+            is_significant = np.maximum(rows[0].real, -((expiry.deviation * u) ** 2) / 2) > np.log(
+                _TAIL_TOLERANCE * u
+            )
+            found.append(
+                expiry.nodes[: len(_NODES) * _PROBED_PANEL_COUNTS[min(is_significant.sum(), len(u) - 1)]]
+            )
         return found
 
     def __call__(self, market: Problem, names: Sequence[str]) -> tuple[Array, Array]:
-        """Prices, and their derivatives [name, quote] with those in the variance last."""
-        model, variance, terms = (
-            market.affine,
-            market.at.variance[0],
-            self.terms.under(market.model, market.at.spot[0]),
-        )
-        nodes, k = self._nodes(model, variance), terms.moneyness
+        """Return the prices, and their derivatives indexed [name, quote] with that in the variance last."""
+        model = market.affine
+        variance = market.at.variance[0]
+        terms = self.terms.under(market.model, market.at.spot[0])
+        nodes = self._nodes(model, variance)
+        k = terms.moneyness
         exponents = _exponents(model, names, variance, nodes, [expiry.maturity for expiry in self._expiries])
-        sums, deviations = np.empty((len(names) + 3, len(k))), np.empty(len(k))
+        sums = np.empty((len(names) + 3, len(k)))
+        deviations = np.empty(len(k))
         for expiry, u, rows in zip(self._expiries, nodes, exponents, strict=True):
             moment = np.exp(rows[0])
             gap = moment - np.exp(-(expiry.deviation**2) * (u * u + 0.25) / 2)
@@ -151,7 +185,8 @@ class EuropeanPrices:
             sums[:, expiry.members] = (integrands @ expiry.waves(k[expiry.members], len(u))).real
             deviations[expiry.members] = expiry.deviation
         sums *= -terms.units
-        prices, slopes = terms.black(deviations / np.sqrt(terms.maturities))[0] + sums[0], sums[2:]
+        prices = terms.black(deviations / np.sqrt(terms.maturities))[0] + sums[0]
+        slopes = sums[2:]
         if any(name.startswith(("rate", "dividend")) for name in names):
             from scipy.special import ndtr
 

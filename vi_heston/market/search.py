@@ -1,4 +1,4 @@
-"""The least-squares search: on Fourier's prices first, and then on the engines' own."""
+"""This module fits a model by least squares, first on Fourier prices and then on the engines' own."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
@@ -17,22 +17,38 @@ from vi_heston.market.quotes import Quote, column
 from vi_heston.market.unknowns import Unknowns
 from vi_heston.problem import Problem
 
-_MOST_ROUNDS, _MOST_STEPS, _MOST_SOLVED_STEPS = 25, 400, 60
-# A further round is not worth making for less than this share of each number's size, or of its standard error.
-_OF_SIZE, _OF_ERROR = 3e-4, 0.1
-# Of the vega at the money, and of the strike: the least that counts as a quote's vega, and as its spread.
-_LEAST_VEGA, _LEAST_SPREAD = 0.03, 1e-5
-# Within this share of each size, the engines' slopes differ from Fourier's as they did.
-_NEARBY, _FIRST_RADIUS = 0.05, 0.5
+# A fit fails after this many rounds, each of which prices the chain with the engines once.
+_MAX_ROUNDS = 25
+# One minimisation on Fourier prices may evaluate them this often.
+_MAX_EVALUATIONS = 400
+# A minimisation on the engines alone may evaluate their prices this often.
+_MAX_ENGINE_EVALUATIONS = 60
+# The rounds end once no parameter would move by more than this fraction of its size.
+_STEP_TOLERANCE = 3e-4
+# They also end once the predicted gain is that of a move by this fraction of a standard error.
+_STANDARD_ERROR_FRACTION = 0.1
+# A quote's vega counts as at least this fraction of the vega at the money.
+_VEGA_FLOOR = 0.03
+# A quote's spread counts as at least this fraction of its strike.
+_SPREAD_FLOOR = 1e-5
+# The difference between the engines' Jacobian and Fourier's is reused within this fraction of each size.
+_JACOBIAN_REUSE_RADIUS = 0.05
+# The trust region starts with this radius, as a fraction of each parameter's size.
+_INITIAL_TRUST_RADIUS = 0.5
+# These first guesses are tried if the search from the given one ends near a bound or does not converge.
 _OTHER_STARTS = ({"kappa": 0.5, "sigma": 0.2, "rho": 0.2}, {"kappa": 8.0, "sigma": 2.0, "rho": -0.8})
 
 type Pricer = Callable[[Array], tuple[Array, Array]]
-"""From the unknowns' values to prices and their derivatives [unknown, quote]."""
+"""A pricer maps the unknowns' values to prices and their derivatives, indexed [unknown, quote]."""
 
 
 @dataclass(frozen=True, eq=False)
 class Misfit:
-    """Residuals in half spreads, or in volatility points. Where Black's formula holds, the latter are exact."""
+    """The misfit turns model prices into residuals, in half spreads or in volatility points.
+
+    A residual is (model price - quoted price) / scale, where the scale is half the spread or a hundredth of the
+    vega. Where Black's formula holds, volatility points are instead exact differences of implied volatilities.
+    """
 
     prices: Array
     scales: Array
@@ -41,23 +57,22 @@ class Misfit:
 
     @classmethod
     def of(cls, market: Problem, quotes: Sequence[Quote], weights: str) -> "Misfit":
-        prices, volatilities = column(quotes, "price"), column(quotes, "implied_volatility")
+        prices = column(quotes, "price")
+        volatilities = column(quotes, "implied_volatility")
         terms = Forwards.of(market.model, market.at.spot[0], quotes)
         if weights == "spread":
             return cls(
                 prices,
-                np.maximum(column(quotes, "ask") - column(quotes, "bid"), _LEAST_SPREAD * terms.strikes) / 2,
+                np.maximum(column(quotes, "ask") - column(quotes, "bid"), _SPREAD_FLOOR * terms.strikes) / 2,
             )
-        vegas, least = (
-            terms.black(volatilities)[1],
-            _LEAST_VEGA * 0.4 * terms.units * np.sqrt(terms.maturities),
-        )
+        vegas = terms.black(volatilities)[1]
+        least = _VEGA_FLOOR * 0.4 * terms.units * np.sqrt(terms.maturities)
         is_black = not market.model.cash_dividends and all(quote.exercise == "european" for quote in quotes)
         scales = np.maximum(vegas, least) / 100
         return cls(prices, scales, volatilities, terms) if is_black else cls(prices, scales)
 
     def __call__(self, prices: Array) -> tuple[Array, Array]:
-        """The residuals, and the change in price that moves each by 1."""
+        """Return the residuals, and the change in price that moves each by 1."""
         if self.terms is None or self.volatilities is None:
             return (prices - self.prices) / self.scales, self.scales
         volatilities = self.terms.volatilities(prices)
@@ -67,16 +82,19 @@ class Misfit:
 class Found(NamedTuple):
     values: Array
     priced: Prices
-    """Its slopes are the unknowns' alone."""
+    """These are the engines' prices at `values`, with derivatives in the unknowns only."""
     short_cut: Array | None
-    """The fit to European prices at the quotes' volatilities."""
+    """These values fit European prices at the quotes' implied volatilities."""
 
 
 class Search:
     def __init__(
         self, unknowns: Unknowns, quotes: Sequence[Quote], misfit: Misfit, run: Run, store: SolveStore | None
     ) -> None:
-        self._unknowns, self._quotes, self._misfit, self._run = unknowns, quotes, misfit, run
+        self._unknowns = unknowns
+        self._quotes = quotes
+        self._misfit = misfit
+        self._run = run
         self.engines = EnginePrices(unknowns.market, quotes, unknowns.in_model, run, store)
         self._fourier = EuropeanPrices(unknowns.market, quotes)
         self.steps = 0
@@ -95,10 +113,14 @@ class Search:
         misfit: Misfit,
         start: Array,
         precision: float = 1e-9,
-        most: int = _MOST_STEPS,
+        max_evaluations: int = _MAX_EVALUATIONS,
         radius: float = np.inf,
     ) -> tuple[Array, float, bool]:
-        """The values, their cost, and whether the search ended of itself. `radius` is a share of each size."""
+        """Minimise half the sum of squared residuals within the bounds, by SciPy's trust-region method.
+
+        The unknowns are scaled by their sizes, and each may move by at most `radius` times its size. Return the
+        values, their cost, and whether the search converged.
+        """
         sizes = self._unknowns.sizes(start)
 
         @lru_cache(1)
@@ -124,13 +146,18 @@ class Search:
             ftol=precision,
             xtol=precision,
             gtol=1e-12,
-            max_nfev=most,
+            max_nfev=max_evaluations,
         )
         return np.clip(found.x * sizes, self._unknowns.lower, self._unknowns.upper), found.cost, found.success
 
-    def _short_cut(self) -> Array:
-        """A search that ends on a bound may have taken a wrong turn, so others are tried."""
-        unknowns, misfit, tries = self._unknowns, self._misfit, list[tuple[Array, float, bool]]()
+    def _fit_european(self) -> Array:
+        """Fit Fourier prices to Black's prices at the quotes' implied volatilities.
+
+        A search that ends near a bound may have found a local minimum, so other first guesses are then tried.
+        """
+        unknowns = self._unknowns
+        misfit = self._misfit
+        tries = list[tuple[Array, float, bool]]()
         targets = self._fourier.terms.black(column(self._quotes, "implied_volatility"))[0]
         for changes in ({}, *_OTHER_STARTS):
             self._run.progress("fitting European prices", len(tries), 1 + len(_OTHER_STARTS))
@@ -140,9 +167,9 @@ class Search:
                     self._european, Misfit(targets, misfit.scales), start, 1e-4 if misfit.terms else 1e-9
                 )
             )
-            values, _, has_ended = min(tries, key=lambda found: found[1])
+            values, _, has_converged = min(tries, key=lambda found: found[1])
             if (
-                has_ended
+                has_converged
                 and (
                     np.minimum(values - unknowns.lower, unknowns.upper - values)
                     > 0.02 * unknowns.sizes(values)
@@ -152,14 +179,19 @@ class Search:
         return self._minimise(self._european, misfit, values)[0] if misfit.terms else values
 
     def _cost(self, priced: Prices) -> tuple[float, float, float]:
-        """The sum of squares; how far the prices' errors may move it; and the least gain that is worth a round."""
+        """Return the sum of squares, how far the prices' errors may move it, and the least gain worth a round."""
         residuals, scales = self._misfit(priced.prices)
         errors = np.nan_to_num(priced.errors) / scales
-        least = _OF_ERROR**2 * np.mean(residuals**2 + errors**2)
+        least = _STANDARD_ERROR_FRACTION**2 * np.mean(residuals**2 + errors**2)
         return float(residuals @ residuals), float(2 * np.linalg.norm(residuals * errors)), float(least)
 
-    def _corrected(self, values: Array, priced: Prices) -> Pricer:
-        """Fourier's prices, plus the engines' difference from them to first order."""
+    def _surrogate(self, values: Array, priced: Prices) -> Pricer:
+        """Return Fourier prices plus a first-order model of the engines' difference from them.
+
+            m(x) = F(x) + (P - F)(x0) + (P' - F')(x0) (x - x0)
+
+        F gives the Fourier prices, P the engines' prices, and x0 is `values`.
+        """
         prices, slopes = self._european(values)
         gaps, slope_gaps = priced.prices - prices, priced.slopes - slopes
 
@@ -170,30 +202,42 @@ class Search:
         return pricer
 
     def _with_corrections(self) -> Found:
-        """Each round fits the corrected prices, within a radius that shrinks where the correction proves wrong."""
-        short_cut = values = self._short_cut()
-        differentiated, radius, moved, best = np.nan * values, _FIRST_RADIUS, 0.0, None
-        for number in range(1, _MOST_ROUNDS + 1):
-            is_far = not (np.abs(values - differentiated) <= _NEARBY * self._unknowns.sizes(values)).all()
-            priced, slopes = self._solved(values, f"round {number}", is_far), self._european(values)[1]
+        """Fit the engines' prices by a trust-region method on the corrected Fourier prices.
+
+        Each round prices the chain with the engines once, and minimises the surrogate within the trust radius.
+        The radius shrinks where the correction proves wrong.
+        """
+        short_cut = values = self._fit_european()
+        linearized_at = np.nan * values
+        radius = _INITIAL_TRUST_RADIUS
+        moved = 0.0
+        best = None
+        for number in range(1, _MAX_ROUNDS + 1):
+            is_far = not (
+                np.abs(values - linearized_at) <= _JACOBIAN_REUSE_RADIUS * self._unknowns.sizes(values)
+            ).all()
+            priced = self._solved(values, f"round {number}", is_far)
+            slopes = self._european(values)[1]
             if is_far:
-                differentiated, slope_gaps = values, np.nan_to_num(priced.slopes - slopes)
-            cost, doubt, least = self._cost(priced)
-            if best is None or cost <= self._cost(best.priced)[0] + doubt:
+                linearized_at = values
+                slope_gaps = np.nan_to_num(priced.slopes - slopes)
+            cost, cost_error, least = self._cost(priced)
+            if best is None or cost <= self._cost(best.priced)[0] + cost_error:
                 is_better = best is None or cost < self._cost(best.priced)[0]
                 best = Found(values, priced._replace(slopes=slopes + slope_gaps), short_cut)
                 radius = min(max(radius, 2 * moved), 1.0) if is_better else moved / 2
             else:
                 radius = moved / 4
             values, half_cost, _ = self._minimise(
-                self._corrected(*best[:2]), self._misfit, best.values, radius=radius
+                self._surrogate(*best[:2]), self._misfit, best.values, radius=radius
             )
             moved = float(np.max(np.abs(values - best.values) / self._unknowns.sizes(best.values)))
-            if self._cost(best.priced)[0] - 2 * half_cost <= least or moved <= _OF_SIZE:
+            if self._cost(best.priced)[0] - 2 * half_cost <= least or moved <= _STEP_TOLERANCE:
                 return best
-        raise self._failure(best.values if best else values, f"{_MOST_ROUNDS} rounds")
+        raise self._failure(best.values if best else values, f"{_MAX_ROUNDS} rounds")
 
     def _on_engines_alone(self) -> Found:
+        """Fit the engines' prices directly, for a model that has no Fourier price."""
         solved: dict[tuple[float, ...], Prices] = {}
 
         def pricer(values: Array) -> tuple[Array, Array]:
@@ -206,11 +250,11 @@ class Search:
                 return np.nan * self._misfit.prices, np.zeros((len(values), len(self._quotes)))
             return priced.prices, priced.slopes
 
-        values, _, has_ended = self._minimise(
-            pricer, self._misfit, self._unknowns.first_guess(), 1e-4, _MOST_SOLVED_STEPS
+        values, _, has_converged = self._minimise(
+            pricer, self._misfit, self._unknowns.first_guess(), 1e-4, _MAX_ENGINE_EVALUATIONS
         )
-        if not has_ended:
-            raise self._failure(values, f"{_MOST_SOLVED_STEPS} steps")
+        if not has_converged:
+            raise self._failure(values, f"{_MAX_ENGINE_EVALUATIONS} steps")
         return Found(values, solved.get(tuple(values)) or self._solved(values, "last prices"), None)
 
     def _failure(self, values: Array, effort: str) -> SolveError:

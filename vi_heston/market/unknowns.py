@@ -1,4 +1,4 @@
-"""The numbers that a fit may move, their bounds, and how well the quotes determine them."""
+"""This module defines the parameters that a fit may move, their bounds, and how well the quotes determine them."""
 
 import re
 from collections.abc import Collection, Mapping, Sequence
@@ -13,7 +13,7 @@ from vi_heston.problem import Problem
 from vi_heston.problem.general_model import GeneralModel
 from vi_heston.problem.parameters import parameters_of, with_parameters
 
-# The bounds, and a size below which a number's own is no measure of its changes.
+# Each entry has the lower bound, the upper bound, and the least size by which the parameter's changes are scaled.
 _RANGES = {
     **{
         "variance": (1e-6, 9, 0.01),
@@ -31,8 +31,8 @@ _RANGES = {
     **{"jumps.p_up": (0, 1, 0.3), "jumps.decay_up": (2, 200, 5), "jumps.decay_down": (1, 200, 5)},
 }
 _OF_THE_MARKET = ("rate", "dividend", "cash_dividends", "short_rate")
-# Of a number's size.
-_ON_A_BOUND = 1e-3
+# A parameter is on a bound if it is within this fraction of its size from it.
+_BOUND_TOLERANCE = 1e-3
 
 
 def name_of(key: str) -> str:
@@ -40,10 +40,12 @@ def name_of(key: str) -> str:
 
 
 def _is_under(name: str, keys: Collection[str]) -> bool:
+    """Return whether the name is one of the keys, or an entry of one, as jumps.mean is of jumps."""
     return any(name == key or name.startswith((f"{key}.", f"{key}[")) for key in keys)
 
 
 def _free_names(market: Problem, fixed: Collection[str], freed: Collection[str]) -> list[str]:
+    """Return the names to fit. Rates and dividends come from the market, and are fixed unless freed."""
     model = market.model
     names = list(parameters_of(model))
     if isinstance(model, GeneralModel):
@@ -98,9 +100,10 @@ class Unknowns:
             )
             if not (is_pair and pair[0] < pair[1]):
                 raise invalid(f"the bounds of {key}", pair, "a lower number and a higher one")
-            # Ours that keep a model valid still hold.
+            # The default bounds that keep a model valid still hold.
             low, high = ranges[own][0, :2]
-            is_signed, is_capped = low < 0 and high >= 1 and "rho" not in key, high < 1 or "p_up" in key
+            is_signed = low < 0 and high >= 1 and "rho" not in key
+            is_capped = high < 1 or "p_up" in key
             ranges[own, :2] = (
                 pair[0] if is_signed else max(pair[0], low),
                 min(pair[1], high) if is_capped else pair[1],
@@ -120,29 +123,37 @@ class Unknowns:
         return np.clip([values[name] for name in self.names], self.lower, self.upper)
 
     def sizes(self, values: Array) -> Array:
+        """Return the scale of each unknown: its magnitude, or its least size if that is larger."""
         return np.maximum(np.abs(values), self.least_sizes)
 
     def market_at(self, values: Array) -> Problem:
-        named, market = dict(zip(self.names, values.tolist(), strict=True)), self.market
+        named = dict(zip(self.names, values.tolist(), strict=True))
+        market = self.market
         at = market.at.model_copy(update={"variance": (named.pop("variance", market.at.variance[0]),)})
         return market.model_copy(update={"model": with_parameters(market.model, named), "at": at})
 
     def uncertainty(
         self, values: Array, residuals: Array, jacobian: Array, price_errors: Array
     ) -> Uncertainty:
-        """MacKinnon and White's HC3 sandwich, which holds even if the weights misjudge the noise.
+        """Estimate standard errors by MacKinnon and White's HC3 sandwich.
 
-        The prices' own errors count as more noise. A number on a bound is taken as fixed there.
+            covariance = J+ diag((r_i / (1 - h_i))^2 + e_i^2) J+^T
+
+        J+ is the Jacobian's pseudoinverse, r_i a residual and h_i its leverage. e_i is the price's own error,
+        which counts as more noise. The estimate holds even if the weights misjudge the noise. A parameter on a
+        bound is taken as fixed there.
         """
         sizes = self.sizes(values)
-        is_free = np.minimum(values - self.lower, self.upper - values) > _ON_A_BOUND * sizes
+        is_free = np.minimum(values - self.lower, self.upper - values) > _BOUND_TOLERANCE * sizes
         errors = np.full(len(values), np.nan)
         if is_free.any():
-            left, strengths, right = np.linalg.svd((jacobian * sizes)[:, is_free], full_matrices=False)
+            left, singular_values, right = np.linalg.svd((jacobian * sizes)[:, is_free], full_matrices=False)
             leverages = np.minimum((left**2).sum(axis=1), 1 - 1e-3)
             noise = np.hypot(residuals / (1 - leverages), price_errors)
-            pulls = (right.T / np.maximum(strengths, 1e-14 * strengths[0] + 1e-100)) @ (left.T * noise)
-            errors[is_free] = sizes[is_free] * np.sqrt((pulls**2).sum(axis=1))
+            influences = (right.T / np.maximum(singular_values, 1e-14 * singular_values[0] + 1e-100)) @ (
+                left.T * noise
+            )
+            errors[is_free] = sizes[is_free] * np.sqrt((influences**2).sum(axis=1))
         names = np.array(self.names)
         return Uncertainty(
             {

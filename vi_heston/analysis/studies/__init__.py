@@ -1,1 +1,1 @@
-"""Many solves: batches, sweeps, convergence and the comparison of engines."""
+"""This package runs studies of many solves: batches, sweeps, convergence studies and engine comparisons."""

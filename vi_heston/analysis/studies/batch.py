@@ -1,4 +1,4 @@
-"""A batch of contracts, priced: its rows, failures and warnings."""
+"""This module prices a batch of contracts and collects its rows, failures and warnings."""
 
 import json
 import time
@@ -25,14 +25,17 @@ _POINT_FIELDS = {
     **{name: name for name in ("vega", "implied_volatility", "bound")},
 }
 FIRST_RESULT_COLUMNS = (*_POINT_FIELDS, "status", "message")
-"""Those that the output of every release has. Later ones follow them, so that no column moves."""
+"""Every release writes these columns. Newer ones follow them, so that no column moves."""
 _GREEK_ERRORS = tuple(f"{name}_error" for name in GREEKS)
 RESULT_COLUMNS = (*FIRST_RESULT_COLUMNS, *_GREEK_ERRORS)
 
 
 @dataclass(frozen=True)
 class RowFailure:
-    """A row without a price. `status` is "invalid" for bad input and "failed" for a failed solve."""
+    """A row failure records why a row has no price.
+
+    `status` is "invalid" for bad input and "failed" for a failed solve.
+    """
 
     line: int
     column: str | None
@@ -45,7 +48,7 @@ class RowFailure:
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Batch(Tabular):
-    """Each of `rows` has the input's cells as text, then the results."""
+    """A batch holds the priced table. Each of `rows` has the input's cells as text, then the results."""
 
     columns: tuple[str, ...]
     rows: tuple[dict[str, Any], ...] = field(repr=False)
@@ -57,7 +60,7 @@ class Batch(Tabular):
     _index: Any = None
 
     def to_frame(self) -> Any:
-        """The table as a pandas data frame, with the index of the frame that was priced."""
+        """Return the table as a pandas data frame, with the index of the frame that was priced."""
         frame = super().to_frame()
         if self._index is None:
             return frame
@@ -81,7 +84,10 @@ class Batch(Tabular):
         return f"{counted(len(self.rows), 'row')}, {len(self.failures)} without a price"
 
     def table(self) -> list[dict[str, Any]]:
-        """The columns that were read as numbers become numbers, if every cell is one. The user's own stay text."""
+        """Return the rows, with each numeric input column converted to numbers if all its cells parse.
+
+        The user's own columns stay text.
+        """
         numbers = {}
         for name, mark in self._decimal_marks.items():
             with suppress(ValueError):
@@ -95,13 +101,17 @@ class Batch(Tabular):
 
 @dataclass
 class Reading:
-    """What the first rank reads. Each of `rows` is a line's number and cells, and the dicts go by its index."""
+    """A reading holds the input table as the first rank has parsed it.
+
+    Each of `rows` is a line's number and its cells. `failures` and `unit_warnings` are keyed by the index in
+    `rows`, and `names` by the column's position.
+    """
 
     names: dict[int, str]
     rows: list[tuple[int, Sequence[str]]]
     warnings: list[str]
     decimal_marks: dict[str, str]
-    """Of the columns that are read as numbers."""
+    """This gives the decimal mark of each column that is read as numbers."""
     index: Any = None
     groups: list[Group] = field(default_factory=list)
     failures: dict[int, RowFailure] = field(default_factory=dict)
@@ -110,7 +120,7 @@ class Reading:
 
 
 def _notes_on_defaults(assumed: Mapping[tuple[str, Any], list[int]], rows: int) -> list[str]:
-    """`assumed` has the lines of the rows that took each default."""
+    """Return a note on the defaults that were used. `assumed` lists the lines that took each one."""
     parts = [
         f"{key} = {shown(value)} "
         + (
@@ -123,8 +133,8 @@ def _notes_on_defaults(assumed: Mapping[tuple[str, Any], list[int]], rows: int) 
     return [f"These defaults are assumed: {'; '.join(parts)}."] if parts else []
 
 
-def _results(outcome: Outcome, of_units: list[str]) -> dict[str, Any]:
-    messages = (*outcome.messages, *of_units)
+def _result_cells(outcome: Outcome, unit_messages: list[str]) -> dict[str, Any]:
+    messages = (*outcome.messages, *unit_messages)
     return {
         **{column: getattr(outcome.point, name, None) for column, name in _POINT_FIELDS.items()},
         "status": "warning" if outcome.status == "ok" and messages else outcome.status,
@@ -134,6 +144,7 @@ def _results(outcome: Outcome, of_units: list[str]) -> dict[str, Any]:
 
 
 def _notes_on_rows(lines: list[int], rows: list[dict[str, Any]]) -> list[str]:
+    """Return one note for the inexact rows and one for those with warnings, each quoting its first row."""
     notes = []
     for status in ("inexact", "warning"):
         marked = [(line, row) for line, row in zip(lines, rows, strict=True) if row["status"] == status]
@@ -151,12 +162,14 @@ def run_batch(
     comm: Comm,
     progress: Progress,
 ) -> Batch:
+    """Read the table on the first rank, price its groups on all ranks, and assemble the rows in order."""
     start = time.perf_counter()
     reading = on_first_rank(comm, read)
     if store:
         reading.warnings += on_first_rank(comm, lambda: store.notes_on_resuming(reading.groups))
     outcomes, counts = price_groups(reading.groups, store, comm, progress)
-    rows, failures = [], []
+    rows = []
+    failures = []
     for index, (line, given) in enumerate(reading.rows):
         if failure := reading.failures.get(index):
             outcome = Outcome(None, failure.status, (str(failure),))
@@ -165,7 +178,7 @@ def run_batch(
         if failure:
             failures.append(failure)
         cells = {name: given[position] for position, name in reading.names.items()}
-        rows.append(cells | _results(outcome, reading.unit_warnings.get(index, [])))
+        rows.append(cells | _result_cells(outcome, reading.unit_warnings.get(index, [])))
     warnings = reading.warnings + _notes_on_rows([line for line, _ in reading.rows], rows)
     warnings += _notes_on_defaults(reading.assumed, len(rows))
     stats = {"seconds": comm.bcast(time.perf_counter() - start), "ranks": comm.size, **counts}

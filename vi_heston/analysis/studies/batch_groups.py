@@ -1,4 +1,4 @@
-"""Which contracts can share a solve."""
+"""This module groups the contracts of a batch that can share one solve."""
 
 import math
 from collections import defaultdict
@@ -11,10 +11,12 @@ import numpy as np
 from vi_heston.engines.support import scales_with_the_strike
 from vi_heston.problem import At, Engine, Option, Problem, StochasticVolatility
 
-# Each kept time costs a copy of the grid.
+# The times of one solve are limited, because each kept time costs a copy of the grid.
 _TIMES_PER_SOLVE = 32
-# The tolerance is enforced at every combination of these many spots and variances, at most.
-_SPOTS_CHECKED, _VARIANCES_CHECKED = 256, 16
+# The tolerance is enforced at no more than this many spots of a group.
+_SPOTS_CHECKED = 256
+# At each of those spots, it is enforced at no more than this many variances.
+_VARIANCES_CHECKED = 16
 
 
 class BatchRow(NamedTuple):
@@ -27,7 +29,7 @@ class BatchRow(NamedTuple):
 
 @dataclass(frozen=True)
 class Group:
-    """Contracts that differ only in their points and, where prices scale with it, in their strikes."""
+    """A group holds contracts that differ only in their points and, if prices scale with it, their strike."""
 
     model: StochasticVolatility
     option: Option
@@ -37,32 +39,37 @@ class Group:
 
     @property
     def strike(self) -> float:
-        """The strike that is solved for. Taking one of the group's leaves a lone contract as it is."""
+        """Return the strike to solve for. It is one of the group's, so a lone contract is not rescaled."""
         return min(contract.strike for contract in self.contracts)
 
     def problem(self) -> Problem:
+        """Return the one problem that prices the group, with each spot rescaled to the group's strike."""
         strike = self.strike
         spots = sorted({contract.spot * (strike / contract.strike) for contract in self.contracts})
         variances = sorted({contract.variance for contract in self.contracts})
         times = sorted({contract.time for contract in self.contracts})
         if self.engine.name == "fem":
-            spots, variances = _sample(spots, _SPOTS_CHECKED), _sample(variances, _VARIANCES_CHECKED)
+            spots, variances = _subsample(spots, _SPOTS_CHECKED), _subsample(variances, _VARIANCES_CHECKED)
         at = At(spot=tuple(spots), variance=tuple(variances), time=tuple(times), short_rate=self.short_rate)
         option = self.option.model_copy(update={"strike": strike})
         return Problem(model=self.model, option=option, at=at, engine=self.engine)
 
 
-def _sample(values: list[float], count: int) -> list[float]:
-    """Evenly by rank, with both ends, so that the domain covers them all."""
+def _subsample(values: list[float], count: int) -> list[float]:
+    """Return up to `count` of the sorted values, evenly spaced by rank.
+
+    Both ends are included, so that the solver's domain covers all the values.
+    """
     ranks = np.linspace(0, len(values) - 1, min(count, len(values))).round()
     return [values[int(rank)] for rank in ranks]
 
 
 class Terms:
-    """A contract that stands for those with other strikes, spots and variances."""
+    """The terms represent all contracts that differ from one problem only in strike, spot and variance."""
 
     def __init__(self, problem: Problem) -> None:
-        self.problem, self.is_scale_free = problem, scales_with_the_strike(problem)
+        self.problem = problem
+        self.is_scale_free = scales_with_the_strike(problem)
         option = problem.option.model_copy(update={"strike": 1.0}) if self.is_scale_free else problem.option
         self.key, self.time = (
             (problem.model, option, problem.engine, problem.at.short_rate),
@@ -70,7 +77,11 @@ class Terms:
         )
 
     def region(self, strike: float, spot: float, variance: float) -> tuple[float, ...]:
-        """Points in one region share a solve. An outlier is kept apart, or it would stretch their grid."""
+        """Return a label that is equal for points that may share a solve.
+
+        Moneyness is binned by factors of 20, and for finite elements a variance above 1 by factors of 4. This
+        keeps an outlier apart, since it would stretch the grid of the other points.
+        """
         distance = int(math.log(spot / strike, 20))
         if self.problem.engine.name != "fem":
             return distance, variance, self.time  # These engines start afresh from each variance and time.
@@ -78,14 +89,14 @@ class Terms:
 
 
 class Grouping:
-    """Collects contracts and keeps only one model and option for each group."""
+    """A grouping collects contracts, and stores only one model and one option for each group."""
 
     def __init__(self) -> None:
         self._numbers: dict[tuple[StochasticVolatility, Option, Engine, tuple[float, ...] | None], int] = {}
         self._members: dict[tuple[int, tuple[float, ...]], list[BatchRow]] = defaultdict(list)
 
     def adder(self, terms: Terms) -> Callable[[int, float, float, float], None]:
-        """It takes a row's index, strike, spot and variance."""
+        """Return a function that adds a row with these terms, given its index, strike, spot and variance."""
         number = self._numbers.setdefault(terms.key, len(self._numbers))
 
         def add(index: int, strike: float, spot: float, variance: float) -> None:
@@ -96,7 +107,9 @@ class Grouping:
         return add
 
     def groups(self) -> list[Group]:
-        groups, keys = [], list(self._numbers)
+        """Return the groups, split so that none has more than `_TIMES_PER_SOLVE` distinct times."""
+        groups = []
+        keys = list(self._numbers)
         for (number, _), contracts in self._members.items():
             ranks = {
                 time: rank for rank, time in enumerate(sorted({contract.time for contract in contracts}))

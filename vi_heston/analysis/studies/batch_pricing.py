@@ -1,4 +1,4 @@
-"""Prices for many contracts from few solves."""
+"""This module prices many contracts from few solves."""
 
 from collections.abc import Iterator
 from dataclasses import replace
@@ -18,7 +18,10 @@ from vi_heston.results.points import DEGREES
 
 
 class Outcome(NamedTuple):
-    """`status` is "ok", "inexact", "invalid" or "failed". The last two have no point."""
+    """An outcome is the result for one contract.
+
+    `status` is "ok", "inexact", "invalid" or "failed". The last two have no point.
+    """
 
     point: Point | None
     status: str
@@ -31,7 +34,7 @@ class Priced(NamedTuple):
 
 
 class Store(Protocol):
-    """Keeps the groups that are done."""
+    """A store keeps the finished groups, so that an interrupted batch can resume."""
 
     def get(self, group: Group) -> Priced | None: ...
 
@@ -41,6 +44,10 @@ class Store(Protocol):
 
 
 def _rescaled(point: Point, contract: BatchRow, solved_strike: float) -> Point:
+    """Rescale a point from the solved strike K0 to the contract's strike K, by homogeneity.
+
+    A quantity of degree d in (spot, strike) is multiplied by (K / K0)^d, and so is its error.
+    """
     scale = contract.strike / solved_strike
     degrees = {"price": 1, "error": 1} | {
         name + end: degree for name, degree in DEGREES.items() for end in ("", "_error")
@@ -54,7 +61,7 @@ def _rescaled(point: Point, contract: BatchRow, solved_strike: float) -> Point:
 
 
 def _points(result: Result, contracts: list[BatchRow]) -> Iterator[tuple[BatchRow, Point]]:
-    """The solve's points for the contracts, at the solved strike."""
+    """Yield each contract with its point at the solved strike, interpolated if the solve did not list it."""
     strike = result.problem.option.strike
     listed = {(point.spot, point.variance, point.time): point for point in result.points}
     between: dict[float, list[tuple[BatchRow, float]]] = {}
@@ -80,25 +87,29 @@ def _points(result: Result, contracts: list[BatchRow]) -> Iterator[tuple[BatchRo
 
 
 def _outcomes(result: Result, contracts: list[BatchRow]) -> dict[BatchRow, Outcome]:
+    """Return each contract's rescaled point, with its status judged by its own error estimate."""
     problem = result.problem
-    strike, tol = problem.option.strike, problem.engine.tolerance
+    strike = problem.option.strike
+    tol = problem.engine.tolerance
     # Units and the tolerance are judged for each contract; what else the engine says holds for them all.
-    of_units = unit_warnings(problem)
+    unit_messages = unit_warnings(problem)
     missed = tuple(warning for warning in result.warnings if warning.startswith("engine.tol = "))
-    common = tuple(warning for warning in result.warnings if warning not in (*of_units, *missed))
+    common = tuple(warning for warning in result.warnings if warning not in (*unit_messages, *missed))
     advice = "".join(warning.partition("strike.")[2] for warning in missed)
     outcomes = {}
     for contract, point in _points(result, contracts):
-        status, messages = "ok", common
+        status = "ok"
+        messages = common
         if result.tolerance_met is not None and (error := (point.error or 0) / strike) > tol:
             miss = f"engine.tol = {tol:g} was not met: the estimated error is {error:.2g} of the strike."
-            status, messages = "inexact", (miss + advice, *common)
+            status = "inexact"
+            messages = (miss + advice, *common)
         outcomes[contract] = Outcome(_rescaled(point, contract, strike), status, messages)
     return outcomes
 
 
 def _solve(group: Group) -> tuple[dict[BatchRow, Outcome], bool]:
-    """The outcomes, and whether the tolerance was met wherever it was enforced."""
+    """Solve a group, and return the outcomes and whether the tolerance was met wherever it was enforced."""
     try:
         result = solve(group.problem(), comm=alone())
         return _outcomes(result, group.contracts), bool(result.tolerance_met)
@@ -108,7 +119,11 @@ def _solve(group: Group) -> tuple[dict[BatchRow, Outcome], bool]:
 
 
 def _price_halves(group: Group) -> Priced:
-    """A refusal may be of a few points only, such as those off a user's mesh, and costs little to repeat."""
+    """Split a refused group in two by moneyness, and price each half.
+
+    The refusal may concern only a few points, such as those outside a user's mesh, and it costs little to
+    repeat.
+    """
     ordered = sorted(
         group.contracts, key=lambda contract: (contract.spot / contract.strike, contract.variance)
     )
@@ -120,21 +135,22 @@ def _price_halves(group: Group) -> Priced:
 
 
 def _price_group(group: Group) -> Priced:
+    """Price a group, with a second solve for contracts that miss the tolerance between the sampled points."""
     outcomes, is_met = _solve(group)
     if outcomes[group.contracts[0]].status == "invalid":
         return _price_halves(group) if len(group.contracts) > 1 else Priced(outcomes, 0)
     overlooked = [contract for contract, outcome in outcomes.items() if outcome.status == "inexact"]
     if not (is_met and overlooked):
         return Priced(outcomes, 1)
-    # These fell between the sampled points. A solve of their own enforces the tolerance at them.
+    # These contracts lie between the sampled points. A solve of their own enforces the tolerance there.
     again, _ = _solve(replace(group, contracts=overlooked))
-    mended = {contract: outcome for contract, outcome in again.items() if outcome.status == "ok"}
-    return Priced(outcomes | mended, 2)
+    improved = {contract: outcome for contract, outcome in again.items() if outcome.status == "ok"}
+    return Priced(outcomes | improved, 2)
 
 
 def _price_and_store(group: Group, store: Store | None) -> Priced:
     priced = _price_group(group)
-    # A failure may be the machine's, so it is tried again.
+    # A failure may be caused by the machine, so it is not stored and a rerun tries it again.
     if store and all(outcome.point for outcome in priced.outcomes.values()):
         store.put(group, priced)
     return priced
@@ -143,7 +159,10 @@ def _price_and_store(group: Group, store: Store | None) -> Priced:
 def price_groups(
     groups: list[Group], store: Store | None, comm: Comm, progress: Progress
 ) -> tuple[dict[int, Outcome], dict[str, int]]:
-    """The outcome for each contract's index; the number of solves, and how many of them were stored."""
+    """Price the groups on all ranks, and return the outcome for each contract's index.
+
+    The second result counts the solves, and how many of them came from the store.
+    """
     # Neighbours in this order cost about the same, and go to different ranks.
     groups = sorted(
         groups, key=lambda group: (group.engine.name, group.option.exercise, group.option.maturity)

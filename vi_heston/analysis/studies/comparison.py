@@ -1,4 +1,4 @@
-"""Every engine that applies, side by side, with a verdict that allows for each one's error and bias."""
+"""This module prices with every applicable engine, and judges agreement allowing for each one's error and bias."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -21,20 +21,25 @@ from vi_heston.results.result import document
 
 type Verdict = Literal["agree", "disagree", "inconclusive"]
 
-_FALSE_ALARMS = 1e-3
-"""The chance that Monte Carlo noise alone passes its allowance at any of the points."""
-_ESTIMATE_FACTOR = 3.0
-"""A grid's error is an estimate, not a bound."""
-_RULE_LOSS = 0.02
-"""The part of the price that a fitted exercise rule may lose."""
+_FALSE_ALARM_PROBABILITY = 1e-3
+"""This is the probability that Monte Carlo noise alone exceeds its allowance at any of the points."""
+_SAFETY_FACTOR = 3.0
+"""A grid's error is multiplied by this factor, because it is an estimate and not a bound."""
+_EXERCISE_RULE_BIAS = 0.02
+"""A fitted exercise rule may lose this fraction of the price."""
 _ROUNDING = 1e-10
-_WIDE_OF_PRICE, _WIDE_OF_STRIKE = 0.05, 0.003
-"""An allowance beyond the sum of these parts is too wide for agreement to mean anything."""
+_MAX_ALLOWANCE_PER_PRICE = 0.05
+"""An allowance above this fraction of the price, plus the next term, is too wide for agreement to mean anything."""
+_MAX_ALLOWANCE_PER_STRIKE = 0.003
+"""This fraction of the strike is added to the widest allowance."""
 
 
 @dataclass(frozen=True)
 class ComparedPoint:
-    """`pair` names the two engines that come closest to their `allowance`, or pass it furthest."""
+    """A compared point holds every engine's price at one point, and the verdict on them.
+
+    `pair` names the two engines that come closest to their `allowance`, or exceed it furthest.
+    """
 
     spot: float
     variance: float
@@ -56,7 +61,10 @@ class ComparedPoint:
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Comparison(Tabular):
-    """`skipped` says, for each engine without a result, why it does not apply or how it failed."""
+    """A comparison holds the engines' results and the verdict on their agreement.
+
+    `skipped` says, for each engine without a result, why it does not apply or how it failed.
+    """
 
     problem: Problem
     results: dict[str, Result]
@@ -90,15 +98,15 @@ class Comparison(Tabular):
         ]
 
 
-class _Claim(NamedTuple):
-    """An engine puts the true price within `margin` of `price`, or up to `shortfall` further above."""
+class _PriceInterval(NamedTuple):
+    """An engine puts the true price in [price - margin, price + margin + shortfall]."""
 
     engine: str
     price: float
     margin: float
     shortfall: float = 0.0
     is_open_above: bool = False
-    """The shortfall is only a guess."""
+    """This is true if the shortfall is only a guess, so that the true price may lie higher still."""
 
 
 class _Finding(NamedTuple):
@@ -108,8 +116,12 @@ class _Finding(NamedTuple):
     allowance: float
 
 
-def _cost_of_dates(problem: Problem, point: Point, dates: int) -> float:
-    """The most carry that an American holder loses by waiting for the next of a few exercise dates."""
+def _bermudan_bias(problem: Problem, point: Point, dates: int) -> float:
+    """Return the most carry that an American holder loses by waiting for the next of n exercise dates.
+
+    It is A c (T - t) / n, where A is the amount exchanged at exercise, c the largest rate or yield, and n =
+    `dates`.
+    """
     from vi_heston.engines.hybrid.mc.schedule import fastest_carry  # Loads numba.
 
     option = problem.option
@@ -121,41 +133,58 @@ def _cost_of_dates(problem: Problem, point: Point, dates: int) -> float:
     return float(at_stake * fastest_carry(problem, point.time) * (option.maturity - point.time) / dates)
 
 
-def _claim(engine: str, result: Result, point: Point) -> _Claim | None:
+def _price_interval(engine: str, result: Result, point: Point) -> _PriceInterval | None:
+    """Return the interval in which an engine puts the true price, or None if it has no error estimate.
+
+    A deterministic engine's error is multiplied by a safety factor. Monte Carlo's 95% half-width is widened by
+    Bonferroni's correction over the points, and by its time-step bias. A lower bound also gets a shortfall for
+    its suboptimal exercise rule and its discrete exercise dates.
+    """
     if point.error is None:
         return None
     if engine != "mc":
-        return _Claim(engine, point.price, _ESTIMATE_FACTOR * point.error)
-    normal, option = NormalDist(), result.problem.option
-    widening = normal.inv_cdf(1 - _FALSE_ALARMS / (2 * len(result.points))) / normal.inv_cdf(0.975)
+        return _PriceInterval(engine, point.price, _SAFETY_FACTOR * point.error)
+    normal = NormalDist()
+    option = result.problem.option
+    widening = normal.inv_cdf(1 - _FALSE_ALARM_PROBABILITY / (2 * len(result.points))) / normal.inv_cdf(0.975)
     margin = point.error * (widening + 2 * result.stats["step_bias"])
     if point.bound != "lower":
-        return _Claim(engine, point.price, margin)
-    shortfall = _RULE_LOSS * abs(point.price) + _cost_of_dates(
+        return _PriceInterval(engine, point.price, margin)
+    shortfall = _EXERCISE_RULE_BIAS * abs(point.price) + _bermudan_bias(
         result.problem, point, result.stats["exercise_dates"]
     )
     # At a concave kink, a jump of the payoff or a barrier, a missed date costs more than carry.
     is_convex = option.payoff_table is not None and option.payoff_table.is_convex
-    return _Claim(engine, point.price, margin, shortfall, not is_convex or option.barrier is not None)
+    return _PriceInterval(engine, point.price, margin, shortfall, not is_convex or option.barrier is not None)
 
 
-def _weigh(first: _Claim, second: _Claim, strike: float) -> _Finding:
-    low, high = sorted((first, second), key=lambda claim: claim.price)
-    size, gap = max(abs(low.price), abs(high.price)), high.price - low.price
+def _compare_pair(first: _PriceInterval, second: _PriceInterval, strike: float) -> _Finding:
+    """Judge whether two engines' intervals overlap, and are narrow enough for that to confirm the price."""
+    low, high = sorted((first, second), key=lambda interval: interval.price)
+    size = max(abs(low.price), abs(high.price))
+    gap = high.price - low.price
     allowance = low.margin + low.shortfall + high.margin + _ROUNDING * max(strike, size)
     verdict: Verdict
     if gap > allowance:
         verdict = "inconclusive" if low.is_open_above else "disagree"
     else:
-        verdict = "inconclusive" if allowance > _WIDE_OF_PRICE * size + _WIDE_OF_STRIKE * strike else "agree"
+        verdict = (
+            "inconclusive"
+            if allowance > _MAX_ALLOWANCE_PER_PRICE * size + _MAX_ALLOWANCE_PER_STRIKE * strike
+            else "agree"
+        )
     return _Finding(verdict, (first.engine, second.engine), gap, allowance)
 
 
 def _compare_point(results: Mapping[str, Result], index: int, strike: float) -> ComparedPoint:
-    """One pair that disagrees decides; failing that, one pair that agrees."""
+    """Return the verdict at one point. One pair that disagrees decides; failing that, one that agrees."""
     points = {engine: result.points[index] for engine, result in results.items()}
-    claims = [claim for engine, point in points.items() if (claim := _claim(engine, results[engine], point))]
-    findings = [_weigh(*pair, strike) for pair in combinations(claims, 2)]
+    intervals = [
+        interval
+        for engine, point in points.items()
+        if (interval := _price_interval(engine, results[engine], point))
+    ]
+    findings = [_compare_pair(*pair, strike) for pair in combinations(intervals, 2)]
     point = next(iter(points.values()))
     for verdict in ("disagree", "agree", "inconclusive"):
         if matching := [finding for finding in findings if finding.verdict == verdict]:
@@ -167,6 +196,7 @@ def _compare_point(results: Mapping[str, Result], index: int, strike: float) -> 
 
 
 def _for_engine(problem: Problem, engine: str) -> Problem:
+    """Return the problem for an engine, with error estimates on unless the user has set otherwise."""
     if engine != problem.engine.name:
         return problem.with_engine(engine)
     if "estimate_error" in SETTINGS[engine] and problem.engine.estimate_error is None:
@@ -175,7 +205,7 @@ def _for_engine(problem: Problem, engine: str) -> Problem:
 
 
 def _run(problem: Problem, engine: str, comm: Comm, progress: Progress) -> Result | str:
-    """The engine's result, or how it failed."""
+    """Return the engine's result, or a message that says how it failed."""
 
     def report(stage: str, done: int, total: int) -> None:
         progress(f"{engine}: {stage.removeprefix(f'{engine}: ')}", done, total)
@@ -192,20 +222,21 @@ def _run(problem: Problem, engine: str, comm: Comm, progress: Progress) -> Resul
         return f"failed: {type(error).__name__}: {error}"
 
 
-def _doubts(results: Mapping[str, Result], points: tuple[ComparedPoint, ...]) -> list[str]:
-    doubts = [
+def _verdict_warnings(results: Mapping[str, Result], points: tuple[ComparedPoint, ...]) -> list[str]:
+    """Return warnings about prices that could not be judged or confirmed."""
+    warnings = [
         f"{engine}: it gave no error estimate, so its prices are shown but not judged."
         for engine, result in results.items()
         if any(point.error is None for point in result.points)
     ]
     if len(results) == 1:
-        doubts.append(f'only engine "{next(iter(results))}" gave prices, so nothing checks them.')
+        warnings.append(f'only engine "{next(iter(results))}" gave prices, so nothing checks them.')
     elif count := sum(point.verdict == "inconclusive" for point in points):
-        doubts.append(
+        warnings.append(
             f"at {count} of {len(points)} points no two engines are precise enough to confirm each other. "
             "Use a smaller engine.tol, or more steps, paths or exercise dates."
         )
-    return doubts
+    return warnings
 
 
 def compare(problem: Problem, *, comm: Comm | None = None, progress: Progress | None = None) -> Comparison:
@@ -225,13 +256,16 @@ def compare(problem: Problem, *, comm: Comm | None = None, progress: Progress | 
         print(vi_heston.compare(problem).verdict)
         ```
     """
-    run, engines = make_run(comm, progress), applicable_engines(problem)
+    run = make_run(comm, progress)
+    engines = applicable_engines(problem)
     if not engines:
         require_support(problem)
     # The named engine goes first, so that a bad setting is refused at once.
     order = sorted(engines, key=lambda engine: engine != problem.engine.name)
     outcomes = {engine: _run(problem, engine, run.comm, run.progress) for engine in order}
-    results, skipped, warnings = {}, {}, []
+    results = {}
+    skipped = {}
+    warnings = []
     for engine in SETTINGS:
         if engine not in outcomes:
             skipped[engine] = f"cannot handle {' or '.join(unsupported(problem, engine))}"
@@ -249,4 +283,6 @@ def compare(problem: Problem, *, comm: Comm | None = None, progress: Progress | 
     verdict: Verdict = (
         "disagree" if "disagree" in verdicts else "agree" if verdicts == {"agree"} else "inconclusive"
     )
-    return Comparison(problem, results, skipped, points, verdict, (*warnings, *_doubts(results, points)))
+    return Comparison(
+        problem, results, skipped, points, verdict, (*warnings, *_verdict_warnings(results, points))
+    )

@@ -1,4 +1,4 @@
-"""Observed orders of convergence. One setting is refined at a time, so that the others' errors cancel."""
+"""This module measures orders of convergence. It refines one setting at a time, so the others' errors cancel."""
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
@@ -22,14 +22,16 @@ from vi_heston.results.display import Tabular
 from vi_heston.results.result import document
 
 # Changes below this fraction of the strike are the solver's tolerance, and have no order.
-_NOISE = 2e-10
-_LEAST_DX = 6e-4
+_NOISE_FLOOR = 2e-10
+# The tree's coarsest default step in log spot is at least this.
+_MIN_DX = 6e-4
 
 
 @dataclass(frozen=True)
 class Series:
-    """`changes[k]` is how far a quantity moves from `sizes[k]` to `sizes[k + 1]`, as a fraction of the strike.
+    """A series records how one quantity changes as one setting is refined.
 
+    `changes[k]` is how far the quantity moves from `sizes[k]` to `sizes[k + 1]`, as a fraction of the strike.
     `orders[k]` comes from `changes[k]` and `changes[k + 1]`; `order` is fitted to the last three changes.
     """
 
@@ -82,12 +84,16 @@ class Convergence(Tabular):
 def _series(
     engine: str, refined: str, quantity: str, sizes: Sequence[float], changes: Sequence[float]
 ) -> Series:
+    """Fit the order p in change = C h^p by least squares on the logarithms.
+
+    h is the step that each of `sizes` implies. There is no order where a change is below the noise floor.
+    """
     steps = np.abs(np.log(np.array(sizes[:-1]) / sizes[0]))
 
     def slope(part: slice) -> float | None:
         return (
             -float(np.polyfit(steps[part], np.log(changes[part]), 1)[0])
-            if min(changes[part]) > _NOISE
+            if min(changes[part]) > _NOISE_FLOOR
             else None
         )
 
@@ -96,9 +102,15 @@ def _series(
 
 
 def _field_changes(coarse: Result, fine: Result) -> Iterator[tuple[str, float]]:
-    """In the solver's weighted norms, at the coarser grid's nodes, and along the boundary."""
+    """Yield the change between two solutions in the H norm, in the V norm, and along the boundary.
+
+    The norms are the solver's weighted ones, taken at the coarser grid's nodes. The boundary's change is the
+    root mean square of its relative displacement over a range of variances.
+    """
     assert coarse.surface and fine.surface
-    problem, old, new = coarse.problem, coarse.surface.fields[0], fine.surface.fields[0]
+    problem = coarse.problem
+    old = coarse.surface.fields[0]
+    new = fine.surface.fields[0]
     with importing("fem"):
         from vi_heston.analysis.theorems.spaces import WeightedSpace
     space = WeightedSpace(problem, old.spots, old.variances, Weight(**coarse.stats["weight"]))
@@ -106,7 +118,8 @@ def _field_changes(coarse: Result, fine: Result) -> Iterator[tuple[str, float]]:
     yield "H norm", space.h_norm(change) / space.h_norm(1.0)
     yield "V norm", space.v_norm(change) / space.h_norm(1.0)
     middle = problem.typical_variance
-    variances, slices = np.linspace(0.5, 1.4, 19) * middle, [Slice(coarse.surface, 0), Slice(fine.surface, 0)]
+    variances = np.linspace(0.5, 1.4, 19) * middle
+    slices = [Slice(coarse.surface, 0), Slice(fine.surface, 0)]
     moves = [np.empty(0)]
     for label in slices[0].regions.keys() & slices[1].regions.keys():
         before, after = (
@@ -121,6 +134,7 @@ def _field_changes(coarse: Result, fine: Result) -> Iterator[tuple[str, float]]:
 def _study(
     problem: Problem, refined: str, settings: dict[float, dict[str, Any]], run: Run
 ) -> tuple[list[Series], list[str]]:
+    """Solve at each level in `settings`, and return a series for each quantity, and the solves' warnings."""
     changes: dict[str, list[float]] = {}
     warnings: list[str] = []
     results = (
@@ -140,7 +154,9 @@ def _study(
 
 
 def _fem_studies(problem: Problem, levels: int) -> Iterator[tuple[Problem, str, dict[float, dict[str, Any]]]]:
-    engine, doublings = problem.engine, [2**k for k in range(levels)]
+    """Yield the base problem, the refined setting and its levels for the mesh, time step and penalty."""
+    engine = problem.engine
+    doublings = [2**k for k in range(levels)]
     if engine.mesh:
         raise invalid("engine.mesh", engine.mesh, "left out: a study of convergence makes its own meshes")
     dates = len(problem.option.exercise_times) + len(problem.model.cash_dividends) + len(problem.at.time)
@@ -166,12 +182,13 @@ def _fem_studies(problem: Problem, levels: int) -> Iterator[tuple[Problem, str, 
 def _tree_studies(
     problem: Problem, levels: int
 ) -> Iterator[tuple[Problem, str, dict[float, dict[str, Any]]]]:
+    """Yield the base problem, the refined setting and its levels for the tree's time step and dx."""
     own = problem if problem.engine.name == "tree" else problem.with_engine("tree")
     dates = len(problem.option.exercise_times) + len(problem.model.cash_dividends)
     steps = own.engine.steps or max(10 if problem.model.stochastic_rate else 50, 2 * dates)
     width = problem.scales.spread(min(problem.at.variance), problem.option.maturity)
     # A variance that stays at 0 has no spread, and the finest level has to keep a step that is allowed.
-    dx = own.engine.dx or float(np.clip(width / 12, _LEAST_DX, 0.2))
+    dx = own.engine.dx or float(np.clip(width / 12, _MIN_DX, 0.2))
     base = own.replace(
         {
             "engine.steps": steps,
@@ -187,7 +204,7 @@ def _tree_studies(
 def converge(
     problem: Problem, *, levels: int = 4, comm: Comm | None = None, progress: Progress | None = None
 ) -> Convergence:
-    """Observed orders, from halving the mesh size and the time step, quartering epsilon, and refining the tree.
+    """Measure convergence orders by halving the mesh size and time step, quartering epsilon, and refining the tree.
 
     The problem's own `cells`, `steps` or `dx` are the coarsest. With engine `tree`, only the tree is studied.
 
@@ -204,7 +221,8 @@ def converge(
         print(vi_heston.converge(problem, levels=3).to_frame())
         ```
     """
-    name, run = problem.engine.name, make_run(comm, progress)
+    name = problem.engine.name
+    run = make_run(comm, progress)
     if name not in ("fem", "tree"):
         raise InputError(f'engine.name = "{name}" has no grid to refine: it must be "fem" or "tree".')
     if not 3 <= levels <= 10:

@@ -1,4 +1,4 @@
-"""Independent solves, shared among the ranks, of which any may fail."""
+"""This module shares independent solves among the ranks, and classifies those that fail."""
 
 from collections.abc import Callable, Iterator, Sequence
 
@@ -10,7 +10,7 @@ from vi_heston.parallel import Comm, map_over_ranks
 def map_with_progress[T, R](
     jobs: Sequence[T], do: Callable[[T], R], comm: Comm, progress: Progress, stage: str
 ) -> list[R]:
-    """Each job is done on one rank, and every rank gets all outcomes. `progress` follows this rank's jobs."""
+    """Do each job on one rank, and return all outcomes on every rank. `progress` follows this rank's jobs."""
     stage = stage if comm.size == 1 else f"{stage} on rank {comm.rank} of {comm.size}"
 
     def work(own: Sequence[T]) -> Iterator[R]:

@@ -1,4 +1,4 @@
-"""One problem, solved for every combination of some varied keys."""
+"""This module solves one problem for every combination of the values of some keys."""
 
 import itertools
 import math
@@ -32,7 +32,7 @@ type Vary = Mapping[str, Sequence[Any]]
 
 
 def _columns(vary: Vary, of_boundaries: bool) -> tuple[str, ...]:
-    """Those that later releases added come last, so that no column moves."""
+    """Return the table's columns. Those that later releases added come last, so that no column moves."""
     if of_boundaries:
         return ("case", *vary, *BOUNDARY_COLUMNS, "status", "message")
     first = POINT_COLUMNS.index("bound") + 1
@@ -40,18 +40,18 @@ def _columns(vary: Vary, of_boundaries: bool) -> tuple[str, ...]:
 
 
 class Solved(NamedTuple):
-    """What is kept of a case. The surface is dropped, so memory does not grow with the cases."""
+    """This is what is kept of a solved case. The surface is dropped, so memory does not grow with the cases."""
 
     status: str
     messages: tuple[str, ...]
     points: tuple[Point, ...] = ()
     version: str | None = None
-    """Of the vi-heston that solved a stored case."""
+    """This is the version of vi-heston that solved a stored case."""
     intervals: tuple[ExerciseInterval, ...] = ()
 
 
 class Store(Protocol):
-    """Keeps the cases that are done."""
+    """A store keeps the finished cases, so that an interrupted sweep can resume."""
 
     def get(self, problem: Problem) -> Solved | None: ...
 
@@ -60,7 +60,10 @@ class Store(Protocol):
 
 @dataclass(frozen=True)
 class CaseFailure:
-    """A case without prices. `status` is "invalid" for bad input and "failed" for a failed solve."""
+    """A case failure records why a case has no prices.
+
+    `status` is "invalid" for bad input and "failed" for a failed solve.
+    """
 
     case: int
     changes: Mapping[str, Any]
@@ -73,7 +76,7 @@ class CaseFailure:
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Sweep(Tabular):
-    """`rows` has one entry for each case and point, and one without a price for each of `failures`."""
+    """A sweep holds one row for each case and point, and one row without a price for each of `failures`."""
 
     problem: Problem
     vary: Vary
@@ -82,7 +85,7 @@ class Sweep(Tabular):
     warnings: tuple[str, ...]
     stats: Mapping[str, Any]
     is_of_boundaries: bool = False
-    """Its rows are then the intervals in which to exercise. A case in which that never pays has one empty row."""
+    """If true, the rows are exercise intervals. A case in which exercise never pays has one empty row."""
 
     @property
     def columns(self) -> tuple[str, ...]:
@@ -108,16 +111,17 @@ class Sweep(Tabular):
         return list(self.rows)
 
     def to_xarray(self) -> Any:
-        """The table as an xarray dataset, over the varied keys and the points. A case without rows is NaN."""
+        """Return the table as an xarray dataset over the varied keys and the points.
+
+        A case without rows is NaN.
+        """
 
         def labels(key: str, values: Sequence[Any]) -> list[Any]:
             is_numeric = all(isinstance(value, int | float) for value in self.vary[key])
             return [value if is_numeric else as_typed(value) for value in values]
 
-        frame, keys = (
-            self.to_frame(),
-            [key for key in self.vary if not key.startswith("at.") or key == "at.date"],
-        )
+        frame = self.to_frame()
+        keys = [key for key in self.vary if not key.startswith("at.") or key == "at.date"]
         frame = frame.assign(**{key: labels(key, [row[key] for row in self.rows]) for key in keys}).dropna(
             subset="time"
         )
@@ -149,11 +153,15 @@ def case_problem(problem: Problem, changes: Mapping[str, Any]) -> Problem:
 
 
 def plan(problem: Problem, vary: Vary) -> list[dict[str, Any]]:
-    """The changes of each case, with the last key varying fastest. Refuses a sweep that cannot start."""
+    """Return the changes of each case, with the last key varying fastest.
+
+    Refuse a sweep that is too large, or that has no valid case.
+    """
     if (count := math.prod(map(len, vary.values()))) > MAX_CASES:
         raise InputError(f"the sweep has {count:,} cases; the limit is {MAX_CASES:,}.")
     cases = [dict(zip(vary, values, strict=True)) for values in itertools.product(*vary.values())]
-    rows, first_fault = 0, None
+    rows = 0
+    first_fault = None
     for changes in cases:
         try:
             at = case_problem(problem, changes).at
@@ -188,6 +196,7 @@ def _solve_case(
 
 
 def _stored(problem: Problem, cases: list[dict[str, Any]], store: Store) -> dict[int, Solved]:
+    """Return the cases that the store already holds, by their index."""
     done = {}
     for index, changes in enumerate(cases):
         try:
@@ -200,7 +209,7 @@ def _stored(problem: Problem, cases: list[dict[str, Any]], store: Store) -> dict
 
 
 def _ranges(numbers: list[int]) -> str:
-    """Increasing numbers, as in "1-3, 7"."""
+    """Format increasing numbers as ranges, as in "1-3, 7"."""
     runs = [list(run) for _, run in itertools.groupby(enumerate(numbers), lambda pair: pair[1] - pair[0])]
     return ", ".join(f"{run[0][1]}-{run[-1][1]}" if run[1:] else str(run[0][1]) for run in runs)
 
@@ -226,18 +235,23 @@ def run_sweep(
     comm: Comm,
     progress: Progress,
 ) -> Sweep:
+    """Solve the cases that are not stored, shared among the ranks, and assemble the table."""
     start = time.perf_counter()
     done = on_first_rank(comm, lambda: _stored(problem, cases, store) if store else {})
-    reused, left = len(done), [index for index in range(len(cases)) if index not in done]
+    reused = len(done)
+    left = [index for index in range(len(cases)) if index not in done]
     fresh = map_with_progress(
         left, lambda index: _solve_case(problem, cases[index], of_boundaries, store), comm, progress, "cases"
     )
     done.update(zip(left, fresh, strict=True))
-    rows, failures, columns = [], [], _columns(vary, of_boundaries)
+    rows = []
+    failures = []
+    columns = _columns(vary, of_boundaries)
     warned: dict[str, list[str]] = {}
     for index, changes in enumerate(cases):
         status, messages, points, _, intervals = done[index]
-        case, message = index + 1, " ".join(messages)
+        case = index + 1
+        message = " ".join(messages)
         outcome = {"status": status, "message": message or None}
         if of_boundaries and points and not intervals:
             outcome["message"] = f"Exercise never pays. {message}".strip()

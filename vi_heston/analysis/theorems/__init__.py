@@ -1,4 +1,4 @@
-"""The thesis's theorems, checked on one problem."""
+"""This package checks the thesis's theorems numerically on one problem."""
 
 from dataclasses import dataclass, field
 from typing import Any
@@ -41,7 +41,7 @@ class Verification(Tabular):
 
 
 def verify(problem: Problem, *, comm: Comm | None = None, progress: Progress | None = None) -> Verification:
-    """Solve by finite elements, and put each of the thesis's theorems to the raw solution.
+    """Solve by finite elements, and check each of the thesis's theorems against the raw solution.
 
     Args:
         problem: What `load` or `Problem` made.
@@ -66,7 +66,8 @@ def verify(problem: Problem, *, comm: Comm | None = None, progress: Progress | N
     with importing("fem"):
         from vi_heston.analysis.theorems import catalogue, evidence, solver_form
     run = make_run(comm, progress)
-    # A wrong form can keep the solve from converging, so it is looked for first, and not refined for long.
+    # A wrong bilinear form can keep the solve from converging. So the form is checked first, and if it is wrong the
+    # mesh is kept small.
     general = on_first_rank(run.comm, solver_form.every_term)
     is_solver_wrong = general.status == "fails"
     settings = {"engine.estimate_error": None} | ({"engine.max_unknowns": 2000} if is_solver_wrong else {})

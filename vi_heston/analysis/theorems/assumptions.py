@@ -1,4 +1,4 @@
-"""The theorems' assumptions. Each says what a problem lacks, or None."""
+"""This module tests the theorems' assumptions. Each function returns what a problem lacks, or None."""
 
 import numpy as np
 
@@ -8,7 +8,7 @@ from vi_heston.problem.feller import ends
 
 
 def thesis_space(problem: Problem) -> str | None:
-    """Chapter 1 takes kappa, theta, sigma > 0 and |rho| < 1."""
+    """Require the Heston model of Chapter 1, with kappa, theta, sigma > 0 and |rho| < 1."""
     if lack := heston(problem):
         return lack
     unmet = unmet_assumption(problem.heston)
@@ -16,8 +16,12 @@ def thesis_space(problem: Problem) -> str | None:
 
 
 def volatility(problem: Problem) -> str | None:
-    """Where the variance is 0 for good, the price is piecewise straight and meets the payoff at an angle."""
-    model, zero = problem.model, np.zeros(1)
+    """Require a variance that does not stay at 0.
+
+    If it does, the price is piecewise linear and meets the payoff at an angle.
+    """
+    model = problem.model
+    zero = np.zeros(1)
     drifts = [model.variance_drift(time, zero) for time in model.representative_times(problem.region)]
     return None if np.min(drifts) > 1e-200 or max(problem.at.variance) > 0 else "a variance that leaves 0"
 
@@ -33,7 +37,10 @@ def diffusion(problem: Problem) -> str | None:
 
 
 def no_leverage(problem: Problem) -> str | None:
-    """The spot is then proportional to its start, which keeps the price convex."""
+    """Require a volatility that does not depend on the spot.
+
+    The spot is then proportional to its starting value, which keeps the price convex.
+    """
     return "a volatility that is free of the spot" if problem.model.depends_on_spot else None
 
 
@@ -59,7 +66,7 @@ def american_or_european(problem: Problem) -> str | None:
 
 
 def early_exercise(problem: Problem) -> str | None:
-    """The thesis's put has r > 0 and q >= 0. A call is its mirror image."""
+    """Require r > 0 and q >= 0 for a put, as the thesis does, and the same with r and q swapped for a call."""
     times = np.linspace(0, problem.option.maturity, 33)
     rate, dividend = (
         curve.forward(times).min() for curve in (problem.model.rate_curve, problem.model.yield_curve)
@@ -70,6 +77,7 @@ def early_exercise(problem: Problem) -> str | None:
 
 
 def feller(problem: Problem) -> str | None:
+    """Require that the variance cannot reach 0. Under Heston's model that is 2 kappa theta >= sigma^2."""
     if problem.is_heston:
         is_met = problem.heston.beta >= 1 - 1e-12
     else:
@@ -80,7 +88,10 @@ def feller(problem: Problem) -> str | None:
 
 
 def mirror_image(problem: Problem) -> str | None:
-    """The mirrored model has to be one that is allowed: its kappa up to 1,000, and its theta up to 100."""
+    """Require that the model of put-call symmetry is valid: its kappa at most 1,000 and its theta 100.
+
+    That model has kappa' = kappa - rho sigma and theta' = kappa theta / kappa'.
+    """
     model = problem.heston
     kappa = model.kappa - model.rho * model.sigma
     if kappa > 1000:

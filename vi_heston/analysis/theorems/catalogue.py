@@ -1,4 +1,4 @@
-"""Every theorem, with what it assumes."""
+"""This module lists every theorem with its assumptions, and runs the checks."""
 
 from collections.abc import Iterator, Sequence
 from itertools import count
@@ -15,7 +15,8 @@ _OBSTACLE = (needs.diffusion, needs.american)
 _PLAIN = (needs.diffusion, needs.american_or_european, needs.call_or_put)
 _PLAIN_AMERICAN = (*_OBSTACLE, needs.call_or_put)
 _ONE_EDGE = (*_PLAIN_AMERICAN, needs.flat_rates, needs.early_exercise, needs.volatility)
-_CONVEX, _CONVEX_EDGE = (*_PLAIN, needs.no_leverage), (*_ONE_EDGE, needs.no_leverage)
+_CONVEX = (*_PLAIN, needs.no_leverage)
+_CONVEX_EDGE = (*_ONE_EDGE, needs.no_leverage)
 
 THEOREMS = (
     Theorem("solver-form", solver_form.solver_form, ()),
@@ -51,7 +52,7 @@ THEOREMS = (
 
 
 def check_all(evidence: Evidence, run: Run, is_solver_wrong: bool) -> tuple[Check, ...]:
-    """Ranks share the modules, since the checks from one module share their solves."""
+    """Run every check. Each module's checks go to one rank, because they share their solves."""
 
     def check(theorem: Theorem) -> Check:
         try:
@@ -62,7 +63,8 @@ def check_all(evidence: Evidence, run: Run, is_solver_wrong: bool) -> tuple[Chec
             return theorem.report(Finding("inconclusive", detail=str(error)))
 
     def work(groups: Sequence[list[Theorem]]) -> Iterator[list[Check]]:
-        done, total = count(), sum(map(len, groups))
+        done = count()
+        total = sum(map(len, groups))
         for group in groups:
             checks = []
             for theorem in group:

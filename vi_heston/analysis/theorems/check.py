@@ -1,4 +1,4 @@
-"""A theorem as a check: a measured value, and the most that it may be if the theorem holds."""
+"""This module turns a theorem into a check: a measured value, and the most it may be if the theorem holds."""
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
@@ -15,13 +15,16 @@ if TYPE_CHECKING:
 type Status = Literal["holds", "fails", "inconclusive", "not-applicable"]
 
 # A threshold rests on an estimated error, so only a clear excess refutes a theorem.
-_CLEAR_EXCESS = 3.0
+_SAFETY_FACTOR = 3.0
 _OUTSIDE = "outside the thesis's assumptions"
 
 
 @dataclass(frozen=True)
 class Check:
-    """It holds when `measured` <= `threshold`. Under a model other than Heston's it is not the thesis's claim."""
+    """A check reports on one theorem, which holds when `measured` <= `threshold`.
+
+    Under a model other than Heston's, the statement is not one that the thesis claims.
+    """
 
     name: str
     status: Status
@@ -40,7 +43,11 @@ class Finding(NamedTuple):
 
 
 def within_error(violation: ArrayLike, error: ArrayLike, detail: str = "") -> Finding:
-    """Judges the place where a violation is largest beside its error."""
+    """Judge a violation at the place where its ratio to its error is largest.
+
+    The theorem holds if the ratio is at most 1, and fails if it exceeds the safety factor. In between, the
+    check is inconclusive.
+    """
     violations, errors = (np.ravel(part) for part in np.broadcast_arrays(violation, error))
     is_known = ~np.isnan(violations) & np.isfinite(errors)
     if not is_known.any():
@@ -51,26 +58,26 @@ def within_error(violation: ArrayLike, error: ArrayLike, detail: str = "") -> Fi
         "holds"
         if measured <= threshold
         else "fails"
-        if measured > _CLEAR_EXCESS * threshold
+        if measured > _SAFETY_FACTOR * threshold
         else "inconclusive"
     )
     return Finding(status, measured, threshold, detail)
 
 
 def below_limit(measured: float, limit: float, error: float, detail: str = "") -> Finding:
-    """Judges a value against a limit that the theorem gives."""
+    """Judge whether a value is at most the limit that the theorem gives, allowing for `error`."""
     status: Status = (
         "holds"
         if measured <= limit + error
         else "fails"
-        if measured > limit + _CLEAR_EXCESS * error
+        if measured > limit + _SAFETY_FACTOR * error
         else "inconclusive"
     )
     return Finding(status, float(measured), float(limit + error), detail)
 
 
 type Assumption = Callable[[Problem], str | None]
-"""Says what a problem lacks, if anything."""
+"""An assumption returns what a problem lacks, or None if it is met."""
 
 
 class Theorem(NamedTuple):
@@ -79,6 +86,7 @@ class Theorem(NamedTuple):
     assumptions: tuple[Assumption, ...]
 
     def check(self, evidence: "Evidence") -> Check:
+        """Measure the theorem if its assumptions hold, and mark the check if the model is not Heston's."""
         lack = next(filter(None, (assumption(evidence.problem) for assumption in self.assumptions)), None)
         check = self.report(
             Finding("not-applicable", detail=f"needs {lack}") if lack else self.measure(evidence)
@@ -89,6 +97,7 @@ class Theorem(NamedTuple):
         return replace(check, detail=detail, is_outside_thesis=True)
 
     def report(self, finding: Finding) -> Check:
+        """Return the finding as a check, whose statement is the first line of the docstring of `measure`."""
         status, *numbers, detail = finding
         measured, threshold = (
             float(n) + 0.0 if isinstance(n, float) and np.isfinite(n) else None for n in numbers

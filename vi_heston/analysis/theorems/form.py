@@ -1,4 +1,7 @@
-"""Chapter 1: the bilinear form. It is the solver's own, taken in the thesis's frame and under its weight."""
+"""This module checks Chapter 1's theorems on the bilinear form.
+
+The form is the solver's own, taken in the thesis's coordinates and under its weight.
+"""
 
 import numpy as np
 import scipy.linalg
@@ -13,17 +16,22 @@ from vi_heston.engines.fourier.characteristic import exponent
 from vi_heston.problem import Model
 from vi_heston.problem.short_rate import decay_integral
 
-# Small enough for dense eigenvalues. The inequalities hold on every subspace, so no mesh error enters.
-_CELLS, _ROUNDING = (24, 16), 1e-6
+# This mesh is small enough for dense eigenvalues. The inequalities hold on every subspace, so no mesh error enters.
+_CELLS = (24, 16)
+# This relative error is allowed for rounding.
+_ROUNDING = 1e-6
 
 
 def _identity_residuals(space: WeightedSpace, model: Model) -> Array:
-    """a(u, v) + (L u, v)_H over the terms' size, for a wave u and a bump v that vanishes on the cut edges.
+    """Return the relative residual (a(u, v) + (L u, v)_H) / (|L u|, v)_H of integration by parts.
 
-    First with the solver's form, and then with the thesis's as it is printed.
+    u is the real part of an exponential in (x, y), so the generator L acts on it exactly through its symbol. v
+    is a bump that vanishes on the edges where the domain is cut off. The first entry uses the solver's form a,
+    and the second the thesis's form as it is printed.
     """
     kappa, theta, sigma, rho = model.kappa, model.theta, model.sigma, model.rho
-    reach, y = np.log(space.spots[-1] / space.spots[0]) / 2, space.variances[:, None]
+    reach = np.log(space.spots[-1] / space.spots[0]) / 2
+    y = space.variances[:, None]
     x = np.log(space.spots / space.spots[0]) - reach
     k, w = 2j / reach, -3 / (y[-1] - y[0])
     wave = np.exp(k * x + w * (y - y[0]) + 0.7j)
@@ -39,7 +47,8 @@ def _identity_residuals(space: WeightedSpace, model: Model) -> Array:
         / (y[-1] - y[0])
         * (1 + 6 * (y - y[0]) / (y[-1] - y[0]))
     )
-    generator, bump = (symbol * wave).real, bump * space.uncut
+    generator = (symbol * wave).real
+    bump = bump * space.uncut
     by_parts = np.array([space.solver_a(wave.real, bump), space.a(wave.real, bump)])
     return (by_parts + space.h_product(generator, bump)) / space.h_product(np.abs(generator), bump)
 
@@ -57,9 +66,10 @@ def integration_by_parts(evidence: Evidence) -> Finding:
 
 
 def _matrices(space: WeightedSpace) -> tuple[Array, Array]:
-    """The solver's form and ((1 + y) u, v)_H, in a basis that is orthonormal in V.
+    """Return the matrices of the solver's form and of ((1 + y) u, v)_H, in a basis orthonormal in V.
 
-    It spans the functions that vanish on the cut edges, on which the solver's form is the thesis's a.
+    The basis comes from a Cholesky factor of V's Gram matrix. It spans the functions that vanish on the edges
+    where the domain is cut off, and on those functions the solver's form is the thesis's a.
     """
     a, growth, v = map(
         space.uncut_matrix, (forms.pricing_form, thesis_forms.growth_product, thesis_forms.v_product)
@@ -84,7 +94,8 @@ def continuity(evidence: Evidence) -> Finding:
 def garding(evidence: Evidence) -> Finding:
     """a(u, u) >= C2 |u|_V^2 - C3 |sqrt(1 + y) u|_H^2."""
     space = evidence.space(_CELLS)
-    (a, growth), (_, coercivity, shift) = _matrices(space), space.constants
+    a, growth = _matrices(space)
+    _, coercivity, shift = space.constants
     least = scipy.linalg.eigvalsh(coercivity * np.eye(len(a)) - (a + a.T) / 2, growth)[-1]
     return below_limit(least, shift, _ROUNDING * shift, "the least C3 on the mesh, against the thesis's")
 
@@ -92,7 +103,8 @@ def garding(evidence: Evidence) -> Finding:
 def coercivity(evidence: Evidence) -> Finding:
     """a_lambda(u, u) >= delta1 / 2 |u|_V^2, with the thesis's lambda."""
     space = evidence.space(_CELLS)
-    (a, growth), (_, constant, shift) = _matrices(space), space.constants
+    a, growth = _matrices(space)
+    _, constant, shift = space.constants
     lowest = np.linalg.eigvalsh((a + a.T) / 2 + shift * growth)[0]
     detail = f"minus the least ratio on the mesh; lambda = {shift:.3g}"
     return below_limit(-lowest, -constant, _ROUNDING * constant + 1e-15 * shift, detail)
@@ -100,7 +112,8 @@ def coercivity(evidence: Evidence) -> Finding:
 
 def weight_independence(evidence: Evidence) -> Finding:
     """The price does not depend on the weight's gamma and mu."""
-    problem, weight = evidence.sampled, evidence.result.stats["weight"]
+    problem = evidence.sampled
+    weight = evidence.result.stats["weight"]
     # A weight that is nearly flat over the mesh is compared with a steeper one, or the two would be the same.
     top = evidence.surface.fields[0].variances[-1]
     gamma = 0.0 if weight["gamma"] > 0.25 else 0.5
@@ -117,14 +130,16 @@ def weight_independence(evidence: Evidence) -> Finding:
 
 
 def semigroup(evidence: Evidence) -> Finding:
-    """The form's semigroup is the transition semigroup: it reproduces the characteristic functions."""
+    """The form's semigroup is the transition semigroup: it reproduces the characteristic functions.
+
+    The payoff K/4 (cos(u log(S / K) + 1) + exp(-w y)) is priced by finite elements. Its exact price comes from
+    the characteristic function of the log spot at u, and the Laplace transform of the variance at w.
+    """
     problem = evidence.sampled
-    model, strike, start, end = (
-        problem.heston,
-        problem.option.strike,
-        problem.at.time[0],
-        problem.option.maturity,
-    )
+    model = problem.heston
+    strike = problem.option.strike
+    start = problem.at.time[0]
+    end = problem.option.maturity
     # A wave much shorter than the drift would be carried over many of its lengths, which no mesh here resolves.
     length = max(evidence.spread(end - start), abs(float(model.carry(start, end))))
     u, w = 0.7 / length, 0.7 / evidence.variance_scale
@@ -134,13 +149,14 @@ def semigroup(evidence: Evidence) -> Finding:
 
     option = {"payoff": wave, "exercise": "european", "strike": strike, "maturity": end}
     result = evidence.price(problem.replace({"option": option, "model.cash_dividends": None}), tol=1e-4)
-    memory, exact = float(decay_integral(model.kappa, end - start)), []
-    spreading = max(w * model.sigma**2 * memory / 2, 1e-300)
+    decay_time = float(decay_integral(model.kappa, end - start))
+    exact = []
+    laplace_term = max(w * model.sigma**2 * decay_time / 2, 1e-300)
     for point in result.points:
         in_spot = exponent(model, np.array(1j * u), point.variance, end - start).value
         phase = u * (np.log(point.spot / strike) + model.carry(start, end)) + 1
-        in_variance = model.kappa * model.theta * memory * np.log1p(spreading) / spreading
-        in_variance += point.variance * np.exp(-model.kappa * (end - start)) / (1 + spreading)
+        in_variance = model.kappa * model.theta * decay_time * np.log1p(laplace_term) / laplace_term
+        in_variance += point.variance * np.exp(-model.kappa * (end - start)) / (1 + laplace_term)
         exact.append(np.exp(in_spot + 1j * phase).real + np.exp(-w * in_variance))
     prices, errors = prices_and_errors(result)
     return within_error(

@@ -1,4 +1,4 @@
-"""Chapter 2: the exercise boundary and smooth fit."""
+"""This module checks Chapter 2's theorems on the exercise boundary and smooth fit."""
 
 import numpy as np
 
@@ -9,9 +9,13 @@ from vi_heston.arrays import Array
 from vi_heston.results.boundary import SmoothFit
 
 
-def _depth(evidence: Evidence) -> tuple[Array, Array]:
-    """b / K for a put and K / b for a call, with its error: [time, variance], before the maturity."""
-    problem, boundary = evidence.problem, evidence.boundary
+def _normalized_boundary(evidence: Evidence) -> tuple[Array, Array]:
+    """Return b / K for a put and K / b for a call, and its error, where b is the boundary and K the strike.
+
+    Both arrays are indexed [time, variance], and cover the times before the maturity.
+    """
+    problem = evidence.problem
+    boundary = evidence.boundary
     scale = evidence.variance_scale
     lowest = min(y for y in (problem.scales.level, *problem.at.variance, scale) if y) / 4
     chosen = np.ix_(
@@ -20,22 +24,23 @@ def _depth(evidence: Evidence) -> tuple[Array, Array]:
     )
     spots = boundary.spots[chosen]
     error = boundary.regions[0].error[chosen] if boundary.regions else np.zeros(spots.shape)
-    depth = spots / problem.option.strike if problem.option.type == "put" else problem.option.strike / spots
-    return depth, depth * error / spots
+    ratio = spots / problem.option.strike if problem.option.type == "put" else problem.option.strike / spots
+    return ratio, ratio * error / spots
 
 
 def boundary_inside(evidence: Evidence) -> Finding:
     """0 < b < K for a put, and K < b < infinity for a call."""
-    depth, error = _depth(evidence)
-    if not depth.size or np.isnan(depth).any():
+    ratio, error = _normalized_boundary(evidence)
+    if not ratio.size or np.isnan(ratio).any():
         # Where exercise gains less than the solver resolves, the region may simply be too faint to find.
-        model, option = evidence.problem.model, evidence.problem.option
+        model = evidence.problem.model
+        option = evidence.problem.option
         gain = (model.rate_curve if option.type == "put" else model.yield_curve).integral(option.maturity)
         return Finding(
-            "fails" if depth.size and gain > 1e-3 else "inconclusive", detail="no exercise at some points"
+            "fails" if ratio.size and gain > 1e-3 else "inconclusive", detail="no exercise at some points"
         )
-    margin = np.minimum(depth, 1 - depth)
-    worst = np.unravel_index(np.argmin(margin - np.nan_to_num(error)), depth.shape)
+    margin = np.minimum(ratio, 1 - ratio)
+    worst = np.unravel_index(np.argmin(margin - np.nan_to_num(error)), ratio.shape)
     status: Status = (
         "holds"
         if margin[worst] >= error[worst]
@@ -47,26 +52,26 @@ def boundary_inside(evidence: Evidence) -> Finding:
     return Finding(status, float(-margin[worst]), float(-error[worst]), detail)
 
 
-def _monotone(depth: Array, error: Array) -> Finding:
-    """It should not fall along the first axis, from any point to any later one."""
-    first, second = np.triu_indices(len(depth), 1)
+def _check_nondecreasing(ratio: Array, error: Array) -> Finding:
+    """Check that the values do not fall along the first axis, from any point to any later one."""
+    first, second = np.triu_indices(len(ratio), 1)
     return within_error(
-        depth[first] - depth[second], error[first] + error[second], "the largest step the wrong way, over K"
+        ratio[first] - ratio[second], error[first] + error[second], "the largest step the wrong way, over K"
     )
 
 
 def boundary_in_time(evidence: Evidence) -> Finding:
     """The boundary moves towards the strike as the maturity nears."""
-    return _monotone(*_depth(evidence))
+    return _check_nondecreasing(*_normalized_boundary(evidence))
 
 
 def boundary_in_variance(evidence: Evidence) -> Finding:
     """The boundary moves away from the strike as the variance rises."""
-    return _monotone(*(part.T[::-1] for part in _depth(evidence)))
+    return _check_nondecreasing(*(part.T[::-1] for part in _normalized_boundary(evidence)))
 
 
 def _fits(evidence: Evidence) -> list[SmoothFit]:
-    """In the first half of the option's life, where the mesh is fine enough to give a gamma jump."""
+    """Return the smooth fits in the first half of the option's life, where the mesh resolves a gamma jump."""
     problem = evidence.problem
     middle = (min(problem.at.time) + problem.option.maturity) / 2
     return [fit for fit in evidence.boundary.smooth_fit if fit.time <= middle and fit.gamma_jump is not None]
@@ -93,7 +98,9 @@ def gamma_jump(evidence: Evidence) -> Finding:
 
     Gamma on the boundary is extrapolated, so its error is taken from its scatter over nearby variances.
     """
-    ratios, errors, part = [], [], Slice(evidence.surface, 0)
+    ratios = []
+    errors = []
+    part = Slice(evidence.surface, 0)
     lines = part.fine.variances
     for fit in (fit for fit in _fits(evidence) if fit.time == part.fine.times[0]):
         line = int(np.searchsorted(lines, fit.variance))

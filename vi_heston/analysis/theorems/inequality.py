@@ -1,4 +1,4 @@
-"""Chapter 1: the variational inequality and its penalization."""
+"""This module checks Chapter 1's theorems on the variational inequality and its penalization."""
 
 from collections.abc import Callable
 from typing import Any
@@ -15,18 +15,25 @@ from vi_heston.results.interpolation import differences, running_max
 
 
 def over_raw(evidence: Evidence, measure: Callable[[Raw], tuple[Array, Array]], detail: str = "") -> Finding:
-    """A violation and its error at every trusted node and kept time."""
+    """Judge a violation against its error, both from `measure`, at every trusted node and kept time."""
     parts = [np.array(np.broadcast_arrays(*measure(raw)))[:, raw.inside] for raw in evidence.raw()]
     violations, errors = np.hstack([np.empty((2, 0)), *parts])
     return within_error(violations, errors, detail)
 
 
 def _residual(problem: Problem, field: Field, frame: int) -> tuple[Array, Array]:
-    """-u_t - L u + r u by finite differences, which owe nothing to the solver's matrices; and their gain on noise."""
-    model, time, u = problem.model, float(field.times[frame]), field.values[frame]
-    s, y, rate = field.spots, field.variances[:, None], model.rate_curve.forward(time)
+    """Return -u_t - L u + r u by finite differences, and the factor by which they amplify noise in u.
+
+    L is the generator and r the rate. The differences are independent of the solver's matrices.
+    """
+    model = problem.model
+    time = float(field.times[frame])
+    u = field.values[frame]
+    s = field.spots
+    y = field.variances[:, None]
+    rate = model.rate_curve.forward(time)
     (d_s, d_ss), (d_y, d_yy) = differences(field.spots, 3), differences(field.variances, 3)
-    # The generator may jump at this time, and theta is that after it.
+    # The generator may jump at this time, and the Greek theta is the one just after the jump.
     b, a_xx, a_xy, a_yy = model.coefficients(time + problem.option.date_tolerance, s, y)
     u_s = d_s.along_spots(u)
     diffusion = (
@@ -35,8 +42,8 @@ def _residual(problem: Problem, field: Field, frame: int) -> tuple[Array, Array]
         + a_yy * d_yy.along_variances(u)
     )
     drift = (rate - model.yield_curve.forward(time)) * s * u_s + b * d_y.along_variances(u)
-    gain = a_xx * (s / np.gradient(s)) ** 2 + a_yy / np.gradient(y, axis=0) ** 2
-    return rate * u - field.theta[frame] - diffusion / 2 - drift, gain
+    noise_gain = a_xx * (s / np.gradient(s)) ** 2 + a_yy / np.gradient(y, axis=0) ** 2
+    return rate * u - field.theta[frame] - diffusion / 2 - drift, noise_gain
 
 
 def complementarity(evidence: Evidence) -> Finding:
@@ -44,27 +51,32 @@ def complementarity(evidence: Evidence) -> Finding:
     problem = evidence.problem
 
     def measure(raw: Raw) -> tuple[Array, Array]:
-        time, contact = raw.fine.times[raw.frame], raw.fine.contact[raw.frame]
-        horizon, (residual, gain) = problem.option.maturity - time, _residual(problem, raw.fine, raw.frame)
+        time = raw.fine.times[raw.frame]
+        contact = raw.fine.contact[raw.frame]
+        horizon = problem.option.maturity - time
+        residual, noise_gain = _residual(problem, raw.fine, raw.frame)
         gap = raw.values(raw.fine) - problem.option.payoff_at(
             time, raw.fine.spots, raw.fine.variances[:, None]
         )
         error = horizon * (
-            raw.error(residual, _residual(problem, raw.coarse, raw.frame)[0]) + gain * raw.noise / 10
+            raw.error(residual, _residual(problem, raw.coarse, raw.frame)[0]) + noise_gain * raw.noise / 10
         )
-        # Differences mean nothing across the jump in gamma.
-        is_rough = running_max(running_max(contact, 2, axis=0), 2, axis=1) & running_max(
+        # Finite differences are not valid across the jump in gamma at the free boundary.
+        is_near_boundary = running_max(running_max(contact, 2, axis=0), 2, axis=1) & running_max(
             running_max(~contact, 2, axis=0), 2, axis=1
         )
-        is_gap = is_rough | (gap < horizon * residual)
-        violation = np.where(is_rough, -gap, np.abs(np.minimum(horizon * residual, gap)))
+        is_gap = is_near_boundary | (gap < horizon * residual)
+        violation = np.where(is_near_boundary, -gap, np.abs(np.minimum(horizon * residual, gap)))
         return violation, np.where(is_gap & contact, 0, error) + raw.value_error
 
     return over_raw(evidence, measure, "the residual is multiplied by the time to maturity")
 
 
 def _supersolution(problem: Problem, time: Array | float, spots: Array) -> Array:
-    """Phi: the strike for a put, the spot for a call, grown where the rate or the yield is negative."""
+    """Return the supersolution Phi, which is the strike for a put and the spot for a call.
+
+    It is grown exponentially where the rate (for a put) or the yield (for a call) is negative.
+    """
     option = problem.option
     curve = problem.model.yield_curve if option.type == "call" else problem.model.rate_curve
     growth = np.exp(
@@ -90,7 +102,10 @@ def _solve(small_grid: SmallGrid, **changes: Any) -> Array:
 
 
 def _on_small_grids(evidence: Evidence, measure: Callable[[SmallGrid], Array], detail: str = "") -> Finding:
-    """A quantity [..., step, variance, spot] that should not be positive; its error is its change between grids."""
+    """Check that a quantity, indexed [..., step, variance, spot], is nowhere positive.
+
+    Its error is its change between the two small grids.
+    """
     fine, coarse = evidence.small_grids
     on_fine = measure(fine)[..., ::2, ::2, ::2]
     error = np.abs(on_fine - measure(coarse))
@@ -107,7 +122,8 @@ def _on_small_grids(evidence: Evidence, measure: Callable[[SmallGrid], Array], d
 
 def penalty_bound(evidence: Evidence) -> Finding:
     """|(psi - u_epsilon)+| in L^2(H) is at most a constant times sqrt(epsilon)."""
-    epsilons, norms = evidence.problem.option.maturity * np.array([1e-2, 1e-3, 1e-4, 1e-5]), []
+    epsilons = evidence.problem.option.maturity * np.array([1e-2, 1e-3, 1e-4, 1e-5])
+    norms = []
     for small_grid in evidence.small_grids:
         # Where the payoff is zero the scheme's ripples are penalized too, which is no part of the theorem.
         violations = [
@@ -133,7 +149,7 @@ def penalty_bound(evidence: Evidence) -> Finding:
 
 
 def _bump(evidence: Evidence, small_grid: SmallGrid) -> Array:
-    """A smooth rise of one percent of the strike, in the money."""
+    """Return a Gaussian bump in log spot, of height 1% of the strike, centred in the money."""
     problem = evidence.problem
     width = evidence.spread(problem.option.maturity)
     distance = np.log(small_grid.spots / problem.option.strike) / width - (
@@ -144,7 +160,8 @@ def _bump(evidence: Evidence, small_grid: SmallGrid) -> Array:
 
 def comparison_in_obstacle(evidence: Evidence) -> Finding:
     """A higher obstacle gives a higher solution, by no more than the obstacle rose."""
-    model, option = evidence.problem.model, evidence.problem.option
+    model = evidence.problem.model
+    option = evidence.problem.option
     growth = np.exp(
         max(-model.rate_curve.forward(np.linspace(0, option.maturity, 33)).min(), 0) * option.maturity
     )
@@ -160,23 +177,29 @@ def comparison_in_source(evidence: Evidence) -> Finding:
     """A larger source term gives a higher solution."""
     maturity = evidence.problem.option.maturity
     return _on_small_grids(
-        evidence, lambda lab: _solve(lab) - _solve(lab, source=_bump(evidence, lab) / maturity)
+        evidence,
+        lambda small_grid: (
+            _solve(small_grid) - _solve(small_grid, source=_bump(evidence, small_grid) / maturity)
+        ),
     )
 
 
 def decreasing_iteration(evidence: Evidence) -> Finding:
     """From u_0 = Phi, the coercive problems with source lambda (1 + y) u_(n-1) decrease to u."""
-    problem, (fine, _) = evidence.problem, evidence.small_grids
+    problem = evidence.problem
+    fine, _ = evidence.small_grids
     # The thesis's lambda can be so large that the iteration would take millions of rounds.
-    thesis, rounds = fine.space.constants.shift if problem.is_heston else np.inf, 14
-    shift = min(thesis, 2 / problem.option.maturity / (1 + problem.typical_variance))
+    thesis_shift = fine.space.constants.shift if problem.is_heston else np.inf
+    rounds = 14
+    shift = min(thesis_shift, 2 / problem.option.maturity / (1 + problem.typical_variance))
 
     def measure(small_grid: SmallGrid) -> Array:
-        limit, growth = _solve(small_grid), shift * (1 + small_grid.variances[:, None])
+        limit = _solve(small_grid)
+        growth = shift * (1 + small_grid.variances[:, None])
         iterates = [_supersolution(problem, small_grid.times[:, None, None], small_grid.spots) + 0 * limit]
         for _ in range(rounds):
             iterates.append(_solve(small_grid, reaction=shift, source=growth * iterates[-1]))
-        # What is left to go is less than the last change, once the changes shrink fast.
+        # Once the changes shrink fast, the distance to the limit is less than the change over the last two rounds.
         last = np.abs(iterates[-1] - limit) - np.abs(iterates[-1] - iterates[-3])
         return np.array([*np.diff(iterates, axis=0), limit - iterates[-1], last])
 

@@ -1,4 +1,4 @@
-"""Chapter 2: the shape of the price."""
+"""This module checks Chapter 2's theorems on the shape of the price."""
 
 from collections.abc import Callable
 from functools import partial
@@ -16,7 +16,10 @@ from vi_heston.results.interpolation import differences, running_max
 
 
 def _slope(raw: Raw, field: Field, axis: int) -> tuple[Array, Array]:
-    """From each node to the next, so that no zigzag is averaged away; and its gain on noise."""
+    """Return forward differences along an axis, and the factor by which they amplify noise.
+
+    Axis 0 is the variance and axis 1 the spot. Central differences would average a zigzag away.
+    """
     nodes = field.spots if axis else field.variances[:, None]
     widths = np.diff(nodes, axis=-1 if axis else 0)
     pad = ((0, 1 - axis), (0, axis))
@@ -25,22 +28,24 @@ def _slope(raw: Raw, field: Field, axis: int) -> tuple[Array, Array]:
 
 
 def _gamma(raw: Raw, field: Field) -> tuple[Array, Array]:
+    """Return the three-point second difference in the spot, and the factor by which it amplifies noise."""
     stencil = differences(field.spots, 3)[1]
     return stencil.along_spots(raw.values(field)), np.abs(stencil.weight).sum(axis=1)
 
 
 def _with_error(raw: Raw, derivative: Callable[[Field], tuple[Array, Array]]) -> tuple[Array, Array]:
-    """A derivative and its error: its change between the grids, but no more than the coarse one varies.
+    """Return a derivative on the fine grid and its error, which is its change between the grids.
 
-    Without that cap, a wiggle in the fine grid would excuse itself.
+    The change is capped by the local variation of the derivative on the coarse grid. Without that cap, an
+    oscillation on the fine grid would raise its own error bar and pass.
     """
-    (fine, gain), (coarse, _) = derivative(raw.fine), derivative(raw.coarse)
+    (fine, noise_gain), (coarse, _) = derivative(raw.fine), derivative(raw.coarse)
     if raw.fine.cell_sizes is not None:  # Here `coarse` is the accurate one, and bounds nothing.
-        return fine, raw.error(fine, coarse) + gain * raw.noise
+        return fine, raw.error(fine, coarse) + noise_gain * raw.noise
     spread = sum(running_max(coarse, 3, axis) + running_max(-coarse, 3, axis) for axis in (0, 1))
     return fine, np.minimum(
         raw.error(fine, coarse), raw.coarse.onto(raw.fine, np.asarray(spread), 2)
-    ) + gain * raw.noise
+    ) + noise_gain * raw.noise
 
 
 def monotone_in_time(evidence: Evidence) -> Finding:
@@ -93,7 +98,8 @@ def strictly_convex(evidence: Evidence) -> Finding:
 
     It is measured at the requested variances, where the option's time value is large enough to resolve.
     """
-    option, found = evidence.problem.option, []
+    option = evidence.problem.option
+    found = []
     for raw in islice(evidence.raw(), 1):
         gamma, error = _with_error(raw, partial(_gamma, raw))
         for variance in set(evidence.problem.at.variance) - {0.0}:
@@ -109,7 +115,7 @@ def strictly_convex(evidence: Evidence) -> Finding:
     gamma, error, peak = np.hstack([np.empty((3, 0)), *found])
     if not len(gamma):
         return Finding("inconclusive", detail="the grid leaves nothing to measure")
-    # A stretch is straight if gamma and its error together are nothing beside gamma's peak.
+    # The price counts as linear where gamma plus its error is negligible beside gamma's peak.
     is_refuted = gamma + 3 * error < 1e-3 * peak * (gamma <= error)
     worst = np.argmax(is_refuted) if is_refuted.any() else np.argmin(gamma / error)
     status: Status = (
@@ -120,10 +126,11 @@ def strictly_convex(evidence: Evidence) -> Finding:
     )
 
 
-def _growth(evidence: Evidence, raw: Raw) -> Array:
-    """What a put or a call can be worth at most, by spot."""
+def _price_bound(evidence: Evidence, raw: Raw) -> Array:
+    """Return the most that a put or a call can be worth at each spot."""
     problem = evidence.problem
-    option, is_call = problem.option, problem.option.type == "call"
+    option = problem.option
+    is_call = problem.option.type == "call"
     curve = problem.model.yield_curve if is_call else problem.model.rate_curve
     dates = np.linspace(raw.fine.times[raw.frame], option.maturity, 33)
     return np.exp(-curve.between(dates[0], dates).min()) * (
@@ -136,7 +143,7 @@ def lipschitz_in_log_spot(evidence: Evidence) -> Finding:
 
     def measure(raw: Raw) -> tuple[Array, Array]:
         slope, error = _with_error(raw, lambda field: _slope(raw, field, 1))
-        scale = raw.fine.spots / _growth(evidence, raw)
+        scale = raw.fine.spots / _price_bound(evidence, raw)
         return np.abs(slope) * scale - 1, error * scale
 
     return over_raw(evidence, measure, "the excess over the bound, relative to it")
@@ -147,20 +154,24 @@ def holder_in_variance(evidence: Evidence) -> Finding:
 
     With m the expected gap between two integrated variances, the coupling gives K (m / 2 + 2 sqrt(m)).
     """
-    problem, largest = evidence.problem, [0.0]
+    problem = evidence.problem
+    largest = [0.0]
     speed = problem.heston.kappa - (
         problem.heston.rho * problem.heston.sigma if problem.option.type == "call" else 0
     )
 
     def measure(raw: Raw) -> tuple[Array, Array]:
-        u, y, error = raw.values(raw.fine), raw.fine.variances[:, None], raw.value_error
-        memory = decay_integral(speed, problem.option.maturity - raw.fine.times[raw.frame])
+        u = raw.values(raw.fine)
+        y = raw.fine.variances[:, None]
+        error = raw.value_error
+        decay_time = decay_integral(speed, problem.option.maturity - raw.fine.times[raw.frame])
         excess = np.full(u.shape, -np.inf)
-        for apart in 2 ** np.arange(int(np.log2(len(y) - 1)) + 1):
-            m = (y[apart:] - y[:-apart]) * memory
-            change, bound = np.abs(u[apart:] - u[:-apart]), _growth(evidence, raw) * (m / 2 + 2 * np.sqrt(m))
-            excess[apart:] = np.maximum(excess[apart:], change - bound)
-            largest.append((change / bound)[raw.inside[apart:]].max(initial=0))
+        for offset in 2 ** np.arange(int(np.log2(len(y) - 1)) + 1):
+            m = (y[offset:] - y[:-offset]) * decay_time
+            change = np.abs(u[offset:] - u[:-offset])
+            bound = _price_bound(evidence, raw) * (m / 2 + 2 * np.sqrt(m))
+            excess[offset:] = np.maximum(excess[offset:], change - bound)
+            largest.append((change / bound)[raw.inside[offset:]].max(initial=0))
         return excess, 2 * error
 
     finding = over_raw(evidence, measure)
@@ -170,7 +181,9 @@ def holder_in_variance(evidence: Evidence) -> Finding:
 def put_call_symmetry(evidence: Evidence) -> Finding:
     """A call is a put with spot and strike, and rate and yield, exchanged, -rho, and kappa - rho sigma."""
     problem = evidence.sampled
-    model, option, spots = problem.heston, problem.option, np.array(problem.at.spot)
+    model = problem.heston
+    option = problem.option
+    spots = np.array(problem.at.spot)
     kappa = model.kappa - model.rho * model.sigma
     mirrored = {
         "model.rate": model.dividend,
