@@ -45,7 +45,7 @@ def test_a_live_holder_is_respected_and_a_killed_one_is_not(tmp_path, monkeypatc
             enter(tmp_path)
         holder.kill()
     (left,) = tmp_path.iterdir()
-    monkeypatch.setattr(lock, "_SILENCE", 0.1 if host == "another" else 1e9)
+    monkeypatch.setattr(lock, "_HEARTBEAT_TIMEOUT", 0.1 if host == "another" else 1e9)
     enter(tmp_path)
     assert not left.exists()
 

@@ -1,4 +1,4 @@
-"""Files that appear whole or not at all."""
+"""This module writes files atomically, so that each appears whole or not at all."""
 
 import os
 import uuid
@@ -30,7 +30,7 @@ def writing(path: Path) -> Iterator[None]:
 
 @contextmanager
 def atomic_write(path: str | os.PathLike[str]) -> Iterator[Path]:
-    """Give a hidden path to write to, which replaces `path` when the block ends without an error.
+    """Yield a hidden path to write to, which replaces `path` when the block ends without an error.
 
     It has the suffix of `path`, since libraries choose a format by that. Missing folders are made.
     """

@@ -1,4 +1,4 @@
-"""One HTML page from what a command saved."""
+"""This module builds one HTML page from what a command has saved."""
 
 import os
 from collections import Counter
@@ -136,11 +136,10 @@ def _sweep_page(directory: Path, stored: Manifest, files: Figures) -> str:
         raise InputError(
             f"the sweep in {directory} is not finished. Run the same command again to finish it."
         )
-    frame, what = (
-        pandas.read_csv(directory / "sweep.csv", keep_default_na=False, na_values=[""]),
-        "Exercise boundaries" if stored.get("boundary") else "Prices",
-    )
-    rows, problem = frame.to_dict("records"), stored["problem"]
+    frame = pandas.read_csv(directory / "sweep.csv", keep_default_na=False, na_values=[""])
+    what = "Exercise boundaries" if stored.get("boundary") else "Prices"
+    rows = frame.to_dict("records")
+    problem = stored["problem"]
     sections = (
         html_figure(
             "sweep",
@@ -177,18 +176,19 @@ def _page(folder: OutputFolder, stored: Manifest, files: Figures) -> str:
 
 
 def report(directory: str | os.PathLike[str], *, formats: Collection[str] = ("pdf",)) -> Path:
-    """Write `report.html`, and its figures as files, beside what a command saved. Returns the page's path.
+    """Write `report.html` and its figures' files beside what a command saved, and return the page's path.
 
     Args:
-        directory: That of a run, a sweep, a batch or a fit.
-        formats: Of the figures: `pdf`, `png` or `svg`.
+        directory: The directory of a saved run, sweep, batch or fit.
+        formats: The file formats of the figures, from `pdf`, `png` and `svg`.
 
     Example:
         ```python
         vi_heston.report("run", formats=["pdf", "svg"])
         ```
     """
-    comm, path = alone(), Path(directory)
+    comm = alone()
+    path = Path(directory)
     kinds = [formats] if isinstance(formats, str) else formats
     if unknown := set(kinds) - {"pdf", "png", "svg"}:
         raise invalid("the figures' format", min(unknown), "pdf, png or svg")

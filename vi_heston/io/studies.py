@@ -1,4 +1,4 @@
-"""Batches and sweeps, from the user's input to their folders. `analysis/studies/` does the work."""
+"""This module takes batches and sweeps from the user's input to their folders. `analysis/studies/` solves them."""
 
 import os
 from collections.abc import Collection, Iterable, Mapping
@@ -50,7 +50,8 @@ def batch(
         ```
     """
     run = make_run(comm, progress)
-    comm, progress = run.comm, run.progress
+    comm = run.comm
+    progress = run.progress
     cleaned = clean_changes(changes)
     require_known(cleaned)
     read = partial(read_batch, path, cleaned, [keep] if isinstance(keep, str) else keep, progress)
@@ -96,7 +97,8 @@ def sweep(
         ```
     """
     run = make_run(comm, progress)
-    comm, progress = run.comm, run.progress
+    comm = run.comm
+    progress = run.progress
     cleaned = clean_vary(vary, problem)
     cases = plan(problem, cleaned)
     if out is None:

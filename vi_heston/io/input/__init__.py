@@ -1,1 +1,1 @@
-"""Users' files and settings, as people write them."""
+"""This package reads users' files and settings in the forms in which people write them."""

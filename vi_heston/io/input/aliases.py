@@ -1,4 +1,4 @@
-"""The names by which people call the keys of a problem."""
+"""This module maps the names that people use to the dotted keys of a problem."""
 
 import difflib
 import re
@@ -11,7 +11,7 @@ from vi_heston.problem.general_model import GeneralModel, VarianceProcess
 from vi_heston.problem.unsupported import refuse_unsupported_model
 
 MAX_DEPTH = 16
-"""Of dotted keys, tables and lists. A problem needs four levels."""
+"""Dotted keys, tables and lists may nest this deep. A problem needs four levels."""
 
 TABLES = {
     table.prefix.rstrip("."): table
@@ -68,7 +68,10 @@ _PARAMETER = re.compile(r"(?:model\s*\.\s*)?parameters\s*\.\s*(\w+)", re.IGNOREC
 
 
 def squeezed(name: str) -> str:
-    """A name without its case and separators. Other signs, such as % or a root, change what it means."""
+    """Return a name without its case and separators.
+
+    Other signs, such as % or a root, are kept, because they change what it means.
+    """
     return re.sub(r"[\s\u200b_./#'-]+", "", unicodedata.normalize("NFKC", name).casefold())
 
 
@@ -91,7 +94,7 @@ def _flat_names() -> dict[str, str]:
 
 
 FLAT_NAMES = _flat_names()
-"""The key for each squeezed name that stands alone, as a column's does."""
+"""This gives the key for each squeezed name that stands outside any table, as a column's heading does."""
 
 _IN_TABLE = {(key.rpartition(".")[0], name): key for key in KEYS for name in _names(key)}
 
@@ -101,7 +104,10 @@ def parameter_key(name: str) -> str | None:
 
 
 def key_in(table: str, name: str) -> str:
-    """The dotted key that `name` means inside a table. An unknown name is left for validation to refuse."""
+    """Return the dotted key that `name` means inside a table.
+
+    An unknown name is left for validation to refuse.
+    """
     if table == PARAMETERS:
         return f"{table}.{name}"
     if key := _IN_TABLE.get((table, squeezed(name))):
@@ -117,7 +123,10 @@ def key_in(table: str, name: str) -> str:
 
 
 def dotted_key(name: str, value: object) -> str:
-    """The key that a setting means: model.rho, Model.Rho and rho are one; engine = WORD is its name."""
+    """Return the dotted key that a setting means.
+
+    model.rho, Model.Rho and rho are one key, and engine = WORD sets engine.name.
+    """
     if key := parameter_key(name):
         return key
     if (isinstance(value, str) or squeezed(name) not in TABLES) and (key := FLAT_NAMES.get(squeezed(name))):

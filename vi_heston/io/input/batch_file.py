@@ -1,4 +1,4 @@
-"""A CSV file of contracts, read into groups that can share a solve."""
+"""This module reads a table of contracts into groups that can share a solve."""
 
 from collections.abc import Callable, Collection, Mapping
 from typing import Any, NamedTuple
@@ -13,11 +13,16 @@ from vi_heston.problem import Problem
 from vi_heston.problem.unit_warnings import is_ordinary, unit_warnings
 from vi_heston.text.table import is_a_frame
 
-_ROWS_BETWEEN_REPORTS, _MOST_KNOWN = 1_000, 10_000
+_ROWS_BETWEEN_REPORTS = 1_000
+# The cache of validated rows is emptied at this size, to bound its memory.
+_MAX_TEMPLATES = 10_000
 
 
-class _Known(NamedTuple):
-    """A row that has been checked in full. Most others differ from such a one in strike, spot and variance alone."""
+class _Template(NamedTuple):
+    """A template is a row that has been validated in full.
+
+    Most other rows differ from a template only in strike, spot and variance, and skip the full validation.
+    """
 
     terms: Terms
     add: Callable[[int, float, float, float], None]
@@ -26,12 +31,14 @@ class _Known(NamedTuple):
     level: float
 
     @classmethod
-    def of(cls, problem: Problem, grouping: Grouping) -> "_Known":
+    def of(cls, problem: Problem, grouping: Grouping) -> "_Template":
         terms = Terms(problem)
-        defaults, level = list(assumed_defaults(problem)), problem.model.weight_in(problem.region)[1]
+        defaults = list(assumed_defaults(problem))
+        level = problem.model.weight_in(problem.region)[1]
         return cls(terms, grouping.adder(terms), defaults, unit_warnings(problem), level)
 
     def stands_for(self, strike: float, spot: float, variance: float) -> bool:
+        """Return whether the template's validation also covers a row with this strike, spot and variance."""
         problem = self.terms.problem
         has_its_strike = self.terms.is_scale_free or strike == problem.option.strike
         return has_its_strike and is_ordinary(strike, spot, variance, self.level)
@@ -42,7 +49,10 @@ def _is_our_output(header: list[str]) -> bool:
 
 
 def _output_names(header: list[str]) -> dict[int, str]:
-    """The name that each input column keeps, by its position. The results of an earlier batch give way."""
+    """Return the name that each input column has in the output, by its position.
+
+    The result columns of an earlier batch are dropped, and other names that clash are changed.
+    """
     names: dict[int, str] = {}
     for position, heading in enumerate(header):
         if _is_our_output(header) and heading in RESULT_COLUMNS and heading not in header[position + 1 :]:
@@ -57,7 +67,8 @@ def _output_names(header: list[str]) -> dict[int, str]:
 def _notes_on_columns(
     contracts: ContractFile, names: dict[int, str], changes: Mapping[str, Any]
 ) -> list[str]:
-    header, used = contracts.sheet.header, {column.position for column in contracts.columns.values()}
+    header = contracts.sheet.header
+    used = {column.position for column in contracts.columns.values()}
     notes = [
         f"Column {column.name!r} is not used: {key} is set for all rows."
         for key, column in contracts.columns.items()
@@ -77,9 +88,11 @@ def _notes_on_columns(
 def read_batch(
     source: Any, changes: Mapping[str, Any], keep: Collection[str], progress: Progress = silent
 ) -> Reading:
+    """Read and validate each row, and group the valid ones. An invalid row is recorded as a failure."""
     progress("reading rows", 0, 1)
     contracts = ContractFile(source, changes, keep)
-    sheet, names = contracts.sheet, _output_names(contracts.sheet.header)
+    sheet = contracts.sheet
+    names = _output_names(contracts.sheet.header)
     reading = Reading(
         names,
         [(row.line, row.cells) for row in sheet.rows],
@@ -97,7 +110,7 @@ def read_batch(
         reading.index = kept
     grouping = Grouping()
     old_message = sheet.header.index("message") if _is_our_output(sheet.header) else None
-    known: dict[tuple[str, ...], _Known] = {}
+    templates: dict[tuple[str, ...], _Template] = {}
     for index, row in enumerate(sheet.rows):
         if index % _ROWS_BETWEEN_REPORTS == 0:
             progress("reading rows", index, len(sheet.rows))
@@ -107,22 +120,26 @@ def read_batch(
                 raise InputError(
                     f"{MISALIGNED} in the earlier batch. Mend them, then empty the message cell."
                 )
-            like = None if row.fault else known.get(contracts.terms(row))
-            if not (like and (point := contracts.point(row, like.terms.problem)) and like.stands_for(*point)):
-                like = _Known.of(problem := contracts.problem(row), grouping)
+            template = None if row.fault else templates.get(contracts.terms(row))
+            if not (
+                template
+                and (point := contracts.point(row, template.terms.problem))
+                and template.stands_for(*point)
+            ):
+                template = _Template.of(problem := contracts.problem(row), grouping)
                 point = problem.option.strike, problem.at.spot[0], problem.at.variance[0]
-                if len(known) >= _MOST_KNOWN:
-                    known.clear()
-                if like.stands_for(*point):
-                    known[contracts.terms(row)] = like
+                if len(templates) >= _MAX_TEMPLATES:
+                    templates.clear()
+                if template.stands_for(*point):
+                    templates[contracts.terms(row)] = template
         except InputError as error:
             reading.failures[index] = RowFailure(row.line, contracts.column_of(error), "invalid", str(error))
             continue
-        like.add(index, *point)
-        for default in like.defaults:
+        template.add(index, *point)
+        for default in template.defaults:
             reading.assumed.setdefault(default, []).append(row.line)
-        if like.warnings:
-            reading.unit_warnings[index] = like.warnings
+        if template.warnings:
+            reading.unit_warnings[index] = template.warnings
     reading.groups = grouping.groups()
     messages = {failure.message for failure in reading.failures.values()}
     if not reading.groups and len(messages) == 1 and (message := messages.pop()).startswith(tuple(changes)):

@@ -1,4 +1,4 @@
-"""Problem files, built-in cases, and changes to them."""
+"""This module loads problem files and built-in cases, and applies changes to them."""
 
 import difflib
 import os
@@ -18,12 +18,12 @@ from vi_heston.problem.problem import set_keys
 from vi_heston.text.files import STANDARD_INPUT, read_text
 
 MAX_MEGABYTES = 20
-# Several engines have these, each with its own meaning or sensible size.
-_ENGINE_BOUND = ("steps", "scheme", "tol")
+# Several engines have these keys, each with its own meaning or sensible size, so a change of engine drops them.
+_ENGINE_SPECIFIC_KEYS = ("steps", "scheme", "tol")
 
 
 def _source_text(source: str) -> tuple[str, Path | None]:
-    """The text, and the folder of the file that holds it. A file hides a case of the same name."""
+    """Return the problem's text, and the folder of its file. A file hides a case of the same name."""
     names = case_names()
     if source.lower() in names and not os.path.isfile(source):
         return case_text(source.lower()), None
@@ -40,10 +40,13 @@ def _source_text(source: str) -> tuple[str, Path | None]:
 
 
 def build_problem(tables: Mapping[str, Any], changes: Mapping[str, Any], folder: Path | None) -> Problem:
-    """The problem in a file's clean tables, after clean changes."""
+    """Build the problem from a file's cleaned tables and cleaned changes.
+
+    Paths in the tables are taken relative to `folder`.
+    """
     if isinstance(engine := tables.get("engine"), dict):
         if "name" in engine and changes.get("engine.name", engine["name"]) != engine["name"]:
-            engine = {key: value for key, value in engine.items() if key not in _ENGINE_BOUND}
+            engine = {key: value for key, value in engine.items() if key not in _ENGINE_SPECIFIC_KEYS}
         if folder and isinstance(mesh := engine.get("mesh"), str) and mesh:
             engine = {**engine, "mesh": str((folder / os.path.expanduser(mesh)).absolute())}
         tables = {**tables, "engine": engine}
@@ -57,7 +60,7 @@ def build_problem(tables: Mapping[str, Any], changes: Mapping[str, Any], folder:
 
 
 def read_tables(source: str | os.PathLike[str]) -> tuple[dict[str, Any], Path | None]:
-    """The clean tables of a file, and its folder; or those of a case, and None."""
+    """Return the cleaned tables of a file or a built-in case, and the file's folder or None for a case."""
     text, folder = _source_text(os.fspath(source))
     return clean_table("", parse_toml(text, os.fspath(source))), folder
 
@@ -79,7 +82,7 @@ def load(source: str | os.PathLike[str], changes: Mapping[str, Any] | None = Non
 
 
 def parse_setting(setting: str) -> tuple[str, Any]:
-    """The key and the value of "table.key=VALUE". The value `none` removes the key."""
+    """Return the key and the value of "table.key=VALUE". The value `none` removes the key."""
     name, equals, text = setting.partition("=")
     if not (equals and name.strip() and text.strip()):
         raise InputError(f"the setting {setting!r} is not of the form table.key=VALUE, as in model.rho=-0.5.")

@@ -1,4 +1,4 @@
-"""Lists whose commas may be inside their numbers, as in [1,195.25, 1,300] or [0,25, 0,5]."""
+"""This module refuses lists whose commas may be inside their numbers, as in [1,195.25, 1,300] or [0,25, 0,5]."""
 
 import math
 import re
@@ -13,20 +13,24 @@ _TIGHT_PAIR = re.compile(r"(?<![\w.])([+-]?[0-9]{1,3}),(?=([0-9]{3}(?:\.[0-9]+)?
 _LEADING_ZERO = re.compile(r"(?<![\w.])(?:0|[1-9][0-9]*+),0[0-9]")
 _NUMBER_WITH_COMMAS = re.compile(r"[+-]?[0-9]++(,[0-9]{3}(,[0-9]{3})++|,[0-9]++)?(\.[0-9]++)?%?")
 # A joined number within this factor of the strike is more likely meant than its two parts.
-_NEAR = 5
+_NEAR_STRIKE_FACTOR = 5
 _ADVICE = (
     "Write numbers with a decimal point and no thousands mark, and put a space after each comma of a list."
 )
 
 
 class _BeforeThreeDigits(int):
-    """A whole number that a comma and three digits followed without a space. Only the strike can tell why."""
+    """This marks a whole number that was followed by a comma and three digits without a space.
+
+    Only the strike can tell whether that comma separates thousands or list items.
+    """
 
 
 def _has_inner_commas(items: str) -> bool:
     if _LEADING_ZERO.search(items):
         return True
-    # Commas of two kinds, and numbers that go up and down if each comma parts two.
+    # A list is suspect if only some commas have a space after them, and splitting at every comma gives numbers that
+    # are not monotone.
     spaced = re.split(r",\s++", items.strip().removesuffix(","))
     if len(spaced) < 2 or not all(map(_NUMBER_WITH_COMMAS.fullmatch, spaced)):
         return False
@@ -35,7 +39,7 @@ def _has_inner_commas(items: str) -> bool:
 
 
 def require_plain_commas(code: str, source: str) -> None:
-    """`code` is TOML without its strings and comments."""
+    """Refuse a list with commas inside its numbers. `code` is TOML without strings and comments."""
     for found in _FLAT_LIST.finditer(code):
         if _has_inner_commas(found[1]):
             raise InputError(
@@ -62,7 +66,7 @@ def require_no_thousands(key: str, amounts: Any, strike: float) -> None:
     for first, second in pairwise(amounts) if isinstance(amounts, Sequence) else ():
         if isinstance(first, _BeforeThreeDigits) and first > 0:
             joined = 1000 * first + second
-            if abs(math.log(joined / strike)) < math.log(_NEAR):
+            if abs(math.log(joined / strike)) < math.log(_NEAR_STRIKE_FACTOR):
                 raise InputError(
                     f"{key} = {shown(amounts)} is ambiguous: {first},{second} may be the one number "
                     f"{shown(joined)}. {_ADVICE}"

@@ -1,4 +1,4 @@
-"""TOML, with the slips of hand and word processor mended where they have one reading."""
+"""This module parses TOML, and repairs slips of typing or of a word processor that have only one reading."""
 
 import re
 import tomllib
@@ -28,7 +28,7 @@ _KEY_OR_TABLE = re.compile(r"=|^[^\S\n]*+\[[^,\n\]]*+\]++[^\S\n]*+$", re.MULTILI
 _MAX_KEYS = 1_000
 
 
-def _mend_token(token: re.Match[str]) -> str:
+def _repair_token(token: re.Match[str]) -> str:
     if token["curly"] is not None:
         return f"'{token['curly']}'"
     if token["space"]:
@@ -40,14 +40,14 @@ def _mend_token(token: re.Match[str]) -> str:
     return bare if re.fullmatch(r"true|false|[+-]?(0|[1-9][0-9]*)(_[0-9]+)*", bare) else f"'{bare}'"
 
 
-def _mend_line(line: str) -> str:
+def _repair_line(line: str) -> str:
     """Quote what TOML would refuse, so that the key's own reader can judge it."""
     if _HEADER.fullmatch(line):
         name = line.partition("[")[2].partition("]")[0]
         return "[" + ".".join(f"'{part.strip()}'" for part in name.split(".")) + "]"
     if "{" not in line:
         line = _COMMA_VALUE.sub(lambda found: f"{found[1]}'{found[2].strip()}'", line)
-    return _TOKEN.sub(_mend_token, line)
+    return _TOKEN.sub(_repair_token, line)
 
 
 def _require_shallow(value: Any, source: str, depth: int = 0) -> None:
@@ -59,7 +59,10 @@ def _require_shallow(value: Any, source: str, depth: int = 0) -> None:
 
 
 def _strict_loads(text: str, source: str) -> dict[str, Any]:
-    """Keys are counted first, since the parser's memory grows with their number and the square of their depth."""
+    """Parse TOML without repairs.
+
+    The keys are counted first, since the parser's memory grows with their number and the square of their depth.
+    """
     code = _STRING_OR_COMMENT.sub(
         lambda found: "_" * (found[0][0] != "#") + "\n" * found[0].count("\n"), text
     )
@@ -79,7 +82,7 @@ def _loads(text: str, source: str) -> dict[str, Any]:
     try:
         return _strict_loads(text, source)
     except tomllib.TOMLDecodeError:
-        return _strict_loads("\n".join(map(_mend_line, text.split("\n"))), source)
+        return _strict_loads("\n".join(map(_repair_line, text.split("\n"))), source)
 
 
 def parse_toml(text: str, source: str) -> dict[str, Any]:
@@ -96,7 +99,10 @@ def parse_toml(text: str, source: str) -> dict[str, Any]:
 
 
 def parse_value(text: str, key: str) -> Any:
-    """One TOML value for the key. Anything else is the text itself, since shells and spreadsheets strip quotes."""
+    """Parse one TOML value for the key.
+
+    Text that is not a TOML value is returned as it is, since shells and spreadsheets strip quotes.
+    """
     text = text.strip()
     # After a bare word, TOML would drop "#..." as a comment.
     if text.startswith(("[", "{", '"', "'", *_CURLY)) or re.fullmatch(r"true|false|[+-]?[0-9][\w.+-]*", text):

@@ -1,4 +1,4 @@
-"""From keys and values as people write them to those that a problem takes."""
+"""This module converts keys and values as people write them into those that a problem takes."""
 
 from collections.abc import Mapping
 from datetime import date
@@ -32,7 +32,8 @@ FORMULAS = {
     "model.variance_process.diffusion",
 }
 
-# A strike or a barrier of 95% is a share of something that we would have to guess.
+# Only these keys may be percentages. A strike or a barrier of 95% is a share of something that we would have to
+# guess.
 FRACTIONS = {
     *("model.rate", "model.dividend", "model.kappa", "model.theta", "model.sigma", "model.rho"),
     *("model.jumps.intensity", "model.jumps.mean", "model.jumps.std", "model.jumps.p_up"),
@@ -47,7 +48,7 @@ AMOUNTS = {
     "option.barrier.upper",
     "option.barrier.rebate",
 }
-_DEEPEST_LIST = 2
+_MAX_LIST_DEPTH = 2
 
 
 def is_numeric(key: str) -> bool:
@@ -56,7 +57,7 @@ def is_numeric(key: str) -> bool:
 
 def _numbers(key: str, value: Any, sheet_mark: str | None, depth: int = 0) -> Any:
     if isinstance(value, list | tuple):
-        if depth == _DEEPEST_LIST:
+        if depth == _MAX_LIST_DEPTH:
             raise InputError(f"{key} is not allowed: its lists nest too deeply.")
         return [_numbers(key, item, None, depth + 1) for item in value]
     if not isinstance(value, str):
@@ -71,11 +72,13 @@ def _numbers(key: str, value: Any, sheet_mark: str | None, depth: int = 0) -> An
 
 
 def clean_table(table: str, entries: Mapping[str, Any]) -> dict[str, Any]:
+    """Return a table with canonical names and cleaned values, and refuse a key that is given twice."""
     cleaned: dict[str, Any] = {}
     spellings: dict[str, str] = {}
     for name, value in entries.items():
         key = key_in(table, name)
-        last, value = key.removeprefix(f"{table}."), clean_value(key, value)
+        last = key.removeprefix(f"{table}.")
+        value = clean_value(key, value)
         if spellings.setdefault(key, name) != name:
             earlier = cleaned[last]
             # [model] and [Model.Jumps] are two parts of one table.
@@ -87,7 +90,10 @@ def clean_table(table: str, entries: Mapping[str, Any]) -> dict[str, Any]:
 
 
 def clean_value(key: str, value: Any, sheet_mark: str | None = None) -> Any:
-    """The value that is meant for a dotted key. One that makes no sense is left for validation to refuse."""
+    """Return the value that is meant for a dotted key.
+
+    A value that makes no sense is left for validation to refuse.
+    """
     if (key in TABLES or key == PARAMETERS) and isinstance(value, Mapping):
         return clean_table(key, value)
     if is_numeric(key):
@@ -102,6 +108,6 @@ def clean_value(key: str, value: Any, sheet_mark: str | None = None) -> Any:
 
 
 def clean_changes(changes: Mapping[str, Any] | None) -> dict[str, Any]:
-    """Changes by their dotted keys. Of two for one key, the later holds."""
+    """Return the cleaned changes by their dotted keys. Of two changes to one key, the later one holds."""
     keys = {name: dotted_key(name, value) for name, value in (changes or {}).items()}
     return {keys[name]: clean_value(keys[name], value) for name, value in (changes or {}).items()}

@@ -1,4 +1,7 @@
-"""Columns of a batch file that hold no key. One that may change the price is refused, not passed over."""
+"""This module examines the columns of a batch file that hold no key.
+
+A column that may change the price is refused rather than ignored.
+"""
 
 import re
 import unicodedata
@@ -12,7 +15,7 @@ _BARRIER = "write barrier.lower, barrier.upper or barrier.rebate"
 _PAYOFF = "write type, or payoff for a formula or [spot, value] pairs; a payoff that depends on the path is not priced"
 _SIZE = "prices are for one unit of the underlying"
 
-# Whole words of a heading, stems anywhere in it, and what to write instead.
+# Each entry has whole words of a heading, stems that may occur anywhere in it, and what to write instead.
 _BY_NAME = [
     (re.compile(rf"\b({words})\d*\b"), re.compile(stems), advice)
     for words, stems, advice in (
@@ -66,7 +69,7 @@ _LABEL = re.compile(
     r"|ticker|symbol|root|stock|asset|underlying|underlier|exchange|venue|source|currency|ccy)( \d+)?$"
 )
 _FRACTION = re.compile(r"[-+]?(\d*[.,]\d+(e-?\d+)? ?%?|\d+ ?%)", re.IGNORECASE)
-# Many a company is called American something.
+# Many company names start with "American", so that word counts only at the end or before a word such as "put".
 _EXERCISE_WORD = re.compile(
     r"\b(american(?= (put|call|option|style|exercise|vanilla)|$)|european|bermudan?)\b"
 )
@@ -89,7 +92,7 @@ _VALUES = {"option.exercise": ("american", "european", "bermudan"), "option.type
 
 
 def _words(text: str) -> str:
-    """Lower case without accents, and with one space wherever a sign or a capital parts two words."""
+    """Return the text in lower case without accents, with one space wherever a sign or a capital parts words."""
     plain = re.sub("[\\u0300-\\u036f]", "", unicodedata.normalize("NFKD", text))
     return " ".join(
         re.findall(
@@ -99,7 +102,7 @@ def _words(text: str) -> str:
 
 
 def advice_by_name(heading: str, cells: Collection[str]) -> str | None:
-    """What to write instead of a heading that sounds like a term of the contract or the model."""
+    """Return what to write instead of a heading that sounds like a term of the contract or the model."""
     words = _words(re.sub(r"(?<=\w)\s*[(\[].*", "", heading))
     if _LABEL.search(words) and not any(_FRACTION.fullmatch(cell.strip()) for cell in cells):
         return None
@@ -108,19 +111,19 @@ def advice_by_name(heading: str, cells: Collection[str]) -> str | None:
 
 
 def is_neutral(cells: Collection[str], advice: str) -> bool:
-    """Whether no cell asks for anything. A flag about exercise means something also when it is off."""
+    """Return whether no cell asks for anything. A flag about exercise means something even when it is off."""
     off = {_EXERCISE: "", _SIZE: r"1([.,]0*)?"}.get(advice, r"0([.,]0*)? ?%?|no|n|false")
     return all((word := cell.strip().casefold()) in _NOTHING or re.fullmatch(off, word) for cell in cells)
 
 
 def holds_only(key: str, cells: Collection[str]) -> bool:
-    """Whether the cells are words of this key, such as P and C."""
+    """Return whether all the filled cells, of which there must be one, are values of this key, such as P and C."""
     filled = {cell for cell in cells if cell.strip()}
     return bool(filled) and all(clean_value(key, cell) in _VALUES[key] for cell in filled)
 
 
 def _stated(key: str, words: str) -> str | None:
-    """The exercise or type that a cell spells out, alone or as in "European put"."""
+    """Return the exercise or the type that a cell spells out, alone or as in "European put"."""
     if len(words) > 2 and words.isalpha() and (word := clean_value(key, words)) in _VALUES[key]:
         return str(word)
     if key == "option.exercise" and re.search(r"\b(put|call|option|style|exercise|vanilla)s?\b", words):
@@ -129,12 +132,12 @@ def _stated(key: str, words: str) -> str | None:
 
 
 def advice_by_title(title: str) -> str | None:
-    """Why a line outside the table seems to describe a barrier or an exotic payoff."""
+    """Return advice if a line outside the table seems to describe a barrier or an exotic payoff."""
     return next((advice for pattern, advice in _BY_CELL[:2] if pattern.search(_words(title))), None)
 
 
 def advice_by_cells(heading: str, cells: Sequence[str], priced: Mapping[str, Sequence[str]]) -> str | None:
-    """Why the cells seem to describe another contract than the one priced.
+    """Return the reason why the cells seem to describe another contract than the one priced, or None.
 
     `priced` has the cells that give the exercise and the type, unless those are set for all rows.
     """

@@ -1,4 +1,4 @@
-"""Parameter studies: what to vary."""
+"""This module parses and validates the keys and values that a sweep varies."""
 
 import json
 import os
@@ -25,8 +25,9 @@ _PIECE = re.compile(r""""[^"]*"|'[^']*'|.""", re.DOTALL)
 
 
 def _split_values(text: str) -> list[str]:
-    """At the commas outside brackets and quotes."""
-    values, depth = [""], 0
+    """Split the text at the commas that are outside brackets and quotes."""
+    values = [""]
+    depth = 0
     for piece in _PIECE.findall(text):
         depth += (piece in "[{(") - (piece in "]})")
         if piece == "," and depth == 0:
@@ -37,7 +38,10 @@ def _split_values(text: str) -> list[str]:
 
 
 def _expanded(name: str, piece: str) -> list[str]:
-    """FROM:TO:STEP, with both ends. Decimal arithmetic keeps 0.3 from becoming 0.30000000000000004."""
+    """Expand FROM:TO:STEP into its values, with both ends. Any other piece is a single value.
+
+    Decimal arithmetic keeps 0.3 from becoming 0.30000000000000004.
+    """
     if not (found := _RANGE.fullmatch(piece.strip())):
         return [piece]
     first, last, step = (Decimal(part or 0) for part in found.group(1, 2, 3))
@@ -49,7 +53,7 @@ def _expanded(name: str, piece: str) -> list[str]:
 
 
 def parse_variations(settings: Iterable[str]) -> dict[str, list[Any]]:
-    """The keys and values of "table.key=A,B,C" settings. A key that repeats gains values."""
+    """Return the keys and values of "table.key=A,B,C" settings. A key that repeats gains values."""
     vary: dict[str, list[Any]] = {}
     for setting in settings:
         name, _, text = setting.partition("=")
@@ -59,7 +63,8 @@ def parse_variations(settings: Iterable[str]) -> dict[str, list[Any]]:
                 f"--vary {setting!r} is not of the form table.key=A,B,C, as in model.rho=-0.9,-0.5,0."
             )
         parsed = [parse_setting(f"{name}={one}") for piece in pieces for one in _expanded(name, piece)]
-        key, values = parsed[0][0], [value for _, value in parsed]
+        key = parsed[0][0]
+        values = [value for _, value in parsed]
         if (
             len(values) > 1
             and ":" not in text
@@ -75,7 +80,7 @@ def parse_variations(settings: Iterable[str]) -> dict[str, list[Any]]:
 
 
 def _is_one_value(key: str, listed: list[Any]) -> bool:
-    """Whether a lone list is a value that the key needs, such as a curve, and not the values to vary over."""
+    """Return whether a lone list is one value of the key, such as a curve, and not the values to vary over."""
     depth = 2 if listed and isinstance(listed[0], list) else 1
     if depth == 2 and listed[0] and isinstance(listed[0][0], list):
         return False
@@ -103,7 +108,7 @@ def _listed(name: str, values: Iterable[Any]) -> list[Any]:
 
 
 def _plain(key: str, value: Any) -> Any:
-    """A value that JSON can hold, since it goes into the table and the stored sweep."""
+    """Return the value in a form that JSON can hold, since it goes into the table and the stored sweep."""
     cleaned = clean_value(key, value)
     try:
         return json.loads(json.dumps(cleaned, default=_as_plain, allow_nan=False))
@@ -112,9 +117,11 @@ def _plain(key: str, value: Any) -> Any:
 
 
 def clean_vary(vary: Mapping[str, Iterable[Any]], problem: Problem) -> dict[str, list[Any]]:
+    """Return the cleaned values by their dotted keys, and refuse a key that is unknown or varied twice."""
     if not vary:
         raise InputError("a sweep needs a key to vary, as in --vary model.rho=-0.9,-0.5,0.")
-    cleaned, strike = {}, problem.option.strike
+    cleaned = {}
+    strike = problem.option.strike
     # The parameters of a user's model go by their own names.
     own = {f"model.{name}" for name in problem.model.own_parameters() if problem.model.is_code}
     for name, values in vary.items():

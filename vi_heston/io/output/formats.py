@@ -1,4 +1,4 @@
-"""Numbers and problems as text, for the terminal and the report."""
+"""This module formats numbers and problems as text, for the terminal and the report."""
 
 import math
 from collections import defaultdict
@@ -28,7 +28,7 @@ def general(value: float | None, digits: int = 6) -> str:
 
 
 def error_bar(error: float | None) -> str:
-    """Two digits, rounded up, so that the bar that is shown still covers."""
+    """Format an error with two digits, rounded up so that the bar that is shown still covers it."""
     if not error:
         return general(error)
     unit = 10.0 ** (math.floor(math.log10(error)) - 1)
@@ -36,14 +36,15 @@ def error_bar(error: float | None) -> str:
 
 
 def decimals(problem: Problem, errors: Sequence[float | None]) -> int:
-    """Enough for rounding to stay well inside the error bars."""
+    """Return enough decimal places for the rounding to stay well inside the error bars."""
     scale = problem.option.strike
     largest = max((error for error in errors if error), default=1e-7 * scale)
     return max(0, 2 - math.floor(math.log10(min(max(largest, 1e-10 * scale), 1e-4 * scale))))
 
 
 def title(problem: Problem) -> str:
-    model, option = problem.model, problem.option
+    model = problem.model
+    option = problem.option
     name = type(model).__name__
     if isinstance(model, GeneralModel):
         name = (
@@ -71,7 +72,8 @@ def duration(stats: Mapping[str, Any]) -> str:
 
 
 def footer(result: Result) -> str:
-    stats, engine = result.stats, result.problem.engine
+    stats = result.stats
+    engine = result.problem.engine
     parts: list[str] = [engine.name]
     if "cells" in stats:
         parts.append(" x ".join(map(str, stats["cells"])) + " cells")
@@ -90,7 +92,10 @@ def footer(result: Result) -> str:
 
 
 def with_error(value: float | None, error: float | None, size: float) -> str:
-    """As in -0.41237(15), whose error is 0.00015. What is nothing beside `size` is shown as 0."""
+    """Format a value with its error in the last digits, as in -0.41237(15) for an error of 0.00015.
+
+    A value that is negligible beside `size` is shown as 0.
+    """
     if value is None or error is None or error < 1e-9 * size:
         return general(
             value if value is None or abs(value) > 1e-12 * size else 0.0, 5 if error is None else 9
@@ -100,7 +105,7 @@ def with_error(value: float | None, error: float | None, size: float) -> str:
     return f"{round(value, places) + 0.0:.{max(places, 0)}f}({units * 10 ** max(-places, 0)})"
 
 
-def _places(problem: Problem) -> list[str]:
+def _coordinate_columns(problem: Problem) -> list[str]:
     return [
         "spot",
         "variance",
@@ -110,9 +115,10 @@ def _places(problem: Problem) -> list[str]:
 
 
 def price_table(problem: Problem, points: Sequence[Point]) -> Table:
-    places, where = decimals(problem, [point.error for point in points]), _places(problem)
+    places = decimals(problem, [point.error for point in points])
+    where = _coordinate_columns(problem)
     extras = (*GREEKS, "rate_delta", "implied_volatility")
-    # Beside one Greek with a bar, a missing one is withheld, and keeps its column.
+    # If vega has an error bar, a missing Greek has been withheld, so it keeps its column.
     kept = GREEKS if any(point.vega_error is not None for point in points) else ()
     shown = [
         name for name in extras if name in kept or any(getattr(point, name) is not None for point in points)
@@ -143,10 +149,8 @@ def price_table(problem: Problem, points: Sequence[Point]) -> Table:
 
 
 def sensitivity_table(problem: Problem, points: Sequence[Point]) -> Table:
-    names, where = (
-        list(dict.fromkeys(name for point in points for name in point.sensitivities or ())),
-        _places(problem),
-    )
+    names = list(dict.fromkeys(name for point in points for name in point.sensitivities or ()))
+    where = _coordinate_columns(problem)
     rows = [
         [
             *(general(getattr(point, name), 10) for name in where),
@@ -180,8 +184,12 @@ def interval_table(problem: Problem, intervals: Sequence[ExerciseInterval]) -> T
 
 
 def boundary_table(boundary: Boundary) -> Table:
-    """Beside each interval, the smooth fit at its edge, or at the one that fits worse."""
-    (header, rows), fits = interval_table(boundary.problem, boundary.intervals), defaultdict(list)
+    """Return a table of the exercise intervals, each with the smooth fit at its edge.
+
+    An interval with two free edges shows the one that fits worse.
+    """
+    header, rows = interval_table(boundary.problem, boundary.intervals)
+    fits = defaultdict(list)
     for fit in boundary.smooth_fit:
         fits[fit.time, fit.variance, fit.short_rate].append(fit)
     for i, row in zip(boundary.intervals, rows, strict=True):
@@ -202,7 +210,8 @@ def boundary_table(boundary: Boundary) -> Table:
 
 
 def boundary_notes(boundary: Boundary) -> str:
-    at, solved = boundary.problem.at, boundary.result.surface
+    at = boundary.problem.at
+    solved = boundary.result.surface
     times = solved.times if solved and at.time == (0.0,) else at.time
     slack = boundary.problem.option.date_tolerance
     idle = [f"{t:.4g}" for t in times if all(abs(i.time - t) > slack for i in boundary.intervals)]
@@ -237,7 +246,7 @@ def convergence_table(convergence: "Convergence") -> Table:
 
 def bracket_table(bracket: "Bracket") -> Table:
     problem = bracket.problem
-    where = _places(problem)
+    where = _coordinate_columns(problem)
     places = decimals(problem, [error for p in bracket.points for error in (p.lower_error, p.upper_error)])
     rows = [
         [
@@ -263,8 +272,9 @@ def bracket_footer(bracket: "Bracket") -> str:
 
 
 def comparison_table(comparison: "Comparison") -> Table:
-    problem, engines = comparison.problem, list(comparison.results)
-    where = _places(problem)
+    problem = comparison.problem
+    engines = list(comparison.results)
+    where = _coordinate_columns(problem)
     places = {
         name: decimals(problem, [p.error for p in result.points])
         for name, result in comparison.results.items()

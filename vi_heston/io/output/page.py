@@ -1,4 +1,4 @@
-"""The parts of an HTML page that loads nothing from outside itself."""
+"""This module builds the parts of an HTML page that loads nothing from outside itself."""
 
 import base64
 import io
@@ -15,7 +15,7 @@ from vi_heston.results.tables import toml_text
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-_MOST_ROWS = 500
+_MAX_ROWS = 500
 _STYLE = """
 body { font: 15px/1.5 system-ui, sans-serif; color: #1c2430 }
 body { max-width: 62rem; margin: 2rem auto; padding: 0 1rem }
@@ -42,23 +42,24 @@ def html_table(table: Table, text: tuple[int, ...] = ()) -> str:
         )
 
     header, rows = table
-    body = "\n".join(row(cells, "td") for cells in rows[:_MOST_ROWS])
-    note = f'<p class="note">The first {_MOST_ROWS} of {len(rows):,} rows; the CSV file has all.</p>' * (
-        len(rows) > _MOST_ROWS
+    body = "\n".join(row(cells, "td") for cells in rows[:_MAX_ROWS])
+    note = f'<p class="note">The first {_MAX_ROWS} of {len(rows):,} rows; the CSV file has all.</p>' * (
+        len(rows) > _MAX_ROWS
     )
     return f'<div class="table"><table>{row(header, "th")}\n{body}</table></div>{note}'
 
 
 class Figures(NamedTuple):
-    """Where a page's figures are also written as files."""
+    """This names the directory and the formats in which a page's figures are also written as files."""
 
     directory: Path
     formats: Collection[str]
 
 
 def html_figure(name: str, caption: str, figure: "Figure", files: Figures) -> str:
+    """Write the figure's files, and return HTML that embeds it as a PNG image."""
     for kind in files.formats:
-        # matplotlib does not fail cleanly on a full disk.
+        # The figure is drawn in memory first, because matplotlib does not fail cleanly on a full disk.
         figure.savefig(drawing := io.BytesIO(), format=kind, dpi=300)
         with atomic_write(files.directory / "figures" / f"{name}.{kind}") as partial:
             partial.write_bytes(drawing.getvalue())
@@ -82,7 +83,8 @@ def html_problem(problem: Problem) -> str:
 
 
 def html_page(title: str, sections: Iterable[str]) -> str:
-    title, body = escape(title), "\n".join(filter(None, sections))
+    title = escape(title)
+    body = "\n".join(filter(None, sections))
     head = f'<meta charset="utf-8"><meta name="viewport" content="width=device-width"><title>{title}</title>'
     content = f"<head>{head}<style>{_STYLE}</style></head>\n<body><h1>{title}</h1>\n{body}\n</body>"
     return f'<!doctype html>\n<html lang="en">{content}</html>\n'

@@ -1,1 +1,1 @@
-"""Saved runs, checkpoints, sweeps and batches on disk."""
+"""This package keeps saved runs, checkpoints, sweeps and batches on disk."""

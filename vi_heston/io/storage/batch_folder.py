@@ -1,4 +1,7 @@
-"""The folder of a batch: batch.csv, batch.json, and until those are written the solves that are done."""
+"""This module manages a batch's folder.
+
+The folder holds batch.csv and batch.json, and until those are written, the solves that are finished.
+"""
 
 import os
 import shutil
@@ -24,8 +27,8 @@ LAYOUT = Layout(
 )
 
 
-def _subject(group: Group) -> Any:
-    """All that a solve's outcomes depend on. Row numbers are left out, so that rows may come and go."""
+def _record_key(group: Group) -> Any:
+    """Return all that a solve's outcomes depend on. Row numbers are left out, so that rows may come and go."""
     contracts = [contract._replace(index_in_batch=0) for contract in group.contracts]
     return [FORMAT, vi_heston.__version__, identity(group.problem()), contracts]
 
@@ -45,15 +48,15 @@ class BatchFolder(OutputFolder):
     def notes_on_resuming(self, groups: list[Group]) -> list[str]:
         if not (stored := set(self._solves.paths())):
             return []
-        if not (unfit := stored - {self._solves.path(_subject(group)) for group in groups}):
+        if not (unused := stored - {self._solves.path(_record_key(group)) for group in groups}):
             return []
         return [
-            f"{len(unfit):,} of the {len(stored):,} solves that an unfinished batch left in {self.directory} are "
+            f"{len(unused):,} of the {len(stored):,} solves that an unfinished batch left in {self.directory} are "
             "not used: their rows, the settings or the version of vi-heston have changed."
         ]
 
     def get(self, group: Group) -> Priced | None:
-        if not (self._solves.directory.exists() and (record := self._solves.get(_subject(group)))):
+        if not (self._solves.directory.exists() and (record := self._solves.get(_record_key(group)))):
             return None
         try:
             outcomes = [
@@ -66,7 +69,7 @@ class BatchFolder(OutputFolder):
     def put(self, group: Group, priced: Priced) -> None:
         outcomes = (priced.outcomes[contract] for contract in group.contracts)
         rows = [(point and point.to_dict(), status, notes) for point, status, notes in outcomes]
-        self._solves.put(_subject(group), {"format": FORMAT, "rows": rows, "solves": priced.solves})
+        self._solves.put(_record_key(group), {"format": FORMAT, "rows": rows, "solves": priced.solves})
 
     def write(self, batch: Batch, overwrite: bool) -> None:
         with self.staging(alone()) as staging:

@@ -1,4 +1,4 @@
-"""What tells one stored problem from another, in a form that later releases keep."""
+"""This module identifies a stored problem, in a form that stays the same in later releases."""
 
 import hashlib
 import json
@@ -33,7 +33,10 @@ def mesh_checksum(problem: Problem) -> str | None:
 
 
 def stable_tables(tables: Mapping[str, Any], prefix: str = "") -> dict[str, Any]:
-    """A problem's tables without keys at their defaults, so that a new key leaves old problems the same."""
+    """Return a problem's tables without the keys that are at their defaults.
+
+    A key that a later release adds then leaves the identity of old problems unchanged.
+    """
     table = TABLES.get(prefix.rstrip("."))
     fields = table.model_fields if table else {}
     return {
@@ -49,8 +52,13 @@ def _flat(tables: dict[str, Any], prefix: str = "") -> Iterator[tuple[str, Any]]
 
 
 def identity(problem: Problem) -> dict[str, Any]:
-    """The problem's keys, with the contents of a mesh file or the values of the user's code for its name."""
-    keys, option = dict(_flat(stable_tables(problem.to_dict()))), problem.option
+    """Return the problem's dotted keys and values, with checksums in place of files and code.
+
+    A mesh file or a leverage table is identified by its contents, and the user's code by a sample of its
+    values.
+    """
+    keys = dict(_flat(stable_tables(problem.to_dict())))
+    option = problem.option
     if checksum := mesh_checksum(problem):
         keys["engine.mesh"] = f"a file with checksum {checksum[:16]}"
     if "model.leverage.values" in keys:

@@ -1,4 +1,4 @@
-"""One user of a directory at a time, also where flock is unsupported or local to a host.
+"""This module lets one process at a time use a directory, even where flock is unsupported or local to a host.
 
 Each claimant makes an empty file that names its process, and gives way if another's process is alive.
 So a file left by `kill -9` blocks nobody, and no two processes ever contend for one name.
@@ -19,9 +19,14 @@ from vi_heston.errors import InputError
 from vi_heston.io.atomic import writing
 from vi_heston.parallel import Comm, on_first_rank
 
-# In seconds. A holder touches its file at every beat, and another host takes a long silence for its death.
-_BEAT, _SILENCE = 0.5, 20.0
-_POLL, _TIME_TO_GIVE_WAY = 0.02, 0.3
+# A holder touches its file at this interval, to show other hosts that it is alive.
+_HEARTBEAT_SECONDS = 0.5
+# Another host takes the holder for dead after this many seconds without a heartbeat.
+_HEARTBEAT_TIMEOUT = 20.0
+# A rival's file is examined at this interval.
+_POLL_SECONDS = 0.02
+# The claimant with the earlier name waits this long for its rival to withdraw.
+_TIE_BREAK_SECONDS = 0.3
 _OWNER = r"(?P<host>.*)-(?P<system>\w{8})-(?P<pid>\d+)-(?P<started>\d+)-\w{8}"
 
 
@@ -30,7 +35,10 @@ class InUse(InputError):
 
 
 def _system() -> str:
-    """The same for processes that can see each other: one boot of one host, in one container."""
+    """Return an identifier that is equal for processes that can see each other.
+
+    Such processes belong to one boot of one host, and to one container.
+    """
     try:
         names = Path("/proc/sys/kernel/random/boot_id").read_text() + os.readlink("/proc/self/ns/pid")
     except OSError:
@@ -39,7 +47,7 @@ def _system() -> str:
 
 
 def _start_time(pid: int | str) -> str | None:
-    """Tells a process from a later one with its number. None if it has ended."""
+    """Return a process's start time, which tells it from a later one with its number, or None if it ended."""
     try:
         state, *fields = Path(f"/proc/{pid}/stat").read_text().rpartition(")")[2].split()
     except (OSError, ValueError):
@@ -56,7 +64,7 @@ def _is_flocked(path: Path) -> bool:
     return False
 
 
-def _last_beat(path: Path) -> float | None:
+def _last_heartbeat(path: Path) -> float | None:
     # Opening a file makes NFS ask the server, where a plain stat may answer from its cache.
     with suppress(FileNotFoundError):
         with suppress(PermissionError), path.open("rb") as file:
@@ -65,25 +73,31 @@ def _last_beat(path: Path) -> float | None:
     return None
 
 
-def _still_beats(path: Path, now: float) -> bool:
-    """`now` is by the file system's clock, which the hosts' clocks need not match."""
-    beat = first = _last_beat(path)
-    deadline = time.monotonic() + _SILENCE - max(now - (first or 0), 0)
+def _has_heartbeat(path: Path, now: float) -> bool:
+    """Wait to see whether the file is touched again before its heartbeat times out.
+
+    `now` is read from the file system's clock, which the hosts' clocks need not match.
+    """
+    beat = first = _last_heartbeat(path)
+    deadline = time.monotonic() + _HEARTBEAT_TIMEOUT - max(now - (first or 0), 0)
     while beat == first and time.monotonic() < deadline:
-        time.sleep(_POLL)
-        beat = _last_beat(path)
+        time.sleep(_POLL_SECONDS)
+        beat = _last_heartbeat(path)
     return beat not in (None, first)
 
 
 class Lock:
-    """Entered by one process, any number of times over. Locks for different purposes do not conflict.
+    """A lock is held by one process, and is reentrant. Locks for different purposes do not conflict.
 
     It makes the directory, and removes it again if nothing was put there.
     """
 
     def __init__(self, directory: Path, purpose: str, *, wait: bool = False) -> None:
-        self.directory, self._prefix, self._wait = directory, f".lock-{purpose}-", wait
-        self._depth, self._undo = 0, ExitStack()
+        self.directory = directory
+        self._prefix = f".lock-{purpose}-"
+        self._wait = wait
+        self._depth = 0
+        self._undo = ExitStack()
 
     def _create(self, tries: int = 3) -> int:
         for path in reversed((self.directory, *self.directory.parents)):
@@ -101,27 +115,28 @@ class Lock:
             return self._create(tries - 1)
 
     def _require_no_rival(self, now: float) -> None:
+        """Raise `InUse` if a live process claims the directory, and remove the files of dead ones."""
         for path in sorted(self.directory.iterdir()):
             if path == self._path or not (owner := re.fullmatch(re.escape(self._prefix) + _OWNER, path.name)):
                 continue
             is_alive = _is_flocked(path) or (
                 _start_time(owner["pid"]) == owner["started"]
                 if owner["system"] == _system()
-                else _still_beats(path, now)
+                else _has_heartbeat(path, now)
             )
             if not is_alive:
                 with suppress(OSError):
                     path.unlink()
                 continue
-            # Of two that start collective_errors, the later name gives way.
-            deadline = time.monotonic() + _TIME_TO_GIVE_WAY * (self._path < path)
+            # If two claimants start together, the one with the later name gives way.
+            deadline = time.monotonic() + _TIE_BREAK_SECONDS * (self._path < path)
             while path.exists():
                 if time.monotonic() >= deadline:
                     raise InUse(
                         f"{self.directory} is in use by another command (process {owner['pid']} on "
                         f"{owner['host']}). Wait for it to end, or choose another directory."
                     )
-                time.sleep(_POLL)
+                time.sleep(_POLL_SECONDS)
 
     def _acquire(self) -> None:
         owner = (os.uname().nodename, _system(), os.getpid(), _start_time("self") or 0, uuid.uuid4().hex[:8])
@@ -135,7 +150,7 @@ class Lock:
                     fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
                 released = threading.Event()
                 self._undo.callback(released.set)
-                threading.Thread(target=_beat, args=(self._path, released), daemon=True).start()
+                threading.Thread(target=_send_heartbeats, args=(self._path, released), daemon=True).start()
                 self._require_no_rival(os.fstat(descriptor).st_mtime)
         except BaseException:
             self._undo.close()
@@ -149,7 +164,7 @@ class Lock:
             except InUse:
                 if not self._wait:
                     raise
-                time.sleep(_BEAT)
+                time.sleep(_HEARTBEAT_SECONDS)
         self._depth += 1
 
     def __exit__(self, *failure: object) -> None:
@@ -158,27 +173,30 @@ class Lock:
             self._undo.close()
 
     def remove_directory_on_release(self) -> None:
-        """If it is empty then."""
+        """Arrange to remove the directory when the lock is released, if it is empty then."""
         self._undo, earlier = ExitStack(), self._undo
         self._undo.callback(_remove_if_empty, self.directory)
         self._undo.push(earlier)
 
     def confirm(self) -> None:
-        """Call before a write: another host may have taken a long pause of this process for its death."""
+        """Take the lock again if its file is gone. Call this before a write.
+
+        Another host may have taken a long pause of this process for its death.
+        """
         if not self._path.exists():
             self._undo.close()
             self._acquire()
 
     @contextmanager
     def held_by(self, comm: Comm) -> Iterator[None]:
-        """The first rank holds it for all, and all hear of a refusal."""
+        """Hold the lock on the first rank for all ranks, and raise a refusal on all of them."""
         with ExitStack() as stack:
             on_first_rank(comm, lambda: stack.enter_context(self))
             yield
 
 
-def _beat(path: Path, released: threading.Event) -> None:
-    while not released.wait(_BEAT):
+def _send_heartbeats(path: Path, released: threading.Event) -> None:
+    while not released.wait(_HEARTBEAT_SECONDS):
         with suppress(OSError):
             os.utime(path)
 

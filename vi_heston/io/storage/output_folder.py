@@ -1,4 +1,4 @@
-"""The guard on the folder of a run, a batch or a sweep: only what its manifest lists is replaced or removed.
+"""This module guards the folder of a run, batch or sweep: only what its manifest lists is replaced or removed.
 
 New files are written aside and swapped in with the manifest last. A swap that fails or is killed is undone.
 """
@@ -20,7 +20,10 @@ from vi_heston.io.storage.lock import Lock
 from vi_heston.parallel import Comm, on_first_rank
 
 _STAGING = re.compile(r"\.saving-[0-9a-f]{12}")
-_JOURNAL, _REPLACED = ".moves.json", ".replaced"
+# This file in the staging folder lists the moves of a swap, so that they can be undone.
+_JOURNAL = ".moves.json"
+# This subfolder of the staging folder receives the files that a swap replaces.
+_REPLACED = ".replaced"
 OR_OVERWRITE = "Choose another directory, or add --overwrite."
 
 type Manifest = dict[str, Any]
@@ -28,26 +31,33 @@ type Manifest = dict[str, Any]
 
 @dataclass(frozen=True)
 class Layout:
-    """One kind of folder. `keys` are in every manifest of ours, which tells it from a user's file of its name."""
+    """A layout describes one kind of folder.
+
+    Every manifest of ours has the `keys`, which tells it from a user's file of the same name.
+    """
 
     noun: str
     manifest: str
     format: int
     keys: tuple[str, ...]
     implied_files: Callable[[Path, Manifest], Iterable[str]]
-    """The files of a manifest that was stored without a list."""
+    """This returns the files that belong to a manifest that was stored without a list of them."""
     indent: int | None = 1
 
 
 def _is_inside(directory: Path, name: str) -> bool:
-    """A stored name is not trusted: the folder may have come from anywhere."""
+    """Return whether a stored name lies inside the directory.
+
+    The name is not trusted, because the folder may have come from anywhere.
+    """
     parent = (directory / name).parent.resolve()
     return ".." not in Path(name).parts and parent.is_relative_to(directory.resolve())
 
 
 def _discard(staging: Path) -> None:
     """Remove a staging folder, after undoing a swap that did not reach its last move."""
-    directory, journal = staging.parent, staging / _JOURNAL
+    directory = staging.parent
+    journal = staging / _JOURNAL
     moves = json.loads(journal.read_bytes()) if journal.exists() else []
     if moves and os.path.lexists(directory / moves[-1][0]):
         for source, target in reversed(moves):
@@ -59,10 +69,15 @@ def _discard(staging: Path) -> None:
 
 
 class OutputFolder:
-    """`held` and `staging` are collective. The rest is for the first rank."""
+    """An output folder replaces its results as a whole, and never touches a user's files.
+
+    `held` and `staging` are collective. The other methods are for the first rank alone.
+    """
 
     def __init__(self, directory: Path, layout: Layout) -> None:
-        self.directory, self.layout, self._lock = directory, layout, Lock(directory, "results")
+        self.directory = directory
+        self.layout = layout
+        self._lock = Lock(directory, "results")
 
     def _foreign(self, name: str, doubt: str = "") -> InputError:
         return InputError(
@@ -71,7 +86,9 @@ class OutputFolder:
         )
 
     def manifest(self) -> Manifest | None:
-        layout, path = self.layout, self.directory / self.layout.manifest
+        """Return the stored manifest, or None if there is none. Refuse a damaged, foreign or newer one."""
+        layout = self.layout
+        path = self.directory / self.layout.manifest
         if not os.path.lexists(path):
             return None
         try:
@@ -127,14 +144,14 @@ class OutputFolder:
 
     @contextmanager
     def held(self, comm: Comm) -> Iterator[None]:
-        """Keep other commands out, and mend what a killed one left."""
+        """Lock other commands out, and undo any swap that a killed command left unfinished."""
         with self._lock.held_by(comm):
             on_first_rank(comm, self._clear_staging)
             yield
 
     @contextmanager
     def staging(self, comm: Comm) -> Iterator[Path]:
-        """A hidden folder for the new files."""
+        """Yield a hidden folder for the new files, and remove it afterwards."""
         staging = comm.bcast(self.directory / f".saving-{uuid.uuid4().hex[:12]}")
 
         def make() -> None:
@@ -163,7 +180,8 @@ class OutputFolder:
     ) -> None:
         """Swap the staged files in for those that are listed, or with `extend` add them to those."""
         self._lock.confirm()
-        directory, last = self.directory, self.layout.manifest
+        directory = self.directory
+        last = self.layout.manifest
         new = {path.relative_to(staging).as_posix() for path in staging.rglob("*") if path.is_file()}
         self.require_room(new, overwrite)
         stored = self.manifest()

@@ -1,4 +1,7 @@
-"""Finished solves, one file each, named after what was solved so that neither order nor rank count matters."""
+"""This module stores finished solves, one in each file.
+
+A file is named by a digest of what was solved, so neither the order nor the number of ranks matters.
+"""
 
 import json
 from collections.abc import Mapping
@@ -22,7 +25,7 @@ class Records:
         return sorted(self.directory.glob("[0-9a-f]" * _DIGITS + ".json"))
 
     def get(self, subject: Any) -> dict[str, Any] | None:
-        """None also for a damaged file."""
+        """Return the stored record, or None if its file is missing or damaged."""
         try:
             record = json.loads(self.path(subject).read_bytes())
             return dict(record) if record.pop("checksum") == digest(record)[:_DIGITS] else None

@@ -1,4 +1,7 @@
-"""The directory of a saved run. It holds a run exactly when it holds `run.json`, which arrives last."""
+"""This module manages a saved run's directory.
+
+The directory holds a run exactly when it holds `run.json`, which is written last.
+"""
 
 from collections.abc import Iterator
 from contextlib import suppress
@@ -25,12 +28,13 @@ _PART_FILES = {
     "comparison": ("comparison.csv",),
     "bracket": ("bracket.csv",),
 }
-# For runs that have no list: the figures of each part, and words that every report of theirs has.
+# A run may be stored without a list of its files. These are then taken to be the figures of each part.
 _PART_FIGURES = {
     "surface": ("greeks", "mesh"),
     "boundary": ("boundary-surface", "boundary-curves", "smooth-fit"),
     "convergence": ("convergence",),
 }
+# Every report of such a run contains these words, which tells it from a user's file.
 _REPORT_MARKS = (b"<h2>Problem</h2><pre>[model]", b'<p class="note">vi-heston ')
 
 
@@ -54,7 +58,7 @@ _LAYOUT = Layout("saved run", "run.json", FORMAT, ("command", "problem", "versio
 
 
 def _parts(problem: Problem, command: str) -> list[str]:
-    """What the command's run will hold."""
+    """Return the names of the parts that the command's saved run will hold."""
     match command:
         case "compare":
             return ["comparison"]

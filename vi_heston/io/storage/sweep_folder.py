@@ -1,4 +1,4 @@
-"""The folder of a sweep: sweep.json says what is swept, and cases/ has one file for each finished case."""
+"""This module manages a sweep's folder: sweep.json says what is swept, and cases/ has each finished case."""
 
 import json
 from contextlib import suppress
@@ -22,7 +22,10 @@ _TABLE = "sweep.csv"
 
 
 def _implied_files(directory: Path, manifest: Manifest) -> list[str]:
-    """An unfinished sweep has no table, so the table is known by its header."""
+    """Return the table's name if the file has a sweep's header.
+
+    An unfinished sweep has no table, so a file of that name may be the user's.
+    """
     with suppress(OSError), (directory / _TABLE).open("rb") as file:
         header = file.readline(10_000).decode(errors="replace").strip().split(",")
         if header[0] == "case" and set(manifest["vary"]) | {"price", "status"} <= set(header):
@@ -44,7 +47,7 @@ class SweepFolder(OutputFolder):
             "vary": {key: list(values) for key, values in vary.items()},
         } | ({"boundary": True} if of_boundaries else {})
 
-    def _subject(self, problem: Problem) -> Any:
+    def _record_key(self, problem: Problem) -> Any:
         return [
             stable_tables(problem.to_dict()),
             mesh_checksum(problem),
@@ -52,7 +55,10 @@ class SweepFolder(OutputFolder):
         ]
 
     def _difference(self, stored: Manifest) -> str | None:
-        """What keeps this sweep from continuing the stored one. More values for the same keys do not."""
+        """Return what keeps this sweep from continuing the stored one, or None.
+
+        More values for the same keys are allowed.
+        """
         ours = self._description
         if stable_tables(stored["problem"]) != stable_tables(ours["problem"]):
             return "of another problem"
@@ -67,7 +73,7 @@ class SweepFolder(OutputFolder):
                 return f"with {key} = {json.dumps(lost[0])}, which this one leaves out"
         return None
 
-    def _obstacle(self, stored: Manifest) -> str | None:
+    def _conflict(self, stored: Manifest) -> str | None:
         try:
             return self._difference(stored)
         except (TypeError, AttributeError):
@@ -76,7 +82,7 @@ class SweepFolder(OutputFolder):
     def _store(self, sweep: Sweep | None, *, overwrite: bool, extend: bool) -> None:
         stored = self.manifest()
         if stored and extend:
-            # Cases that name no version are of the one that began the sweep.
+            # A case that names no version was solved by the version that began the sweep.
             self._description["version"] = stored["version"]
         cases = self._cases.paths() if stored and not extend else []
         with self.staging(alone()) as staging:
@@ -90,8 +96,8 @@ class SweepFolder(OutputFolder):
         if not overwrite:
             if (stored := self.manifest()) is None:
                 self.require_empty()
-            elif obstacle := self._obstacle(stored):
-                raise InputError(f"{self.directory} holds a sweep {obstacle}. {OR_OVERWRITE}")
+            elif conflict := self._conflict(stored):
+                raise InputError(f"{self.directory} holds a sweep {conflict}. {OR_OVERWRITE}")
         self._store(None, overwrite=True, extend=not overwrite)
 
     def finish(self, sweep: Sweep) -> None:
@@ -100,11 +106,11 @@ class SweepFolder(OutputFolder):
     def write(self, sweep: Sweep, overwrite: bool) -> None:
         """Store the table of a sweep that was solved elsewhere. Stored cases stay if they are its own."""
         stored = self.manifest()
-        self._store(sweep, overwrite=overwrite, extend=bool(stored and not self._obstacle(stored)))
+        self._store(sweep, overwrite=overwrite, extend=bool(stored and not self._conflict(stored)))
 
     def get(self, problem: Problem) -> Solved | None:
-        """None also for a damaged file, whose case is then solved again."""
-        record = self._cases.get(self._subject(problem))
+        """Return the stored case, or None if it is missing or damaged, so that it is solved again."""
+        record = self._cases.get(self._record_key(problem))
         if record is None or record["format"] != FORMAT:
             return None
         points = tuple(
@@ -128,4 +134,4 @@ class SweepFolder(OutputFolder):
             "status": solved.status,
             "warnings": solved.messages,
         } | ({"boundary": list(map(vars, solved.intervals))} if solved.intervals else {})
-        self._cases.put(self._subject(problem), record)
+        self._cases.put(self._record_key(problem), record)
