@@ -1,4 +1,4 @@
-"""What mpirun or srun has told this process, read without starting MPI."""
+"""This module reads what mpirun or srun has told this process, without starting MPI."""
 
 import os
 
@@ -7,17 +7,18 @@ from vi_heston.errors import InputError
 TASK_FARM = "VI_HESTON_TASK_FARM"
 
 # Slurm comes last: an mpirun inside a step inherits the step's count, and its own is the one that holds.
-_SIZES = ("OMPI_COMM_WORLD_SIZE", "PMI_SIZE", "MV2_COMM_WORLD_SIZE", "SLURM_STEP_NUM_TASKS")
-_RANKS = ("OMPI_COMM_WORLD_RANK", "PMI_RANK", "PMIX_RANK", "MV2_COMM_WORLD_RANK")
+_SIZE_VARIABLES = ("OMPI_COMM_WORLD_SIZE", "PMI_SIZE", "MV2_COMM_WORLD_SIZE", "SLURM_STEP_NUM_TASKS")
+_RANK_VARIABLES = ("OMPI_COMM_WORLD_RANK", "PMI_RANK", "PMIX_RANK", "MV2_COMM_WORLD_RANK")
 
 
 def _first_set(names: tuple[str, ...]) -> tuple[str, int]:
+    """Return the first of these environment variables that holds a number, and that number, or ("", 0)."""
     numbers = ((name, int(text)) for name in names if (text := os.environ.get(name, "")).isdecimal())
     return next(numbers, ("", 0))
 
 
 def is_task_farm() -> bool:
-    """Whether the user has said that each process has a job of its own."""
+    """Return whether the user has said that each process has a job of its own."""
     text = os.environ.get(TASK_FARM, "")
     if text not in ("", "0", "1"):
         raise InputError(f"{TASK_FARM}={text} is not allowed: it must be 0 or 1.")
@@ -25,7 +26,7 @@ def is_task_farm() -> bool:
 
 
 def is_first_process() -> bool:
-    return os.environ.get(TASK_FARM) == "1" or _first_set(_RANKS)[1] == 0
+    return os.environ.get(TASK_FARM) == "1" or _first_set(_RANK_VARIABLES)[1] == 0
 
 
 def hide_launcher() -> None:
@@ -35,8 +36,11 @@ def hide_launcher() -> None:
 
 
 def require_single_process() -> None:
-    """For when MPI sees one rank: several copies would each do all the work, and write the same files."""
-    name, launched = _first_set(_SIZES)
+    """Refuse to run if the launcher started several processes. Call this when MPI sees one rank.
+
+    Several unconnected copies would each do all the work, and write the same files.
+    """
+    name, launched = _first_set(_SIZE_VARIABLES)
     if launched <= 1:
         return
     cure = (

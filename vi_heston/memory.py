@@ -1,4 +1,4 @@
-"""The limits on this process's memory: its host's, its control groups' and its own."""
+"""This module finds the limits on this process's memory: its host's, its control groups' and its own."""
 
 import os
 import re
@@ -17,12 +17,15 @@ _ULIMITS = {"-v": (resource.RLIMIT_AS, "VmSize"), "-d": (resource.RLIMIT_DATA, "
 
 @dataclass(frozen=True)
 class Limit:
-    """Ranks on one host share a limit if they give it the same `name`, unless it is `per_process`."""
+    """This is one limit on memory, in bytes.
+
+    Ranks on one host share a limit if they give it the same `name`, unless it is `per_process`.
+    """
 
     name: str
     size: int
     taken: int
-    """By this process, before any solve."""
+    """This process had taken this many bytes before any solve."""
     per_process: bool = False
 
 
@@ -38,7 +41,7 @@ def _unescaped(path: str) -> str:
 
 
 def _own_groups(process: Path) -> dict[str, PurePosixPath]:
-    """This process's group, by the type of its file system. A host may have both versions mounted."""
+    """Return this process's control group for each type of file system. A host may mount both versions."""
     groups = {}
     for line in _text(process / "cgroup").splitlines():
         _, controllers, group = line.split(":", 2)
@@ -48,7 +51,10 @@ def _own_groups(process: Path) -> dict[str, PurePosixPath]:
 
 
 def _limit_files(process: Path) -> Iterator[tuple[PurePosixPath, Path]]:
-    """For this process's group and each ancestor: Slurm limits the job, and puts a task some levels below it."""
+    """Yield this process's control group and each ancestor, with the file that holds its limit.
+
+    The ancestors matter because Slurm limits the job, and puts a task some levels below it.
+    """
     groups = _own_groups(process)
     for line in _text(process / "mountinfo").splitlines():
         mount, _, system = line.partition(" - ")
@@ -71,7 +77,10 @@ _least_taken: dict[str, int] = {}
 
 
 def _taken(counter: str, status: str) -> int:
-    """The least so far, since a solve reuses the heap that an earlier one has left behind."""
+    """Return the least value so far of a memory counter in the process's status, in bytes.
+
+    The least is used because a solve reuses the heap that an earlier one has left behind.
+    """
     found = re.search(rf"^{counter}:\s*(\d+) kB", status, re.MULTILINE)
     now = 1024 * int(found[1]) if found else 0
     _least_taken[counter] = min(now, _least_taken.get(counter, now))

@@ -1,4 +1,4 @@
-"""MPI helpers that every engine shares. Without mpi4py they run on one rank."""
+"""This module holds the MPI helpers that every engine shares. Without mpi4py they run on one rank."""
 
 import os
 from collections import defaultdict
@@ -15,7 +15,7 @@ type Comm = Any
 
 
 class _OneRank:
-    """The part of a communicator that the engines other than fem need."""
+    """This stands in for the part of a communicator that the engines other than fem need."""
 
     rank = 0
     size = 1
@@ -29,7 +29,7 @@ class _OneRank:
 
 @cache
 def _connected() -> Comm:
-    """The ranks that MPI has joined this process to."""
+    """Return the communicator of the ranks that MPI has joined this process to."""
     if is_task_farm():
         hide_launcher()
     if int(os.environ.get("MPI_LOCALNRANKS", 1)) > (os.cpu_count() or 1):
@@ -48,7 +48,10 @@ def _connected() -> Comm:
 
 @cache
 def world() -> Comm:
-    """All ranks of this run. Refuses to go on as one of several unconnected copies, except in a task farm."""
+    """Return the communicator of all ranks of this run.
+
+    Refuse to go on as one of several unconnected copies, except in a task farm.
+    """
     comm = _connected()
     if comm.size == 1 and not is_task_farm():
         require_single_process()
@@ -56,7 +59,7 @@ def world() -> Comm:
 
 
 def alone() -> Comm:
-    """This rank by itself."""
+    """Return a communicator of this rank alone."""
     if isinstance(_connected(), _OneRank):
         return _connected()
     from mpi4py import MPI
@@ -94,7 +97,10 @@ def on_first_rank[T](comm: Comm, action: Callable[[], T]) -> T:
 def map_over_ranks[T, R](
     comm: Comm, work: Callable[[Sequence[T]], Iterable[R]], jobs: Sequence[T]
 ) -> list[R]:
-    """Deals the jobs out in turn. `work` does one rank's share, and every rank gets all outcomes, in order."""
+    """Deal the jobs to the ranks round-robin, and return all outcomes, in order, on every rank.
+
+    `work` does one rank's share of the jobs.
+    """
     with collective_errors(comm):
         own = list(work(jobs[comm.rank :: comm.size]))
     gathered = comm.allgather(own)
@@ -102,7 +108,7 @@ def map_over_ranks[T, R](
 
 
 class Room(NamedTuple):
-    """What the tightest limit on memory leaves for each of the `ranks` that share it."""
+    """The room is what the tightest limit on memory leaves for each of the `ranks` that share it."""
 
     bytes_per_rank: float
     limit: Limit
@@ -118,7 +124,7 @@ class Room(NamedTuple):
 
 
 def memory_room(comm: Comm) -> Room:
-    """The least room that any rank has. Every rank gets the same answer."""
+    """Return the least room that any rank has. Every rank gets the same answer."""
     sharers: defaultdict[tuple[str, str, int], list[Limit]] = defaultdict(list)
     for rank, (host, limits) in enumerate(comm.allgather((os.uname().nodename, memory_limits()))):
         for limit in limits:

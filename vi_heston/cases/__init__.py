@@ -1,4 +1,4 @@
-"""The built-in problems. The first line of each file describes it."""
+"""This package holds the built-in problems. The first line of each file describes it."""
 
 from importlib import resources
 
@@ -13,7 +13,7 @@ def case_text(name: str) -> str:
 
 
 def list_cases() -> dict[str, str]:
-    """The built-in problems: each name with its description.
+    """Return the name and the description of each built-in problem.
 
     Example:
         ```python

@@ -1,4 +1,7 @@
-"""The `vi-heston` command. Each subcommand imports what it needs as it runs, so that help comes at once."""
+"""This package is the `vi-heston` command.
+
+Each subcommand imports what it needs only when it runs, so that the help appears at once.
+"""
 
 import atexit
 import gc
@@ -19,7 +22,7 @@ def _fail(message: object, status: int) -> None:
 
 
 def _abort() -> None:
-    """For a failure on this rank alone: the others may be waiting for it."""
+    """Exit after a failure on this rank alone, and abort the other ranks, which may be waiting for it."""
     mpi = sys.modules.get("mpi4py.MPI")
     if mpi and mpi.COMM_WORLD.size > 1 and not is_task_farm():
         mpi.COMM_WORLD.Abort(1)
@@ -29,7 +32,8 @@ def _abort() -> None:
 def main() -> None:
     # BLAS would start a thread for each core on every rank, and gains nothing here.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
-    # Imports make many objects and little garbage, so looking for it less often saves a tenth of a short command.
+    # Imports make many objects and little garbage, so collecting less often saves a tenth of a short command's
+    # time.
     gc.set_threshold(50_000)
     atexit.register(gc.freeze)
     streams.reserve_stdout()

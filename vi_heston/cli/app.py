@@ -1,4 +1,4 @@
-"""The commands, in the order of the help page."""
+"""This module registers the commands, in the order of the help page."""
 
 from typing import Annotated
 

@@ -1,4 +1,4 @@
-"""`vi-heston batch`."""
+"""This module defines `vi-heston batch`."""
 
 import sys
 from collections.abc import Sequence
@@ -13,7 +13,10 @@ _FAILURES_SHOWN = 20
 
 
 def exit_if_any(failures: Sequence[Any], total: int, things: str) -> None:
-    """Name the rows or cases without a price. Bad input decides the status before a failed solve does."""
+    """Name the rows or cases without a price, and exit if there are any.
+
+    The status is 2 if any has bad input, and otherwise 1 for a failed solve.
+    """
     if not failures:
         return
     for failure in failures[:_FAILURES_SHOWN]:

@@ -1,4 +1,4 @@
-"""`vi-heston cases`."""
+"""This module defines `vi-heston cases`."""
 
 from typing import Annotated
 

@@ -1,4 +1,4 @@
-"""The flags that commands share, and how they read a problem and report."""
+"""This module holds the flags that commands share, and their helpers to read a problem and to print."""
 
 import glob
 import json
@@ -20,6 +20,7 @@ if TYPE_CHECKING:
 
 
 def problem_names(incomplete: str) -> list[str]:
+    """Return shell completions for a problem: the built-in cases, and matching folders and TOML files."""
     from vi_heston.cases import case_names
 
     paths = (path + "/" * os.path.isdir(path) for path in sorted(glob.glob(glob.escape(incomplete) + "*")))
@@ -64,7 +65,10 @@ OutOption = Annotated[
 ]
 OverwriteOption = Annotated[bool, typer.Option("--overwrite", help="Replace what an earlier run stored.")]
 
-_QUIET_SECONDS, _LOG_SECONDS = 2.0, 15.0
+# No progress is shown until a solve has run for this long.
+_QUIET_SECONDS = 2.0
+# Lines of progress in a log are at least this far apart.
+_LOG_SECONDS = 15.0
 
 
 def changes_from(engine: str | None, settings: Sequence[str] | None) -> dict[str, Any]:
@@ -75,7 +79,7 @@ def changes_from(engine: str | None, settings: Sequence[str] | None) -> dict[str
 
 
 def read_problem(source: str, engine: str | None, settings: Sequence[str] | None) -> "Problem":
-    """One rank reads the file, so that all solve the same problem or fail together."""
+    """Read the problem on one rank, so that all ranks solve the same problem or fail together."""
     from vi_heston.io.input.problem_file import load
 
     return on_first_rank(world(), lambda: load(source, changes_from(engine, settings)))
@@ -98,7 +102,7 @@ def print_json(document: Mapping[str, Any]) -> None:
 
 
 def print_table(header: Sequence[str], rows: Iterable[Sequence[str]], left: Sequence[int] = ()) -> None:
-    """Plain columns, never wrapped or cut. Those not in `left` are aligned on the right."""
+    """Print plain columns, never wrapped or cut. Those not in `left` are aligned on the right."""
     lines = [header, *rows]
     widths = [max(map(len, column)) for column in zip(*lines, strict=True)]
     for line in lines:
@@ -107,13 +111,17 @@ def print_table(header: Sequence[str], rows: Iterable[Sequence[str]], left: Sequ
 
 
 def _log_lines() -> "Progress":
-    """For a pipe, a log file or mpirun, where a bar cannot redraw itself."""
+    """Return a reporter that prints progress as lines.
+
+    It serves a pipe, a log file or mpirun, where a bar cannot redraw itself.
+    """
     due = time.monotonic() + 2 * _QUIET_SECONDS
 
     def report(stage: str, done: int, total: int) -> None:
         nonlocal due
         if time.monotonic() >= due:
-            due, filled = time.monotonic() + _LOG_SECONDS, 20 * done // max(total, 1)
+            due = time.monotonic() + _LOG_SECONDS
+            filled = 20 * done // max(total, 1)
             print(f"[{'#' * filled:<20}] {done}/{total}  {stage}", file=sys.stderr, flush=True)
 
     return report
@@ -121,7 +129,7 @@ def _log_lines() -> "Progress":
 
 @contextmanager
 def progress_bar() -> "Iterator[Progress]":
-    """Shows on standard error, once a solve has run for a few seconds."""
+    """Yield a reporter that shows progress on standard error, once a solve has run for a few seconds."""
     from vi_heston.engines.run import silent
 
     if world().rank > 0 or not sys.stderr.isatty():
@@ -133,7 +141,8 @@ def progress_bar() -> "Iterator[Progress]":
     bar = rich.progress.Progress(
         console=rich.console.Console(stderr=True), transient=True, refresh_per_second=4
     )
-    task, start = bar.add_task(""), time.monotonic()
+    task = bar.add_task("")
+    start = time.monotonic()
 
     def report(stage: str, done: int, total: int) -> None:
         if stage != bar.tasks[0].description:

@@ -1,4 +1,4 @@
-"""`vi-heston doctor`."""
+"""This module defines `vi-heston doctor`."""
 
 from contextlib import suppress
 
@@ -16,7 +16,8 @@ def doctor(as_json: common.JsonOption = False) -> None:
 
     with suppress(InputError):  # A launcher that MPI does not know is one of the findings.
         streams.speak_only_if(world().rank == 0)
-    findings, versions = checks.doctor(), checks.versions()
+    findings = checks.doctor()
+    versions = checks.versions()
     if as_json:
         common.print_json({"format": FORMAT, "versions": versions, "findings": [vars(f) for f in findings]})
     else:

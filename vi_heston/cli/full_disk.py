@@ -1,4 +1,7 @@
-"""Standard output and error that outlast a full disk: the ranks stay in step, and results are still saved."""
+"""This module defers write errors on standard output and standard error, such as those of a full disk.
+
+The ranks then stay in step, and the results are still saved.
+"""
 
 import errno
 import io
@@ -10,8 +13,8 @@ from typing import Any, TextIO
 from vi_heston.errors import InputError
 
 
-class _PatientFile(io.FileIO):
-    """Keeps its first failure for later, and drops what follows."""
+class _DeferredErrorFile(io.FileIO):
+    """This file records its first write error instead of raising it, and drops all later writes."""
 
     failure: OSError | None = None
 
@@ -24,15 +27,15 @@ class _PatientFile(io.FileIO):
         return len(data)
 
 
-def patient(stream: TextIO, descriptor: int) -> TextIO:
-    """A stream like this one on the descriptor, which raises no error of writing."""
-    file = io.BufferedWriter(_PatientFile(descriptor, "w", closefd=False))
-    is_prompt = bool(stream.line_buffering or getattr(stream, "write_through", False))
-    return io.TextIOWrapper(file, stream.encoding, stream.errors, line_buffering=is_prompt)
+def deferring_errors(stream: TextIO, descriptor: int) -> TextIO:
+    """Return a stream on the descriptor that has the settings of `stream` but raises no write errors."""
+    file = io.BufferedWriter(_DeferredErrorFile(descriptor, "w", closefd=False))
+    is_line_buffered = bool(stream.line_buffering or getattr(stream, "write_through", False))
+    return io.TextIOWrapper(file, stream.encoding, stream.errors, line_buffering=is_line_buffered)
 
 
 def output_failure() -> OSError | None:
-    """Why some of what was printed is lost."""
+    """Return the error that lost some of the standard output, or None if nothing was lost."""
     if sys.stdout is None:
         return None
     sys.stdout.flush()

@@ -1,4 +1,4 @@
-"""`vi-heston price`."""
+"""This module defines `vi-heston price`."""
 
 from typing import Annotated
 

@@ -1,4 +1,7 @@
-"""How a command runs under a launcher. MPI starts only once a command needs it, so help always works."""
+"""This module decides how a command runs under a launcher such as mpirun.
+
+MPI starts only once a command needs it, so the help always works.
+"""
 
 import os
 from collections.abc import Callable
@@ -13,6 +16,8 @@ type Command = Callable[..., None]
 
 
 def on_all_ranks(command: Command) -> Command:
+    """Wrap a command so that every rank runs it and only the first prints."""
+
     @wraps(command)
     def run(*args: Any, **kwargs: Any) -> None:
         streams.speak_only_if(world().rank == 0)
@@ -22,7 +27,7 @@ def on_all_ranks(command: Command) -> Command:
 
 
 def on_one_process(command: Command) -> Command:
-    """For a command with no work to share, which any launcher may start."""
+    """Wrap a command that has no work to share, so that only the first process of any launcher runs it."""
 
     @wraps(command)
     def run(*args: Any, **kwargs: Any) -> None:

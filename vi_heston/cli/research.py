@@ -1,4 +1,4 @@
-"""`vi-heston boundary`, `verify`, `compare`, `bracket`, `converge` and `report`."""
+"""This module defines `vi-heston boundary`, `verify`, `compare`, `bracket`, `converge` and `report`."""
 
 from collections import Counter
 from collections.abc import Callable
@@ -56,7 +56,7 @@ def _run_study[
     out: Path | None,
     overwrite: bool,
 ) -> T:
-    """Claims the directory before the work starts, and prints the outcome before it is saved."""
+    """Claim the output directory, run the study, print its outcome, and only then save it."""
     from vi_heston.io.output import formats
 
     with storage.claim(problem, command, out, overwrite) as store:

@@ -1,4 +1,4 @@
-"""Where a command keeps its checkpoints and its results."""
+"""This module manages the directories in which a command keeps its checkpoints and its results."""
 
 import sys
 from collections.abc import Iterator
@@ -28,10 +28,13 @@ IntervalOption = Annotated[
 
 
 class Storage:
-    """Refuses a bad destination before the solve, not after it, and holds it until the command ends."""
+    """The storage refuses a bad destination before the solve, and locks a good one until the command ends."""
 
     def __init__(self, problem: "Problem", command: str, held: ExitStack) -> None:
-        self._problem, self._command, self._held, self._comm = problem, command, held, world()
+        self._problem = problem
+        self._command = command
+        self._held = held
+        self._comm = world()
         self._folder: RunDirectory | None = None
         self._overwrite = False
         self.checkpoints: Checkpoints | None = None
@@ -40,9 +43,11 @@ class Storage:
         from vi_heston.io.storage.run_directory import RunDirectory
 
         self._folder = folder = RunDirectory(out)
-        problem, command, comm = self._problem, self._command, self._comm
+        problem = self._problem
+        command = self._command
+        comm = self._comm
         self._held.enter_context(folder.held(comm))
-        # A kill may have come after the run was saved.
+        # The earlier command may have been killed after it saved this run, so resuming may replace it.
         self._overwrite = overwrite or (
             resume and on_first_rank(comm, lambda: folder.holds_run_of(problem, command))
         )
@@ -57,7 +62,7 @@ class Storage:
 
         if not seconds >= 0:
             raise InputError(f"--checkpoint-every {seconds:g} is not allowed: it must be 0 or more seconds.")
-        # The default directory is named after the problem, so that going on from it is always right.
+        # The default directory is named after the problem, so it is always right to resume from it.
         own = Path(f"vi-heston-checkpoint-{self._command}-{fingerprint(self._problem)}")
         checkpoints = Checkpoints(directory or own, resume=resume or directory is None, seconds=seconds)
         try:
@@ -83,13 +88,14 @@ class Storage:
             print(f"No checkpoint in {checkpoints.directory}: starting from the beginning.", file=sys.stderr)
 
     def finish(self, outcome: Any) -> None:
-        is_safe = self._comm.bcast(output_failure() is None)
+        """Save the outcome if there is a folder, and discard the checkpoints once it is printed or saved."""
+        is_printed = self._comm.bcast(output_failure() is None)
         if self._folder:
             from vi_heston.io.storage.saved_run import save_run
 
             save_run(outcome, self._folder, self._overwrite, self._comm)
             print(f"Saved in {self._folder.directory}.", file=sys.stderr)
-        if self.checkpoints and (is_safe or self._folder):
+        if self.checkpoints and (is_printed or self._folder):
             on_first_rank(self._comm, self.checkpoints.discard)
 
 
@@ -103,7 +109,7 @@ def claim(
     checkpoint: Path | None = None,
     seconds: float | None = None,
 ) -> Iterator[Storage]:
-    """The command's directories. It writes no checkpoints without `seconds`."""
+    """Lock the command's directories and yield its storage. Without `seconds`, no checkpoints are written."""
     if resume and problem.engine.name != "fem":
         raise InputError(
             f'--resume needs engine "fem": engine "{problem.engine.name}" writes no checkpoints.'

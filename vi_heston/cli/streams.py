@@ -1,4 +1,4 @@
-"""Who may write to standard output and standard error."""
+"""This module controls which ranks and libraries may write to standard output and standard error."""
 
 import logging
 import os
@@ -6,7 +6,7 @@ import sys
 from functools import cache
 from typing import TextIO
 
-from vi_heston.cli.full_disk import patient
+from vi_heston.cli.full_disk import deferring_errors
 
 
 def reserve_stdout() -> None:
@@ -18,26 +18,30 @@ def reserve_stdout() -> None:
     if original is None or sys.__stderr__ is None or sys.stdout is not original:
         return
     original.flush()
-    own = patient(original, os.dup(1))
+    own = deferring_errors(original, os.dup(1))
     os.dup2(2, 1)
     # petsc4py prints through sys.stdout if that differs from sys.__stdout__, as it does in a notebook.
     sys.stdout = sys.__stdout__ = own  # type: ignore[misc, assignment]
-    sys.stderr = patient(sys.__stderr__, 2)
+    sys.stderr = deferring_errors(sys.__stderr__, 2)
 
 
 @cache
-def _audible() -> tuple[TextIO, TextIO]:
+def _original_streams() -> tuple[TextIO, TextIO]:
+    """Return standard output and standard error as they were at the first call, before any were silenced."""
     return sys.stdout, sys.stderr
 
 
 def speak_only_if(is_first: bool) -> None:
-    """All ranks have the same to say, so only the first is heard."""
-    audible = _audible()
-    sys.stdout, sys.stderr = audible if is_first else (open(os.devnull, "w"),) * 2  # noqa: SIM115
+    """Silence this process unless it is the first, because all ranks would print the same."""
+    original = _original_streams()
+    sys.stdout, sys.stderr = original if is_first else (open(os.devnull, "w"),) * 2  # noqa: SIM115
 
 
 class _Notes(logging.Handler):
-    """Prints each message once, to `sys.stderr` as it is at the time: a progress bar replaces it."""
+    """This handler prints each message once.
+
+    It looks up `sys.stderr` each time, because a progress bar replaces that stream.
+    """
 
     def __init__(self) -> None:
         super().__init__()
@@ -50,7 +54,7 @@ class _Notes(logging.Handler):
 
 
 def show_notes() -> None:
-    """Of what a user should know before a long solve, and not only from its result."""
+    """Print the library's log messages, which a user should see before a long solve and not only after it."""
     logger = logging.getLogger("vi_heston")
     logger.setLevel(logging.INFO)
     logger.addHandler(_Notes())

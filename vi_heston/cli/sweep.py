@@ -1,4 +1,4 @@
-"""`vi-heston sweep`."""
+"""This module defines `vi-heston sweep`."""
 
 import sys
 from itertools import groupby
@@ -23,7 +23,10 @@ VaryOption = Annotated[
 
 
 def _print_table(result: "Sweep") -> None:
-    """Each case is rounded by its own errors. A column that only some cases have shows "-" for the rest."""
+    """Print the sweep, with each case rounded according to its own errors.
+
+    A column that only some cases have shows "-" for the rest.
+    """
     from vi_heston.analysis.studies.sweep import BOUNDARY_COLUMNS, POINT_COLUMNS, case_problem
     from vi_heston.io.output.formats import interval_table, price_table
     from vi_heston.results import Point

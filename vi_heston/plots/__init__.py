@@ -1,4 +1,4 @@
-"""Figures for papers. Each function draws on the axes that it is given, or on new ones, and returns them."""
+"""This package draws figures for papers. Each function draws on given axes or new ones, and returns them."""
 
 from vi_heston.plots.exercise import boundary_curves, boundary_over_rate, boundary_surface, smooth_fit
 from vi_heston.plots.market import smiles

@@ -1,4 +1,4 @@
-"""New axes, and the ranges and colours that the figures share."""
+"""This module makes new axes, and chooses the ranges and colours that the figures share."""
 
 import io
 from typing import Any
@@ -16,7 +16,7 @@ type Axes = Any
 
 
 class PaperFigure(Figure):
-    """It embeds TrueType fonts, since journals refuse matplotlib's Type 3, and shows itself in a notebook."""
+    """This figure embeds TrueType fonts, since journals refuse Type 3, and shows itself in a notebook."""
 
     def savefig(self, *args: Any, **kwargs: Any) -> None:
         with mpl.rc_context({"pdf.fonttype": 42, "ps.fonttype": 42}):
@@ -28,7 +28,7 @@ class PaperFigure(Figure):
 
 
 def new_axes(rows: int = 1, columns: int = 1, size: tuple[float, float] = (6.4, 4.0), **subplot: Any) -> Axes:
-    """On a figure of its own, which pyplot neither shows nor keeps."""
+    """Return axes on a figure of their own, which pyplot neither shows nor keeps."""
     return PaperFigure(figsize=size, layout="constrained", dpi=130).subplots(
         rows, columns, subplot_kw=subplot
     )
@@ -51,7 +51,7 @@ def surface_of(result: Result) -> Surface:
 
 
 def spot_window(result: Result, widths: float) -> tuple[float, float]:
-    """The requested spots, and so many standard deviations around the strike."""
+    """Return a range that covers the requested spots and `widths` standard deviations around the strike."""
     problem = result.problem
     # With no time left there is no spread, but still a payoff to show.
     reach = np.exp(widths * (problem.scales.spread(max(problem.at.variance), problem.option.maturity) or 0.1))
@@ -64,7 +64,7 @@ def spot_window(result: Result, widths: float) -> tuple[float, float]:
 
 
 def spot_axis(axes: Axes, low: float, high: float) -> None:
-    """Logarithmic where a linear one would squeeze the strike against its side."""
+    """Set the spot axis, and make it logarithmic if a linear one would squeeze the strike against its side."""
     axes.set_xlim(low, high)
     if high > 20 * low:
         axes.set_xscale("log")

@@ -1,4 +1,4 @@
-"""The exercise boundary and smooth fit."""
+"""This module plots the exercise boundary and smooth fit."""
 
 from collections.abc import Iterator
 
@@ -11,7 +11,10 @@ from vi_heston.results.boundary import Boundary
 
 
 def _numbered_edges(boundary: Boundary, times: Array, variances: Array) -> Iterator[tuple[int, Array]]:
-    """Each free edge, indexed [time, variance], after its region's number. A barrier is not free."""
+    """Yield each free edge as its region's number and its spots, indexed [time, variance].
+
+    An edge that lies on a barrier is not free.
+    """
     barrier = boundary.problem.option.knock_out
     for region in range(len(boundary.regions)):
         for spots in (boundary(times[:, None], variances, edge, region) for edge in ("lower", "upper")):
@@ -30,6 +33,7 @@ def is_continuous(boundary: Boundary) -> bool:
 
 
 def _times(boundary: Boundary, count: int) -> Array:
+    """Return the times to draw: the solved ones, or for a continuous boundary `count` graded towards the last."""
     if not is_continuous(boundary):
         return boundary.times
     return boundary.times[-1] - np.ptp(boundary.times) * np.linspace(1, 0, count) ** 2
@@ -38,8 +42,10 @@ def _times(boundary: Boundary, count: int) -> Array:
 def _curves(
     axes: Axes, boundary: Boundary, variance: float, colour: Array, name: str, width: float = 1.3
 ) -> None:
-    """Every free edge at one variance, with dots at the solved times and a band for their error."""
-    is_joined, variances, count = is_continuous(boundary), np.array([variance]), 0
+    """Draw every free edge at one variance, with dots at the solved times and a band for their error."""
+    is_joined = is_continuous(boundary)
+    variances = np.array([variance])
+    count = 0
     for spots in _edges(boundary, times := _times(boundary, 200), variances) if is_joined else ():
         axes.plot(times, spots, color=colour, linewidth=width)
     for count, (region, spots) in enumerate(_numbered_edges(boundary, boundary.times, variances), 1):
@@ -64,9 +70,13 @@ def _curves(
         axes.plot([], [], " ", label=f"{name}: no exercise")
 
 
-def _name_the_sides(axes: Axes, boundary: Boundary) -> None:
-    """Above and below all the curves, and between two edges, as a spot there would be at the user's variance."""
-    problem, (low, high) = boundary.problem, axes.get_ylim()
+def _label_regions(axes: Axes, boundary: Boundary) -> None:
+    """Write "exercise" or "continue" above and below all the curves, and between two edges.
+
+    Each word describes a spot at that height, at the first requested variance.
+    """
+    problem = boundary.problem
+    low, high = axes.get_ylim()
     axes.set_ylim(low := low - 0.07 * (high - low), high := high + 0.07 * (high - low))
     column = np.argmin(np.abs(boundary.variances - problem.at.variance[0]))
     known = [
@@ -95,23 +105,25 @@ def _name_the_sides(axes: Axes, boundary: Boundary) -> None:
 
 
 def _finish(axes: Axes, boundary: Boundary, legend: str) -> None:
+    """Set the labels and limits, and draw the barriers, the legend and the names of the regions."""
     label(axes, "time $t$ (years)", "exercise boundary $b$")
     drawn = np.concatenate([line.get_ydata() for line in axes.lines])
     if np.isfinite(drawn).any() and (span := np.nanmax(drawn) - np.nanmin(drawn)):
-        # A wide band is cut off.
+        # The limits follow the curves, so that a wide error band does not flatten them.
         axes.set_ylim(np.clip(axes.get_ylim(), np.nanmin(drawn) - span / 6, np.nanmax(drawn) + span / 6))
-    option, start = boundary.problem.option, min(boundary.problem.at.time)
+    option = boundary.problem.option
+    start = min(boundary.problem.at.time)
     axes.update_datalim([(start, 0), (option.maturity, 0)], updatey=False)
     axes.autoscale(axis="x")
     for level in (option.knock_out.lower, option.knock_out.upper) if option.knock_out else ():
         if level and axes.get_ylim()[0] < level < axes.get_ylim()[1]:
             axes.axhline(level, color="0.3", linestyle="--", linewidth=0.9, label="barrier")
     axes.legend(title=legend, frameon=False, loc="center left", bbox_to_anchor=(1, 0.5))
-    _name_the_sides(axes, max(boundary.by_rate or [boundary], key=lambda cut: np.isfinite(cut.spots).sum()))
+    _label_regions(axes, max(boundary.by_rate or [boundary], key=lambda cut: np.isfinite(cut.spots).sum()))
 
 
 def boundary_curves(boundary: Boundary, axes: Axes = None) -> Axes:
-    """The boundary against time, at the requested variances (bold) and a few others, with its error band.
+    """Plot the boundary and its error band against time, at the requested variances (bold) and a few others.
 
     Args:
         boundary: What `boundary` returned.
@@ -123,7 +135,8 @@ def boundary_curves(boundary: Boundary, axes: Axes = None) -> Axes:
         ```
     """
     axes = new_axes() if axes is None else axes
-    top, own = top_variance(boundary.result), np.unique(boundary.problem.at.variance)
+    top = top_variance(boundary.result)
+    own = np.unique(boundary.problem.at.variance)
     own = own[:: -(-len(own) // 5)]
     others = [float(f"{top * share:.2g}") for share in (0.1, 0.25, 0.45, 0.7, 0.94)][:: 1 + len(own) // 2] * (
         len(own) < 4
@@ -149,7 +162,8 @@ def boundary_over_rate(boundary: Boundary, axes: Axes = None) -> Axes:
     """
     if not boundary.by_rate:
         raise InputError("there are no short rates to draw. List some in at.short_rate.")
-    axes, at = new_axes() if axes is None else axes, boundary.problem.at
+    axes = new_axes() if axes is None else axes
+    at = boundary.problem.at
     for rate, cut, colour in zip(
         at.short_rate or (), boundary.by_rate, shades(len(boundary.by_rate)), strict=True
     ):
@@ -159,7 +173,7 @@ def boundary_over_rate(boundary: Boundary, axes: Axes = None) -> Axes:
 
 
 def boundary_surface(boundary: Boundary, axes: Axes = None) -> Axes:
-    """The boundary over time and variance. Given axes must have projection="3d".
+    """Plot the boundary over time and variance. Given axes must have projection="3d".
 
     Args:
         boundary: What `boundary` returned.
@@ -171,7 +185,8 @@ def boundary_surface(boundary: Boundary, axes: Axes = None) -> Axes:
         ```
     """
     axes = new_axes(size=(6.4, 4.6), projection="3d") if axes is None else axes
-    times, variances = _times(boundary, 49), top_variance(boundary.result) * np.linspace(0.1, 1, 41) ** 2
+    times = _times(boundary, 49)
+    variances = top_variance(boundary.result) * np.linspace(0.1, 1, 41) ** 2
     grid = np.meshgrid(times, variances, indexing="ij")
     for spots in _edges(boundary, times, variances):
         if is_continuous(boundary):
@@ -194,7 +209,7 @@ def boundary_surface(boundary: Boundary, axes: Axes = None) -> Axes:
 
 
 def smooth_fit(boundary: Boundary, axes: Axes = None) -> Axes:
-    """The raw nodal values around the first boundary point, and their slopes, on two axes.
+    """Plot the raw nodal values around the first boundary point, and their slopes, on two axes.
 
     Args:
         boundary: What `boundary` returned.

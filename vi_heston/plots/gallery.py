@@ -1,4 +1,4 @@
-"""Every figure that a run has the data for."""
+"""This module draws every figure that a run has the data for."""
 
 from collections.abc import Iterator
 
@@ -13,7 +13,7 @@ from vi_heston.results.boundary import Boundary
 def gallery(
     result: Result | None, boundary: Boundary | None, study: Convergence | None
 ) -> Iterator[tuple[str, str, Figure]]:
-    """A name, a caption and a figure at a time."""
+    """Yield the name, the caption and the figure of each plot in turn."""
     if result and result.surface:
         yield (
             "greeks",

@@ -1,4 +1,4 @@
-"""A fit beside its quotes."""
+"""This module plots a fitted model beside its quotes."""
 
 from itertools import groupby
 
@@ -7,12 +7,15 @@ import numpy as np
 from vi_heston.market.calibration import Calibration
 from vi_heston.plots.canvas import Axes, label, new_axes
 
-_MOST_EXPIRIES, _COLUMNS = 12, 3
+# A new figure has a panel for no more than this many expiries.
+_MAX_EXPIRIES = 12
+# Its panels are laid out in up to this many columns.
+_COLUMNS = 3
 _COLOURS = {"put": "#1f5fa8", "call": "#c8571b"}
 
 
 def smiles(fit: Calibration, axes: Axes = None) -> Axes:
-    """Quoted and fitted implied volatilities over the strike, one panel for each of up to 12 expiries.
+    """Plot quoted and fitted implied volatilities against the strike, in a panel for each of up to 12 expiries.
 
     Args:
         fit: What `calibrate` returned.
@@ -25,7 +28,7 @@ def smiles(fit: Calibration, axes: Axes = None) -> Axes:
     """
     rows = sorted(fit.quotes, key=lambda row: (row["maturity"], row["strike"]))
     expiries = [list(group) for _, group in groupby(rows, lambda row: row["maturity"])]
-    count = min(len(expiries), _MOST_EXPIRIES if axes is None else np.size(axes))
+    count = min(len(expiries), _MAX_EXPIRIES if axes is None else np.size(axes))
     if axes is None:
         columns = min(count, _COLUMNS)
         height = -(-count // columns)
@@ -48,7 +51,7 @@ def smiles(fit: Calibration, axes: Axes = None) -> Axes:
                     label=f"{kind} quotes",
                 )
                 panel.plot(strikes, 100 * fitted, color=colour, linewidth=1.1, label=f"{kind} model")
-        # A stale quote would squash the rest.
+        # The axis is capped, because one stale quote would squash the rest.
         top = 160 * max(row["model_volatility"] or 0 for row in expiry)
         if panel.get_ylim()[1] > top > 100 * np.median([row["implied_volatility"] for row in expiry]):
             panel.set_ylim(90 * min(row["implied_volatility"] for row in expiry), top)

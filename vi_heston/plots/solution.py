@@ -1,4 +1,4 @@
-"""Prices, Greeks, the mesh and convergence."""
+"""This module plots prices, Greeks, the mesh and convergence."""
 
 import numpy as np
 
@@ -16,11 +16,13 @@ from vi_heston.plots.canvas import (
 from vi_heston.results import Result
 
 _REFINED = {"cells": "cells in spot", "steps": "time steps", "penalty": r"$\varepsilon$", "dx": "$dx$"}
-_MOST_LINES = 260
+_MAX_MESH_LINES = 260
 
 
 def greeks(result: Result, axes: Axes = None) -> Axes:
-    """Price, delta, gamma, theta, vega and the error bar against the spot, on six axes. A Greek's band is its error.
+    """Plot price, delta, gamma, theta, vega and the error bar against the spot, on six axes.
+
+    The band around a Greek is its error.
 
     Args:
         result: What `solve` returned, with engine `fem`.
@@ -32,12 +34,11 @@ def greeks(result: Result, axes: Axes = None) -> Axes:
         ```
     """
     axes = new_axes(2, 3, (8.4, 5.0)) if axes is None else axes
-    problem, spots, panels = (
-        result.problem,
-        np.geomspace(*spot_window(result, 2.2), 402)[1:-1],
-        np.ravel(axes),
-    )
-    variances, names = np.unique(problem.at.variance), ("price", "delta", "gamma", "theta", "vega", "error")
+    problem = result.problem
+    spots = np.geomspace(*spot_window(result, 2.2), 402)[1:-1]
+    panels = np.ravel(axes)
+    variances = np.unique(problem.at.variance)
+    names = ("price", "delta", "gamma", "theta", "vega", "error")
     variances = variances[:: -(-len(variances) // 5)]
     payoff = problem.option.payoff_at(min(problem.at.time), spots, variances[0])
     panels[0].plot(spots, payoff, color="0.5", linestyle="--", linewidth=0.9, label="payoff")
@@ -60,7 +61,7 @@ def greeks(result: Result, axes: Axes = None) -> Axes:
 
 
 def mesh(result: Result, axes: Axes = None) -> Axes:
-    """The mesh around the requested points, which are marked, and its nodes in contact at the first time.
+    """Plot the mesh around the requested points, and mark those points and the nodes in contact at the first time.
 
     Args:
         result: What `solve` returned, with engine `fem`.
@@ -72,9 +73,11 @@ def mesh(result: Result, axes: Axes = None) -> Axes:
         ```
     """
     axes = new_axes() if axes is None else axes
-    field, (low, high), top = surface_of(result).live.fields[0], spot_window(result, 3), top_variance(result)
+    field = surface_of(result).live.fields[0]
+    low, high = spot_window(result, 3)
+    top = top_variance(result)
     if field.cell_sizes is None:
-        stride = -(-max(len(field.spots), len(field.variances)) // _MOST_LINES)
+        stride = -(-max(len(field.spots), len(field.variances)) // _MAX_MESH_LINES)
         axes.vlines(field.spots[::stride], 0, top, color="0.3", linewidth=0.25)
         axes.hlines(field.variances[::stride], low, high, color="0.3", linewidth=0.25)
         axes.set_title(f"one mesh line in {stride}" if stride > 1 else "", fontsize="small")
@@ -100,7 +103,7 @@ def mesh(result: Result, axes: Axes = None) -> Axes:
 
 
 def convergence(study: Convergence, axes: Axes = None) -> Axes:
-    """The change from each refinement, on one axes for each setting that was refined.
+    """Plot the change from each refinement, in one panel for each setting that was refined.
 
     Args:
         study: What `converge` returned.
@@ -125,7 +128,8 @@ def convergence(study: Convergence, axes: Axes = None) -> Axes:
                 linewidth=1.1,
                 label=name,
             )
-        sizes, lowest = np.array(series.sizes[1:], float), panel.get_ylim()[0]
+        sizes = np.array(series.sizes[1:], float)
+        lowest = panel.get_ylim()[0]
         order = 1 if refined == "penalty" or (engine, refined) == ("tree", "steps") else 2
         guide = lowest * np.exp(order * np.abs(np.log(sizes / sizes[-1])))
         panel.loglog(sizes, guide / 2, color="0.4", linestyle="--", linewidth=0.9, label=f"slope {order}")

@@ -1,4 +1,4 @@
-"""Sweeps."""
+"""This module plots sweeps."""
 
 from collections.abc import Mapping, Sequence
 from typing import Any
@@ -8,7 +8,10 @@ import numpy as np
 from vi_heston.analysis.studies.sweep import Sweep
 from vi_heston.plots.canvas import Axes, label, new_axes, shades
 
-_MOST_CURVES, _LONGEST_LABEL = 8, 40
+# A sweep with more curves than this is thinned out.
+_MAX_CURVES = 8
+# A label with more characters than this is shortened.
+_MAX_LABEL_LENGTH = 40
 
 
 def _text(value: Any) -> str:
@@ -21,19 +24,22 @@ def _shown(text: str) -> str:
     """Cut the middle out of a long text, and keep matplotlib from reading dollar signs as mathematics."""
     short = (
         text
-        if len(text) <= _LONGEST_LABEL
-        else f"{text[: _LONGEST_LABEL // 4]}...{text[-3 * _LONGEST_LABEL // 4 :]}"
+        if len(text) <= _MAX_LABEL_LENGTH
+        else f"{text[: _MAX_LABEL_LENGTH // 4]}...{text[-3 * _MAX_LABEL_LENGTH // 4 :]}"
     )
     return short.replace("$", r"\$")
 
 
 def _curves(frame: Any, x: str, names: list[str], others: list[str], is_joined: bool, axes: Axes) -> None:
-    """One colour for each combination of the `others` that differ, up to a few of them."""
+    """Draw the columns `names` against `x`, in one colour for each combination of the `others` that differ.
+
+    Only a few of the combinations are drawn if there are many.
+    """
     keys = [key for key in others if key != x and frame[key].map(_text).nunique() > 1]
     every = (
         list(frame.groupby([frame[key].map(_text) for key in keys], sort=False)) if keys else [((), frame)]
     )
-    groups = every[:: -(-len(every) // _MOST_CURVES) or 1]
+    groups = every[:: -(-len(every) // _MAX_CURVES) or 1]
     is_numeric = frame[x].dtype.kind in "fi" and frame[x].notna().all()
     places = {text: place for place, text in enumerate(dict.fromkeys(frame[x].map(_text)))}
     handles = {}
@@ -60,8 +66,9 @@ def _curves(frame: Any, x: str, names: list[str], others: list[str], is_joined: 
 
 
 def draw_sweep(frame: Any, vary: Sequence[str], tables: Mapping[str, Any], axes: Axes = None) -> Axes:
-    """From a sweep's table and its problem's."""
-    axes, has_prices = new_axes() if axes is None else axes, "price" in frame
+    """Plot a sweep from its data frame, its varied keys and the tables of its problem."""
+    axes = new_axes() if axes is None else axes
+    has_prices = "price" in frame
     places = [*vary, *(name for name in ("spot", "variance", "time", "short_rate") if name in frame)]
     drawn = frame.dropna(subset="time")
     if missing := frame["case"].nunique() - drawn["case"].nunique():
@@ -85,7 +92,7 @@ def draw_sweep(frame: Any, vary: Sequence[str], tables: Mapping[str, Any], axes:
 
 
 def sweep_curves(study: Sweep, axes: Axes = None) -> Axes:
-    """A sweep's prices against its first varied key, or its boundaries against time, with their error bars.
+    """Plot a sweep's prices against its first varied key, or its boundaries against time, with error bars.
 
     Args:
         study: What `sweep` returned.
