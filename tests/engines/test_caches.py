@@ -84,10 +84,10 @@ def test_a_read_only_install_works_without_a_home(tmp_path):
         package.with_name("__pycache__").touch()
     code = """
 import vi_heston.engines.hybrid.mc, vi_heston.engines.hybrid.tree
-from vi_heston.engines.hybrid.lattice_jumps import Layer, _zero
+from vi_heston.engines.hybrid.lattice_jumps import Layer, _zero_index
 from vi_heston.engines.fem.formulation import compiler
 from vi_heston.engines.fem.formulation import forms, symbols
-_zero(Layer(*[1.0] * len(Layer._fields)))
+_zero_index(Layer(*[1.0] * len(Layer._fields)))
 compiler.compiled(forms.h_product, symbols.Element())
 """
     nowhere = dict.fromkeys(("HOME", "XDG_CACHE_HOME", "NUMBA_CACHE_DIR"), os.devnull)

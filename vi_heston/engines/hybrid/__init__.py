@@ -1,1 +1,4 @@
-"""The hybrid engines of the thesis, in numba. They share no discretization code with the finite elements."""
+"""This package holds the thesis's hybrid engines, in numba.
+
+They share no discretization code with the finite elements.
+"""

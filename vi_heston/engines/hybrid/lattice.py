@@ -1,11 +1,13 @@
-"""Multiple-jump binomial trees for the variance Y and the short rate r (thesis, section 3.2).
+"""Build the multiple-jump binomial trees for the variance Y and the short rate r (thesis, section 3.2).
 
     variances = variance_lattice(model, variance, times)
     rates = rate_lattice(model, times)
     rho_1, rho_2, rho_3 = correlations(model)
 
-The two chains are independent, and both start at node 0. Over a step h the log spot moves by
-(r - q - Y/2) h + rho_1 variances.noise + rho_2 sqrt(Y) rates.noise + rho_3 sqrt(Y) dW, and by its jumps.
+The two chains are independent, and both start at node 0. Over a step h the log spot moves by its jumps, and
+by
+
+    (r - q - Y/2) h + rho_1 variances.noise + rho_2 sqrt(Y) rates.noise + rho_3 sqrt(Y) dW.
 """
 
 from itertools import accumulate, pairwise
@@ -20,18 +22,19 @@ from vi_heston.problem.pieces import values_after
 __all__ = ["Lattice", "correlations", "rate_lattice", "variance_lattice"]
 
 TAIL = 1e-10
+"""By default, nodes less likely than this are merged into their neighbours."""
 _NEGLIGIBLE_SIGMA = 1e-9
 
 
-def _by_step(model: Model, name: str, times: Array) -> Array:
-    """A parameter's value in each step. Its pieces have to begin at some of the times."""
+def _parameter_by_step(model: Model, name: str, times: Array) -> Array:
+    """Return a parameter's value in each step. Each of its pieces has to begin at one of the times."""
     return values_after(getattr(model, name), (times[1:] + times[:-1]) / 2) + np.zeros(len(times) - 1)
 
 
 def correlations(model: Model, blur: float = 0.0) -> tuple[float, float, float]:
-    """The spot's loadings on the variance's noise, on the rate's and on its own, for constant parameters.
+    """Return the spot's loadings on the variance's noise, on the rate's and on its own, for constant parameters.
 
-    `blur` moves that share of the first two's variance to the third.
+    The three squares add up to 1. `blur` moves that share of the first two squares to the third.
     """
     rho_1 = model.rho if model.sigma > _NEGLIGIBLE_SIGMA else 0.0
     rho_2 = model.stochastic_rate.rho if model.stochastic_rate else 0.0
@@ -39,30 +42,34 @@ def correlations(model: Model, blur: float = 0.0) -> tuple[float, float, float]:
     return rho_1, rho_2, float(np.sqrt(max(1 - rho_1**2 - rho_2**2, 0)))
 
 
-def _pull(kappa: Array | float, times: Array) -> Array:
-    """Euler's kappa h, short of overshooting the long-run mean."""
+def _reversion_fraction(kappa: Array | float, times: Array) -> Array:
+    """Return Euler's kappa h for each step, capped at 1 so that a step cannot overshoot the long-run mean."""
     return np.minimum(kappa * np.diff(times), 1.0)
 
 
 def variance_lattice(
     model: Model, variance: float, times: Array, *, tail: float = TAIL, from_zero: bool = False
 ) -> Lattice:
-    """The tree of Y over increasing `times`. Its noise is the integral of sqrt(Y) dW over a step.
+    """Build the tree of Y over increasing `times`. Its noise is the integral of sqrt(Y) dW over a step.
 
-    The nodes are (sqrt(m_n) + sigma/2 (2k - n) sqrt(h))_+^2, where m is the mean path of Y. That is the
-    thesis's lattice when Y starts at theta; otherwise it keeps up with the drift however small sigma is.
-    `from_zero` puts m = 0, so that the nodes near zero lie alike at every h and the error is smooth in h.
-    Nodes less likely than `tail` are merged into their neighbours. A sigma in pieces is a change of clock.
+        y_(n,k) = (sqrt(m_n) + sigma/2 (2k - n) sqrt(h))_+^2
+
+    These are the nodes, where m is the mean path of Y. That is the thesis's lattice when Y starts at theta;
+    otherwise it keeps up with the drift however small sigma is. `from_zero` puts m = 0, so that the nodes
+    near zero lie alike at every h and the error is smooth in h. Nodes less likely than `tail` are merged into
+    their neighbours. A piecewise constant sigma is treated as a change of clock.
     """
-    kappas, thetas, sigmas = (_by_step(model, name, times) for name in ("kappa", "theta", "sigma"))
-    pull, sigma = _pull(kappas, times), float(sigmas.max())
+    kappas, thetas, sigmas = (_parameter_by_step(model, name, times) for name in ("kappa", "theta", "sigma"))
+    pull = _reversion_fraction(kappas, times)
+    sigma = float(sigmas.max())
     moves = zip(pull.tolist(), thetas.tolist(), strict=True)
     mean_path = np.array(
         list(accumulate(moves, lambda m, move: m + move[0] * (move[1] - m), initial=variance))
     )
     if sigma <= _NEGLIGIBLE_SIGMA:
         return single_path(mean_path)
-    centre, speeds = np.zeros(len(times)) if from_zero else mean_path, sigmas / sigma
+    centre = np.zeros(len(times)) if from_zero else mean_path
+    speeds = sigmas / sigma
     root, levels = (variance / sigma, thetas / sigma) if from_zero else (0.0, 0 * thetas)
     lattice = grow(sigma, centre, root, levels, pull, np.diff(times) * speeds**2, tail)
     y = np.repeat(centre, np.diff(lattice.first)) + sigma * lattice.value
@@ -73,9 +80,10 @@ def variance_lattice(
 
 
 def rate_lattice(model: Model, times: Array, *, tail: float = TAIL) -> Lattice:
-    """The tree of r = sigma_r R + phi_n, the rate over the step that starts at each node. Its noise is dW.
+    """Build the tree of r = sigma_r R + phi_n, the rate over the step that starts at each node.
 
-    phi is fitted so that the tree reprices the curve exactly. Without Hull-White there is one node a time.
+    R follows dR = -kappa R dt + dW from 0, and the tree's noise is dW. phi is fitted so that the tree
+    reprices the curve exactly. Without Hull-White there is one node at each time.
     """
     steps = np.diff(times)
     forward = model.rate_curve.between(times[:-1], times[1:]) / steps
@@ -84,7 +92,9 @@ def rate_lattice(model: Model, times: Array, *, tail: float = TAIL) -> Lattice:
     # Discounting moves the weight towards low rates by up to this many standard deviations.
     tilt = np.sqrt(hull_white.integrated_variance(times[-1] - times[0]))
     tail = max(np.exp(-((np.sqrt(-2 * np.log(tail)) + tilt) ** 2) / 2), 1e-290)
-    lattice = grow(0.0, np.ones(len(times)), 0.0, 0 * steps, _pull(hull_white.kappa, times), steps, tail)
+    lattice = grow(
+        0.0, np.ones(len(times)), 0.0, 0 * steps, _reversion_fraction(hull_white.kappa, times), steps, tail
+    )
     rate = hull_white.sigma * lattice.value
     state_prices = np.ones(1)
     for n, (now, then) in enumerate(pairwise(map(lattice.nodes, range(len(times))))):

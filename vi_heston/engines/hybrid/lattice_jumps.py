@@ -1,4 +1,4 @@
-"""The up and down jumps of a recombining tree, and their probabilities.
+"""Compute the up and down jumps of a recombining tree, and their probabilities.
 
 The nodes of time n sit at w = j sqrt(h) with j = 2k - n, and a `Layer` maps w to the state.
 """
@@ -12,7 +12,7 @@ from vi_heston.engines.kernel_cache import cached_njit
 
 
 class Lattice(NamedTuple):
-    """A Markov chain on flat arrays, which numba takes as it is. Nodes are numbered through all times.
+    """A lattice is a Markov chain in flat arrays, which numba takes as it is. Nodes are numbered through all times.
 
     Each node has three branches: down, up, and a third whose probability is 0 unless the step changes size.
     """
@@ -21,24 +21,27 @@ class Lattice(NamedTuple):
     """The nodes of time n are first[n] to first[n + 1] - 1, in increasing order of value."""
     value: Array
     successor: Array
-    """(nodes before the last time, 3), as are `probability` and `noise`."""
+    """This has the shape (nodes before the last time, 3), as do `probability` and `noise`."""
     probability: Array
     noise: Array
-    """The Brownian part of each move. Its mean at each node is 0."""
+    """This is the Brownian part of each move. Its mean at each node is 0."""
     drift: Array
-    """The mean move at each node, in the units of `noise`, against the centre of the lattice."""
+    """This is the mean move at each node, in the units of `noise`, relative to the centre of the lattice."""
 
     def nodes(self, n: int) -> slice:
         return slice(self.first[n], self.first[n + 1])
 
     def carry_forward(self, n: int, mass: Array) -> Array:
-        """The weights at time n + 1 that weights at time n lead to."""
-        now, start, end = self.nodes(n), self.first[n + 1], self.first[n + 2]
+        """Return the weights at time n + 1 that the weights `mass` at time n lead to."""
+        now = self.nodes(n)
+        start = self.first[n + 1]
+        end = self.first[n + 2]
         moved = self.probability[now] * mass[:, None]
         return np.bincount(self.successor[now].ravel() - start, moved.ravel(), end - start)
 
 
 def single_path(values: Array) -> Lattice:
+    """Return the deterministic chain that takes one of the values at each time."""
     steps = len(values) - 1
     successor = np.repeat(np.arange(1, steps + 1), 3).reshape(steps, 3)
     probability = np.tile([1.0, 0.0, 0.0], (steps, 1))
@@ -46,10 +49,11 @@ def single_path(values: Array) -> Lattice:
 
 
 class Layer(NamedTuple):
-    """The nodes y = (sqrt(centre) + sigma w / 2)_+^2 of one time.
+    """A layer describes the nodes y = (sqrt(centre) + sigma w / 2)_+^2 of one time.
 
-    The state is (y - centre) / sigma, whose variance grows at the rate y. It survives sigma = 0, where with
-    centre = 1 it is w itself: the rate's tree.
+    The state is (y - centre) / sigma, whose variance grows at the rate y. It stays defined at sigma = 0,
+    where with centre = 1 it is w itself, which gives the rate's tree. The indices j of the nodes have the
+    layer's `parity`.
     """
 
     root_centre: float
@@ -60,32 +64,38 @@ class Layer(NamedTuple):
 
 @cached_njit()
 def _round_down(layer: Layer, j: float) -> float:
-    """The highest index of the layer that is at most j."""
+    """Return the highest index of the layer that is at most j."""
     return 2 * np.floor((j - layer.parity) / 2) + layer.parity
 
 
 @cached_njit()
-def _zero(layer: Layer) -> float:
-    """The j at and below which the nodes are all y = 0."""
+def _zero_index(layer: Layer) -> float:
+    """Return the j at and below which the nodes are all y = 0."""
     return -2 * layer.root_centre / max(layer.sigma * layer.root_h, 1e-100)
 
 
 @cached_njit()
 def _state(layer: Layer, j: float) -> float:
-    w = max(j, _zero(layer)) * layer.root_h
+    """Return the state (y - centre) / sigma at index j, without dividing by sigma."""
+    w = max(j, _zero_index(layer)) * layer.root_h
     return w * (layer.root_centre + layer.sigma * w / 4)
 
 
 @cached_njit()
 def _index(layer: Layer, state: float) -> float:
-    """The inverse of `_state`."""
+    """Return the fractional index j of a state, which inverts `_state`."""
     root_y = np.sqrt(max(layer.root_centre**2 + layer.sigma * state, 0.0))
     return 2 * state / (root_y + layer.root_centre + 1e-300) / layer.root_h
 
 
 @cached_njit()
 def _multiple_jumps(layer: Layer, j: float, mean: float) -> tuple[tuple[float, ...], tuple[float, ...]]:
-    """k_d <= k and k_u >= k + 1 are the nearest nodes around the mean, and p_u matches the mean."""
+    """Return the indices and probabilities of the thesis's down and up jumps from node j.
+
+        p_u = (mean - state(k_d)) / (state(k_u) - state(k_d)),   clipped to [0, 1]
+
+    k_d <= k and k_u >= k + 1 are the nearest nodes around the mean. The third branch has probability 0.
+    """
     aim = _index(layer, mean)
     down, up = min(j - 1, _round_down(layer, aim)), max(j + 1, -_round_down(layer, -aim))
     low, high = _state(layer, down), _state(layer, up)
@@ -94,9 +104,14 @@ def _multiple_jumps(layer: Layer, j: float, mean: float) -> tuple[tuple[float, .
 
 
 @cached_njit()
-def _bridge(layer: Layer, mean: float, variance: float) -> tuple[tuple[float, ...], tuple[float, ...]]:
-    """Onto a lattice of another spacing, two jumps would miss the variance; three match it too."""
-    j = max(_round_down(layer, _index(layer, mean) + 1), _round_down(layer, _zero(layer)) + 2)
+def _three_point_jumps(
+    layer: Layer, mean: float, variance: float
+) -> tuple[tuple[float, ...], tuple[float, ...]]:
+    """Return three neighbouring indices, and probabilities that match the mean and the variance as far as they can.
+
+    This serves a step onto a lattice of another spacing, where two jumps would miss the variance.
+    """
+    j = max(_round_down(layer, _index(layer, mean) + 1), _round_down(layer, _zero_index(layer)) + 2)
     a, b, c = _state(layer, j - 2) - mean, _state(layer, j) - mean, _state(layer, j + 2) - mean
     variance = min(max(variance, -b * c, -a * b), -a * c)
     p_a = (variance + b * c) / max((b - a) * (c - a), 1e-300)
@@ -108,17 +123,24 @@ def _bridge(layer: Layer, mean: float, variance: float) -> tuple[tuple[float, ..
 def _branches(
     layer: Layer, j: Array, state: Array, mean: Array, centre: float, is_regular: bool
 ) -> tuple[Array, Array, Array, Array]:
-    """Targets, probabilities, noise and drift, from nodes around `centre` onto `layer`."""
-    targets, probability, noise = np.empty((len(j), 3)), np.empty((len(j), 3)), np.empty((len(j), 3))
-    drift, lowest = np.zeros(len(j)), _round_down(layer, _zero(layer))
+    """Return the targets, probabilities, noise and drift of the moves from nodes around `centre` onto `layer`.
+
+    A regular step stays on a lattice of the same spacing and takes two jumps. Any other takes three.
+    """
+    targets = np.empty((len(j), 3))
+    probability = np.empty((len(j), 3))
+    noise = np.empty((len(j), 3))
+    drift = np.zeros(len(j))
+    lowest = _round_down(layer, _zero_index(layer))
     for node in range(len(j)):
         if is_regular:
             ends, chances = _multiple_jumps(layer, j[node], mean[node])
         else:
             y = (centre + layer.root_centre**2 + layer.sigma * (state[node] + mean[node])) / 2
-            ends, chances = _bridge(layer, mean[node], y * layer.root_h**2)
+            ends, chances = _three_point_jumps(layer, mean[node], y * layer.root_h**2)
         for b in range(3):
-            targets[node, b], probability[node, b] = max(ends[b], lowest), chances[b]
+            targets[node, b] = max(ends[b], lowest)
+            probability[node, b] = chances[b]
             noise[node, b] = _state(layer, ends[b]) - state[node]
             drift[node] += chances[b] * noise[node, b]
         for b in range(3):
@@ -130,7 +152,10 @@ def _branches(
 def _prune(
     layer: Layer, targets: Array, probability: Array, mass: Array, tail: float
 ) -> tuple[Array, Array, Array, Array]:
-    """Successors, and the index, state and mass of the nodes kept. A rarer node joins the next one kept."""
+    """Merge each node less likely than `tail` into the next one kept, or into the highest if none is above it.
+
+    Return the successors, and the index, state and probability mass of the nodes kept.
+    """
     lowest, highest = np.inf, -np.inf
     for node in range(len(mass)):
         lowest, highest = min(lowest, targets[node, 0]), max(highest, targets[node, 2])
@@ -138,12 +163,17 @@ def _prune(
     for node in range(len(mass)):
         for b in range(3):
             reached[int(targets[node, b] - lowest) // 2] += mass[node] * probability[node, b]
-    j, number, count = np.empty(3 * len(mass)), np.empty(len(reached)), 0
+    j = np.empty(3 * len(mass))
+    number = np.empty(len(reached))
+    count = 0
     for i in range(len(reached)):
         number[i] = count
         if reached[i] >= tail:
-            j[count], count = lowest + 2 * i, count + 1
-    successor, state, kept_mass = np.empty(targets.shape, np.int64), np.empty(count), np.zeros(count)
+            j[count] = lowest + 2 * i
+            count = count + 1
+    successor = np.empty(targets.shape, np.int64)
+    state = np.empty(count)
+    kept_mass = np.zeros(count)
     for node in range(len(mass)):
         for b in range(3):
             successor[node, b] = min(number[int(targets[node, b] - lowest) // 2], count - 1)
@@ -156,10 +186,17 @@ def _prune(
 def grow(
     sigma: float, centre: Array, root: float, level: Array, pull: Array, lengths: Array, tail: float
 ) -> Lattice:
-    """The tree of states from `root`, whose mean goes the fraction `pull` of the way to `level` a step."""
+    """Build the tree of states from `root`, one layer at a time.
+
+    Step n has the length lengths[n], and its mean goes the fraction pull[n] of the way to level[n].
+    """
     steps = lengths.tolist()
-    j, state, mass = np.zeros(1), np.array([root]), np.ones(1)
-    first, states, moves = [0, 1], [state], []
+    j = np.zeros(1)
+    state = np.array([root])
+    mass = np.ones(1)
+    first = [0, 1]
+    states = [state]
+    moves = []
     for n, h in enumerate(steps):
         layer = Layer(float(centre[n + 1]) ** 0.5, float(sigma), h**0.5, (n + 1) % 2)
         is_regular = abs(h / steps[n - 1] - 1) < 1e-6 if n else bool(root == 0)

@@ -1,4 +1,4 @@
-"""Monte Carlo prices, on the thesis's hybrid paths, on Alfonsi's or on Euler's, with Longstaff-Schwartz exercise."""
+"""Price by Monte Carlo, on the thesis's hybrid paths, on Alfonsi's or on Euler's, with Longstaff-Schwartz exercise."""
 
 from dataclasses import replace
 from math import ceil
@@ -19,11 +19,12 @@ from vi_heston.problem.bounds import value_at_maturity
 from vi_heston.problem.breaks import lasting_breaks
 from vi_heston.results import Point, Result, Values
 
+# A bias of the time steps above this many half-widths gets a warning.
 _NOTABLE_BIAS = 0.5
 
 
 class _Line(NamedTuple):
-    """The points of one time and one variance, and what it took to price them."""
+    """A line holds the points of one time and one variance, and the sizes of the simulation that priced them."""
 
     points: list[Point]
     steps: int = 0
@@ -35,12 +36,15 @@ class _Line(NamedTuple):
 
 
 def _has_matured(problem: Problem, time: float) -> bool:
-    """What is left is within rounding, and cannot be cut into steps."""
+    """Return whether the time left is within rounding of 0, so that it cannot be cut into steps."""
     return time >= problem.option.maturity * (1 - 1e-11)
 
 
 def _price_line(valuation: Valuation, variance: float, time: float) -> _Line:
-    problem, plan, spots = valuation.problem, valuation.plan, np.array(valuation.problem.at.spot)
+    """Price all the spots at one time and one variance."""
+    problem = valuation.problem
+    plan = valuation.plan
+    spots = np.array(valuation.problem.at.spot)
 
     def points(price: Array, error: Array) -> list[Point]:
         return replace(Values.blank(len(spots)), price=price, error=error).as_points(spots, variance, time)
@@ -53,7 +57,8 @@ def _price_line(valuation: Valuation, variance: float, time: float) -> _Line:
     schedule = plan.schedule(problem, variance, time)
     (price, error, is_erratic), simulated = valuation.prices(variance, schedule)
     bound = "lower" if american_dates(problem, time) or schedule.decisions else None
-    steps, advised = len(schedule.times) - 1, plan.advised_steps(problem, variance, time)
+    steps = len(schedule.times) - 1
+    advised = plan.advised_steps(problem, variance, time)
     return _Line(
         [
             replace(p, bound=bound) if used else p
@@ -89,7 +94,9 @@ def _warnings(problem: Problem, lines: list[_Line], scheme: str) -> tuple[str, .
 
 
 def solve(problem: Problem, run: Run) -> Result:
-    plan, at = Plan.of(problem), problem.at
+    """Price the problem's points by simulation. Each error is the half-width of a 95% interval."""
+    plan = Plan.of(problem)
+    at = problem.at
     # A user's function need not be safe to call from several threads.
     threads = 1 if problem.option.has_code or problem.model.is_code else thread_count(run.comm)
     if not _has_matured(problem, min(at.time)):

@@ -1,4 +1,4 @@
-"""A barrier between two dates, by the Brownian bridge. A path is not killed: it loses weight."""
+"""Watch a barrier between two dates by the Brownian bridge. A path is not killed, but loses weight."""
 
 import numpy as np
 
@@ -8,27 +8,33 @@ from vi_heston.engines.hybrid.mc.steps import scheme_of
 from vi_heston.engines.kernel_cache import cached_njit
 from vi_heston.problem import Problem
 
-_UNLIKELY = 18.0
+_LARGEST_EXPONENT = 18.0
 """Probabilities below e^-18 are left out."""
+# A side without a barrier gets one at a log spot of this size, which no path reaches.
 _NO_BARRIER = 1e4
 
 
 @cached_njit(nogil=True, error_model="numpy")
 def hit_first(before: float, after: float, width: float, variance: float) -> float:
-    """The chance that a bridge reaches one barrier, and before the other, by the method of images.
+    """Return the probability that a Brownian bridge reaches one barrier before the other, by the method of images.
 
     `before` and `after` are the distances of its ends from that barrier; `after` is negative beyond it.
+    `width` is the distance between the barriers, and `variance` is the Brownian motion's over the step. The
+    first term of the series is exp(-2 before max(after, 0) / variance).
     """
-    if before * after > _UNLIKELY / 2 * variance:
+    if before * after > _LARGEST_EXPONENT / 2 * variance:
         return 0.0
     if variance > 10 * width**2:
         return 1 - before / width
-    chance, sign, distance = 0.0, 1.0, before
+    chance = 0.0
+    sign = 1.0
+    distance = before
     while True:
-        # (distance + |after|)^2 - (after - before)^2, without the rounding that a tiny variance would magnify.
+        # This is (distance + |after|)^2 - (after - before)^2, without the rounding that a tiny variance would
+        # magnify.
         excess = (distance - before) * (distance + before + 2 * abs(after)) + 4 * before * max(after, 0.0)
         exponent = excess / (2 * variance)
-        if not exponent < _UNLIKELY:
+        if not exponent < _LARGEST_EXPONENT:
             return chance
         chance += sign * np.exp(-max(exponent, 0.0))
         distance += 2 * (width - before) if sign > 0 else 2 * before
@@ -36,7 +42,7 @@ def hit_first(before: float, after: float, width: float, variance: float) -> flo
 
 
 @cached_njit(nogil=True, error_model="numpy")
-def _watch(
+def _watch_paths(
     leg: Leg,
     levels: Array,
     variance: Array,
@@ -47,6 +53,11 @@ def _watch(
     weight: Array,
     cash: Array,
 ) -> None:
+    """Reduce each path's weight by its probability of a hit over the leg, and add what the hit pays to `cash`.
+
+    `levels` are the log barriers. A diffusive hit pays paid[side, path], and a jump across pays `rebate`.
+    `skew` is the variance's mean change for each unit of the log spot.
+    """
     low, high = levels
     period = leg.end.time - leg.start.time
     for row in range(len(weight)):
@@ -61,7 +72,8 @@ def _watch(
                 weight[row, i] = 0.0
                 continue
             mean = max(variance[i], 1e-100)
-            alive, received = 1.0, 0.0
+            alive = 1.0
+            received = 0.0
             for side, sign in ((0, -1.0), (1, 1.0)):
                 before, after = sign * (levels[side] - start), sign * (levels[side] - end)
                 # On the way to the barrier and back, the variance moves with the spot.
@@ -80,13 +92,15 @@ def _watch(
 
 
 def watch(problem: Problem, leg: Leg, log_spot: Array, weight: Array, cash: Array) -> None:
-    """Moves weight from the living paths into discounted cash.
+    """Move the weight that hits a barrier over the leg from the living paths into discounted cash.
 
     An American holder exercises just before the spot drifts into a barrier, but cannot foresee a jump.
     """
-    option, barrier = problem.option, problem.option.barrier
+    option = problem.option
+    barrier = problem.option.barrier
     assert barrier is not None
-    levels, paid = np.array([-_NO_BARRIER, _NO_BARRIER]), np.full((2, len(leg.growth)), barrier.rebate)
+    levels = np.array([-_NO_BARRIER, _NO_BARRIER])
+    paid = np.full((2, len(leg.growth)), barrier.rebate)
     for side, level in enumerate((barrier.lower, barrier.upper)):
         if level:
             levels[side] = np.log(level)
@@ -94,10 +108,9 @@ def watch(problem: Problem, leg: Leg, log_spot: Array, weight: Array, cash: Arra
                 payoff = option.payoff_at((leg.start.time + leg.end.time) / 2, level, leg.start.variance)
                 paid[side] = np.maximum(payoff, barrier.rebate)
     if scheme_of(problem) == "euler":
-        variance, skew = leg.integral / (leg.end.time - leg.start.time), 0.0
+        variance = leg.integral / (leg.end.time - leg.start.time)
+        skew = 0.0
     else:
-        variance, skew = (
-            (leg.start.variance + leg.end.variance) / 2,
-            problem.heston.rho * problem.heston.sigma,
-        )
-    _watch(leg, levels, variance, skew, barrier.rebate, paid, log_spot, weight, cash)
+        variance = (leg.start.variance + leg.end.variance) / 2
+        skew = problem.heston.rho * problem.heston.sigma
+    _watch_paths(leg, levels, variance, skew, barrier.rebate, paid, log_spot, weight, cash)

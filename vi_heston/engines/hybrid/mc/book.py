@@ -1,4 +1,4 @@
-"""The contract along the paths of a block, for several starting spots at once."""
+"""Follow the contract along the paths of a block, for several starting spots at once."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -18,7 +18,7 @@ from vi_heston.problem.bounds import is_knocked_in, is_knocked_out, value_at_mat
 
 @dataclass(frozen=True)
 class Simulation:
-    """All that is shared by the points of one time and one variance."""
+    """A simulation holds all that the points of one time and one variance share."""
 
     problem: Problem
     schedule: Schedule
@@ -27,22 +27,27 @@ class Simulation:
 
 
 class Settlement(NamedTuple):
+    """A settlement is the outcome of one date's dividend and exercise right."""
+
     spot: Array
-    """After the dividend."""
+    """This is the spot after the dividend."""
     offer: Array
-    """The most that the holder can take now; minus infinity if nothing."""
+    """This is the most that the holder can take now, or minus infinity if there is nothing to take."""
     ended: Array
-    """Where the dividend knocks the option out, so that the offer has to be taken."""
+    """This is true where the dividend knocks the option out, so that the offer has to be taken."""
 
 
 def settle(problem: Problem, schedule: Schedule, n: int, spot: Array, variance: Array | float) -> Settlement:
-    """Date n: a holder with the right may exercise, and the dividend is paid.
+    """Settle date n, on which a holder with the right may exercise, and then the dividend is paid.
 
-    After it only an American holder may still exercise, or any holder at the maturity.
+    After the dividend only an American holder may still exercise, or any holder at the maturity.
     """
-    option, time, dividend = problem.option, schedule.times[schedule.stops[n]], schedule.dividends[n]
+    option = problem.option
+    time = schedule.times[schedule.stops[n]]
+    dividend = schedule.dividends[n]
     dropped = np.maximum(spot - dividend, 1e-30 * option.strike) if dividend else spot
-    is_american, is_last = option.is_american_at(time), n == len(schedule.stops) - 1
+    is_american = option.is_american_at(time)
+    is_last = n == len(schedule.stops) - 1
     may_follow = schedule.may_exercise[n] and (is_american or is_last or not dividend)
     offer = option.payoff_at(time, dropped, variance) if may_follow else np.full(spot.shape, -np.inf)
     ended = np.zeros(spot.shape, dtype=bool)
@@ -55,7 +60,7 @@ def settle(problem: Problem, schedule: Schedule, n: int, spot: Array, variance: 
 
 
 class Choice(NamedTuple):
-    """An early exercise date. `spot` is before any dividend, and `offer` is not discounted."""
+    """A choice describes an early exercise date. `spot` is before any dividend, and `offer` is not discounted."""
 
     state: State
     spot: Array
@@ -63,7 +68,7 @@ class Choice(NamedTuple):
 
 
 @cached_njit(nogil=True)
-def _follow(growth: Array, move: Array, spot: Array, log_spot: Array) -> None:
+def _advance_spots(growth: Array, move: Array, spot: Array, log_spot: Array) -> None:
     for row in range(len(spot)):
         for i in range(len(move)):
             spot[row, i] *= growth[i]
@@ -71,25 +76,30 @@ def _follow(growth: Array, move: Array, spot: Array, log_spot: Array) -> None:
 
 
 class Book:
-    """Arrays are indexed [starting spot, path]. `weight` is the chance that the option is alive.
+    """A book keeps the accounts of a block of paths, in arrays indexed [starting spot, path].
 
-    `waiting` is the chance that it has yet to be knocked in.
+    `weight` is the probability that the option is alive, and `waiting` that it has yet to be knocked in.
+    `cash` is the discounted amount paid so far. `gains` holds two such arrays: the discounted gains of the
+    hedges in the spot and in the variance.
     """
 
     def __init__(
         self, simulation: Simulation, spots: Array, size: int, is_waiting: Array | bool = False
     ) -> None:
-        self._simulation, self._spots = simulation, spots
+        self._simulation = simulation
+        self._spots = spots
         self.waiting = np.outer(np.broadcast_to(is_waiting, len(spots)), np.ones(size))
         self.weight = 1 - self.waiting
         self.cash = np.zeros((len(spots), size))
         self.gains = np.zeros((2, len(spots), size))
 
     def pay(self, where: Array, discounted: Array) -> None:
+        """Pay the discounted amounts on the paths that `where` marks, and end the option there."""
         self.cash += np.where(where, self.weight * discounted, 0.0)
         self.weight *= ~where
 
     def _watch(self, leg: Leg, log_spot: Array) -> None:
+        """Apply the barrier over a leg. A knock-in gains the weight that a knock-out would lose."""
         problem = self._simulation.problem
         if problem.option.knock_out:
             watch(problem, leg, log_spot, self.weight, self.cash)
@@ -99,9 +109,11 @@ class Book:
             self.weight += before - self.waiting
 
     def choices(self, rng: np.random.Generator) -> Iterator[Choice]:
-        """Runs to the maturity, and pauses wherever the holder may stop early."""
-        simulation, size = self._simulation, self.weight.shape[1]
-        problem, schedule = simulation.problem, simulation.schedule
+        """Run the paths to the maturity, and yield on each date on which the holder may exercise early."""
+        simulation = self._simulation
+        size = self.weight.shape[1]
+        problem = simulation.problem
+        schedule = simulation.schedule
         spot = np.repeat(self._spots[:, None], size, axis=1)
         log_spot = np.log(spot)
 
@@ -111,7 +123,7 @@ class Book:
         for n, leg in enumerate(simulation.market.legs(rng, size, spot_now), 1):
             simulation.hedge.add_gains(n - 1, leg, spot, log_spot, self.weight, self.gains)
             self._watch(leg, log_spot)
-            _follow(leg.growth, leg.move, spot, log_spot)
+            _advance_spots(leg.growth, leg.move, spot, log_spot)
             if not (schedule.may_exercise[n] or schedule.dividends[n]):
                 continue
             dropped, offer, ended = settle(problem, schedule, n, spot, leg.end.variance)
@@ -126,7 +138,8 @@ class Book:
             if schedule.may_exercise[n]:
                 yield Choice(leg.end, spot, offer)
             if schedule.dividends[n]:
-                spot, log_spot = dropped, np.log(dropped)
+                spot = dropped
+                log_spot = np.log(dropped)
                 knocked_in = self.waiting * is_knocked_in(problem, spot)
                 self.weight += knocked_in
                 self.waiting -= knocked_in

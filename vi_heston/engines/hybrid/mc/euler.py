@@ -1,7 +1,7 @@
-"""Paths of any model: Euler's moments, drawn from a law that keeps the variance at 0 or above.
+"""Simulate any model with Euler's moments, drawn from a law that keeps the variance at 0 or above.
 
-The law is the quadratic-exponential one of L. Andersen, Simple and efficient simulation of the Heston stochastic
-volatility model, Journal of Computational Finance 11, 2008.
+The law is the quadratic-exponential one of L. Andersen, Simple and efficient simulation of the Heston
+stochastic volatility model, Journal of Computational Finance 11, 2008.
 """
 
 from collections.abc import Callable, Iterator
@@ -23,17 +23,21 @@ from vi_heston.engines.kernel_cache import cached_njit
 from vi_heston.errors import InputError
 from vi_heston.problem import Problem, StochasticVolatility
 
-# The variance over the squared mean up to which the law is a squared normal.
-_SWITCH = 1.5
-# How far the log spot gets from where a leg began, for the model's coefficients.
-_FARTHEST = 60.0
+# Up to this ratio of its variance to its squared mean, the law is a squared normal.
+_CRITICAL_RATIO = 1.5
+# The log spot moves at most this far within a leg, so that the model's coefficients stay finite.
+_LARGEST_LOG_MOVE = 60.0
 _TINY_SPOT = 1e-60
 
 
 @cached_njit(nogil=True, error_model="numpy", inline="always")
-def _standardized(ratio: float, normal: float) -> float:
-    """A draw with mean 0 and variance 1 that is never below -1 / sqrt(ratio)."""
-    if ratio <= _SWITCH:
+def _quadratic_exponential(ratio: float, normal: float) -> float:
+    """Turn a normal draw into one of Andersen's law, standardized to mean 0 and variance 1.
+
+    `ratio` is the law's variance over its squared mean. The law is a squared normal for a small ratio, and
+    otherwise an exponential with an atom at 0. The result is never below -1 / sqrt(ratio).
+    """
+    if ratio <= _CRITICAL_RATIO:
         central = np.sqrt(1 - ratio / 2)
         share = np.sqrt(ratio) / (2 * (1 + central))
         return normal * np.sqrt(2 * central / (1 + central)) + share * (normal * normal - 1)
@@ -44,21 +48,29 @@ def _standardized(ratio: float, normal: float) -> float:
 
 @cached_njit(nogil=True, error_model="numpy")
 def _advance(coefficients: Array, dt: float, normals: Array, y: Array, integral: Array, sums: Array) -> None:
-    """`sums` gains the log spot's move with the variance, its variance that this explains, and the variance's shock."""
+    """Advance the variances y in place by one step, and put the log spot's variance over it in `integral`.
+
+    The first four rows of `sums` gain the log spot's move with the variance, the part of its variance that
+    this move explains, the variance's shock, and the log spot's whole variance.
+    """
     for i in range(len(y)):
-        mean, spread, in_spot, correlation = step_moments(coefficients, i, y[i], dt)
-        draw = _standardized(spread / (mean * mean) if spread > 0 else 0.0, normals[i])
-        shock = np.sqrt(spread) * draw
-        y[i], integral[i] = max(mean + shock, 0.0), in_spot
-        sums[0, i] += correlation * np.sqrt(in_spot) * draw
-        sums[1, i] += correlation * correlation * in_spot
+        mean, variance_of_y, variance_of_x, correlation = step_moments(coefficients, i, y[i], dt)
+        draw = _quadratic_exponential(variance_of_y / (mean * mean) if variance_of_y > 0 else 0.0, normals[i])
+        shock = np.sqrt(variance_of_y) * draw
+        y[i] = max(mean + shock, 0.0)
+        integral[i] = variance_of_x
+        sums[0, i] += correlation * np.sqrt(variance_of_x) * draw
+        sums[1, i] += correlation * correlation * variance_of_x
         sums[2, i] += shock
-        sums[3, i] += in_spot
+        sums[3, i] += variance_of_x
 
 
 @dataclass(frozen=True)
 class EulerMarket:
-    """Stands in for `paths.Market`. If the model depends on the spot, it serves one starting spot at a time."""
+    """This takes the place of `paths.Market` for any model.
+
+    If the model depends on the spot, it serves one starting spot at a time.
+    """
 
     model: StochasticVolatility
     variance: float
@@ -70,7 +82,7 @@ class EulerMarket:
         return ExactRate(self.model, self.times)
 
     def _rate_loadings(self, time: float, spot: float) -> tuple[float, float]:
-        """The rate's correlation with the variance, and the spot's loading on the rest of the rate's noise."""
+        """Return the rate's correlation with the variance, and the spot's loading on the rest of the rate's noise."""
         rate = self.model.stochastic_rate
         assert rate is not None
         if not rate.rho_variance:
@@ -83,16 +95,24 @@ class EulerMarket:
         rest = rate.rho - rate.rho_variance * mixed / np.sqrt(in_spot * in_variance)
         return rate.rho_variance, float(rest / np.sqrt(1 - rate.rho_variance**2 + 1e-14))
 
-    def _stretch(
+    def _steps_at_frozen_spot(
         self, steps: range, rng: np.random.Generator, spot: Array, variance: Array, rate: Array
     ) -> Array:
-        """Steps over which the spot can be held. Moves the variance and the rate, and gives some fields of `Leg`."""
-        model, times, size = self.model, self.times, len(variance)
-        sums, integral = np.zeros((8, size)), np.empty((1, size))
+        """Advance the variance and the rate in place, over steps in which the coefficients see a frozen spot.
+
+        The rows returned are the log spot's diffusive move, its explained variance, the variance's shock, the
+        log spot's whole variance, the interest, the early and the late jumps, and the rate's last shock.
+        """
+        model = self.model
+        times = self.times
+        size = len(variance)
+        sums = np.zeros((8, size))
+        integral = np.empty((1, size))
         move, explained, _, total, interest, early, late, rate_shock = sums
         for n in steps:
             coefficients = coefficients_on_paths(model, (times[n] + times[n + 1]) / 2, spot, variance)
-            normals, dt = rng.standard_normal(size), times[n + 1] - times[n]
+            normals = rng.standard_normal(size)
+            dt = times[n + 1] - times[n]
             _advance(coefficients, dt, normals, variance, integral[0], sums)
             if model.stochastic_rate:
                 with_variance, loading = self._rate_loadings(times[n] + dt / 2, float(spot[0]))
@@ -103,7 +123,8 @@ class EulerMarket:
                 move += loading * rate_shock
                 explained += loading**2 * integral[0]
         start, end = times[steps.start], times[steps.stop]
-        own, drain = total - explained, float(model.yield_curve.between(start, end))
+        own = total - explained
+        drain = float(model.yield_curve.between(start, end))
         if not model.stochastic_rate:
             interest += self._rate.known(steps.start, steps.stop)[1]
         elif (own < -1e-9 * total).any():
@@ -116,19 +137,21 @@ class EulerMarket:
         return sums
 
     def legs(self, rng: np.random.Generator, size: int, spot_now: Callable[[], Array]) -> Iterator[Leg]:
-        model, start = self.model, first_state(self.model, self.variance, self.times, size)
+        model = self.model
+        start = first_state(self.model, self.variance, self.times, size)
         for first, last in pairwise(self.stops.tolist()):
-            variance, rate, spot = (
-                start.variance.copy(),
-                start.rate.copy(),
-                np.maximum(spot_now(), _TINY_SPOT),
-            )
-            stride, sums = 1 if model.depends_on_spot else last - first, np.zeros((8, size))
+            variance = start.variance.copy()
+            rate = start.rate.copy()
+            spot = np.maximum(spot_now(), _TINY_SPOT)
+            stride = 1 if model.depends_on_spot else last - first
+            sums = np.zeros((8, size))
             diffusion, _, shock, integral, interest, early, late, _ = sums
             growth = np.ones(size)
             for n in range(first, last, stride):
-                sums += self._stretch(range(n, n + stride), rng, spot * growth, variance, rate)
-                growth = np.exp(move := np.clip(early + diffusion + late, -_FARTHEST, _FARTHEST))
+                sums += self._steps_at_frozen_spot(range(n, n + stride), rng, spot * growth, variance, rate)
+                growth = np.exp(
+                    move := np.clip(early + diffusion + late, -_LARGEST_LOG_MOVE, _LARGEST_LOG_MOVE)
+                )
             if model.stochastic_rate:
                 bond = self._rate.bond(last, rate)
             else:
@@ -141,8 +164,9 @@ class EulerMarket:
 def simulate_any(
     problem: Problem, variance: float, dates: Array, paths: int, seed: int
 ) -> Iterator[tuple[Array, Array]]:
-    """As `paths.simulate`, for any model and the problem's first spot."""
-    growth, events = np.ones(paths), np.union1d(dates, model_dates(problem, dates[0]))
+    """Yield (S_t / S_start, Y_t) at each date as `paths.simulate` does, for any model and the problem's first spot."""
+    growth = np.ones(paths)
+    events = np.union1d(dates, model_dates(problem, dates[0]))
     yield growth, np.full(paths, variance)
     times, places = divide(
         events, int(min(advised_euler_steps(problem, variance, dates[0], paths), MOST_STEPS))

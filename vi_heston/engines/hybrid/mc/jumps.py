@@ -1,4 +1,4 @@
-"""The sum of the log jumps over a period, drawn exactly."""
+"""Draw the sum of the log jumps over a period exactly."""
 
 import numpy as np
 
@@ -9,6 +9,10 @@ from vi_heston.problem import Jumps
 
 @cached_njit(nogil=True, error_model="numpy")
 def _draw(rng: np.random.Generator, mean_count: float, is_merton: bool, law: Array, halves: Array) -> None:
+    """Fill each row of `halves`, which starts at 0, with compound Poisson sums of `mean_count` jumps on average.
+
+    `law` holds Merton's mean and standard deviation, or Kou's probability of a rise and two decay rates.
+    """
     size = halves.shape[1]
     for sums in halves:
         counts = np.zeros(size, np.int64)
@@ -32,7 +36,7 @@ def _draw(rng: np.random.Generator, mean_count: float, is_merton: bool, law: Arr
 
 
 def jump_sums(jumps: Jumps, period: float, rng: np.random.Generator, size: int) -> Array:
-    """Over the period's first half, and over its second."""
+    """Return two rows: the sums of the log jumps over the period's first half, and over its second."""
     halves = np.zeros((2, size))
     _draw(
         rng,

@@ -1,4 +1,7 @@
-"""The thesis's hybrid scheme: the variance and the rate walk on their trees, the price takes Euler steps."""
+"""Simulate the thesis's hybrid scheme.
+
+The variance and the rate walk on their trees, and the log spot takes Euler steps.
+"""
 
 from collections.abc import Iterator
 from itertools import pairwise
@@ -22,14 +25,19 @@ def _walk(
     by_step: Array | None,
     loadings: Array | None,
 ) -> None:
-    """Moves the nodes, and adds to `sums` the value's integral and the noise, times the root of any `loadings`.
+    """Move each path's node through the steps, in place.
 
-    `by_step` gets the value in each step.
+    sums[0] gains the integral of the tree's value. sums[1] gains its noise, times the root of any `loadings`.
+    `by_step`, if given, gets the value in each step.
     """
-    value, probability, noises, successor = tree.value, tree.probability, tree.noise, tree.successor
+    value = tree.value
+    probability = tree.probability
+    noises = tree.noise
+    successor = tree.successor
     for n in range(len(steps)):
         for i in range(len(nodes)):
-            node, u = np.uint64(nodes[i]), (words[n, i] + 0.5) / 2**32
+            node = np.uint64(nodes[i])
+            u = (words[n, i] + 0.5) / 2**32
             branch = np.uint64(u > probability[node, 0]) + np.uint64(1 - u < probability[node, 2])
             sums[0, i] += value[node] * steps[n]
             sums[1, i] += (
@@ -47,6 +55,7 @@ def _gather(table: Array, nodes: Array, values: Array) -> None:
 
 
 def _bond_prices(rates: Lattice, steps: Array) -> Array:
+    """Return the price at each node of the bond that matures at the last time, by backward induction."""
     price = np.ones(len(rates.value))
     for n in reversed(range(len(steps))):
         now = rates.nodes(n)
@@ -56,9 +65,12 @@ def _bond_prices(rates: Lattice, steps: Array) -> Array:
 
 
 class Hybrid:
+    """This `Scheme` draws the variance and the rate from their multiple-jump binomial trees."""
+
     def __init__(self, model: Model, variance: float, times: Array) -> None:
         self._steps = np.diff(times)
-        self._variances, self._rates = variance_lattice(model, variance, times), rate_lattice(model, times)
+        self._variances = variance_lattice(model, variance, times)
+        self._rates = rate_lattice(model, times)
         self._bond = _bond_prices(self._rates, self._steps)
         self._curve = None if model.stochastic_rate else model.rate_curve.integral(times)
         rho_1, rho_2, self._rho_3 = correlations(model)
@@ -93,7 +105,8 @@ class Hybrid:
             integral, shock, interest, rate_shock, variance = sums
             _gather(self._variances.value, variance_nodes, variance)
             if self._curve is None:
-                rate, bond = self._rates.value[rate_nodes], self._bond[rate_nodes]
+                rate = self._rates.value[rate_nodes]
+                bond = self._bond[rate_nodes]
             else:
                 known = self._rates.value[stop], self._bond[stop], self._curve[stop] - self._curve[start]
                 rate, bond, interest = on_every_path(known, size)

@@ -1,4 +1,4 @@
-"""Paths of the market: the spot's growth, the variance and the discount, from one date to the next."""
+"""Simulate the market from one date to the next: the spot's growth, the variance and the discount."""
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
@@ -17,7 +17,7 @@ from vi_heston.problem import Model, StochasticVolatility
 
 
 class State(NamedTuple):
-    """The market on a date, the spot aside. `discount` runs from the first date."""
+    """A state holds the market on a date, except for the spot. `discount` runs from the first date."""
 
     time: float
     variance: Array
@@ -27,7 +27,11 @@ class State(NamedTuple):
 
 
 class Leg(NamedTuple):
-    """The log spot moves by the first half's jumps, then by the diffusion, then by the second half's."""
+    """A leg is the market's move between two dates.
+
+    The log spot moves by the first half's jumps, then by the diffusion, then by the second half's jumps.
+    `move` is their sum, and `growth` is e^move.
+    """
 
     start: State
     end: State
@@ -37,14 +41,14 @@ class Leg(NamedTuple):
     move: Array
     growth: Array
     shock: Array
-    """In proportion to the variance's noise."""
+    """This is proportional to the variance's noise."""
     integral: Array
-    """The variance that the log spot's diffusion added."""
+    """This is the variance that the log spot's diffusion added."""
 
 
 class Paths(Protocol):
     def legs(self, rng: np.random.Generator, size: int, spot_now: Callable[[], Array]) -> Iterator[Leg]:
-        """`spot_now` gives the spots at which the next leg starts."""
+        """Yield the legs of `size` paths in order. `spot_now` gives the spots at which the next leg starts."""
 
 
 def first_state(model: StochasticVolatility, variance: float, times: Array, size: int) -> State:
@@ -53,12 +57,12 @@ def first_state(model: StochasticVolatility, variance: float, times: Array, size
 
 
 def stream(seed: int, purpose: int, block: int) -> np.random.Generator:
-    """Philox is counter-based: a block's numbers depend on nothing but these three."""
+    """Return a block's random stream. Philox is counter-based, so it depends on nothing but these three numbers."""
     return np.random.Generator(np.random.Philox(key=seed, counter=[0, 0, purpose, block]))
 
 
 @cached_njit(nogil=True)
-def _move(
+def _log_spot_moves(
     own: Array,
     interest: Array,
     integral: Array,
@@ -72,7 +76,13 @@ def _move(
     diffusion: Array,
     move: Array,
 ) -> None:
-    """Turns normal draws into the log spot's `diffusion`, and gives its whole `move`."""
+    """Turn the normal draws Z in `diffusion` into the log spot's diffusive move, and put its whole move in `move`.
+
+        diffusion = interest - drain - integral / 2 + rho_1 shock + rho_2 rate_shock + sqrt(own) Z
+
+    `drain` is the dividend yield plus the jump compensator, integrated over the leg. `own` is the variance
+    that the shocks leave unexplained.
+    """
     for i in range(len(move)):
         drift = interest[i] - drain - integral[i] / 2 + rho_1 * shock[i] + rho_2 * rate_shock[i]
         diffusion[i] = np.sqrt(own[i]) * diffusion[i] + drift
@@ -81,7 +91,7 @@ def _move(
 
 @dataclass(frozen=True)
 class Market:
-    """Heston's model. The scheme steps through `times`; the paths are seen at times[stops]."""
+    """A market simulates Heston's model. The scheme steps through `times`, and the paths are seen at times[stops]."""
 
     model: Model
     variance: float
@@ -90,7 +100,8 @@ class Market:
     stops: Array
 
     def legs(self, rng: np.random.Generator, size: int, spot_now: object = None) -> Iterator[Leg]:
-        model, dates = self.model, self.times[self.stops]
+        model = self.model
+        dates = self.times[self.stops]
         rho_1, rho_2 = self.scheme.correlations
         jumps = model.active_jumps
         drains = np.diff(model.yield_curve.integral(dates)) + np.diff(dates) * (
@@ -100,10 +111,11 @@ class Market:
         start = first_state(model, self.variance, dates, size)
         legs = zip(pairwise(dates.tolist()), drains, self.scheme.legs(self.stops, rng, size), strict=True)
         for (then, now), drain, (f, own) in legs:
-            diffusion, move = rng.standard_normal(size), np.empty(size)
+            diffusion = rng.standard_normal(size)
+            move = np.empty(size)
             if jumps:
                 early, late = jump_sums(jumps, now - then, rng, size)
-            _move(
+            _log_spot_moves(
                 own,
                 f.interest,
                 f.integral,
@@ -128,11 +140,12 @@ class Market:
 def simulate(
     model: Model, variance: float, times: Array, paths: int, seed: int
 ) -> Iterator[tuple[Array, Array]]:
-    """(S_t / S_start, Y_t) at each of the increasing `times`, the first included. Cash dividends aside.
+    """Yield (S_t / S_start, Y_t) at each of the increasing `times`, the first included. Cash dividends are ignored.
 
     Alfonsi's scheme takes as many steps between the times as the model needs.
     """
-    dates, growth = np.asarray(times, dtype=float), np.ones(paths)
+    dates = np.asarray(times, dtype=float)
+    growth = np.ones(paths)
     yield growth, np.full(paths, float(variance))
     if len(dates) > 1:
         steps = advised_steps(model, variance, dates[-1] - dates[0], paths, "alfonsi")

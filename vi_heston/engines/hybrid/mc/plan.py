@@ -1,4 +1,4 @@
-"""The sizes of a simulation: the user's settings, or ones chosen from the problem."""
+"""Choose the sizes of a simulation, from the user's settings or else from the problem."""
 
 from dataclasses import dataclass
 from math import ceil
@@ -18,8 +18,10 @@ from vi_heston.parallel import Comm, require_memory
 from vi_heston.problem import Problem
 
 MOST_WORK = 1e13
-"""Path-steps for each rank: about a day."""
+"""A run with more path-steps than this for each rank is refused. It would take about a day."""
+# These are the fewest and the most paths on which an exercise rule is fitted.
 _FIT_PATHS = 2**11, 2**15
+# A fit keeps at most this much on each thread, unless the fewest paths need more.
 _FIT_BYTES = 2**27
 _BYTES_PER_NODE = 200
 
@@ -48,7 +50,7 @@ class Plan:
         return make_schedule(problem, time, problem.engine.steps or advised)
 
     def fit_paths(self, schedule: Schedule) -> int:
-        """The paths that the exercise rule is fitted on. They are all kept, so their number is capped."""
+        """Return the number of paths that the exercise rule is fitted on. They are all kept, so it is capped."""
         if not schedule.decisions:
             return 0
         room = _FIT_BYTES // (BYTES_PER_PATH_AND_DATE * schedule.decisions)
@@ -58,7 +60,8 @@ class Plan:
         """Refuse at once what would not fit in memory, or not finish."""
         at = problem.at
         schedule = self.schedule(problem, min(at.variance), min(at.time))
-        steps, lines = len(schedule.times) - 1, len(at.time) * len(at.variance)
+        steps = len(schedule.times) - 1
+        lines = len(at.time) * len(at.variance)
         points = lines * len(at.spot)
         runs = points if problem.model.depends_on_spot else lines
         work = self.paths * (runs * steps + points * len(schedule.stops))

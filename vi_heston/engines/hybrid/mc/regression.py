@@ -1,7 +1,7 @@
-"""Longstaff-Schwartz: a rule for when to exercise, fitted backwards on paths of its own.
+"""Fit a Longstaff-Schwartz rule for when to exercise, backwards and on paths of its own.
 
-The advantage of waiting is regressed on hat functions of the spot, each times 1, v, v^2 and r, where v and
-r are the standardized volatility and rate. Hats follow any number of exercise regions, and barriers. The
+The advantage of waiting is regressed on hat functions of the spot, each times 1, v, v^2 and r, where v and r
+are the standardized volatility and rate. Hats follow any number of exercise regions, and barriers. The
 hedge's gains join the regression to absorb noise, and are then dropped.
 """
 
@@ -15,18 +15,22 @@ from vi_heston.engines.kernel_cache import cached_njit
 from vi_heston.problem.bounds import is_knocked_out
 
 BYTES_PER_PATH_AND_DATE = 32
+# Each hat is multiplied by 1, v, v^2 and r.
 _TERMS = 4
 _MOST_HATS = 14
 _PATHS_PER_HAT = 250
+# With fewer paths that might exercise on a date, the rule never exercises on it.
 _FEWEST_PATHS = 40
 
 
 class Rule(NamedTuple):
+    """A rule exercises on one date where the fitted advantage of waiting is negative."""
+
     least: float
     """No path does worse than this by waiting, so an offer has to beat it."""
     knots: Array
     scales: Array
-    """For the volatility and the rate: the mean, 1 / deviation, and the lowest and highest value seen."""
+    """The volatility and the rate each have a row: the mean, 1 / deviation, and the lowest and highest value seen."""
     coefficients: Array
 
 
@@ -37,7 +41,7 @@ _NEVER = Rule(np.inf, np.array([0.0, 1.0]), np.zeros((2, 4)), np.zeros((2, _TERM
 def _locate(
     knots: Array, scales: Array, spot: float, variance: float, rate: float
 ) -> tuple[int, float, float, float]:
-    """The cell, the place in it, v and r. Nothing is extrapolated."""
+    """Return the spot's cell among the knots, its place in it from 0 to 1, v and r. Nothing is extrapolated."""
     cell = 0
     for k in range(1, len(knots) - 1):
         cell += spot > knots[k]
@@ -49,8 +53,13 @@ def _locate(
 
 @cached_njit(nogil=True, error_model="numpy")
 def _cell_products(knots: Array, scales: Array, rows: Array) -> Array:
-    """In each cell, the sums of products of its two hats' terms, the two gains and the target."""
-    products, f = np.zeros((len(knots) - 1, 12, 12)), np.zeros(12)
+    """Return each cell's part of the normal equations.
+
+    It holds the upper triangle of the sums of products among its two hats' eight terms, the two gains and the
+    target.
+    """
+    products = np.zeros((len(knots) - 1, 12, 12))
+    f = np.zeros(12)
     for i in range(rows.shape[1]):
         cell, place, v, r = _locate(knots, scales, rows[0, i], rows[1, i], rows[2, i])
         f[0], f[1], f[2], f[3] = 1 - place, (1 - place) * v, (1 - place) * v * v, (1 - place) * r
@@ -73,6 +82,7 @@ def _exercise(
     weight: Array,
     cash: Array,
 ) -> None:
+    """Pay the discounted offer into `cash`, and set the weight to 0, on the paths where the rule exercises."""
     least, knots, scales, c = rule
     for i in range(len(spot)):
         if weight[i] > 0 and offer[i] * discount[i] > least:
@@ -85,7 +95,7 @@ def _exercise(
 
 
 def exercise(rules: list[Rule], choice: Choice, book: Book) -> None:
-    """Stops the paths on which each starting spot's rule says so."""
+    """Stop the paths on which their starting spot's rule says to exercise."""
     state = choice.state
     for rule, spot, offer, weight, cash in zip(
         rules, choice.spot, choice.offer, book.weight, book.cash, strict=True
@@ -93,13 +103,18 @@ def exercise(rules: list[Rule], choice: Choice, book: Book) -> None:
         _exercise(rule, spot, state.variance, state.rate, offer, state.discount, weight, cash)
 
 
-def _scale(values: Array) -> tuple[float, float, float, float]:
+def _standardization(values: Array) -> tuple[float, float, float, float]:
+    """Return a row of `Rule.scales`. A variable that is all but constant gets the factor 0, and drops out."""
     mean, deviation = values.mean(), values.std()
     return mean, 1 / deviation if deviation > 1e-5 * abs(mean) else 0.0, values.min(), values.max()
 
 
 def _fit_rule(least: float, rows: Array) -> Rule:
-    """`rows`: spot, variance, rate, the two gains and the advantage of waiting, on paths that might stop."""
+    """Fit one date's rule by least squares, through scaled normal equations with a small ridge.
+
+    `rows` holds the spot, the variance, the rate, the two gains and the advantage of waiting, on the paths
+    that might exercise.
+    """
     if rows.shape[1] < _FEWEST_PATHS:
         return _NEVER
     hats = int(np.clip(rows.shape[1] // _PATHS_PER_HAT, 2, _MOST_HATS))
@@ -109,7 +124,7 @@ def _fit_rule(least: float, rows: Array) -> Rule:
     knots = np.unique(sample[(levels * len(sample)).astype(int)])
     if len(knots) == 1:
         knots = np.array([knots[0], 2 * knots[0] + 1])
-    scales = np.array([_scale(np.sqrt(rows[1, :4096])), _scale(rows[2, :4096])])
+    scales = np.array([_standardization(np.sqrt(rows[1, :4096])), _standardization(rows[2, :4096])])
     size = _TERMS * len(knots) + 2
     sums = np.zeros((size + 1, size + 1))
     for cell, products in enumerate(_cell_products(knots, scales, rows)):
@@ -124,15 +139,20 @@ def _fit_rule(least: float, rows: Array) -> Rule:
 
 
 def fit_rules(simulation: Simulation, spot: float, rng: np.random.Generator, size: int) -> list[Rule]:
-    """One rule for each early exercise date. Amounts are discounted to the first date."""
-    book, history = Book(simulation, np.array([spot]), size), []
+    """Fit one rule for each early exercise date, by backward induction. Amounts are discounted to the first date."""
+    book = Book(simulation, np.array([spot]), size)
+    history = []
     for state, spots, offer in book.choices(rng):
         now = spots[0], state.variance, state.rate, offer[0] * state.discount
         history.append(np.array([*now, book.weight[0], book.cash[0], *book.gains[:, 0]], dtype=np.float32))
         # Each period starts afresh, so that paths which have touched a barrier still inform the fit.
-        book.weight[:], book.cash[:], book.gains[:] = ~is_knocked_out(simulation.problem, spots), 0, 0
+        book.weight[:] = ~is_knocked_out(simulation.problem, spots)
+        book.cash[:] = 0
+        book.gains[:] = 0
 
-    rules, future, ones = [], np.array([book.cash[0], *book.gains[:, 0]]), np.ones(size)
+    rules = []
+    future = np.array([book.cash[0], *book.gains[:, 0]])
+    ones = np.ones(size)
     while history:
         record = history.pop().astype(float)
         spots, variance, rate, offer, survival = record[:5]
@@ -141,7 +161,8 @@ def fit_rules(simulation: Simulation, spot: float, rng: np.random.Generator, siz
         rows = np.vstack([record[:3].take(chosen, axis=1), future[[1, 2, 0]].take(chosen, axis=1)])
         rows[5] -= offer[chosen]
         rules.append(_fit_rule(least, rows))
-        waits, taken = np.ones(size), np.zeros(size)
+        waits = np.ones(size)
+        taken = np.zeros(size)
         _exercise(rules[-1], spots, variance, rate, offer, ones, waits, taken)
         future *= waits
         future[0] += taken

@@ -1,4 +1,4 @@
-"""The exact step of Hull-White's r = sigma R + phi(t): R, its integral and its noise are jointly normal."""
+"""Step Hull-White's r = sigma R + phi(t) exactly, using that R, its integral and its noise are jointly normal."""
 
 from math import exp
 
@@ -10,11 +10,13 @@ from vi_heston.problem.short_rate import decay_integral
 
 
 class ExactRate:
-    """Without Hull-White, sigma is 0 and the rate follows the curve."""
+    """This simulates dR = -kappa R dt + dW. Without Hull-White, sigma is 0 and the rate follows the curve."""
 
     def __init__(self, model: StochasticVolatility, times: Array) -> None:
         rate = model.stochastic_rate or ShortRate(kappa=0, sigma=0, rho=0)
-        self._kappa, self._sigma, self._steps = rate.kappa, rate.sigma, np.diff(times)
+        self._kappa = rate.kappa
+        self._sigma = rate.sigma
+        self._steps = np.diff(times)
         so_far, to_come = (rate.integrated_variance(t) for t in (times - times[0], times[-1] - times))
         self._phi_integral = model.rate_curve.between(times[0], times) + so_far / 2
         self._log_bond = self._phi_integral - self._phi_integral[-1] + to_come / 2
@@ -37,9 +39,10 @@ class ExactRate:
         shock: Array,
         along: tuple[float, Array] | None = None,
     ) -> None:
-        """Moves R and adds to the sums, given each step's integral of the variance.
+        """Advance R, which `r` holds, and add to `interest` and `shock`, given each step's integral of the variance.
 
-        `along` is the correlation with the variance's noise, and that noise. `shock` gets only the rest.
+        `along` holds the correlation with the variance's noise, and that noise. `shock` gets only the part of
+        the rate's noise that is independent of it.
         """
         interest += self._phi_integral[steps.stop] - self._phi_integral[steps.start]
         for n, integral in enumerate(integrals, steps.start):
@@ -52,8 +55,9 @@ class ExactRate:
             shock += np.sqrt(integral) * first
 
     def known(self, start: int, stop: int) -> tuple[float, float]:
-        """Without Hull-White: the bond's price at `stop`, and the interest since `start`."""
+        """Return the bond's price at `stop` and the interest since `start`, for a rate without Hull-White."""
         return exp(self._log_bond[stop]), self._phi_integral[stop] - self._phi_integral[start]
 
     def bond(self, step: int, r: Array) -> Array:
+        """Return the price at this step of the bond that matures at the last time, where R has the values `r`."""
         return np.exp(self._log_bond[step] - self._sigma * self._duration[step] * r)

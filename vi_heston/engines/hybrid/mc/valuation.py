@@ -1,4 +1,4 @@
-"""The prices at one time and one variance: fit the exercise rules, then value fresh paths block by block."""
+"""Price the spots of one time and one variance: fit the exercise rules, then value fresh paths block by block."""
 
 from dataclasses import dataclass, replace
 from functools import reduce
@@ -30,7 +30,9 @@ from vi_heston.problem.bounds import (
 )
 
 BLOCK = 8192
+"""Each block of this many paths has its own random stream."""
 _SPOTS_AT_ONCE = 16
+# These label the streams, so that a rule is valued on paths independent of those that fitted it.
 _VALUING, _FITTING = range(2)
 
 
@@ -49,7 +51,10 @@ class Valuation:
         return Market(model, variance, scheme, schedule.times, schedule.stops)
 
     def _rules(self, simulation: Simulation, spots: Array) -> list[list[Rule]]:
-        """Indexed [date][spot]. Each spot has its own, so a price does not depend on the other points."""
+        """Fit the exercise rules, indexed [date][spot].
+
+        Each spot has its own, so a price does not depend on the other points.
+        """
         size = self.plan.fit_paths(simulation.schedule)
         simulation = replace(simulation, problem=simulation.problem.knocked_in)
 
@@ -64,7 +69,9 @@ class Valuation:
         return [list(on_date) for on_date in zip(*rules, strict=True)]
 
     def _moments(self, simulation: Simulation, spots: Array, is_waiting: Array) -> Moments:
-        rules, paths = self._rules(simulation, spots), self.plan.paths
+        """Simulate all the blocks, and merge their moments in order so that threads and ranks change no digit."""
+        rules = self._rules(simulation, spots)
+        paths = self.plan.paths
         blocks = -(-paths // BLOCK)
 
         @np.errstate(all="ignore")
@@ -86,9 +93,11 @@ class Valuation:
 
     @np.errstate(all="ignore")
     def prices(self, variance: float, schedule: Schedule) -> tuple[Estimate, Array]:
-        """The estimate at each spot, and whether it needed paths. After an overflow the price is NaN."""
-        problem, time = self.problem, schedule.times[0]
-        spots, barrier = np.array(problem.at.spot), problem.option.barrier
+        """Return the estimate at each spot, and whether it needed paths. After an overflow the price is NaN."""
+        problem = self.problem
+        time = schedule.times[0]
+        spots = np.array(problem.at.spot)
+        barrier = problem.option.barrier
         with collective_errors(self.run.comm):
             market = self._market(variance, schedule)
             simulation = Simulation(problem, schedule, market, Hedge(problem, variance, schedule))
@@ -98,15 +107,18 @@ class Valuation:
                 was_in, is_in = is_knocked_in(problem, spots), is_knocked_in(problem, dropped)
                 # What a dividend knocks in can be exercised only after it.
                 after = exercise_value(problem.knocked_in, time, dropped, variance).price
-                is_waiting, may_follow = ~(was_in | is_in), is_in & problem.option.is_american_at(time)
+                is_waiting = ~(was_in | is_in)
+                may_follow = is_in & problem.option.is_american_at(time)
                 offer = np.where(was_in, offer, np.where(may_follow, after, -np.inf))
             rare = rare_amount(problem, variance, time)
             lowest, highest = price_bounds(problem, time, dropped, variance)
             if is_right_spent(problem, time):
                 lowest = np.full(len(spots), -np.inf)
         out = is_knocked_out(problem, spots)
-        price, error = np.where(out, barrier.rebate if barrier else 0.0, offer), np.zeros(len(spots))
-        living, erratic = np.flatnonzero(~out & ~ended), np.zeros(len(spots), dtype=bool)
+        price = np.where(out, barrier.rebate if barrier else 0.0, offer)
+        error = np.zeros(len(spots))
+        living = np.flatnonzero(~out & ~ended)
+        erratic = np.zeros(len(spots), dtype=bool)
         at_once = 1 if problem.model.depends_on_spot else _SPOTS_AT_ONCE
         for first in range(0, len(living), at_once):
             some = living[first : first + at_once]

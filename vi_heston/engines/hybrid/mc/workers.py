@@ -1,4 +1,4 @@
-"""Numbered jobs shared among ranks and threads. Their results come back in order, on every rank."""
+"""Share numbered jobs among ranks and threads. Their results come back in order, on every rank."""
 
 import os
 from collections import Counter
@@ -13,7 +13,11 @@ _JOBS_PER_ROUND = 8
 
 
 def thread_count(comm: Comm) -> int:
-    """The cores that a rank may use, less those that it shares with others; at most NUMBA_NUM_THREADS."""
+    """Return how many threads each rank should run.
+
+    A core that several ranks may use is divided among them. All ranks take the smallest share, which is at
+    least 1 and at most NUMBA_NUM_THREADS.
+    """
     if comm.size < world().size:  # The other ranks are busy with work of their own.
         return 1
     cores = os.sched_getaffinity(0) if hasattr(os, "sched_getaffinity") else range(os.cpu_count() or 1)
@@ -24,7 +28,7 @@ def thread_count(comm: Comm) -> int:
 
 
 def in_order[T](job: Callable[[int], T], count: int, comm: Comm, threads: int) -> Iterator[T]:
-    """job(0), job(1), ... Only one round of results is held at a time."""
+    """Yield job(0), job(1), ..., job(count - 1). Only one round of results is held at a time."""
     per_round = _JOBS_PER_ROUND * threads * comm.size
     with ThreadPoolExecutor(threads) as pool:
         for first in range(0, count, per_round):

@@ -1,4 +1,4 @@
-"""Backward induction on one grid and one pair of trees."""
+"""Run the backward induction on one grid and one pair of trees."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -18,7 +18,7 @@ from vi_heston.problem import Problem
 
 @dataclass(frozen=True, eq=False)
 class Level:
-    """One discretization, with `counts` steps between the dates of the schedule."""
+    """A level is one discretization, with `counts` steps between the dates of the schedule."""
 
     schedule: Schedule
     counts: Array
@@ -26,16 +26,20 @@ class Level:
     tail: float
     """Nodes less likely than this are left out."""
     jump_repeats: int
+    """The jump operator is applied this many times in a step. See `JumpIntegral`."""
     from_zero: bool = False
-    """See `variance_lattice`."""
+    """If true, the variance's nodes are laid out from zero. See `variance_lattice`."""
     exact_forward: bool = False
-    """Move each node's drift by O(h), so that the step keeps the discounted spot a martingale exactly."""
+    """If true, each node's drift moves by O(h), so that the step keeps the discounted spot a martingale exactly."""
     blur: float = 0.0
-    """See `correlations`. It is of the order of h."""
+    """This share, of order h, of the spot's variance on the trees moves to the diffusion. See `correlations`."""
     shifts_carry: bool = False
-    """Differences would leave ripples where the carry outruns the diffusion, and diffuse erratically on a curve."""
+    """If true, the carry shifts the values instead of entering the finite differences.
+
+    Differences would leave ripples where the carry outruns the diffusion, and diffuse erratically on a curve.
+    """
     live_grid: Grid | None = None
-    """For a knock-in: `grid`, carried on past the barriers."""
+    """For a knock-in, this is `grid` extended past the barriers."""
 
     @property
     def steps(self) -> int:
@@ -43,21 +47,25 @@ class Level:
 
     @property
     def size(self) -> int:
-        """The values at each node of the trees."""
+        """Return the number of values at each node of the trees."""
         return self.grid.size + (self.live_grid.size if self.live_grid else 0)
 
     @property
     def loss(self) -> float:
-        """A bound on the error from the grids' open edges, over the strike."""
+        """Return a bound on the error from the grids' open edges, as a share of the strike."""
         return self.grid.loss + (self.live_grid.loss if self.live_grid else 0)
 
 
 class _Induction:
-    """Steps one option's values back through the trees."""
+    """An induction steps one option's values back through the variance's tree `ys` and the rate's tree `rs`."""
 
     def __init__(self, problem: Problem, grid: Grid, level: Level, ys: Lattice, rs: Lattice) -> None:
-        model, times = problem.affine, level.schedule.times(level.counts)
-        self.contract, self._ys, self._rs, self._steps = GridPayoff(problem, grid), ys, rs, np.diff(times)
+        model = problem.affine
+        times = level.schedule.times(level.counts)
+        self.contract = GridPayoff(problem, grid)
+        self._ys = ys
+        self._rs = rs
+        self._steps = np.diff(times)
         self._yields = model.yield_curve.between(times[:-1], times[1:]) / self._steps
         compensator = model.active_jumps.compensator if model.active_jumps else 0.0
         carry = model.carry(times[:-1], times[1:]) - compensator * self._steps
@@ -85,9 +93,13 @@ class _Induction:
         ]
 
     def step(self, n: int, values: Array, obstacle: Array | None = None) -> Array:
-        """From time n + 1 to time n."""
-        ys, rs, h, size = self._ys, self._rs, self._steps[n], values.shape[-1]
-        carry, scheme = self._shifted_carry[n], self._schemes[self._piece[n]]
+        """Step the values from time n + 1 to time n: average over the branches, apply the jumps, and solve with A."""
+        ys = self._ys
+        rs = self._rs
+        h = self._steps[n]
+        size = values.shape[-1]
+        carry = self._shifted_carry[n]
+        scheme = self._schemes[self._piece[n]]
         rows, growth = expectation(scheme, ys, rs, n, carry, values.reshape(-1, size))
         if self._jumps:
             self._jumps.apply(rows, h)
@@ -101,7 +113,7 @@ class _Induction:
 
 
 class _Plain:
-    """An option that is live from the start."""
+    """This holds the values of an option that is live from the start."""
 
     def __init__(
         self, problem: Problem, level: Level, ys: Lattice, rs: Lattice, variances: Array, rates: int
@@ -117,10 +129,10 @@ class _Plain:
 
 
 class _KnockIn:
-    """The live option, less what is forgone by not holding it yet.
+    """This values a knock-in as the live option, less what is forgone by not holding it yet.
 
-    That is a knock-out claim on the payoff less the rebate, and on every gain from early exercise. Unlike the
-    knock-in itself it is zero on the barrier, as the method of images needs.
+    What is forgone is a knock-out claim on the payoff less the rebate, and on every gain from early exercise.
+    Unlike the knock-in itself it is zero on the barrier, as the method of images needs.
     """
 
     def __init__(
@@ -142,6 +154,7 @@ class _KnockIn:
         self._forgo(self._live_values)
 
     def _forgo(self, gains: Array) -> None:
+        """Add the live option's gains to the forgone claim, and keep that claim at zero on the barriers."""
         self._forgone_values += gains[..., self._inside]
         self._forgone_values[..., np.array([0, -1])[list(self._forgone.contract.grid.walls)]] = 0
 
@@ -150,7 +163,8 @@ class _KnockIn:
         return self._live_values[..., self._inside] - self._forgone_values
 
     def step(self, n: int, time: float, variances: Array, event: Event | None) -> None:
-        contract, held = self._live.contract, self._live.step(n, self._live_values)
+        contract = self._live.contract
+        held = self._live.step(n, self._live_values)
         obstacle = contract.obstacle(time, variances)
         self._live_values = np.maximum(held, obstacle[:, None]) if n and len(obstacle) else held
         self._forgone_values = self._forgone.step(n, self._forgone_values)
@@ -163,17 +177,17 @@ class _KnockIn:
             self._forgo(self._live_values - held)
 
 
-def holding_value(
+def continuation_value(
     problem: Problem, variance: float, level: Level, progress: Callable[[int, int], None]
 ) -> Array:
-    """The value on the grid of not exercising at the valuation time."""
-    model, times, steps = problem.affine, level.schedule.times(level.counts), level.steps
+    """Return the value on the grid of not exercising at the valuation time."""
+    model = problem.affine
+    times = level.schedule.times(level.counts)
+    steps = level.steps
     ys = variance_lattice(model, variance, times, tail=level.tail, from_zero=level.from_zero)
     rs = rate_lattice(model, times, tail=level.tail)
-    events, kind = (
-        level.schedule.events_by_step(level.counts),
-        _KnockIn if problem.option.knock_in else _Plain,
-    )
+    events = level.schedule.events_by_step(level.counts)
+    kind = _KnockIn if problem.option.knock_in else _Plain
     option = kind(problem, level, ys, rs, ys.value[ys.nodes(steps)], np.diff(rs.first)[-1])
     for n in reversed(range(steps)):
         option.step(n, times[n], ys.value[ys.nodes(n)], events.get(n))

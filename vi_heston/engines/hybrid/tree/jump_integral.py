@@ -1,4 +1,4 @@
-"""The explicit jump step, B u = u + intensity h (E[u(x + Z)] - u), by FFT."""
+"""Apply the explicit jump step, B u = u + intensity h (E[u(x + Z)] - u), by FFT. Z is a jump of the log spot."""
 
 import numpy as np
 from scipy import fft
@@ -9,10 +9,11 @@ from vi_heston.engines.hybrid.tree.kernels import cubic_weights, extend
 from vi_heston.problem import Jumps
 
 _BLOCK = 2**15
-"""Values transformed at once: few enough to stay in the cache."""
+"""About this many values are transformed at once, which is few enough to stay in the cache."""
 
 
 def _merton_atoms(mean: float, std: float, dx: float) -> tuple[Array, Array]:
+    """Return the sizes and probabilities of a trapezoidal rule for a normal jump."""
     # Weighting by e^Z moves the mass up by `std` standard deviations.
     normal = np.arange(-6.5, 6.5 + std, min(dx / max(std, 1e-300), 1) / 4)
     weights = np.exp(-(normal**2) / 2)
@@ -20,7 +21,10 @@ def _merton_atoms(mean: float, std: float, dx: float) -> tuple[Array, Array]:
 
 
 def _exponential_atoms(decay: float, sign: int, dx: float, width: float) -> tuple[Array, Array]:
-    """Gauss's rule on each cell. One last atom holds the tail's probability and its mean of e^Z."""
+    """Return the sizes and probabilities of an exponential jump, by Gauss's rule on pieces of at most a cell.
+
+    One last atom holds the tail's probability and its mean of e^Z.
+    """
     piece = min(dx, 0.5 / decay)
     ends = piece * np.arange(np.ceil(min(16 / decay, width) / piece) + 1)
     nodes, weights = np.polynomial.legendre.leggauss(4)
@@ -31,7 +35,10 @@ def _exponential_atoms(decay: float, sign: int, dx: float, width: float) -> tupl
 
 
 def _atoms(jumps: Jumps, dx: float, width: float) -> tuple[Array, Array]:
-    """Sizes and probabilities. Jumps longer than `width` land where values are linear in S, so they merge."""
+    """Return the sizes and probabilities of a discrete law for the jump Z.
+
+    Jumps longer than `width` land where values are linear in S, so they are merged.
+    """
     if jumps.law == "kou":
         p_up, decay_up, decay_down = jumps.parameters
         up, down = _exponential_atoms(decay_up, 1, dx, width), _exponential_atoms(decay_down, -1, dx, width)
@@ -45,10 +52,16 @@ def _atoms(jumps: Jumps, dx: float, width: float) -> tuple[Array, Array]:
 
 
 class JumpIntegral:
-    """Where intensity h > 1 would make B unstable, it is applied `repeats` times with a shorter step."""
+    """This applies the jump operator B as a convolution.
+
+    Where intensity h > 1 would make B unstable, it is applied `repeats` times with a shorter step.
+    """
 
     def __init__(self, jumps: Jumps, grid: Grid, rebate: float, repeats: int, longest_step: float) -> None:
-        self.grid, self.rebate, self.repeats, self.intensity = grid, rebate, repeats, jumps.intensity
+        self.grid = grid
+        self.rebate = rebate
+        self.repeats = repeats
+        self.intensity = jumps.intensity
         sizes, masses = _atoms(jumps, grid.dx, grid.size * grid.dx)
         sizes, masses = sizes[masses > 0] / grid.dx, masses[masses > 0] / masses.sum()
         whole = np.floor(sizes).astype(int)
@@ -67,19 +80,24 @@ class JumpIntegral:
         self._untilt = 1 / self._tilt[self._below : self._below + grid.size]
         kernel = np.bincount(-offsets % self._width, weights * np.exp(offsets * grid.dx / 2), self._width)
         self._symbol = fft.rfft(kernel)
-        self._step, self._multiplier = 0.0, np.ones(1)
+        self._step = 0.0
+        self._multiplier = np.ones(1)
 
     def _over_step[T: (float, Array)](self, one_jump: T, step: float) -> T:
+        """Return B's eigenvalue over a whole step, given the eigenvalue of u -> E[u(x + Z)]."""
         return (1 + self.intensity * step / self.repeats * (one_jump - 1)) ** self.repeats
 
     def growth(self, step: float) -> float:
-        """The factor by which a step multiplies e^x."""
+        """Return the factor by which a step multiplies e^x."""
         return self._over_step(self._mean_factor, step)
 
     def apply(self, values: Array, step: float) -> None:
-        grid, inside = self.grid, slice(self._below, self._below + self.grid.size)
+        """Apply B to each row of the values, in place."""
+        grid = self.grid
+        inside = slice(self._below, self._below + self.grid.size)
         if abs(step - self._step) > 1e-11 * step:
-            self._step, self._multiplier = step, self._over_step(self._symbol, step)
+            self._step = step
+            self._multiplier = self._over_step(self._symbol, step)
         rows = max(_BLOCK // self._width, 8)
         for first in range(0, len(values), rows):
             block = values[first : first + rows]
@@ -91,7 +109,10 @@ class JumpIntegral:
             np.multiply(fft.irfft(spectrum, self._width)[:, inside], self._untilt, out=block)
 
     def _knock_out(self, wide: Array, inside: slice) -> None:
-        """A jump past a barrier pays the rebate. The barrier's own cell lies half on each side."""
+        """Set the values past a barrier to the rebate that a jump there pays.
+
+        The barrier's own cell lies half on each side.
+        """
         sides = ((inside.start, slice(inside.start)), (inside.stop - 1, slice(inside.stop, None)))
         for is_wall, (edge, beyond) in zip(self.grid.walls, sides, strict=True):
             if is_wall:

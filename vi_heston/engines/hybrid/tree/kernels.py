@@ -1,16 +1,16 @@
-"""The inner loops. Each row of an array holds the values over the log-spot grid at one node of the trees."""
+"""These are the inner loops. Each row of an array holds the values over the log-spot grid at one node of the trees."""
 
 import numpy as np
 
 from vi_heston.arrays import Array
 from vi_heston.engines.kernel_cache import cached_njit
 
-_FAST = {"contract", "arcp"}
+_FASTMATH_FLAGS = {"contract", "arcp"}
 
 
 @cached_njit(inline="always")
 def cubic_weights(f: float) -> tuple[float, float, float, float]:
-    """Lagrange's weights on the points -1, 0, 1 and 2, at f."""
+    """Return Lagrange's weights on the points -1, 0, 1 and 2, evaluated at f."""
     return (
         -f * (f - 1) * (f - 2) / 6,
         (f + 1) * (f - 1) * (f - 2) / 2,
@@ -19,14 +19,14 @@ def cubic_weights(f: float) -> tuple[float, float, float, float]:
     )
 
 
-@cached_njit(fastmath=_FAST)
+@cached_njit(fastmath=_FASTMATH_FLAGS)
 def extend(
     values: Array, below: int, width: int, dx: float, baseline: int, walls: tuple[bool, bool]
 ) -> Array:
-    """Rows of `width` values, `below` of them under the grid.
+    """Extend the rows with ghost points to `width` values, `below` of them under the grid.
 
-    Past an open edge a row goes on as a + b S. Past a barrier it is reflected through its value there:
-    the method of images, without which a shift would watch the barrier only once a step.
+    Past an open edge a row goes on as a + b S. Past a barrier it is reflected through its value there. That
+    is the method of images, without which a shift would watch the barrier only once a step.
     """
     rows, size = values.shape
     wide = np.empty((rows, width))
@@ -51,9 +51,12 @@ def extend(
     return wide
 
 
-@cached_njit(fastmath=_FAST)
+@cached_njit(fastmath=_FASTMATH_FLAGS)
 def add_shifted(target: Array, source: Array, margin: int, shift: float, p: float, dx: float) -> float:
-    """Add p u(x + shift dx), from a row extended by `margin`. Returns what that makes of e^x at x = 0."""
+    """Add p u(x + shift dx) to `target`, by cubic interpolation in a row u that is extended by `margin` points.
+
+    Return what the same operation makes of u = e^x at x = 0.
+    """
     whole = int(np.floor(shift))
     a, b, c, d = cubic_weights(shift - whole)
     a, b, c, d = p * a, p * b, p * c, p * d
@@ -64,16 +67,21 @@ def add_shifted(target: Array, source: Array, margin: int, shift: float, p: floa
     return np.exp(whole * dx) * (a / up + b + up * (c + up * d))
 
 
-@cached_njit(fastmath=_FAST)
+@cached_njit(fastmath=_FASTMATH_FLAGS)
 def solve_tridiagonal(
     u: Array, lower: float, upper: float, scale: float, walls: tuple[bool, bool], ratios: Array
 ) -> None:
-    """Solve (1 + lower + upper) v_i - lower v_(i-1) - upper v_(i+1) = scale u_i in place, ends given.
+    """Solve a constant tridiagonal system in place by the Thomas algorithm, with the two ends of u given.
+
+        (1 + lower + upper) v_i - lower v_(i-1) - upper v_(i+1) = scale u_i
 
     A barrier with a negative coefficient is one that the drift leads away from, faster than diffusion reaches
-    it. Its value would start a sawtooth that never decays, so its neighbour takes no notice of it.
+    it. Its value would start a sawtooth that never decays, so its neighbour takes no notice of it. `ratios`
+    is work space.
     """
-    last, inverse, settled = len(u) - 1, 1.0, 1
+    last = len(u) - 1
+    inverse = 1.0
+    settled = 1
     ratio, carried = (1.0, 0.0) if walls[0] and lower < 0 else (0.0, u[0])
     # The pivots of a constant matrix soon settle, and the rest of the sweep needs no division.
     while settled < last:
@@ -83,11 +91,14 @@ def solve_tridiagonal(
         settled += 1
         if settled > 2 and abs(inverse - previous) <= 1e-15 * inverse:
             break
-    rest, own, neighbour = u[settled:last], scale * inverse, lower * inverse
+    rest = u[settled:last]
+    own = scale * inverse
+    neighbour = lower * inverse
     for i in range(len(rest)):
         # The tiny constant keeps far tails clear of slow subnormal numbers.
         carried = rest[i] = (own * rest[i] + 1e-200) + neighbour * carried
-    carried, rest = u[last - 1] / (1 - ratio) if walls[1] and upper < 0 else u[last], rest[::-1]
+    carried = u[last - 1] / (1 - ratio) if walls[1] and upper < 0 else u[last]
+    rest = rest[::-1]
     for i in range(len(rest)):
         carried = rest[i] = rest[i] + ratio * carried
     for i in range(settled - 1, 0, -1):

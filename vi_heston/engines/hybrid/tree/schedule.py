@@ -1,4 +1,4 @@
-"""Time steps that land on every dividend and exercise date, and where it matters on the curves' knots."""
+"""Choose time steps that land on every dividend and exercise date, and where it matters on the curves' knots."""
 
 from dataclasses import dataclass
 
@@ -25,7 +25,8 @@ class Schedule:
 
     @classmethod
     def of(cls, problem: Problem, start: float) -> "Schedule":
-        option, end = problem.option, problem.option.maturity
+        option = problem.option
+        end = problem.option.maturity
         listed = [(time, amount, option.is_american_at(time)) for time, amount in problem.dividends_due]
         listed += [(time, 0.0, True) for time in option.exercise_times]
         listed += [
@@ -35,7 +36,8 @@ class Schedule:
         if option.exercise == "american" or option.barrier:
             # Exercise and hits gather where a forward rate turns, and a step across would miss them by chance.
             listed += [(time, 0.0, False) for time in problem.model.sharp_knots(start, end)]
-        dates, events = [start], [Event()]
+        dates = [start]
+        events = [Event()]
         for time, amount, exercise in sorted(listed):
             if not start + option.date_tolerance < time < end - option.date_tolerance:
                 continue
@@ -50,14 +52,15 @@ class Schedule:
         return float(self.dates[-1] - self.dates[0])
 
     def started_later(self, delay: float) -> "Schedule":
+        """Return the schedule with its first date delayed, and the others as they are."""
         return Schedule(np.append(self.dates[0] + delay, self.dates[1:]), self.events)
 
     def share(self, steps: int) -> Array:
-        """About `steps` steps in all, and at least one between two dates."""
+        """Share about `steps` steps among the gaps between the dates, by their length and with at least one in each."""
         return np.maximum(np.round(steps * np.diff(self.dates) / self.horizon + 1e-6), 1).astype(int)
 
     def times(self, counts: Array) -> Array:
-        """Equal steps between each pair of dates."""
+        """Return the times that cut each gap between the dates into its count of equal steps."""
         return np.interp(np.arange(counts.sum() + 1), np.append(0, np.cumsum(counts)), self.dates)
 
     def events_by_step(self, counts: Array) -> dict[int, Event]:

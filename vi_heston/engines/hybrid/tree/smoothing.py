@@ -1,8 +1,8 @@
-"""Grid values for a function with kinks and steps, whose effect does not depend on where in its cell each falls.
+"""Put a function with kinks and steps on the grid, so that their effect does not depend on where in a cell they fall.
 
 Plain samples would leave an error of the scheme's own order that changes erratically from level to level, and
-that no extrapolation removes. So what cubic interpolation of the samples misses is spread over the nearby points
-by the same cubic weights, which keeps its first four moments.
+that no extrapolation removes. So what cubic interpolation of the samples misses is spread over the nearby
+points by the same cubic weights, which keeps its first four moments.
 """
 
 from collections.abc import Callable
@@ -14,16 +14,22 @@ from vi_heston.arrays import Array
 from vi_heston.engines.hybrid.tree.grid import Grid
 from vi_heston.engines.hybrid.tree.kernels import cubic_weights
 
-type OfSpots = Callable[[Array], Array]
-"""From spots to values, along the last axis."""
+type SpotFunction = Callable[[Array], Array]
+"""Such a function maps spots to values, along the last axis."""
 
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(3)
-_PARTS, _ROUNDS, _MOST_SPLIT = 8, 10, 64
+# The search for breaks splits a rough interval into this many parts.
+_PARTS = 8
+# It splits for at most this many rounds.
+_ROUNDS = 10
+# It splits at most this many intervals in a round.
+_MOST_SPLIT = 64
 _NEGLIGIBLE_AREA = 1e-9
-"""As a share of one cell's width times the size of the values."""
+"""An interval is smooth if its misfit is below this share of one cell's width times the size of the values."""
 
 
 def _cubic_rows(position: Array, cell: Array, size: int) -> scipy.sparse.csr_array:
+    """Return the matrix that interpolates at each position, in cells, from the four points around its `cell`."""
     weights = np.column_stack(cubic_weights.py_func(position - cell))
     columns = cell[:, None] + np.arange(-1, 3)
     return scipy.sparse.csr_array(
@@ -32,14 +38,16 @@ def _cubic_rows(position: Array, cell: Array, size: int) -> scipy.sparse.csr_arr
 
 
 def interpolate(grid: Grid, values: Array, spots: Array) -> Array:
-    """Cubic in the log spot, for values indexed [row, point of the grid] and spots within it."""
+    """Interpolate values indexed [row, point] at spots within the grid, by cubics in the log spot."""
     position = (np.log(spots) - grid.start) / grid.dx
     return values @ _cubic_rows(position, np.clip(position.astype(int), 1, grid.size - 3), grid.size).T
 
 
-def find_breaks(grid: Grid, function: OfSpots, scale: float) -> Array:
-    """Spots that crowd around the kinks and steps of a function, where its fourth differences are large."""
-    starts, width, found = grid.x[:-1], grid.dx, [np.empty(0)]
+def find_breaks(grid: Grid, function: SpotFunction, scale: float) -> Array:
+    """Return spots that crowd around a function's kinks and steps, by splitting where fourth differences are large."""
+    starts = grid.x[:-1]
+    width = grid.dx
+    found = [np.empty(0)]
     for _ in range(_ROUNDS):
         samples = function(np.exp(starts[:, None] + width * np.linspace(0, 1, 5)).ravel()).reshape(-1, 5)
         areas = width * np.abs(np.diff(samples, 4)[:, 0]) / np.maximum(np.abs(samples).max(axis=1), scale)
@@ -51,12 +59,17 @@ def find_breaks(grid: Grid, function: OfSpots, scale: float) -> Array:
     return np.exp(np.concatenate(found))
 
 
-def smoothed(grid: Grid, function: OfSpots, breaks: Array) -> Array:
-    """Values indexed [row, point]. The areas are exact at the `breaks`, and good to a few percent at other kinks."""
+def smoothed(grid: Grid, function: SpotFunction, breaks: Array) -> Array:
+    """Return the function's smoothed values on the grid, indexed [row, point].
+
+    What the samples miss is integrated by Gauss's rule on half cells, which are cut at the `breaks`. The
+    areas are exact at the `breaks`, and good to a few percent at other kinks.
+    """
     last = grid.size - 1
     cuts = np.union1d(np.arange(2 * last + 1) / 2, np.clip((np.log(breaks) - grid.start) / grid.dx, 0, last))
     radii = np.diff(cuts)[:, None] / 2
-    position, weights = (cuts[:-1, None] + radii * (1 + _NODES)).ravel(), (radii * _WEIGHTS).ravel()
+    position = (cuts[:-1, None] + radii * (1 + _NODES)).ravel()
+    weights = (radii * _WEIGHTS).ravel()
     # On a barrier the sample is the limit from inside.
     samples = function(np.clip(grid.spots, grid.spots[0] * (1 + 1e-12), grid.spots[-1] * (1 - 1e-12)))
     spots = np.exp(grid.start + grid.dx * position)

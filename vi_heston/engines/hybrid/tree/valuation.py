@@ -1,11 +1,11 @@
-"""What happens at the valuation time itself: a knock-out, a dividend, and the choice to exercise."""
+"""Apply what happens at the valuation time itself: a knock-out, a dividend, and the choice to exercise."""
 
 from dataclasses import replace
 
 import numpy as np
 
 from vi_heston.arrays import Array
-from vi_heston.engines.hybrid.tree.extrapolation import Holding
+from vi_heston.engines.hybrid.tree.extrapolation import ContinuationValue
 from vi_heston.problem import Problem
 from vi_heston.problem.bounds import (
     dividend_at,
@@ -22,11 +22,16 @@ from vi_heston.results.greeks import without_meaningless
 
 
 class Valuation:
-    """The problem's spots at one time and variance. Arrays of rows hold the price and the Greeks."""
+    """A valuation gathers the values of the problem's spots at one time and variance.
+
+    Arrays of rows hold the price, delta, gamma, theta and vega.
+    """
 
     def __init__(self, problem: Problem, time: float, variance: float) -> None:
         problem = problem.model_copy(update={"model": problem.affine.starting_from(variance)})
-        self.problem, self.time, self.variance = problem, time, variance
+        self.problem = problem
+        self.time = time
+        self.variance = variance
         self.spot = np.array(problem.at.spot)
         # The value at maturity accounts for a dividend then.
         self.dividend = 0.0 if problem.option.has_matured(time) else dividend_at(problem, time)
@@ -36,27 +41,29 @@ class Valuation:
         if barrier := problem.option.barrier:
             self.is_alive &= ~barrier.is_hit(self.spot) & ~barrier.is_hit(self.dropped)
         self.live = Valuation(problem.knocked_in, time, variance) if problem.option.knock_in else None
-        """For a knock-in: it values the spots that have reached a barrier."""
+        """For a knock-in, this values the spots that have reached a barrier."""
         if self.live:
             self.live.is_alive &= ~self.is_alive
-        self._holding, self._errors = np.zeros((2, 5, len(self.spot)))
+        self._continuation, self._errors = np.zeros((2, 5, len(self.spot)))
 
     @property
     def _error(self) -> Array:
         return np.asarray(self._errors[0])
 
-    def record(self, indices: Array, holding: Holding) -> None:
-        """Take the values of holding on from `dropped[indices]`."""
-        values, errors = holding.in_spot(self.dropped[indices])
+    def record(self, indices: Array, continuation: ContinuationValue) -> None:
+        """Record the continuation values at the spots `dropped[indices]`, which are after any dividend."""
+        values, errors = continuation.in_spot(self.dropped[indices])
         units = np.array([1, 1, 1, 1, 2 * self.variance**0.5])[:, None]
-        self._holding[:, indices], self._errors[:, indices] = values * units, errors * units
+        self._continuation[:, indices], self._errors[:, indices] = values * units, errors * units
 
     def _exercise(self, rows: Array, spot: Array) -> Array:
+        """Return the rows with those of exercise wherever the holder exercises, and update the errors to match."""
         taken = np.zeros(rows.shape)
         taken[:2] = exercise_value(self.problem, self.time, spot, self.variance)
         if callable(self.problem.option.payoff):
             taken[2:] = payoff_greeks(self.problem, self.time, spot, np.full(len(spot), self.variance))[1:]
-        price, error = taken[0], self._error.copy()
+        price = taken[0]
+        error = self._error.copy()
         # In the exercise region extrapolation leaves a trace of time value, of either sign.
         is_exercised = (price > rows[0]) | ((price > error) & (price > rows[0] - error / 4))
         self._errors[0] += np.where(is_exercised, np.maximum(rows[0] - price, 0), 0)
@@ -68,16 +75,18 @@ class Valuation:
         return np.where(is_exercised, taken, rows)
 
     def _after_dividend(self) -> Array:
-        problem, option = self.problem, self.problem.option
+        """Return the rows just after any dividend, with exercise and the no-arbitrage bounds applied."""
+        problem = self.problem
+        option = self.problem.option
         if is_right_spent(problem, self.time):
-            rows, lowest, highest = self._holding.copy(), np.array(-np.inf), np.array(np.inf)
+            rows = self._continuation.copy()
+            lowest = np.array(-np.inf)
+            highest = np.array(np.inf)
         else:
-            rows = self._exercise(self._holding, self.dropped)
+            rows = self._exercise(self._continuation, self.dropped)
             lowest, highest = price_bounds(problem, self.time, self.dropped, self.variance)
-        rows[0], self._errors[0] = (
-            np.clip(rows[0], lowest, highest),
-            np.minimum(self._error, highest - lowest),
-        )
+        rows[0] = np.clip(rows[0], lowest, highest)
+        self._errors[0] = np.minimum(self._error, highest - lowest)
         if (
             option.payoff_table
             and option.payoff_table.is_convex
@@ -88,7 +97,9 @@ class Valuation:
         return rows
 
     def _rows(self) -> Array:
-        problem, option = self.problem, self.problem.option
+        """Return the rows just before any dividend, including those of spots that have reached a barrier."""
+        problem = self.problem
+        option = self.problem.option
         rows = self._after_dividend()
         if self.live:
             after = self.live._after_dividend()
@@ -103,6 +114,7 @@ class Valuation:
         return self._exercise(rows, self.spot) if self.dividend else rows
 
     def values(self, with_error: bool) -> Values:
+        """Return the prices and Greeks. Without `with_error`, their errors are NaN."""
         problem = self.problem
         if self.time == problem.option.maturity:
             values = Values.at_maturity(*value_at_maturity(problem, self.spot, self.variance))
@@ -113,7 +125,8 @@ class Valuation:
             )
         rows = self._rows()
         if not with_error:
-            rows[3:], self._errors[:] = np.nan, np.nan
+            rows[3:] = np.nan
+            self._errors[:] = np.nan
         if problem.model.stochastic_rate:
             rows[3] = np.nan  # A later tree is fitted to today's curve, and not to that day's.
         values = Values.of(rows[0], self._error, rows[1:], self._errors[1:])
