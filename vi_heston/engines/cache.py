@@ -1,4 +1,4 @@
-"""Where compiled code is kept."""
+"""Find a directory in which to keep compiled code."""
 
 import atexit
 import os
@@ -13,7 +13,7 @@ from vi_heston.errors import SolveError
 
 
 def is_writable(directory: Path) -> bool:
-    """Makes the directory and tries a write, since permissions say nothing of a full quota."""
+    """Make the directory and try a write, since permissions say nothing of a full quota."""
     try:
         directory.mkdir(parents=True, exist_ok=True)
         with tempfile.TemporaryFile(dir=directory, buffering=0) as probe:
@@ -24,14 +24,18 @@ def is_writable(directory: Path) -> bool:
 
 
 def user_cache() -> Path | None:
-    """The user's directory for all caches. It may be missing or read-only."""
+    """Return the user's directory for all caches, or None without a home. It may be missing or read-only."""
     directory = os.path.expanduser(os.environ.get("XDG_CACHE_HOME") or "~/.cache")
     return None if directory.startswith("~") else Path(directory).absolute()
 
 
 @cache
 def temporary_cache() -> Path:
-    """For want of a writable home. Later runs on this host find it again."""
+    """Return a private temporary directory, for a user who has no writable home.
+
+    Later runs on this host find it again. If others could have written to it, a new one serves this run
+    alone.
+    """
     try:
         directory = Path(tempfile.gettempdir(), f"vi-heston-{os.getuid()}")
         with suppress(FileExistsError):

@@ -1,4 +1,4 @@
-"""Dual numbers: forward differentiation through NumPy's functions, in several directions at once."""
+"""Differentiate through NumPy's functions with dual numbers, in forward mode and in several directions at once."""
 
 from collections.abc import Callable
 from typing import Any
@@ -6,7 +6,8 @@ from typing import Any
 import numpy as np
 from numpy.lib.mixins import NDArrayOperatorsMixin
 
-# By a function's name: its partial derivatives, from its value and its arguments.
+# This maps a function's name to its partial derivatives, given its value f and its arguments. None stands for
+# 1, and saves a multiplication.
 _PARTIALS: dict[str, Callable[..., tuple[Any, ...]]] = {
     "add": lambda f, a, b: (None, None),
     "subtract": lambda f, a, b: (None, -1),
@@ -23,10 +24,15 @@ _PARTIALS: dict[str, Callable[..., tuple[Any, ...]]] = {
 
 
 class Dual(NDArrayOperatorsMixin):
-    """`slopes` has one more axis than the largest array that the value will meet, in front."""
+    """A dual number holds a value and its derivatives.
+
+    The first axis of `slopes` runs over the directions. It is followed by as many axes as the largest array
+    that the value will meet has.
+    """
 
     def __init__(self, value: Any, slopes: Any) -> None:
-        self.value, self.slopes = value, slopes
+        self.value = value
+        self.slopes = slopes
 
     def __array_ufunc__(self, function: np.ufunc, method: str, *arguments: Any) -> "Dual":
         values = [plain(argument) for argument in arguments]
@@ -40,4 +46,5 @@ class Dual(NDArrayOperatorsMixin):
 
 
 def plain(number: Any) -> Any:
+    """Return a dual number's value, or any other number as it is."""
     return number.value if isinstance(number, Dual) else number

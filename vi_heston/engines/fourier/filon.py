@@ -1,8 +1,8 @@
-"""Adaptive Filon quadrature: integrals of e^(iuk) f(u) over u > 0, at a cost that does not depend on k.
+"""Integrate e^(iuk) f(u) over u > 0 by adaptive Filon quadrature, at a cost that does not depend on k.
 
 A short maturity or a correlation near 1 makes f decay over millions of oscillations. On each panel the
-phase's linear part is taken out, the rest is fitted by Legendre polynomials, and those are integrated
-against the oscillation exactly.
+phase's linear part is taken out, the rest is fitted by Legendre polynomials, and those are integrated against
+the oscillation exactly.
 """
 
 from collections.abc import Callable
@@ -17,31 +17,39 @@ from vi_heston.arrays import Array
 _ORDER = 20
 _NODES, _WEIGHTS = legendre.leggauss(_ORDER)
 _DEGREES = np.arange(_ORDER)
+# This matrix takes values at the Gauss nodes to Legendre coefficients.
 _TO_COEFFICIENTS = legendre.legvander(_NODES, _ORDER - 1) * _WEIGHTS[:, None] * (_DEGREES + 0.5)
 _PANEL_TOLERANCE = 1e-14
 _MAX_PANELS = 20_000
 _DOUBLINGS = 46
 END = 2.0**_DOUBLINGS
+"""The quadrature stops at this u."""
 
 type Integrands = Callable[[Array], tuple[Array, Array]]
-"""u -> (exponent, factors): the integrands are factors[j] e^exponent. The first one sets the accuracy."""
+"""Such a function maps u to (exponent, factors). Integrand j is factors[j] e^exponent; the first sets the accuracy."""
 
 
 @dataclass(frozen=True)
 class Panels:
+    """Panels hold the fitted integrands, as e^(i frequency (u - centre)) times a Legendre series on each panel."""
+
     centres: Array
     radii: Array
     frequencies: Array
     coefficients: Array
     errors: Array
-    """Of the fit, for each integrand. What lies beyond `END` is for the caller to bound."""
+    """These estimate the fit's error in each integral. What lies beyond `END` is for the caller to bound."""
 
     def integrate(self, k: Array) -> Array:
-        """The real parts of the integrals, indexed [integrand, k]."""
+        """Return the real parts of the integrals, indexed [integrand, k]."""
         block = max(1, 200_000 // (_ORDER * len(self.centres) + 1))
         return np.hstack([self._integrate(k[start : start + block]) for start in range(0, len(k), block)])
 
     def _integrate(self, k: Array) -> Array:
+        """Sum over the panels, using that e^(iat) P_n(t) integrates to 2 i^n j_n(a) over -1 < t < 1.
+
+        P_n is Legendre's polynomial, and j_n the spherical Bessel function.
+        """
         angle = (k[:, None] + self.frequencies) * self.radii
         phase = 2 * self.radii * np.exp(1j * k[:, None] * self.centres)
         turn = np.where(angle < 0, -1j, 1j)[..., None] ** _DEGREES
@@ -50,7 +58,10 @@ class Panels:
 
 
 def fit_panels(integrands: Integrands) -> Panels:
-    """Panels that double in length up to `END`, halved until the fit is at rounding level."""
+    """Fit the integrands on panels that double in length up to `END`.
+
+    Each panel is halved until its fit is at rounding level.
+    """
     edges = np.concatenate([[0], 2.0 ** np.arange(-1, _DOUBLINGS + 1)])
     centres, radii = (edges[1:] + edges[:-1]) / 2, np.diff(edges) / 2
     accepted: list[tuple[Array, ...]] = []
