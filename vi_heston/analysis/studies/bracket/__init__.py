@@ -1,4 +1,4 @@
-"""Simulated bounds on either side of the price, which hold even if the finite elements are wrong."""
+"""Bound the price from both sides by simulation. The bounds hold even if the finite elements are wrong."""
 
 import time
 from collections.abc import Iterator, Mapping
@@ -17,9 +17,12 @@ from vi_heston.results import Point, Result, Surface
 from vi_heston.results.display import Tabular, counted
 from vi_heston.results.result import document
 
-_SIMULATION, _PATHS = ("paths", "seed", "exercise_dates"), 4096
+# These engine settings act on the paths, so the solve that gives the price does not get them.
+_SIMULATION_SETTINGS = ("paths", "seed", "exercise_dates")
+_DEFAULT_PATHS = 4096
 # The guide is not extrapolated, so it has this many times the cells and the steps of the price's finest grid.
-_FINER = np.array([1.5, 1.5, 3])
+_GUIDE_REFINEMENT = np.array([1.5, 1.5, 3])
+# The guide's grid is coarsened in space until it keeps about this many values over all its steps.
 _MOST_GUIDE_VALUES = 2e7
 # A price may pass a bound by its own error, up to this share of the strike.
 _MOST_SLACK = 1e-5
@@ -27,7 +30,11 @@ _MOST_SLACK = 1e-5
 
 @dataclass(frozen=True)
 class BracketedPoint:
-    """A bound's error is its 95% half-width plus the scheme's bias. `is_inside` judges `price`."""
+    """A point holds a finite-element price and the simulated bounds on either side of it.
+
+    A bound's error is its 95% half-width plus the scheme's bias. `is_inside` says whether `price` lies
+    between the bounds, allowing for the errors.
+    """
 
     spot: float
     variance: float
@@ -43,6 +50,8 @@ class BracketedPoint:
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Bracket(Tabular):
+    """A bracket holds the bounds at every point, and the finite-element `result` that they check."""
+
     problem: Problem
     points: tuple[BracketedPoint, ...]
     result: Result = field(repr=False)
@@ -51,6 +60,7 @@ class Bracket(Tabular):
 
     @property
     def failures(self) -> tuple[BracketedPoint, ...]:
+        """Return the points whose price lies outside its bounds."""
         return tuple(point for point in self.points if not point.is_inside)
 
     def to_dict(self) -> dict[str, Any]:
@@ -65,12 +75,13 @@ class Bracket(Tabular):
 
 
 def _guide_surface(result: Result, run: Run) -> Surface:
-    """A solve that keeps every step: on the user's grid, or on one a little finer than the price's."""
-    engine, settings = result.problem.engine, dict[str, Any](estimate_error=False, extrapolate=False)
+    """Solve again and keep every step, on the user's grid or on one a little finer than the price's."""
+    engine = result.problem.engine
+    settings = dict[str, Any](estimate_error=False, extrapolate=False)
     if engine.mesh or not (engine.cells or engine.steps):
         assert result.surface is not None
         fine = (result.surface.reference or result.surface).live.fields[0]
-        size = _FINER * [len(fine.spots), len(fine.variances), result.stats["steps"]]
+        size = _GUIDE_REFINEMENT * [len(fine.spots), len(fine.variances), result.stats["steps"]]
         size[:2] *= min(_MOST_GUIDE_VALUES / size.prod(), 1) ** 0.5
         *cells, steps = (4 * np.maximum(np.ceil(size / 4), [8, 3, 4])).astype(int).tolist()
         settings |= {"cells": cells, "steps": steps, **dict.fromkeys(["mesh", "degree", "refinements"])}
@@ -81,12 +92,14 @@ def _guide_surface(result: Result, run: Run) -> Surface:
 
 
 def _bounds(problem: Problem, result: Result, run: Run) -> Iterator[tuple[Any, Any, int]]:
-    """For each point: the two bounds, their errors, and the number of dates."""
+    """Yield the two bounds, their errors and the number of simulated dates for each point."""
     with importing("mc"):
         from vi_heston.analysis.studies.bracket.estimate import Estimator
         from vi_heston.analysis.studies.bracket.guide import Guide
         from vi_heston.engines.hybrid.mc.workers import thread_count
-    at, option, paths = problem.at, problem.option, problem.engine.paths or _PATHS
+    at = problem.at
+    option = problem.option
+    paths = problem.engine.paths or _DEFAULT_PATHS
     threads = 1 if option.has_code or problem.model.is_code else thread_count(run.comm)
     if not option.has_matured(min(at.time)):
         surface = _guide_surface(result, run)
@@ -102,9 +115,11 @@ def _bounds(problem: Problem, result: Result, run: Run) -> Iterator[tuple[Any, A
                 yield found.means, found.noise + found.bias, found.dates
 
 
-def _judged(point: Point, bounds: Any, errors: Any, strike: float) -> BracketedPoint:
+def _bracketed_point(point: Point, bounds: Any, errors: Any, strike: float) -> BracketedPoint:
+    """Combine a price with its bounds, and decide whether it lies between them."""
     rounding = 1e-12 * max(strike, abs(point.price))
-    (lower, upper), (below, above) = map(float, bounds), (float(error) + rounding for error in errors)
+    lower, upper = map(float, bounds)
+    below, above = (float(error) + rounding for error in errors)
     slack = min(point.error or 0.0, _MOST_SLACK * strike)
     is_inside = lower - below - slack <= point.price <= upper + above + slack
     where = point.spot, point.variance, point.time
@@ -112,14 +127,14 @@ def _judged(point: Point, bounds: Any, errors: Any, strike: float) -> BracketedP
 
 
 def bracket(problem: Problem, *, comm: Comm | None = None, progress: Progress | None = None) -> Bracket:
-    """Simulated lower and upper bounds around each finite-element price.
+    """Simulate lower and upper bounds around each finite-element price.
 
     Args:
-        problem: What `load` or `Problem` made.
+        problem: The problem to price, from `load` or `Problem`.
         comm: An mpi4py communicator, by default all ranks. Each of its ranks must call this, and gets the whole
             answer.
-        progress: Called with a stage's name, the steps done and the steps in all. A notebook shows a bar by
-            default.
+        progress: A function that is called with a stage's name, the steps done and the steps in all. A
+            notebook shows a bar by default.
 
     Example:
         ```python
@@ -131,17 +146,18 @@ def bracket(problem: Problem, *, comm: Comm | None = None, progress: Progress | 
         raise InputError(f'engine.name = "{problem.engine.name}" cannot be bracketed: it must be "fem".')
     if problem.has_rate_axis:
         raise InputError("model.short_rate is not allowed here: the bracket simulates no Hull-White rate.")
-    run, start = make_run(comm, progress), time.perf_counter()
-    result = run_engine(problem.replace({f"engine.{key}": None for key in _SIMULATION}), run)
+    run = make_run(comm, progress)
+    start = time.perf_counter()
+    result = run_engine(problem.replace({f"engine.{key}": None for key in _SIMULATION_SETTINGS}), run)
     found = list(_bounds(problem, result, run))
     points = tuple(
-        _judged(point, *bounds[:2], problem.option.strike)
+        _bracketed_point(point, *bounds[:2], problem.option.strike)
         for point, bounds in zip(result.points, found, strict=True)
     )
     stats = {
         "seconds": run.comm.bcast(time.perf_counter() - start),
         "ranks": run.comm.size,
-        "paths": problem.engine.paths or _PATHS,
+        "paths": problem.engine.paths or _DEFAULT_PATHS,
         "seed": problem.engine.seed or 0,
         "exercise_dates": max(dates for *_, dates in found),
     }

@@ -1,4 +1,4 @@
-"""From simulated paths to the two bounds at one point, with their errors."""
+"""Estimate the two bounds at a point from simulated paths, with their noise and their bias."""
 
 from dataclasses import dataclass
 from math import ceil
@@ -17,19 +17,29 @@ from vi_heston.errors import InputError, SolveError
 from vi_heston.problem import Problem
 from vi_heston.problem.bounds import growth_with_variance
 
-_BLOCK, _SCOUTS, _Z_95 = 2048, 512, 1.959964
+_PATHS_PER_BLOCK = 2048
+# This many paths search for the largest deviation of a bound from the guide.
+_PILOT_PATHS = 512
+# A 95% interval reaches this many standard errors to each side.
+_Z_95 = 1.959964
 # The coarser run has this many times fewer dates. Their difference then covers a bias of order 1/2 or more.
-_COARSENESS = 4
-# The dates are refined again, up to this number, if the bias is above this share of the strike and above the noise.
-_MOST_CHOSEN_DATES, _SMALL_BIAS = 20_000, 2e-5
-_MOST_DATES, _MOST_WORK = 2_000_000, 1e12
-# In a step of the coarser run.
-_MOST_JUMPS = 0.05
-_FURTHER_ODDS = np.array([0.0, 3, 6, 9])
+_REFINEMENT_FACTOR = 4
+# Unless the user sets their number, the dates are refined no further than this.
+_MOST_CHOSEN_DATES = 20_000
+# The dates are refined again if the bias is above this share of the strike and above the noise.
+_SMALL_BIAS = 2e-5
+# A run with more dates than this is refused.
+_MOST_DATES = 2_000_000
+# A run with more path-steps than this for each rank is refused.
+_MOST_WORK = 1e12
+# A step of the coarser run has at most this many jumps on average.
+_MOST_JUMPS_PER_STEP = 0.05
+# Pilot paths also start at the variances that are reached with probability e^(-these) / paths.
+_EXTRA_LOG_ODDS = np.array([0.0, 3, 6, 9])
 
 
 class Bounds(NamedTuple):
-    """Each array holds the lower bound's and the upper one's."""
+    """Bounds hold the estimates at one point. Each array has the lower bound's entry and then the upper one's."""
 
     means: Array
     noise: Array
@@ -39,7 +49,7 @@ class Bounds(NamedTuple):
 
 @dataclass(frozen=True)
 class Estimator:
-    """For the points of one time and one variance."""
+    """An estimator computes the bounds for the points of one time and one variance."""
 
     problem: Problem
     live: Guide
@@ -51,20 +61,19 @@ class Estimator:
     paths: int
 
     def _simulation(self, refinement: int) -> Simulation:
-        problem, jumps, given = (
-            self.problem,
-            self.problem.model.active_jumps,
-            self.problem.engine.exercise_dates,
-        )
+        """Return the simulation with `refinement` times the dates of the coarsest run, or refuse one too large."""
+        problem = self.problem
+        jumps = self.problem.model.active_jumps
+        given = self.problem.engine.exercise_dates
         steps = (
-            given / _COARSENESS
+            given / _REFINEMENT_FACTOR
             if given
             else advised_euler_steps(problem, self.variance, self.time, DEFAULT_PATHS)
         )
-        steps = min(steps, _MOST_CHOSEN_DATES / _COARSENESS)
+        steps = min(steps, _MOST_CHOSEN_DATES / _REFINEMENT_FACTOR)
         if jumps:
             rate = jumps.intensity + abs(jumps.compensator)
-            steps = max(steps, rate * (problem.option.maturity - self.time) / _MOST_JUMPS)
+            steps = max(steps, rate * (problem.option.maturity - self.time) / _MOST_JUMPS_PER_STEP)
         if (
             steps * refinement > _MOST_DATES
             or steps * refinement * self.paths > _MOST_WORK * self.run.comm.size
@@ -76,37 +85,43 @@ class Estimator:
         schedule = simulated_dates(problem, self.time, ceil(steps), refinement)
         return Simulation(problem, self.live, self.waiting, schedule)
 
-    def _largest_surprise(self) -> float:
-        """The most that either bound strays from the guide on paths from anywhere near the contract's levels."""
-        region, option = self.problem.region, self.problem.option
+    def _largest_deviation(self) -> float:
+        """Return the most that either bound deviates from the guide, on paths from all around the contract's levels."""
+        region = self.problem.region
+        option = self.problem.option
         reach = np.exp(min(2 * self.problem.scales.spread(self.variance, option.maturity - self.time), 3))
 
-        def surprise(variance: float) -> float:
-            paths = self._simulation(1).bounds(region.spots(_SCOUTS, reach), variance, self._stream(0, 0))
+        def deviation(variance: float) -> float:
+            paths = self._simulation(1).bounds(
+                region.spots(_PILOT_PATHS, reach), variance, self._stream(0, 0)
+            )
             return float(np.abs(paths[:2] - paths[2]).max())
 
         # A payoff that grows with the variance may owe much to levels that are rarer than any path.
-        scales, odds = self.problem.scales, np.log(self.paths) + _FURTHER_ODDS
+        scales = self.problem.scales
+        odds = np.log(self.paths) + _EXTRA_LOG_ODDS
         levels = scales.variance_reach(self.variance, option.maturity - self.time, odds)
         rare = [
-            surprise(level) * np.exp(-further)
-            for level, further in zip(levels, _FURTHER_ODDS, strict=True)
+            deviation(level) * np.exp(-further)
+            for level, further in zip(levels, _EXTRA_LOG_ODDS, strict=True)
             if level <= scales.largest_variance and growth_with_variance(self.problem, level) > 1
         ]
-        return max([surprise(self.variance), *rare])
+        return max([deviation(self.variance), *rare])
 
     def _stream(self, refinement: int, block: int) -> np.random.Generator:
         return stream(self.problem.engine.seed or 0, 2 + refinement, block)
 
     def _run(self, spot: float, refinement: int) -> Bounds:
-        simulation, blocks = self._simulation(refinement), -(-self.paths // _BLOCK)
+        """Average both bounds over the paths from one spot. The bias is left at 0 for the caller to estimate."""
+        simulation = self._simulation(refinement)
+        blocks = -(-self.paths // _PATHS_PER_BLOCK)
         dates = len(simulation.schedule.times) - 1
 
         def sums(block: int) -> Array:
-            spots = np.full(min(_BLOCK, self.paths - block * _BLOCK), spot)
+            spots = np.full(min(_PATHS_PER_BLOCK, self.paths - block * _PATHS_PER_BLOCK), spot)
             paths = simulation.bounds(spots, self.variance, self._stream(refinement, block))
-            strays = paths[:2] - paths[2]
-            return np.array([paths[:2].sum(axis=1), strays.sum(axis=1), (strays**2).sum(axis=1)])
+            deviations = paths[:2] - paths[2]
+            return np.array([paths[:2].sum(axis=1), deviations.sum(axis=1), (deviations**2).sum(axis=1)])
 
         total = np.zeros((3, 2))
         for done, part in enumerate(in_order(sums, blocks, self.run.comm, self.threads), 1):
@@ -120,22 +135,25 @@ class Estimator:
         return Bounds(total[0], noise, np.zeros(2), dates)
 
     def bounds(self, spots: tuple[float, ...]) -> list[Bounds]:
-        """An event that no path met may still have probability 3 / paths, at 95%. The noise allows for one."""
-        found, rare, small = (
-            [],
-            3 * self._largest_surprise() / self.paths,
-            _SMALL_BIAS * self.problem.option.strike,
-        )
+        """Return the bounds at each spot, and estimate their bias by the change from a run with fewer dates.
+
+        An event that no path met may still have probability 3 / paths, at 95% confidence. The noise allows
+        for one.
+        """
+        found = []
+        rare = 3 * self._largest_deviation() / self.paths
+        small = _SMALL_BIAS * self.problem.option.strike
         for spot in spots:
-            refinement, fine = 1, self._run(spot, 1)
+            refinement = 1
+            fine = self._run(spot, 1)
             while True:
-                coarse, fine = fine, self._run(spot, refinement := refinement * _COARSENESS)
+                coarse, fine = fine, self._run(spot, refinement := refinement * _REFINEMENT_FACTOR)
                 bias = np.abs(fine.means - coarse.means)
                 is_settled = (bias <= np.maximum(small, 2 * np.hypot(fine.noise, coarse.noise))).all()
                 if (
                     is_settled
                     or self.problem.engine.exercise_dates
-                    or fine.dates * _COARSENESS > _MOST_CHOSEN_DATES
+                    or fine.dates * _REFINEMENT_FACTOR > _MOST_CHOSEN_DATES
                 ):
                     break
             found.append(fine._replace(noise=np.hypot(fine.noise, rare), bias=bias))
