@@ -48,6 +48,13 @@ def price_at(rate):
         (0.5, r"0.00\%", 0.005),
         (0.05, r"#,##0.00_%_);\(#,##0.00\)_%", 0.05),
         (0.05, "0.00;[Red]-0.00%", 0.05),
+        (0.04, '[<0.01]0.00"%";0.00%', 0.04),
+        (0.5, '[>=0.2]0.00"%";0.00%', 0.005),
+        (0.04, '[>1]0"%";[<0]0.0;0.00%', 0.04),
+        (-0.005, "0.00%;@", -0.005),
+        (0.5, '0.00"\uff05"', 0.005),
+        (0.5, "0.00\uff05", 0.005),
+        (0.5, "0.00[$%-409]", 0.005),
         (-0.5, '0.00;-0.00" %"', -0.005),
     ],
 )
@@ -125,3 +132,12 @@ def test_dates_that_were_saved_as_counts_of_days_and_tenors(tmp_path):
     assert vi_heston.batch(path, changes=REST).rows[0]["price"] == pytest.approx(price_at(0.05))
     path.write_text("type,strike,maturity,rate\nput,100,12M,0.05\n")
     assert vi_heston.batch(path, changes=REST).rows[0]["price"] == pytest.approx(price_at(0.05))
+
+
+def test_a_formula_under_manual_calculation_draws_a_warning(tmp_path):
+    edits = [(empty, b"<v>0</v>") for empty in (b"<v></v>", b"<v />", b"<v/>")]
+    edits.append((b'fullCalcOnLoad="1"', b'calcMode="manual"'))
+    path = saved(book_of(HEADER, ["put", 100, 1, "=C2/20"]), tmp_path / "book.xlsx", edits)
+    result = vi_heston.batch(path, changes=REST)
+    assert result.rows[0]["price"] == pytest.approx(price_at(0))
+    assert "D2 are calculated only on request" in result.warnings[0]

@@ -1,10 +1,11 @@
-"""Reads the cells of an .xlsx workbook as a spreadsheet shows them, in time and memory that follow its data.
+"""This module reads an .xlsx workbook as a spreadsheet shows it, in time and memory that follow its data.
 
 openpyxl does the parsing. python-calamine is faster, but gives neither number formats nor formulas, and without
 those neither a percentage nor a formula that was never calculated can be recognised.
 """
 
 import io
+import operator
 import re
 import warnings
 import zipfile
@@ -24,8 +25,20 @@ _EMPTY_CELL = re.compile(rb"<(?:\w+:)?c [^>]*?(?:/>|></(?:\w+:)?c>)")
 _EMPTY_ROW = re.compile(rb"<(?:\w+:)?row [^>]*?(?:/>|></(?:\w+:)?row>)")
 _WITHOUT_ADDRESS = re.compile(rb"<(?:\w+:)?(?:c|row)(?=[ />])(?![^>]*\br=)")
 _AWAITS_CALCULATION = re.compile(rb'<(?:\w+:)?calcPr [^>]*(fullCalcOnLoad="(1|true)"|calcOnSave="(0|false)")')
+_IS_MANUAL = re.compile(rb'<(?:\w+:)?calcPr [^>]*calcMode="manual"')
 # In a number format: quoted text, an escaped sign, padding, a fill, a colour or condition, or one other sign.
 _FORMAT_PART = re.compile(r'"[^"]*"|\\.|[_*].|\[[^\]]*\]|.', re.DOTALL)
+_CONDITION = re.compile(r"\[(<>|[<>]=?|=) *([-+]?(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?) *\]")
+_COMPARISONS = {
+    "<": operator.lt,
+    "<=": operator.le,
+    ">": operator.gt,
+    ">=": operator.ge,
+    "=": operator.eq,
+    "<>": operator.ne,
+}
+# These are the plain, the full-width, the small and the Arabic percent sign.
+_PERCENT_SIGN = re.compile("[%\uff05\ufe6a\u066a]")
 _DAMAGE = (ValueError, TypeError, LookupError, OSError, SyntaxError, EOFError, zipfile.BadZipFile, zlib.error)
 
 type Rows = list[tuple[int, list[Any]]]
@@ -33,34 +46,60 @@ type Rows = list[tuple[int, list[Any]]]
 
 class Workbook(NamedTuple):
     sheets: dict[str, Rows]
-    """The rows that hold data, each with its number, for every visible sheet that has any."""
+    """These are the rows that hold data, each with its number, for every visible sheet that has any."""
     warnings: list[str]
 
 
 class _ValuesAndFormulas(WorkSheetParser):
-    """Gives each cell's stored value and its formula in one pass, and no cell that the file lacks."""
+    """This parser gives each cell's stored value and its formula in one pass, and no cell that the file lacks."""
 
     def parse_cell(self, element: Any) -> tuple[dict[str, Any], str | None]:
         formula = element.find(FORMULA_TAG)
         return super().parse_cell(element), None if formula is None else f"={formula.text or '...'}"
 
 
-@lru_cache(256)
-def _percent_factor(number_format: str, is_negative: bool) -> int | None:
-    """Return the factor between a value and the number shown before a percent sign, or None if none is shown.
+class _Section(NamedTuple):
+    """This is one of the parts, between semicolons, of a number format."""
 
-    A bare % multiplies by 100. A quoted or escaped one is only printed, and _% prints a blank of its width.
+    comparison: str | None
+    limit: float
+    percent_factor: int | None
+
+
+def _section(parts: list[str]) -> _Section:
+    """Read a section's condition, and the factor between a value and the number shown before a percent sign.
+
+    A bare % multiplies by 100. Any other percent sign is only printed, and _% prints a blank of its width.
     """
-    sections: list[list[str]] = [[]]
+    printed = (part for part in parts if part[0] not in "_*[" or part.startswith("[$"))
+    factor = 100 if "%" in parts else 1 if any(map(_PERCENT_SIGN.search, printed)) else None
+    condition = next(filter(None, map(_CONDITION.fullmatch, parts)), None)
+    return _Section(condition[1], float(condition[2]), factor) if condition else _Section(None, 0, factor)
+
+
+@lru_cache(256)
+def _sections(number_format: str) -> list[_Section]:
+    """Return the sections for numbers. Those without a condition take the positive, the negative and the rest."""
+    split: list[list[str]] = [[]]
     for part in _FORMAT_PART.findall(number_format):
         if part == ";":
-            sections.append([])
+            split.append([])
         else:
-            sections[-1].append(part)
-    parts = sections[1] if is_negative and len(sections) > 1 else sections[0]
-    if "%" in parts:
-        return 100
-    return 1 if any(part[0] in '"\\' and "%" in part for part in parts) else None
+            split[-1].append(part)
+    *earlier, last = (_section(parts) for parts in split[:3] if "@" not in parts or parts is split[0])
+    usual = (">", "<") if earlier[1:] else (">=",)
+    completed = (
+        own._replace(comparison=own.comparison or sign) for own, sign in zip(earlier, usual, strict=False)
+    )
+    return [*completed, last]
+
+
+def _percent_factor(number_format: str, value: float) -> int | None:
+    """Return the factor of the first section that applies to the value, or None if it shows no percent sign."""
+    for section in _sections(number_format):
+        if not section.comparison or _COMPARISONS[section.comparison](value, section.limit):
+            return section.percent_factor
+    return None
 
 
 def _without_empty_cells(xml: bytes) -> bytes:
@@ -86,15 +125,17 @@ def _aligned(filled: dict[int, dict[int, Any]]) -> Rows:
 
 
 class _SheetReader:
-    """Reads sheets, and collects the addresses of formulas whose stored values cannot be trusted."""
+    """This reads sheets, and collects the addresses of formulas whose stored values cannot be trusted."""
 
-    def __init__(self, awaits_calculation: bool) -> None:
+    def __init__(self, awaits_calculation: bool, is_manual: bool) -> None:
         self._awaits_calculation = awaits_calculation
+        self._is_manual = is_manual
+        self._manual: list[str] = []
         self._uncalculated: list[str] = []
         self._stale: list[str] = []
 
     def _shown(self, cell: ReadOnlyCell, formula: str | None) -> Any:
-        """A percentage keeps its sign. A formula without a result stays as text, which no column takes."""
+        """Return the value as shown: a percentage with its sign, and a formula without a result as its text."""
         if formula:
             # Programs that write formulas without calculating them store nothing, or 0 and a flag.
             has_no_result = cell.value is None and cell.data_type not in ("s", "str")
@@ -103,9 +144,9 @@ class _SheetReader:
                 return formula
             if self._awaits_calculation:
                 self._stale.append(cell.coordinate)
-        if type(cell.value) in (int, float) and (
-            factor := _percent_factor(cell.number_format, cell.value < 0)
-        ):
+            elif self._is_manual:
+                self._manual.append(cell.coordinate)
+        if type(cell.value) in (int, float) and (factor := _percent_factor(cell.number_format, cell.value)):
             return f"{factor * cell.value:.15g}%"
         return cell.value
 
@@ -134,6 +175,7 @@ class _SheetReader:
         findings = (
             (self._uncalculated, "were never calculated, and have no value"),
             (self._stale, "await recalculation, so their stored values may be out of date"),
+            (self._manual, "are calculated only on request, so their stored values may be out of date"),
         )
         return [
             f"The workbook's formulas in {', '.join(cells[:3])}{f' and {len(cells) - 3:,} more' * (len(cells) > 3)} "
@@ -150,8 +192,12 @@ def read_workbook(data: bytes, megabytes: int) -> Workbook:
             if sum(item.file_size for item in archive.infolist()) > megabytes * 10**6:
                 raise ValueError(f"it unpacks to more than {megabytes} MB")
             # openpyxl cannot say this: it takes the flag to be set where it is missing.
-            settings = (archive.read(name) for name in archive.namelist() if name.endswith("workbook.xml"))
-            reader = _SheetReader(any(map(_AWAITS_CALCULATION.search, settings)))
+            settings = b"".join(
+                archive.read(name) for name in archive.namelist() if name.endswith("workbook.xml")
+            )
+            reader = _SheetReader(
+                bool(_AWAITS_CALCULATION.search(settings)), bool(_IS_MANUAL.search(settings))
+            )
         with warnings.catch_warnings(action="ignore", category=UserWarning):  # They are about styles.
             sheets = openpyxl.load_workbook(io.BytesIO(data), read_only=True, data_only=True).worksheets
             visible = {sheet.title: reader.rows(sheet) for sheet in sheets if sheet.sheet_state == "visible"}
