@@ -64,6 +64,24 @@ def _free_names(market: Problem, fixed: Collection[str], freed: Collection[str])
     return [name for name in [*names, "variance"] if is_free(name)]
 
 
+def _default_range(name: str) -> tuple[float, float, float]:
+    return _RANGES.get(re.sub(r"\[\d+\]", "", name), (-np.inf, np.inf, 0.1))
+
+
+def _valid_bounds(name: str, key: str, pair: Sequence[float]) -> tuple[float, float]:
+    """Return the user's bounds for one parameter, within those of its default bounds that keep a model valid."""
+    low, high, _ = _default_range(name)
+    is_signed = low < 0 and high >= 1
+    is_capped = high < 1 or "p_up" in name
+    lower = pair[0] if is_signed else max(pair[0], low)
+    upper = min(pair[1], high) if is_capped else pair[1]
+    if lower >= upper:
+        raise invalid(
+            f"the bounds of {key}", pair, f"a range that reaches between {low:g} and {high:g} for {name}"
+        )
+    return lower, upper
+
+
 class Uncertainty(NamedTuple):
     standard_errors: dict[str, float | None]
     undetermined: list[str]
@@ -85,11 +103,10 @@ class Unknowns:
         names = _free_names(market, fixed, freed)
         if not names:
             raise InputError("every number of the model is fixed, so nothing is left to fit.")
-        ranges = np.array(
-            [_RANGES.get(re.sub(r"\[\d+\]", "", name), (-np.inf, np.inf, 0.1)) for name in names]
-        )
-        for key, pair in bounds.items():
-            if not (own := [_is_under(name, [key]) for name in names]).count(True):
+        ranges = np.array(list(map(_default_range, names)), float)
+        # The bounds of jumps.mean beat those of jumps, whichever were given first.
+        for key, pair in sorted(bounds.items(), key=lambda item: len(item[0])):
+            if not (covered := [index for index, name in enumerate(names) if _is_under(name, [key])]):
                 raise InputError(
                     f"{key} has bounds, but is not fitted. The fitted numbers are: {', '.join(names)}."
                 )
@@ -100,18 +117,8 @@ class Unknowns:
             )
             if not (is_pair and pair[0] < pair[1]):
                 raise invalid(f"the bounds of {key}", pair, "a lower number and a higher one")
-            # The default bounds that keep a model valid still hold.
-            low, high = ranges[own][0, :2]
-            is_signed = low < 0 and high >= 1 and "rho" not in key
-            is_capped = high < 1 or "p_up" in key
-            ranges[own, :2] = (
-                pair[0] if is_signed else max(pair[0], low),
-                min(pair[1], high) if is_capped else pair[1],
-            )
-            if (ranges[:, 0] >= ranges[:, 1]).any():
-                raise invalid(
-                    f"the bounds of {key}", pair, f"a range that reaches between {low:g} and {high:g}"
-                )
+            for index in covered:
+                ranges[index, :2] = _valid_bounds(names[index], key, pair)
         return cls(market, names, *ranges.T)
 
     @property
