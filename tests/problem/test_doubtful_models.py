@@ -25,7 +25,11 @@ def problem(key, text, **changes):
         ("leverage", "sqrt(0,5)", "decimal mark is a point"),
         ("payoff", "1 / (spot - 93)", "pole at spot 93,"),
         ("payoff", "max(100 - spot, 0) + 1e-6 * (spot - 93.3)**-2", r"pole at spot 93\.3,"),
-        ("payoff", "log(abs(spot - 104))", "pole at spot 104,"),
+        ("payoff", "-log(abs(spot - 104))", "pole at spot 104,"),
+        ("payoff", "-abs(spot - 104)**-0.5", "pole at spot 104,"),
+        ("leverage", "max(0,5*spot/100,100/spot)", "0,5 may be one number"),
+        ("leverage", "min(1,5*100/spot,2*spot/100)", "1,5 may be one number"),
+        ("payoff", "max(spot - 100,5, 0)", "100,5 may be one number"),
         ("payoff", "tan(spot / 60)", r"pole at spot 94\.24"),
         ("payoff", "spot / (time - 0.1)", r"pole at time 0\.1,"),
         ("payoff", "spot / (variance - 0.07)", r"pole at variance 0\.07,"),
@@ -61,6 +65,8 @@ def test_refused(key, text, cause):
         ("1 / (spot - 80)", {"option.barrier.lower": 85}),
         ("spot / (time - 0.1)", {"exercise": "european"}),
         ("floor(spot)", {}),
+        ("log(abs(spot - 90))", {}),
+        ("-log(abs(spot - 90))", {"exercise": "european"}),
         (lambda time, spot, variance: np.where(spot > 93, 1.0, np.sqrt(np.abs(spot - 90))), {}),
     ],
 )
@@ -85,9 +91,34 @@ def test_a_leverage_in_percent_or_as_a_volatility_draws_a_warning():
         ({"model.variance_process.jumps": {"mean": 0.05}}, "jumps in the variance"),
         ({"model.jumps.law": "CGMY"}, "Levy process"),
         ({"model.name": "Variance Gamma"}, "Levy process"),
+        ({"model.type": "svjj"}, "jumps in the variance"),
+        ({"model": {"type": "SVCJ"}}, "jumps in the variance"),
         ({"model.hurst": 0.1}, "rough volatility"),
     ],
 )
 def test_a_model_that_we_lack_is_called_unsupported(changes, kind):
     with pytest.raises(InputError, match=f"{kind}.*which is not supported"):
         vi_heston.load("bates", changes)
+
+
+def test_only_whole_words_name_such_a_model():
+    with pytest.raises(InputError, match="through = 1 is not a known key"):
+        vi_heston.load("bates", {"model.through": 1})
+    with pytest.raises(InputError, match="rough volatility, which is not supported"):
+        vi_heston.quotes("unread.csv", changes={"model.name": "rough heston"})
+
+
+@pytest.mark.parametrize(
+    ("key", "text", "value", "reading"),
+    [
+        ("payoff", "max(0,90-spot, spot-110)", 10, "max(0, 90-spot, spot-110), with 3 arguments"),
+        ("payoff", "max(0,1.1*spot-100, 90-spot)", 10, None),
+        ("leverage", "min(2,1*spot/80,400/spot)", 1, "min(2, 1*spot/80, 400/spot), with 3 arguments"),
+    ],
+)
+def test_a_comma_with_a_natural_reading_parts_arguments(key, text, value, reading):
+    doubtful = problem(key, text)
+    check_model(doubtful)
+    formula = doubtful.option.payoff if key == "payoff" else doubtful.model.leverage
+    assert formula.value({"spot": np.array(80.0)}) == value
+    assert [reading in warning for warning in unit_warnings(doubtful)] == [True] * bool(reading)

@@ -1,4 +1,4 @@
-"""Arithmetic that a user types. It is parsed into a tree of NumPy functions, and never run as code."""
+"""This module parses the arithmetic that a user types into a tree of NumPy functions. It is never run as code."""
 
 import ast
 import copy
@@ -7,7 +7,6 @@ import re
 import unicodedata
 from collections.abc import Callable, Collection, Iterator, Mapping
 from functools import lru_cache, partial, reduce
-from itertools import pairwise
 from typing import Any, NamedTuple, Self
 
 import numpy as np
@@ -28,7 +27,7 @@ def _erf(x: Any) -> Any:
 
 
 def _truth(test: Callable[[Any, Any], Any]) -> Callable[[Any, Any], Any]:
-    """1 or 0; and NaN for a NaN, which would otherwise pass for false."""
+    """Make a comparison give 1 or 0; and NaN for a NaN, which would otherwise pass for false."""
     return lambda a, b: np.where(np.isnan(a) | np.isnan(b), np.nan, test(a, b))
 
 
@@ -84,36 +83,36 @@ _SYMBOLS = {"t": "time", "s": "spot", "v": "variance", "y": "variance", "var": "
 _SHOWN, _BISECTIONS = 36, 38
 
 
-class _Node(NamedTuple):
-    """A number, a name, or a function of the arguments. It is spelt from `start` to `end` of the text."""
+class Node(NamedTuple):
+    """A node is a number, a name, or a function of the arguments. It is spelt from `start` to `end` of the text."""
 
     start: int
     end: int
     head: Any
-    arguments: tuple["_Node", ...] = ()
+    arguments: tuple["Node", ...] = ()
 
     def value(self, named: Mapping[str, Any]) -> Any:
         if self.arguments:
             return self.head(*[argument.value(named) for argument in self.arguments])
         return named[self.head] if isinstance(self.head, str) else self.head
 
-    def names(self) -> Iterator["_Node"]:
+    def names(self) -> Iterator["Node"]:
         return (part for part in self.parts() if isinstance(part.head, str))
 
     def breaks(self, heads: Collection[Any]) -> Iterator[str]:
-        """The names inside any of these functions."""
+        """Yield the names inside any of these functions."""
         if self.arguments and self.head in heads:
             yield from (node.head for node in (self.arguments[0] if self.head is _where else self).names())
         for argument in self.arguments:
             yield from argument.breaks(heads)
 
-    def parts(self) -> Iterator["_Node"]:
+    def parts(self) -> Iterator["Node"]:
         yield self
         for argument in self.arguments:
             yield from argument.parts()
 
     def branch(self, named: Mapping[str, Any]) -> Any:
-        """For a step or a kink: a number that tells its smooth pieces apart."""
+        """Return a number that tells the smooth pieces of a step or a kink apart."""
         values = [argument.value(named) for argument in self.arguments]
         if self.head in (np.floor, np.ceil):
             return self.head(*values)
@@ -135,16 +134,16 @@ class _Node(NamedTuple):
     def may_be_infinite(self) -> bool:
         return bool(self.arguments) and self.head in {np.divide, np.power, np.tan, np.log1p, *_LOGARITHMS}
 
-    def first_fault(self, named: Mapping[str, Any]) -> "_Node":
-        """At a point where the value is not finite: the innermost part that makes it so."""
+    def first_fault(self, named: Mapping[str, Any]) -> "Node":
+        """Return the innermost part that makes the value infinite or NaN at this point."""
         parts = self.arguments
         if self.head is _where and np.isfinite(condition := parts[0].value(named)):
             parts = parts[1:2] if condition else parts[2:]
         return next((part.first_fault(named) for part in parts if not np.isfinite(part.value(named))), self)
 
 
-def _fault(key: str, text: str, start: int, end: int, what: str, advice: str = "") -> InputError:
-    """The message, and the text around the place with a mark under it."""
+def fault_in(key: str, text: str, start: int, end: int, what: str, advice: str = "") -> InputError:
+    """Return an error that shows the text around the place, with a mark under it."""
     first, last = max(start - _SHOWN, 0), min(end, start + _SHOWN) + _SHOWN
     before = "..." * (first > 0) + text[first:start]
     line = re.sub(r"\s", " ", before + text[start:last] + "..." * (last < len(text)))
@@ -168,27 +167,29 @@ class _Parser:
         self.key, self.text = key, text
 
     def _fault(self, node: Any, what: str, advice: str = "") -> InputError:
-        return _fault(self.key, self.text, node.col_offset, node.end_col_offset, what, advice)
+        return fault_in(self.key, self.text, node.col_offset, node.end_col_offset, what, advice)
 
     def _too_deep(self, start: int) -> InputError:
         what = f"nests more than {MAX_DEPTH} brackets or operations"
-        return _fault(self.key, self.text, start, start, what)
+        return fault_in(self.key, self.text, start, start, what)
 
-    def tree(self) -> _Node:
+    def tree(self) -> Node:
         key, text = self.key, self.text
         if len(text) > MAX_LENGTH:
             what = f"has {len(text):,} characters, and passes the limit of {MAX_LENGTH:,}"
-            raise _fault(key, text, MAX_LENGTH, MAX_LENGTH, what)
+            raise fault_in(key, text, MAX_LENGTH, MAX_LENGTH, what)
         if power := _SUPERSCRIPT.search(text):
             advice = f"Write a power with **, as in **{unicodedata.normalize('NFKC', power[0])}."
-            raise _fault(key, text, *power.span(), "cannot hold a superscript", advice.replace("\u2212", "-"))
+            raise fault_in(
+                key, text, *power.span(), "cannot hold a superscript", advice.replace("\u2212", "-")
+            )
         # Names are read from the text, so that lambda and Greek letters serve like any other.
         masked = _NAME.sub(lambda name: name[0] if name[0] in _WORDS else "x" * len(name[0]), text)
         masked = re.sub(r"\s", " ", masked)
         if sign := _FOREIGN.search(masked):
-            raise _fault(key, text, *sign.span(), f"cannot hold {sign[0]!r}", _ADVICE.get(sign[0], ""))
+            raise fault_in(key, text, *sign.span(), f"cannot hold {sign[0]!r}", _ADVICE.get(sign[0], ""))
         if glued := re.search(r"(?<![\w.])(?>(\d[\d_]*\.?\d*|\.\d+)([eE][+-]?\d+)?)[a-zA-Z]", masked):
-            raise _fault(key, text, *glued.span(), "has a letter after a number", "Write a product with *.")
+            raise fault_in(key, text, *glued.span(), "has a letter after a number", "Write a product with *.")
         depths = np.cumsum([(sign == "(") - (sign == ")") for sign in masked])
         if (depths > MAX_DEPTH).any():
             raise self._too_deep(int(np.argmax(depths > MAX_DEPTH)))
@@ -197,7 +198,7 @@ class _Parser:
         except SyntaxError as error:
             place = (error.offset or len(text) + 1) - 1
             advice = "Its brackets do not match." if len(depths) and (depths[-1] or depths.min() < 0) else ""
-            raise _fault(key, text, place, place, "cannot be read as a formula", advice) from None
+            raise fault_in(key, text, place, place, "cannot be read as a formula", advice) from None
         except (RecursionError, MemoryError):
             raise self._too_deep(0) from None
 
@@ -215,22 +216,22 @@ class _Parser:
             )
         return function
 
-    def _node(self, node: ast.expr, depth: int) -> _Node:
+    def _node(self, node: ast.expr, depth: int) -> Node:
         if depth > MAX_DEPTH:
             raise self._too_deep(node.col_offset)
         span = node.col_offset, node.end_col_offset or 0
 
-        def applied(head: Callable[..., Any], *parts: ast.expr) -> _Node:
-            return _Node(*span, head, tuple(self._node(part, depth + 1) for part in parts))
+        def applied(head: Callable[..., Any], *parts: ast.expr) -> Node:
+            return Node(*span, head, tuple(self._node(part, depth + 1) for part in parts))
 
         match node:
             case ast.Constant(value=int() | float()):
                 if not np.isfinite(number := np.float64(self.text[slice(*span)])):
                     raise self._fault(node, "has a number that is too large")
-                return _Node(*span, number)
+                return Node(*span, number)
             case ast.Name():
                 name = self.text[slice(*span)]
-                return _Node(*span, np.float64(np.pi) if name == "pi" else name)
+                return Node(*span, np.float64(np.pi) if name == "pi" else name)
             case ast.BinOp() if type(node.op) in _OPERATORS:
                 return applied(_OPERATORS[type(node.op)], node.left, node.right)
             case ast.UnaryOp():
@@ -240,7 +241,7 @@ class _Parser:
             case ast.Compare():
                 sides = zip(node.ops, [node.left, *node.comparators], node.comparators, strict=False)
                 links = tuple(applied(_OPERATORS[type(op)], left, right) for op, left, right in sides)
-                return _Node(*span, _OPERATORS[ast.And], links)
+                return Node(*span, _OPERATORS[ast.And], links)
             case ast.IfExp():
                 return applied(_where, node.test, node.body, node.orelse)
             case ast.Call():
@@ -250,12 +251,12 @@ class _Parser:
 
 
 @lru_cache(256)
-def _parsed(key: str, text: str) -> _Node:
+def _parsed(key: str, text: str) -> Node:
     return _Parser(key, text).tree()
 
 
 class Formula(str):
-    """The text itself, which is what gets stored. Call it with a time and with arrays of spots and variances."""
+    """A formula is its own text, which is what gets stored. Call it with a time, spots and variances."""
 
     key: str
     names: frozenset[str]
@@ -269,11 +270,11 @@ class Formula(str):
         return formula
 
     @property
-    def _tree(self) -> _Node:
+    def _tree(self) -> Node:
         return _parsed(self.key, str(self))
 
     def require_names(self, known: Collection[str], reasons: Mapping[str, str]) -> None:
-        """`reasons` say why some other names cannot be used."""
+        """Refuse a name that is not known. `reasons` say why some other names cannot be used."""
         for node in self._tree.names():
             if (name := node.head) not in known:
                 what = f"cannot use {name}" if name in reasons else f"has the unknown name {name[:_SHOWN]!r}"
@@ -281,10 +282,10 @@ class Formula(str):
                     f"{_suggestion(name, known)}The names here are: {', '.join(known)}. "
                     "[model.parameters] adds others."
                 )
-                raise _fault(self.key, self, node.start, node.end, what, advice)
+                raise fault_in(self.key, self, node.start, node.end, what, advice)
 
     def bound(self, numbers: Mapping[str, Piecewise]) -> Self:
-        """A copy that knows the values of its names, and so can be called."""
+        """Return a copy that knows the values of its names, and so can be called."""
         formula = copy.copy(self)
         formula.numbers = numbers
         return formula
@@ -293,45 +294,31 @@ class Formula(str):
         return variable in self._tree.breaks(_STEPS)
 
     def may_break_in(self, variable: str) -> bool:
-        """By a step or by a kink."""
+        """Return whether the formula may have a step or a kink in the variable."""
         return variable in self._tree.breaks(_STEPS | _KINKS)
 
     def require_no_instants(self) -> None:
-        """An American holder could take what is paid at one time or one spot alone, and no grid would see it."""
+        """Refuse a payment at one time or spot alone, which an American holder could take and no grid would see."""
         for part in self._tree.parts():
             if part.arguments and part.head in (_OPERATORS[ast.Eq], _OPERATORS[ast.NotEq]):
                 sides = {side.head for side in part.arguments}
                 if sides & {"time", "spot"} and sides != {"time", "maturity"}:
                     advice = "Use <= or >=; for single dates, use option.exercise_times."
                     what = "cannot single out one time or spot with American exercise"
-                    raise _fault(self.key, self, part.start, part.end, what, advice)
+                    raise fault_in(self.key, self, part.start, part.end, what, advice)
 
-    def require_plain_commas(self) -> None:
-        """Refuse max(0,5, x), which may mean max(0.5, x).
-
-        Only min and max, with three or more arguments, can be read both ways. A comma between two digits is then
-        suspect if the call has a space after another comma, or has two constants, of which one would do.
-        """
-        for call in self._tree.parts():
-            if len(call.arguments) < 3 or call.head not in (FUNCTIONS["min"][0], FUNCTIONS["max"][0]):
-                continue
-            commas = [self.index(",", left.end, right.start) for left, right in pairwise(call.arguments)]
-            is_spaced = any(self[comma + 1].isspace() for comma in commas)
-            constants = sum(not any(argument.names()) for argument in call.arguments)
-            for found in (
-                _DECIMAL_COMMA.finditer(self, call.start, call.end) if is_spaced or constants > 1 else ()
-            ):
-                if self.index(",", found.start()) in commas:
-                    advice = "Write a number with a decimal point, and put a space after each comma between arguments."
-                    raise _fault(
-                        self.key, self, *found.span(), f"is ambiguous: {found[0]} may be one number", advice
-                    )
+    def long_extrema(self) -> Iterator[Node]:
+        """Yield the calls of min and max that would still be valid with one argument fewer."""
+        heads = (FUNCTIONS["min"][0], FUNCTIONS["max"][0])
+        return (part for part in self._tree.parts() if len(part.arguments) > 2 and part.head in heads)
 
     @property
     def may_have_poles(self) -> bool:
         return any(part.may_be_infinite for part in self._tree.parts())
 
-    def require_no_pole(self, variable: str, samples: Array, point: Mapping[str, Any]) -> None:
+    def require_no_pole(
+        self, variable: str, samples: Array, point: Mapping[str, Any], harmless_signs: Collection[int]
+    ) -> None:
         """Refuse a formula that grows without bound between the samples of a variable, the others being at a point."""
 
         def along(evaluate: Callable[[Mapping[str, Any]], Any], values: Array) -> Array:
@@ -341,15 +328,17 @@ class Formula(str):
             if part.may_be_infinite and variable in (node.head for node in part.names()):
                 with np.errstate(all="ignore"):
                     zeros = smallest_places(partial(along, part.divisor), samples)
-                    poles = poles_among(partial(along, self.value), zeros) if len(zeros) else ()
+                    poles = (
+                        poles_among(partial(along, self.value), zeros, harmless_signs) if len(zeros) else ()
+                    )
                 for pole in poles:
                     advice = "No grid can resolve that, and the price may not exist; max, min and where can cap it."
-                    raise _fault(
+                    raise fault_in(
                         self.key, self, part.start, part.end, f"has a pole at {variable} {pole:.6g}", advice
                     )
 
     def switches(self, time: float, spots: Array, variance: float) -> Array:
-        """The spots, within these increasing ones, at which a step or a kink changes its branch."""
+        """Return the spots, within these increasing ones, at which a step or a kink changes its branch."""
         named, found = {**self.numbers_at(time), "time": time, "variance": variance}, np.empty(0)
         # Inner parts first: a narrow range such as abs(spot - 103) < 0.01 is seen only from its middle.
         for part in reversed(list(self._tree.parts())):
@@ -371,7 +360,7 @@ class Formula(str):
         return "time" in self.names or any(isinstance(value, tuple) for value in self.numbers.values())
 
     def value(self, named: Mapping[str, Any]) -> Any:
-        """NaN or infinite where the arithmetic fails."""
+        """Return the value, which is NaN or infinite where the arithmetic fails."""
         with np.errstate(all="ignore"):
             return self._tree.value(named)
 
@@ -384,7 +373,7 @@ class Formula(str):
                 part = self._tree.first_fault(point)
                 found = "not a number" if np.isnan(part.value(point)) else "infinite"
             where = " and ".join(f"{name} {point[name]:.6g}" for name in VARIABLES if name in point)
-            raise _fault(
+            raise fault_in(
                 self.key,
                 self,
                 part.start,
@@ -395,7 +384,7 @@ class Formula(str):
         return values
 
     def numbers_at(self, time: float) -> dict[str, float]:
-        """A payoff on the date at which a piece ends is still that piece's."""
+        """Return the named numbers at a time. The date on which a piece ends is still that piece's."""
         return {name: value_after(value, time * (1 - 1e-12)) for name, value in self.numbers.items()}
 
     def __call__(self, time: float, spot: Array, variance: Array) -> Array:
@@ -406,7 +395,7 @@ class Formula(str):
 
 
 def as_formula(key: str, value: Any) -> Any:
-    """Text or a number as a formula. Anything else is left for validation to refuse."""
+    """Turn text or a number into a formula. Anything else is left for validation to refuse."""
     if isinstance(value, int | float | np.number) and not isinstance(value, bool) and -1e308 < value < 1e308:
         value = repr(float(value)).removesuffix(".0")
     return Formula.parse(key, str(value)) if isinstance(value, str) else value

@@ -1,14 +1,15 @@
-"""Values that are allowed, but are more often a slip of units than meant."""
+"""This module warns of values that are allowed, but are more often a slip of units than meant."""
 
 import math
 
 import numpy as np
 
+from vi_heston.problem.formula_checks import comma_warnings
 from vi_heston.problem.general_model import GeneralModel
 from vi_heston.problem.leverage import LeverageTable
 from vi_heston.problem.problem import Problem
 
-_LONGEST_MATURITY = 30
+LONGEST_USUAL_MATURITY = 30
 _WIDEST_MONEYNESS = 50
 
 
@@ -38,7 +39,7 @@ def _is_root(variance: float, theta: float) -> bool:
 
 
 def is_ordinary(strike: float, spot: float, variance: float, theta: float) -> bool:
-    """Whether these numbers are well inside what is allowed, and draw no warning."""
+    """Return whether these numbers are well inside what is allowed, and draw no warning."""
     is_near = strike / _WIDEST_MONEYNESS <= spot <= strike * _WIDEST_MONEYNESS
     return 1e-6 <= strike <= 1e12 and is_near and 0 <= variance <= 1 and not _is_root(variance, theta)
 
@@ -72,7 +73,7 @@ def _leverage_axes(problem: Problem) -> list[str]:
             f"model.leverage has spots from {table.spots[0]:g} to {table.spots[-1]:g}, far from at.spot and "
             "option.strike. They are prices, and not moneyness."
         )
-    if "time" in table.names and table.times[-1] > max(_LONGEST_MATURITY, 2 * problem.option.maturity):
+    if "time" in table.names and table.times[-1] > max(LONGEST_USUAL_MATURITY, 2 * problem.option.maturity):
         warnings.append(
             f"model.leverage has times up to {table.times[-1]:g}. They are in years, and not days."
         )
@@ -80,7 +81,7 @@ def _leverage_axes(problem: Problem) -> list[str]:
 
 
 def _leverage_size(problem: Problem) -> list[str]:
-    """A leverage multiplies the root of the variance. SABR's may have any size, so their product is judged too."""
+    """Warn of a leverage of an odd size. SABR's may have any, so the volatility that it gives is judged too."""
     model, spots = problem.model, np.array([*problem.at.spot, problem.option.strike])
     if not isinstance(model, GeneralModel) or model.leverage is None:
         return []
@@ -91,17 +92,18 @@ def _leverage_size(problem: Problem) -> list[str]:
         return [f"{finding} If the leverage is in percent, divide it by 100."]
     if 0 < leverages.max() < 0.6 and 0 < root < 0.5 and leverages.max() * root < 0.15:
         return [
-            f"{finding} If these are local volatilities, divide them by the root of the variance, {root:.4g}."
+            f"{finding} That is right for a leverage, which multiplies the root of the variance. Only if these "
+            f"numbers are local volatilities, divide them by that root, {root:.4g}."
         ]
     return []
 
 
 def unit_warnings(problem: Problem) -> list[str]:
-    """A warning for each value that looks like a percentage, a volatility, days or another currency unit."""
+    """Warn of each value that looks like a percentage, a volatility, days, another currency or a decimal comma."""
     warnings = _percentages(problem) + (_variances(problem) if problem.is_heston else [])
-    warnings += _leverage_axes(problem) + _leverage_size(problem)
+    warnings += _leverage_axes(problem) + _leverage_size(problem) + comma_warnings(problem)
     maturity, strike, spots = problem.option.maturity, problem.option.strike, problem.at.spot
-    if maturity >= _LONGEST_MATURITY:
+    if maturity >= LONGEST_USUAL_MATURITY:
         warnings.append(
             f"option.maturity = {maturity:g} is in years. If you meant days, write {maturity / 365:.6g}."
         )

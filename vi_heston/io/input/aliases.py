@@ -103,16 +103,18 @@ def parameter_key(name: str) -> str | None:
     return f"{PARAMETERS}.{found[1]}" if (found := _PARAMETER.fullmatch(name.strip())) else None
 
 
-def key_in(table: str, name: str) -> str:
+def key_in(table: str, name: str, value: object = None) -> str:
     """Return the dotted key that `name` means inside a table.
 
-    An unknown name is left for validation to refuse.
+    An unknown name is left for validation to refuse, unless it or its value names a model that is not supported.
     """
     if table == PARAMETERS:
         return f"{table}.{name}"
     if key := _IN_TABLE.get((table, squeezed(name))):
         return key
     key = f"{table}.{name}" if table else name
+    if value is not None:
+        refuse_unsupported_model(key, value)
     if advice := AMBIGUOUS.get(squeezed(name)):
         raise InputError(f"{key} is ambiguous: {advice}.")
     if home := FLAT_NAMES.get(squeezed(name)):
@@ -134,9 +136,10 @@ def dotted_key(name: str, value: object) -> str:
     if name.count(".") >= MAX_DEPTH:
         raise InputError(f"{shown(name)} is not a key: it nests too deeply.")
     key = ""
-    for part in name.split("."):
+    *tables, last = name.split(".")
+    for part in tables:
         key = key_in(key, part.strip())
-    return key
+    return key_in(key, last.strip(), value)
 
 
 def require_known(keys: Iterable[str]) -> None:

@@ -76,7 +76,7 @@ def clean_table(table: str, entries: Mapping[str, Any]) -> dict[str, Any]:
     cleaned: dict[str, Any] = {}
     spellings: dict[str, str] = {}
     for name, value in entries.items():
-        key = key_in(table, name)
+        key = key_in(table, name, value)
         last = key.removeprefix(f"{table}.")
         value = clean_value(key, value)
         if spellings.setdefault(key, name) != name:

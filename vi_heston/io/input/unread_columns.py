@@ -9,6 +9,7 @@ from collections.abc import Collection, Mapping, Sequence
 
 from vi_heston.io.input.aliases import squeezed
 from vi_heston.io.input.text_values import clean_value
+from vi_heston.problem.unsupported import unsupported_kind
 
 _EXERCISE = "write exercise, or exercise_times for Bermudan dates"
 _BARRIER = "write barrier.lower, barrier.upper or barrier.rebate"
@@ -107,7 +108,10 @@ def advice_by_name(heading: str, cells: Collection[str]) -> str | None:
     if _LABEL.search(words) and not any(_FRACTION.fullmatch(cell.strip()) for cell in cells):
         return None
     whole = _words(heading).replace(" ", "")
-    return next((advice for word, stem, advice in _BY_NAME if word.search(words) or stem.search(whole)), None)
+    advice = next((own for word, stem, own in _BY_NAME if word.search(words) or stem.search(whole)), None)
+    if advice and (kind := unsupported_kind(heading)):
+        return f"it asks for {kind.removesuffix('.')}"
+    return advice
 
 
 def is_neutral(cells: Collection[str], advice: str) -> bool:
