@@ -3,6 +3,7 @@
 import csv
 import io
 
+import pandas as pd
 import pytest
 
 from vi_heston import InputError, batch
@@ -192,3 +193,21 @@ def test_what_stands_outside_the_table_is_not_passed_over(priced, text, message)
 def test_commas_inside_the_numbers_of_a_listed_cell_are_refused(priced, cells):
     (failure,) = priced(table(cells)).failures
     assert (failure.column, "ambiguous" in failure.message) == (list(cells)[-1], True)
+
+
+def test_a_row_of_totals_is_left_out_but_a_contract_named_total_is_priced(priced):
+    total = dict.fromkeys(ROW, "") | {"id": "Total", "strike": "3750"}
+    text = table({}, {}, {"id": "Total"}, total)
+    for result in (priced(text), batch(pd.read_csv(io.StringIO(text)), changes={"engine.name": "fourier"})):
+        assert [row["price"] for row in result.rows] == [RIGHT] * 3
+        assert "Rows of totals are left out: line 5." in result.warnings
+
+
+def test_a_title_with_another_unit_of_time_is_refused(priced):
+    with pytest.raises(InputError, match="times are in days"):
+        priced("Maturity in days\n" + table({"maturity": "20"}))
+
+
+def test_a_column_for_a_model_that_we_lack_is_called_unsupported(priced):
+    with pytest.raises(InputError, match="jumps in the variance, which is not supported"):
+        priced(table({"vol_jump": "0.1"}))

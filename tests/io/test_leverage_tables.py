@@ -20,6 +20,10 @@ LAYOUTS = {
     "german": "\ufefft;80;100;1.200,0;\r\n0;1,2;1;0,5;\r\n1;1,5;1,1;0,6;\r\n",
     "tabs": WIDE.replace(",", "\t"),
     "titled, with tenors": "Fitted today\n" + WIDE.replace("\n1,", "\n12M,"),
+    "in days, by a title": "Time in days\n" + WIDE.replace("\n1,", "\n365,"),
+    "in months, by a heading": WIDE.replace("time", "time (months)").replace("\n1,", "\n12,"),
+    "with three decimals": "time;80;100;1200\n0;1.200;1;0.500\n1;1.500;1.100;0.600\n",
+    "with a total": WIDE + "Total,2.7,2.1,1.1\n",
     "pandas": ",time,80,100,1200\n0,0,1.2,1,0.5\n1,1,1.5,1.1,0.6\n",
 }
 
@@ -54,6 +58,7 @@ def test_it_is_linear_between_its_points_and_flat_beyond(tmp_path):
         (WIDE.replace(",0.5", ""), "line 2 has 3 cells"),
         (WIDE + "1,1.5,1.1,0.7\n", "line 4 gives time 1 and spot 1200 a second"),
         ("time,spot,leverage\n", "no rows"),
+        ("Time in minutes\n" + WIDE, "minutes, a unit that is not understood"),
     ],
 )
 def test_a_bad_table_is_refused(tmp_path, text, cause):
@@ -140,7 +145,8 @@ def test_a_batch_takes_them_and_leaves_a_column_of_gearing_alone(tmp_path):
 
 
 @pytest.mark.parametrize(
-    "header", ["time,80%,120%", "time (days),80,120", "time,spot,leverage^2", "time,spot (log),leverage"]
+    "header",
+    ["time,80%,120%", "time (fortnights),80,120", "time,spot,leverage^2", "time,spot (log),leverage"],
 )
 def test_other_units_are_refused(tmp_path, header):
     (file := tmp_path / "table.csv").write_text(f"{header}\n0,1,1\n1,1,1\n")
@@ -166,3 +172,8 @@ def test_file_names_stay_text_in_a_sweeps_figure(tmp_path, monkeypatch):
     assert names[0] in vi_heston.report("sweep").read_text()
     vi_heston.sweep(problem, {"model.leverage": names}, out="other")
     assert vi_heston.report("other").exists()
+
+
+def test_a_leverage_is_never_in_the_thousands(tmp_path):
+    path = problem_file(tmp_path, "time;80;100\n0;1.250;1\n1;1.125;1\n")
+    assert vi_heston.load(path).model.leverage.values == ((1.25, 1), (1.125, 1))

@@ -1,4 +1,4 @@
-"""Dates in place of times: each becomes the years from `at.date`, by `at.day_count`."""
+"""This module turns each date that stands for a time into the years from `at.date`, by `at.day_count`."""
 
 import calendar
 import re
@@ -7,7 +7,7 @@ from datetime import date
 from typing import Any
 
 from vi_heston.errors import InputError, invalid, shown
-from vi_heston.text.dates import Order, order_shown, read_date
+from vi_heston.text.dates import AmbiguousDateError, Order, order_shown, read_date
 
 DAY_COUNTS = ("actual/365", "actual/360", "actual/365.25", "actual/actual", "30/360", "30e/360")
 DAY_COUNT = "one of " + ", ".join(f'"{name}"' for name in DAY_COUNTS)
@@ -25,7 +25,7 @@ TIME_KEYS = ("option.maturity", "option.exercise_start", "option.exercise_times"
 
 
 def day_count_named(text: Any) -> Any:
-    """ACT/365F and Actual365Fixed are actual/365."""
+    """Return our name for a day count, such as actual/365 for ACT/365F and Actual365Fixed."""
     if not isinstance(text, str):
         return text
     key = re.sub("act(ual)?|^a(?=3)", "actual", re.sub(r"[^a-z0-9.]", "", text.lower()))
@@ -36,7 +36,7 @@ def day_count_named(text: Any) -> Any:
 
 
 def years_between(start: date, end: date, day_count: str | None = None) -> float:
-    """actual/actual is ISDA's, 30/360 the bond basis, and 30e/360 the Eurobond basis."""
+    """Return the year fraction. actual/actual is ISDA's, 30/360 the bond basis, and 30e/360 the Eurobond basis."""
     if day_count == "actual/actual":
         places = [(day.timetuple().tm_yday - 1) / (365 + calendar.isleap(day.year)) for day in (start, end)]
         return end.year - start.year + (places[1] - places[0])
@@ -51,7 +51,8 @@ def dated(key: str, value: Any, order: Order | None = None) -> date | None:
     try:
         return read_date(value, order)
     except ValueError as fault:
-        raise InputError(f"{key} = {shown(value)} {fault}.") from None
+        kind = AmbiguousDateError if isinstance(fault, AmbiguousDateError) else InputError
+        raise kind(f"{key} = {shown(value)} {fault}.") from None
 
 
 def _is_pair(item: Any) -> bool:
@@ -59,7 +60,7 @@ def _is_pair(item: Any) -> bool:
 
 
 def _timed(tables: Mapping[str, Any], prefix: str = "") -> Iterator[tuple[str, Any, list[Any]]]:
-    """Each key that holds times, its value, and those times."""
+    """Yield each key that holds times, its value, and those times."""
     for name, value in tables.items():
         key, is_list = f"{prefix}{name}", isinstance(value, list | tuple)
         if isinstance(value, Mapping):
@@ -82,7 +83,7 @@ def _with_times(value: Any, times: list[Any]) -> Any:
 
 
 def _still_to_come(key: str, value: Any, is_past: list[bool], start: date) -> Any:
-    """A schedule may begin before `at.date`."""
+    """Drop the past entries of a schedule that begins before `at.date`, and refuse any other past time."""
     if not any(is_past):
         return value
     if key == "option.exercise_start":
@@ -95,7 +96,7 @@ def _still_to_come(key: str, value: Any, is_past: list[bool], start: date) -> An
 
 
 def in_years(tables: Mapping[str, Any]) -> dict[str, tuple[Any, Any]]:
-    """For each key that holds a date: its value with ISO dates, and with years."""
+    """For each key that holds a date, return its value with ISO dates, and with years."""
     at, timed, found = tables.get("at"), list(_timed(tables)), {}
     at = dict(at or {}) if isinstance(at, Mapping) or hasattr(at, "day_count") else {}
     order = order_shown(
@@ -135,7 +136,7 @@ def in_years(tables: Mapping[str, Any]) -> dict[str, tuple[Any, Any]]:
 
 
 def with_dates(value: Any, written: Any, years: Any) -> Any:
-    """The value with the dates that `in_years` found, unless its times have changed since. A fit changes amounts."""
+    """Put back the dates that `in_years` found, unless the times have changed since. A fit changes only amounts."""
     if value == years:
         return written
     if not (isinstance(value, list) and isinstance(years, list) and all(map(_is_pair, value))):

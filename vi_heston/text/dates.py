@@ -1,4 +1,4 @@
-"""Dates as people write them. One with two readings is refused, unless its neighbours settle it."""
+"""This module reads dates as people write them. One with two readings is refused, unless others settle it."""
 
 import re
 import unicodedata
@@ -6,6 +6,8 @@ from collections.abc import Iterable
 from datetime import date, datetime, timedelta
 from functools import lru_cache
 from typing import Any, Literal
+
+from vi_heston.errors import InputError
 
 type Order = Literal["day first", "month first"]
 
@@ -37,16 +39,25 @@ _LONGEST = 400
 # Spreadsheets count days from here. Counts in this range are 1982 to 2091, and no maturity in years or days.
 _SERIAL_ORIGIN, _SERIALS = date(1899, 12, 30), range(30_000, 70_000)
 _TENOR = re.compile(r"(\d+(?:[.,]\d+)?)[ -]?(d|days?|w|wks?|weeks?|m|mos?|mths?|months?|y|yrs?|years?)")
-PER_YEAR = {"years": 1, "months": 12, "weeks": 365 / 7, "days": 365}
+PER_YEAR = {"years": 1, "months": 12, "weeks": 365 / 7, "days": 365, "trading_days": 252, "hours": 365 * 24}
+_MONTH_AND_YEAR = re.compile(
+    r"((19|20)\d\d[-/.]?|[2-4]\d)(0[1-9]|1[0-2])"
+    r"|0[1-9][-/.]\d\d|(0?[1-9]|1[0-2])([-/.](19|20)|/)\d\d"
+    rf"|{_NAME}[ /-]?{_YEAR}"
+)
+
+
+class AmbiguousDateError(InputError):
+    """This is raised for a date or a time stamp that may be either of two days."""
 
 
 def plain(text: str) -> str:
-    """In small letters, without accents."""
+    """Return the text in small letters, without accents."""
     return "".join(c for c in unicodedata.normalize("NFKD", text.casefold()) if not unicodedata.combining(c))
 
 
 def order_shown(texts: Iterable[str]) -> Order | None:
-    """The order that dates such as 25/12/2026 show, if all agree."""
+    """Return the order that dates such as 25/12/2026 show, if all agree."""
     pairs = {(int(m["first"]) > 12, int(m["second"]) > 12) for text in texts for m in SLASHED.finditer(text)}
     has_day_first, has_month_first = (True, False) in pairs, (False, True) in pairs
     return None if has_day_first == has_month_first else "day first" if has_day_first else "month first"
@@ -65,7 +76,7 @@ def _date(found: re.Match[str], order: Order | None) -> date:
     if "first" in parts:
         first, second = int(parts["first"]), int(parts["second"])
         if not order and first != second and max(first, second) <= 12:
-            raise ValueError(
+            raise AmbiguousDateError(
                 f"is ambiguous: write {year}-{first:02}-{second:02} or {year}-{second:02}-{first:02}"
             )
         is_day_first = order == "day first" if order else first > 12
@@ -84,12 +95,17 @@ def _date(found: re.Match[str], order: Order | None) -> date:
 
 
 def has_a_date(text: str) -> bool:
-    """Whether or not it can be read."""
+    """Return whether the text holds a date, even one that cannot be read."""
     return len(text) > 5 and any(pattern.search(plain(text[:_LONGEST])) for pattern in _PATTERNS)
 
 
+def is_a_month(text: str) -> bool:
+    """Return whether the text may be a month without a day, such as 202603, 2603, 03/2026 or Mar 26."""
+    return bool(_MONTH_AND_YEAR.fullmatch(plain(text[:_LONGEST]).strip()))
+
+
 def dates_in(text: str, order: Order | None = None) -> list[tuple[int, date]]:
-    """The dates anywhere in a line, each with its place in the line's `plain` form."""
+    """Return the dates anywhere in a line, each with its place in the line's `plain` form."""
     line, found, end = plain(text[:_LONGEST]), [], 0
     for match in sorted((m for pattern in _PATTERNS for m in pattern.finditer(line)), key=re.Match.start):
         if match.start() >= end:
@@ -109,7 +125,7 @@ def _read(text: str, order: Order | None) -> date | None:
 
 
 def read_date(value: Any, order: Order | None = None) -> date | None:
-    """The date that the whole value is, or None. A ValueError says what is wrong with one that cannot be trusted."""
+    """Return the date that the whole value is, or None. A ValueError says why one cannot be trusted."""
     if isinstance(value, date):
         return value.date() if isinstance(value, datetime) else value
     if isinstance(value, str) or (type(value) is int and 19_000_000 < value < 22_000_000):

@@ -1,4 +1,4 @@
-"""The one place where a user's file becomes text."""
+"""This module is the one place where a user's file becomes text."""
 
 import codecs
 import os
@@ -30,9 +30,9 @@ _FALLBACK, STANDARD_INPUT = "cp1252", "-"
 
 class Text(NamedTuple):
     content: str
-    """Without byte-order marks, and with every line ended by a line feed alone."""
+    """It has no byte-order marks, and every line ends in a line feed alone."""
     is_guessed: bool
-    """Whether the file is not Unicode, so that its letters beyond ASCII may be misread."""
+    """This is true if the file is not Unicode, so that its letters beyond ASCII may be misread."""
 
 
 def read_bytes(path: Path, megabytes: int) -> bytes:

@@ -1,4 +1,4 @@
-"""Numbers as people type them. A spelling with two readings is refused, never guessed."""
+"""This module reads numbers as people type them. A spelling with two readings is refused, never guessed."""
 
 import re
 import unicodedata
@@ -13,7 +13,7 @@ _GROUPED = re.compile(
 
 
 def _tidy(text: str) -> tuple[str, bool]:
-    """The digits, and whether a percent sign follows them."""
+    """Return the digits, and whether a percent sign follows them."""
     if not text.isascii():
         # Superscripts and fractions are left to be refused: NFKC would turn 10 squared into 102.
         text = "".join(
@@ -25,7 +25,7 @@ def _tidy(text: str) -> tuple[str, bool]:
 
 
 def shown_mark(text: str, is_small: bool) -> str | None:
-    """The decimal mark that a number shows its writer to use. One that `is_small` has no thousands."""
+    """Return the decimal mark that a number shows its writer to use. One that `is_small` has no thousands."""
     digits, _ = _tidy(text)
     if is_small or not _ONE_GROUP.fullmatch(digits):
         if _PLAIN.fullmatch(digits.replace(",", ".")):
@@ -40,7 +40,7 @@ def shown_mark(text: str, is_small: bool) -> str | None:
 
 
 def has_two_readings(text: str) -> bool:
-    """As 1.250 and 1,250 have."""
+    """Return whether the mark may part either thousands or decimals, as in 1.250 and 1,250."""
     return bool(_ONE_GROUP.fullmatch(_tidy(text)[0]))
 
 
@@ -58,7 +58,7 @@ def _with_a_point(digits: str, sheet_mark: str | None) -> str:
 
 
 def read_number(text: str, *, sheet_mark: str | None = None, percent: bool = True) -> int | float | None:
-    """The number in the text, or None. A ValueError says what is wrong with one that cannot be trusted.
+    """Return the number in the text, or None. A ValueError says why one cannot be trusted.
 
     `sheet_mark` is the decimal mark of the spreadsheet that the text is a cell of. Outside one, digits
     may not be grouped, since 90,100.5 is more likely a list.

@@ -1,4 +1,4 @@
-"""The one reader of tables: it turns a CSV file, a workbook or a data frame into rows of text.
+"""This module is the one reader of tables. It turns a CSV file, a workbook or a data frame into rows of text.
 
 Option chains, batches and leverage tables all start here, and each then gives the rows its own meaning.
 """
@@ -8,7 +8,7 @@ import hashlib
 import os
 import re
 from collections import Counter
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Collection, Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from itertools import islice
 from pathlib import Path
@@ -24,24 +24,25 @@ SEPARATORS = ",;\t|"
 HEADER_SEARCH = 200
 """The header must be among this many rows."""
 _MOST_HEADINGS = 1_000
+_TOTAL = re.compile(r"\s*(grand |sub-?)?(totale?s?|sum|summe|gesamt|average)\W*", re.IGNORECASE)
 
 type Row = tuple[int, list[str]]
-"""The number of a line, and its cells."""
+"""A row is the number of a line, and its cells."""
 type IsHeading = Callable[[str], object]
-"""Returns a true value for a cell that names one of the columns which the caller knows."""
+"""Such a function returns a true value for a cell that names one of the columns which the caller knows."""
 
 
 @dataclass(frozen=True)
 class Table:
     name: str
-    """The file's path, or "the data frame"."""
+    """This is the file's path, or "the data frame"."""
     sheets: dict[str, list[Row]]
-    """The rows that are not blank. Only a workbook's sheets have names."""
+    """These are the rows that are not blank. Only a workbook's sheets have names."""
     checksum: str
-    """The SHA-256 digest of the file's bytes, or of the frame's cells."""
+    """This is the SHA-256 digest of the file's bytes, or of the frame's cells."""
     warnings: tuple[str, ...] = ()
     separator: str | None = None
-    """None where the cells were never one line of text."""
+    """This is None where the cells were never one line of text."""
 
     def only_sheet(self) -> list[Row]:
         if len(self.sheets) != 1:
@@ -69,6 +70,18 @@ def is_comment(cells: list[str]) -> bool:
     return cells[0].lstrip().startswith("#") and filled_length(cells) == 1
 
 
+def lines_of_totals(rows: Sequence[tuple[int, Sequence[str]]]) -> set[int]:
+    """Find the rows that begin with a word such as Total. If most rows do, it is the name of a company."""
+    lines = {line for line, cells in rows if _TOTAL.fullmatch(next(filter(str.strip, cells), ""))}
+    return lines if 2 * len(lines) <= len({line for line, _ in rows}) else set()
+
+
+def note_on_totals(lines: Collection[int]) -> list[str]:
+    """Return the warning that these rows of totals are left out, if there are any."""
+    listed = ", ".join(map(str, sorted(lines)[:5])) + ", ..." * (len(lines) > 5)
+    return [f"Rows of totals are left out: line {listed}."] if lines else []
+
+
 def split_line(line: str, separator: str) -> list[str]:
     """Split one line by itself, forgiving a quotation mark that is never closed."""
     try:
@@ -82,7 +95,7 @@ def count_headings(cells: list[str], is_heading: IsHeading) -> int:
 
 
 def _csv_rows(lines: list[str], separator: str) -> Iterator[Row]:
-    """A quotation mark that is never closed spoils its own line, and not the rest."""
+    """Yield the rows. A quotation mark that is never closed spoils its own line, and not the rest."""
     start = 0
     while start < len(lines):
         rest = (lines[index] + "\n" for index in range(start, len(lines)))
@@ -130,7 +143,7 @@ def is_a_frame(source: Any) -> bool:
 
 
 def _of_frame(frame: Any) -> Table:
-    """The header is line 1. An index that has a name is a column too."""
+    """Read a data frame, with its header as line 1. An index that has a name is a column too."""
     if names := [name for name in frame.index.names if name is not None and name not in frame]:
         frame = frame.reset_index(names)
     header = [" ".join(map(str, name)) if isinstance(name, tuple) else name for name in frame.columns]

@@ -1,4 +1,4 @@
-"""Time stamps in UTC, and the day on which one falls at an exchange."""
+"""This module reads time stamps in UTC, and finds the day on which one falls at an exchange."""
 
 import re
 from datetime import UTC, date, datetime, time, timedelta

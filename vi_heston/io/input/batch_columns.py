@@ -1,4 +1,4 @@
-"""Which key each column of a batch file holds."""
+"""This module finds which key each column of a batch file holds."""
 
 import difflib
 import re
@@ -45,7 +45,7 @@ def _name_and_unit(heading: str) -> tuple[str, str]:
 
 
 def _name_of_a_rate(heading: str) -> str:
-    """The name, with the side if that stands in brackets, as in "Rate (foreign)"."""
+    """Return the name, with the side if that stands in brackets, as in "Rate (foreign)"."""
     name, unit = _name_and_unit(heading)
     return name + unit.lower() if unit.lower() in ("domestic", "foreign") else name
 
@@ -59,7 +59,7 @@ def key_named(heading: str) -> str | None:
 
 
 def _has_our_unit(key: str, unit: str) -> bool:
-    """Also true of a second name in brackets, as in "Strike (K)"."""
+    """Return whether the brackets hold a unit that needs no converting, or a second name as in "Strike (K)"."""
     return (
         not unit
         or FLAT_NAMES.get(squeezed(unit)) == key
@@ -75,7 +75,7 @@ def _if_your_own(heading: str) -> str:
 
 
 def _refuse_a_near_miss(heading: str, given: Collection[str]) -> None:
-    """A column that was meant as a key must not be passed over, since the key's default would be priced."""
+    """Refuse a column that seems meant as a key, since the key's default would be priced in its place."""
     name, unit = _name_and_unit(heading)
     rename = _if_your_own(heading)
     if (key := key_named(heading)) and key not in given:
@@ -125,7 +125,7 @@ def _named_columns(headings: Mapping[int, str], sheet: Sheet) -> dict[str, Colum
 
 
 def _say_the_same(key: str, sheet: Sheet, first: int, second: int) -> bool:
-    """Exports often give the type twice, as put and as P."""
+    """Return whether two columns agree in every row, as when an export gives the type as put and as P."""
     pairs = {(row.cells[first], row.cells[second]) for row in sheet.rows if not row.fault}
     return key in _WORD_KEYS and all(clean_value(key, one) == clean_value(key, other) for one, other in pairs)
 
@@ -163,7 +163,7 @@ def _date_columns(
 
 
 def _note_on_unread(heading: str, cells: list[str], priced: Mapping[str, list[str]]) -> str | None:
-    """Refuses a column that may change the price. One that only could, if it were filled, gets a note."""
+    """Refuse a column that may change the price. One that only could, if it were filled, gets a note."""
     advice = None if key_named(heading) else advice_by_name(heading, cells)
     if advice and is_neutral(set(cells), advice):
         return f"Column {heading!r} is not read. It asks for nothing now, and will be refused if it does."
@@ -177,7 +177,7 @@ def _note_on_unread(heading: str, cells: list[str], priced: Mapping[str, list[st
 def read_columns(
     sheet: Sheet, changed: Mapping[str, Any], keep: Collection[str]
 ) -> tuple[dict[str, Column], dict[int, str]]:
-    """The column for each dotted key, and notes by position.
+    """Return the column for each dotted key, and notes by position.
 
     `changed` are the keys that are set for all rows, and `keep` the headings that are the user's own.
     """

@@ -104,6 +104,8 @@ def read_batch(
         },
     )
     if is_a_frame(source):
+        if sheet.totals:  # A frame's first row is line 2.
+            source = source.iloc[[place for place in range(len(source)) if place + 2 not in sheet.totals]]
         kept = source.index if len(source) == len(sheet.rows) else source.dropna(how="all").index
         if len(kept) != len(sheet.rows):
             raise InputError("the data frame has rows that hold no contract. Drop them.")

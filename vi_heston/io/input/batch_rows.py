@@ -1,4 +1,4 @@
-"""The rows of a batch file as problems, each with one point."""
+"""This module turns the rows of a batch file into problems, each with one point."""
 
 import re
 from collections import Counter
@@ -22,6 +22,7 @@ from vi_heston.problem.problem import set_keys
 from vi_heston.text.dates import SLASHED, Order, order_shown, serial_date, tenor_in_years
 from vi_heston.text.numbers import has_two_readings, shown_mark
 from vi_heston.text.table import read_table
+from vi_heston.text.units import time_unit_stated
 
 # A sheet that mixes contracts often has these in the rows without the feature.
 _UNUSED: dict[tuple[str, str], list[Any]] = {
@@ -70,7 +71,7 @@ def assumed_defaults(problem: Problem) -> Iterator[tuple[str, Any]]:
 
 
 class ContractFile:
-    """A batch file. `changes` are clean, and hold for every row. `keep` names the user's own columns."""
+    """This reads a batch file. `changes` are clean, and hold for every row. `keep` names the user's own columns."""
 
     def __init__(self, source: Any, changes: Mapping[str, Any], keep: Collection[str]) -> None:
         table = read_table(source, key_named)
@@ -80,6 +81,7 @@ class ContractFile:
         try:
             self.columns, self.notes = read_columns(self.sheet, changes, keep)
             self._refuse_settings_in_remarks()
+            self._refuse_other_time_units()
         except InputError as error:
             raise InputError(f"{table.name}: {error}") from None
         self.numeric = {key: column.position for key, column in self.columns.items() if is_numeric(key)}
@@ -94,7 +96,7 @@ class ContractFile:
         )
 
     def _refuse_settings_in_remarks(self) -> None:
-        """A line such as "Exercise: European" above the table would otherwise lose to the default."""
+        """Refuse a line such as "Exercise: European" above the table, which would otherwise lose to the default."""
         given = {*self.columns, *self._changes}
         is_exotic = any(key.startswith(("option.barrier", "option.payoff")) for key in given)
         for line, text in self.sheet.remarks.items():
@@ -109,8 +111,20 @@ class ContractFile:
                     f"Remove the line, or in a column {advice}."
                 )
 
+    def _refuse_other_time_units(self) -> None:
+        """Refuse plain numbers as maturities under a title such as "Maturity in days"."""
+        column = None if "option.maturity" in self._changes else self.columns.get("option.maturity")
+        unit = time_unit_stated(self.sheet.remarks.values())
+        if column and unit not in (None, "years"):
+            cells = (cell.strip() for cell in self.sheet.column(column.position))
+            if any(re.fullmatch(r"\d{1,4}([.,]\d*)?", cell) for cell in cells):
+                raise InputError(
+                    f"a title says that its times are in {unit}, but plain numbers in {column.name!r} are years. "
+                    "Write years, dates, or tenors such as 30D; or remove the title."
+                )
+
     def _marks_in(self, rows: Sequence[Row]) -> Counter[str | None]:
-        """How many different numbers show each decimal mark."""
+        """Count how many different numbers show each decimal mark."""
         cells = {
             (row.cells[position], key not in _MAY_BE_THOUSANDS)
             for row in rows
@@ -165,11 +179,11 @@ class ContractFile:
         return problem
 
     def terms(self, row: Row) -> tuple[str, ...]:
-        """The cells that are read, but for the strike, the spot and the variance."""
+        """Return the cells that are read, but for the strike, the spot and the variance."""
         return tuple([row.cells[position] for position in self._term_positions])
 
     def point(self, row: Row, like: Problem) -> tuple[float, float, float] | None:
-        """The strike, the spot and the variance of a row with the terms of `like`, if each is a plain number."""
+        """Return the strike, spot and variance of a row with the terms of `like`, if each is a plain number."""
         if "at" in self._changes or "option" in self._changes:
             return None
         values = []
@@ -188,7 +202,7 @@ class ContractFile:
         return (float(strike), float(spot), float(variance)) if is_plain else None
 
     def column_of(self, error: InputError) -> str | None:
-        """The column that a message is about. Each message starts with its key."""
+        """Return the column that a message is about. Each message starts with its key."""
         key = re.split(r"[^\w.]", str(error), maxsplit=1)[0]
         if key in self._changes:
             return None

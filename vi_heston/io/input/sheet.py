@@ -1,4 +1,4 @@
-"""Finds a batch's header among the rows of a table, and lines the other rows up under it."""
+"""This module finds a batch's header among the rows of a table, and lines the other rows up under it."""
 
 import re
 from collections.abc import Callable, Iterable, Iterator
@@ -14,6 +14,8 @@ from vi_heston.text.table import (
     count_headings,
     filled_length,
     is_comment,
+    lines_of_totals,
+    note_on_totals,
     split_line,
 )
 
@@ -33,9 +35,9 @@ type KeyNamed = Callable[[str], str | None]
 class Row(NamedTuple):
     line: int
     cells: list[str]
-    """One for each column."""
+    """There is one for each column."""
     fault: str | None
-    """Why the cells cannot be trusted to sit under the right columns."""
+    """This says why the cells cannot be trusted to sit under the right columns."""
 
 
 @dataclass(frozen=True)
@@ -44,15 +46,17 @@ class Sheet:
     rows: list[Row]
     warnings: list[str]
     remarks: dict[int, str]
-    """The lines that are passed over, by number."""
+    """These are the lines that are passed over, by number."""
+    totals: set[int]
+    """These lines are rows of totals, which are left out."""
 
     def column(self, position: int | None) -> list[str]:
-        """The cells of the rows that line up. All are empty for None."""
+        """Return a column's cells in the rows that line up. All are empty for None."""
         return ["" if position is None else row.cells[position] for row in self.rows if not row.fault]
 
 
 def _fitted(header: list[str], records: list[Record]) -> tuple[list[str], list[Row]]:
-    """A row of another length is refused: a stray or lost separator moves values under other columns."""
+    """Fit the rows to the header. One of another length gets a fault, since its values may have moved."""
     named, lengths = filled_length(header), {len(cells) for _, cells in records}
     reach = max(named, *(filled_length(cells[: len(header)]) for _, cells in records))
     all_end_in_separators = len(lengths) == 1 and all(filled_length(cells) <= reach for _, cells in records)
@@ -96,7 +100,7 @@ def _two_tables(name: str, first: int, second: int) -> InputError:
 def _under_one_header(
     name: str, header: Record, records: Iterable[Record], key_named: KeyNamed
 ) -> Iterator[Record]:
-    """Rows below a later header with the same columns are put in the first header's order."""
+    """Yield the rows in the first header's order, also below a later header with the same columns."""
 
     def headings(cells: list[str]) -> list[str]:
         return [cell.strip().casefold() for cell in cells[: filled_length(cells)]]
@@ -126,8 +130,24 @@ def _holds_numbers(cells: list[str]) -> bool:
     return sum(bool(_NUMBER.match(part)) for part in re.split(f"[{SEPARATORS}]", ",".join(cells))) > 1
 
 
+def _totals(header: list[str], body: list[Record], key_named: KeyNamed) -> set[int]:
+    """Find the rows of totals. A row that has Total as its own name, and states a whole contract, is none."""
+    keyed = [place for place, heading in enumerate(header) if key_named(heading)]
+    lines = lines_of_totals(body)
+
+    def filled(cells: list[str]) -> set[int]:
+        return {place for place in keyed if place < len(cells) and cells[place].strip()}
+
+    def is_a_contract(cells: list[str]) -> bool:
+        label = next(place for place, cell in enumerate(cells) if cell.strip())
+        has_a_word = any(cells[place].strip().isalpha() for place in filled(cells))
+        return label not in keyed and (has_a_word or len(filled(cells)) == len(keyed))
+
+    return {line for line, cells in body if line in lines and not is_a_contract(cells)}
+
+
 def read_sheet(table: Table, key_named: KeyNamed) -> Sheet:
-    """The header is the row that names the most keys."""
+    """Read the rows under the header, which is the row that names the most keys."""
     name, rows = table.name, table.only_sheet()
     keys = [count_headings(cells, key_named) for _, cells in rows[:HEADER_SEARCH]]
     if not any(keys):
@@ -152,7 +172,9 @@ def read_sheet(table: Table, key_named: KeyNamed) -> Sheet:
     if not body:
         raise InputError(f"{name} has no rows below its header, which is line {header_line}.")
     _refuse_a_row_of_units(name, *body[0])
-    warnings = list(table.warnings)
+    totals = _totals(header, body, key_named)
+    body = [(line, cells) for line, cells in body if line not in totals]
+    warnings = [*table.warnings, *note_on_totals(totals)]
     if any(filled_length(cells) >= filled_length(header) > 1 for _, cells in above):
         warnings.append(f"The header is line {header_line}; the rows above it are not read.")
-    return Sheet(*_fitted(header, body), warnings, remarks)
+    return Sheet(*_fitted(header, body), warnings, remarks, totals)
