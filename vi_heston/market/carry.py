@@ -1,5 +1,6 @@
-"""Settles each expiry's forward, from the user's dividends, a column or put-call parity; and checks the chain."""
+"""This module checks a chain, and settles each expiry's forward from dividends, a column or put-call parity."""
 
+from collections import Counter
 from collections.abc import Sequence
 from dataclasses import replace
 from typing import NamedTuple
@@ -8,7 +9,7 @@ import numpy as np
 
 from vi_heston.errors import InputError
 from vi_heston.market import parity
-from vi_heston.market.consistency import Carry, diagnose, too_many_dropped
+from vi_heston.market.consistency import Carry, diagnose, doubts, with_sound_prices
 from vi_heston.market.european_prices import Forwards
 from vi_heston.market.quotes import Chain, Quote, Quotes, screened, with_volatilities
 from vi_heston.problem import Problem
@@ -19,29 +20,70 @@ FORWARDS = ("column", "parity", "none")
 _SLACK_UNDER_PARITY = 0.03
 # A yield that differs from parity's by this much in a year, and by this share besides, earns a warning.
 _YEARLY_GAP, _GAP = 0.02, 0.0015
+# A stated forward may lie this far from the spot, in its logarithm and besides that in a year, without a warning.
+_USUAL_BASIS, _USUAL_CARRY = 0.05, 0.15
+# Beyond this, and that carry, it is no forward at all. Futures on gas or on volatility stay within it.
+_WIDEST_BASIS = np.log(2.5)
+_NO_FAULT_OF_THE_READING = {
+    *("ok", "expired", "no bid", "no ask", "no price", "duplicate", "adjusted contract", "row of totals"),
+    *(
+        "of another day",
+        "of another time",
+        "left out",
+        "outside the expiries",
+        "outside the moneyness",
+        "outlier",
+    ),
+}
 _NO_DIVIDEND = "No dividend is assumed. model.dividend gives a yield, and model.cash_dividends amounts."
 
 
 class Given(NamedTuple):
-    """What the user said of the carry."""
+    """This is what the user said of the carry."""
 
     rate: bool
     dividends: bool
     fits_dividends: bool
     forward: str | None
-    """One of `FORWARDS`, or None for whichever suits the chain."""
+    """This is one of `FORWARDS`, or None for whichever suits the chain."""
 
 
 class Examined(NamedTuple):
     quotes: Quotes
     yields: parity.YieldCurve | None
-    """The curve that reproduces the forwards, if any were taken."""
+    """This is the curve that reproduces the forwards, if any were taken."""
 
 
 def _gaps(found: Sequence[parity.ParityForward], market: Problem) -> list[float]:
     """Return the log of each forward by parity over the model's."""
     expected = Forwards.of(market.model, market.at.spot[0], [own.quote for own in found]).forwards
     return np.log([own.forward for own in found] / expected).tolist()
+
+
+def _with_sound_forwards(chain: Chain, given: Given, force: bool) -> Chain:
+    """Check the file's forwards against the spot. Those that cannot be forwards are left out, with a warning."""
+    stated = parity.stated_forwards(screened(chain))
+    excess = {
+        time: abs(np.log(forward / chain.spot)) - _USUAL_CARRY * time for time, forward in stated.items()
+    }
+    if max(excess.values(), default=0) <= _USUAL_BASIS:
+        return chain
+    time = max(excess, key=excess.__getitem__)
+    finding = (
+        f"The forward {stated[time]:g} for {time:.3g} years, in {chain.reading.sources['forward']}, is far from the "
+        f"spot, {chain.spot:g}. Check the spot, and that the column holds prices and not forward points."
+    )
+    if excess[time] <= _WIDEST_BASIS or (given.forward == "column" and force):
+        return replace(chain, warnings=(*chain.warnings, finding))
+    if given.forward == "column":
+        raise InputError(f"{finding} To take it as it is, add --force.")
+    sources = {name: source for name, source in chain.reading.sources.items() if name != "forward"}
+    return replace(
+        chain,
+        quotes=[replace(quote, forward=None) for quote in chain.quotes],
+        reading=replace(chain.reading, sources=sources),
+        warnings=(*chain.warnings, f"{finding} The column is not used."),
+    )
 
 
 def _forwards(
@@ -80,7 +122,7 @@ def _forwards(
 
 
 def _in_currency(chain: Chain, market: Problem) -> Chain:
-    """A price in units of the underlying was read at the spot. It is paid at the expiry, at the discounted forward."""
+    """Convert prices in units of the underlying, which were read at the spot, at the discounted forward."""
 
     def converted(quote: Quote) -> Quote:
         factor = float(np.exp(-market.model.yield_curve.between(0, quote.maturity or 0)))
@@ -109,14 +151,35 @@ def _parity_warning(implied: Sequence[Quote], market: Problem) -> list[str]:
 
 
 def _unread_carry(chain: Chain, market: Problem, has_forwards: bool) -> list[str]:
-    """Name each rate or yield in the file that is not the one in use, whether as a fraction or as a percentage."""
+    """Name the first rate and yield in the file that are not in use, whether as fractions or as percentages."""
     curves = {"model.rate": market.model.rate_curve, "model.dividend": market.model.yield_curve}
-    return [
-        f"The file's {text}, which is not read. To use it, set {key}."
-        for key, text, number in chain.unread_carry
-        if not (has_forwards and key == "model.dividend")
-        and not np.isclose(curves[key].zero_rates, [[number], [number / 100]], rtol=0, atol=5e-4).any()
-    ]
+    warnings: dict[str, str] = {}
+    for key, text, number in chain.unread_carry:
+        if key in warnings or (has_forwards and key == "model.dividend"):
+            continue
+        if not np.isclose(curves[key].zero_rates, [[number], [number / 100]], rtol=0, atol=5e-4).any():
+            warnings[key] = f"The file's {text}, which is not read. To use it, set {key}."
+    return list(warnings.values())
+
+
+def _too_many_dropped(quotes: Sequence[Quote], name: str) -> str | None:
+    """Return a fault if most quotes are unreadable, crossed or too cheap. A quote without a bid is ordinary."""
+    counts = Counter(quote.status for quote in quotes)
+    faulty = {
+        status: count for status, count in counts.most_common() if status not in _NO_FAULT_OF_THE_READING
+    }
+    if (total := sum(faulty.values())) < 3 or total <= counts["ok"]:
+        return None
+    reasons = ", ".join(f"{count:,} {status}" for status, count in faulty.items())
+    cause = (
+        "the bid and the ask are the wrong way round"
+        if next(iter(faulty)) == "crossed"
+        else "a column is misread"
+    )
+    return (
+        f"{name} fails a check: it loses {total:,} quotes ({reasons}) and keeps {counts['ok']:,}. The likely cause "
+        f"is that {cause}; --column NAME=HEADING chooses another."
+    )
 
 
 def examine(chain: Chain, market: Problem, given: Given, force: bool) -> Examined:
@@ -125,6 +188,8 @@ def examine(chain: Chain, market: Problem, given: Given, force: bool) -> Examine
     Raises:
         InputError: If the chain fails a check and a unit is the likely cause, unless `force` is set.
     """
+    chain = _with_sound_forwards(chain, given, force)
+    chain = with_sound_prices(chain, Carry(market.model, is_given=False))
     good = [quote for quote in screened(chain) if quote.status == "ok"]
     forwards, origin = _forwards(chain, good, market, given) if given.rate else ({}, "")
     is_known = given.rate and not given.fits_dividends and (given.dividends or origin == "column")
@@ -139,7 +204,9 @@ def examine(chain: Chain, market: Problem, given: Given, force: bool) -> Examine
             "moment than the quotes. The volatilities do not depend on it."
         )
         diagnosis = None
-    reading, yields = chain.reading, None
+    warnings += [] if diagnosis else doubts(chain, carry)
+    reading = chain.reading
+    yields = None
     if forwards:
         yields = parity.yield_curve(forwards, market)
         if given.dividends:
@@ -165,7 +232,7 @@ def examine(chain: Chain, market: Problem, given: Given, force: bool) -> Examine
         warnings += [warning for warning in unit_warnings(market) if warning.startswith(keys)]
         warnings += [] if diagnosis or given.fits_dividends else _parity_warning(quotes, market)
     warnings += _unread_carry(chain, market, bool(forwards))
-    fault = diagnosis.message if diagnosis else too_many_dropped(quotes, chain.source.file)
+    fault = diagnosis.message if diagnosis else _too_many_dropped(quotes, chain.source.file)
     warnings += [fault] if fault else []
     return Examined(
         Quotes(tuple(quotes), chain.spot, chain.date, tuple(warnings), reading, chain.source, fault), yields

@@ -1,7 +1,7 @@
-"""Forwards from put-call parity, and the yield curve that reproduces given forwards."""
+"""This module finds forwards by put-call parity, and the yield curve that reproduces given forwards."""
 
 from collections import defaultdict
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
 from statistics import median
 from typing import NamedTuple
@@ -20,6 +20,8 @@ _ROUNDING = 2e-4
 _SETTLED, _MOST_ROUNDS = 1e-5, 20
 _HIGHEST_YIELD = 10
 
+type Pair = tuple[float, Quote, Quote]
+"""A pair is the call's price less the put's, the call, and the put."""
 type YieldCurve = tuple[tuple[float, float], ...]
 
 
@@ -27,13 +29,37 @@ class ParityForward(NamedTuple):
     maturity: float
     forward: float
     noise: float
-    """How far spreads and rounding may move the forward, as a share of it."""
+    """Spreads and rounding may move the forward by this share of it."""
     quote: Quote
-    """One of those that gave it."""
+    """This is one of the quotes that gave it."""
 
 
 def _half_spread(quote: Quote) -> float:
     return ((quote.ask or 0) - (quote.bid or 0)) / 2
+
+
+def _nearest_pairs(quotes: Sequence[Quote]) -> Iterator[tuple[float, list[Pair]]]:
+    """Yield each maturity, from the nearest, with the five pairs in which the call and the put differ least."""
+    by_type = {(q.maturity, q.strike, q.type): q for q in quotes if q.price and q.maturity and q.strike}
+    pairs = defaultdict(list)
+    for (maturity, strike, kind), call in by_type.items():
+        if kind == "call" and (put := by_type.get((maturity, strike, "put"))):
+            pairs[maturity or 0].append(((call.price or 0) - (put.price or 0), call, put))
+    for maturity, own in sorted(pairs.items()):
+        yield maturity, sorted(own, key=lambda pair: abs(pair[0]))[:_PAIRS]
+
+
+def parity_discounts(quotes: Sequence[Quote]) -> Iterator[tuple[float, float, float]]:
+    """Yield each maturity with its discount factor, and how far spreads and rounding may move that.
+
+    For European options, call - put falls with the strike at the rate of the discount factor, whatever the dividends.
+    """
+    for maturity, pairs in _nearest_pairs([quote for quote in quotes if quote.exercise == "european"]):
+        by_strike = sorted(pairs, key=lambda pair: pair[1].strike or 0)
+        (low_difference, *low), (high_difference, *high) = by_strike[0], by_strike[-1]
+        if width := (high[0].strike or 0) - (low[0].strike or 0):
+            noise = sum(map(_half_spread, [*low, *high])) + _ROUNDING * (high[0].strike or 0)
+            yield maturity, (low_difference - high_difference) / width, noise / width
 
 
 def parity_forwards(quotes: Sequence[Quote], rates: Curve) -> list[ParityForward]:
@@ -41,14 +67,8 @@ def parity_forwards(quotes: Sequence[Quote], rates: Curve) -> list[ParityForward
 
     The forward is the median over the five strikes at which the call and the put differ least.
     """
-    by_type = {(q.maturity, q.strike, q.type): q for q in quotes if q.price and q.maturity and q.strike}
-    pairs = defaultdict(list)
-    for (maturity, strike, kind), call in by_type.items():
-        if kind == "call" and (put := by_type.get((maturity, strike, "put"))):
-            pairs[maturity or 0].append(((call.price or 0) - (put.price or 0), call, put))
     found = []
-    for maturity, own in sorted(pairs.items()):
-        nearest = sorted(own, key=lambda pair: abs(pair[0]))[:_PAIRS]
+    for maturity, nearest in _nearest_pairs(quotes):
         growth = float(np.exp(rates.between(0, maturity)))
         forwards = [(call.strike or 0) + growth * difference for difference, call, _ in nearest]
         if (forward := median(forwards)) > 0:

@@ -1,4 +1,4 @@
-"""Quotes, the reasons for which some are dropped, and their implied volatilities."""
+"""This module defines quotes, drops the bad ones with a reason, and implies the volatilities of the rest."""
 
 from collections import Counter, defaultdict
 from collections.abc import Iterator, Mapping, Sequence
@@ -15,13 +15,15 @@ from vi_heston.problem.bounds import price_bounds
 from vi_heston.results.display import Tabular
 from vi_heston.results.result import FORMAT
 
-_LONGEST_MATURITY = 100
-TOO_LONG = f"over {_LONGEST_MATURITY} years"
+_LONGEST_KEPT_MATURITY = 100
+TOO_LONG = f"over {_LONGEST_KEPT_MATURITY} years"
+_HIGHEST_KEPT_VOLATILITY = 10
+TOO_VOLATILE = f"volatility over {_HIGHEST_KEPT_VOLATILITY:.0%}"
 
 
 @dataclass(frozen=True)
 class Quote:
-    """`price` is the mid, where there are a bid and an ask. `status` is "ok", or why the quote is dropped."""
+    """This is one quote. `price` is the mid of any bid and ask, and `status` is "ok" or why it is dropped."""
 
     type: str | None = None
     strike: float | None = None
@@ -35,7 +37,7 @@ class Quote:
     status: str = "ok"
     line: int = 0
     forward: float | None = None
-    """That of its expiry, where forwards were taken from a column or from put-call parity."""
+    """This is its expiry's forward, where forwards were taken from a column or from put-call parity."""
 
     def to_dict(self) -> dict[str, Any]:
         return vars(self) | {"expiry": self.expiry and self.expiry.isoformat()}
@@ -45,18 +47,18 @@ class Quote:
 class Source:
     file: str
     sha256: str
-    """The checksum of the file's bytes, or of a data frame's cells."""
+    """This is the checksum of the file's bytes, or of a data frame's cells."""
 
 
 @dataclass(frozen=True)
 class Reading:
-    """How a file was read."""
+    """This says how a file was read."""
 
     sources: Mapping[str, str]
-    """The column, or other place, that gave each quantity."""
+    """This names the column, or other place, that gave each quantity."""
     units: Mapping[str, str]
     unused: Sequence[str]
-    """The headings of the columns that could matter, but gave nothing."""
+    """These are the headings of the columns that could matter, but gave nothing."""
     notes: Sequence[str]
 
     def with_source(self, name: str, source: str) -> "Reading":
@@ -64,7 +66,7 @@ class Reading:
 
 
 class UnreadCarry(NamedTuple):
-    """A rate or a yield that a file states."""
+    """This is a rate or a yield that a file states."""
 
     key: str
     text: str
@@ -73,7 +75,7 @@ class UnreadCarry(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Chain:
-    """What a file holds, before its quotes are screened."""
+    """This is what a file holds, before its quotes are screened."""
 
     quotes: list[Quote]
     spot: float
@@ -83,10 +85,14 @@ class Chain:
     reading: Reading
     source: Source
     vendor_volatilities: Sequence[float | None]
-    """One for each quote. Those without a stated unit may be percentages."""
+    """There is one for each quote. Those without a stated unit may be percentages."""
+    are_vendor_volatilities_implied: bool
+    """This is false if their heading leaves open that they are historical."""
+    price_factor: float
+    """The file's prices have been multiplied by this, for their unit."""
     symbols: Sequence[str]
     open_units: frozenset[str]
-    """The quantities whose unit was assumed, and may be wrong."""
+    """These are the quantities whose unit was assumed, and may be wrong."""
     is_priced_in_the_underlying: bool
     """If so, the prices have been multiplied by the spot."""
     unread_carry: Sequence[UnreadCarry]
@@ -94,7 +100,7 @@ class Chain:
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Quotes(Tabular):
-    """Every quote that was read, in the file's order."""
+    """This holds every quote that was read, in the file's order."""
 
     quotes: tuple[Quote, ...] = field(repr=False)
     spot: float
@@ -103,11 +109,11 @@ class Quotes(Tabular):
     reading: Reading | None = None
     source: Source | None = None
     fault: str | None = None
-    """The check that the chain fails, with its likely cause. It is among the warnings too."""
+    """This is the check that the chain fails, with its likely cause. It is among the warnings too."""
 
     @property
     def counts(self) -> dict[str, int]:
-        """The number of quotes with each status."""
+        """Return the number of quotes with each status."""
         return dict(Counter(quote.status for quote in self.quotes).most_common())
 
     def to_dict(self) -> dict[str, Any]:
@@ -136,6 +142,15 @@ def column(quotes: Sequence[Quote], name: str) -> Array:
     return np.array([getattr(quote, name) for quote in quotes], float)
 
 
+def scaled(chain: Chain, factor: float, *names: str) -> Chain:
+    """Return the chain with these fields of every quote multiplied by the factor."""
+    quotes = [
+        replace(quote, **{name: value * factor for name in names if (value := getattr(quote, name))})
+        for quote in chain.quotes
+    ]
+    return replace(chain, quotes=quotes)
+
+
 def _status(quote: Quote, chain: Chain) -> str:
     if quote.status != "ok":
         return quote.status
@@ -147,14 +162,15 @@ def _status(quote: Quote, chain: Chain) -> str:
         "no ask": chain.has_spreads and ask <= 0,
         "crossed": bid > ask,
         "no price": (quote.price or quote.implied_volatility or 0) <= 0,
-        TOO_LONG: (quote.maturity or 0) > _LONGEST_MATURITY,
+        TOO_LONG: (quote.maturity or 0) > _LONGEST_KEPT_MATURITY,
+        TOO_VOLATILE: (quote.implied_volatility or 0) > _HIGHEST_KEPT_VOLATILITY,
         "below intrinsic value": quote.price is not None and quote.price < intrinsic - 1e-12 * chain.spot,
     }
     return next((status for status, applies in faults.items() if applies), "ok")
 
 
 def screened(chain: Chain) -> list[Quote]:
-    """The checks that need no rate. Of several good quotes on one contract, the first stays."""
+    """Apply the checks that need no rate. Of several good quotes on one contract, the first stays."""
     quotes, seen = [], set()
     for quote in chain.quotes:
         if quote.bid and quote.ask:
@@ -168,7 +184,7 @@ def screened(chain: Chain) -> list[Quote]:
 
 
 def _contracts(quotes: Sequence[Quote], market: Problem) -> Iterator[tuple[list[int], Problem, Array]]:
-    """The good quotes that one contract stands for, and their strikes over its own."""
+    """Yield the good quotes that one contract stands for, and their strikes over its own."""
     groups, spot, given = defaultdict(list), market.at.spot[0], market.model
     first_dividend = min((time for time, amount in given.cash_dividends if amount), default=np.inf)
     for index, quote in enumerate(quotes):
@@ -189,7 +205,7 @@ def _contracts(quotes: Sequence[Quote], market: Problem) -> Iterator[tuple[list[
 
 
 def with_volatilities(quotes: Sequence[Quote], market: Problem, errors: Array | None = None) -> list[Quote]:
-    """`market` gives the spot, the curves and the dividends. A quoted volatility gains its price."""
+    """Give each price its volatility, and each quoted volatility its price, at the spot and carry of `market`."""
     found = list(quotes)
     for indices, problem, scales in _contracts(quotes, market):
         own, spots = [quotes[i] for i in indices], market.at.spot[0] / scales

@@ -1,1 +1,1 @@
-"""Option chains as people download them. Columns and symbols are recognised, and not vendors."""
+"""This package reads option chains as people download them. It recognises columns and symbols, not vendors."""

@@ -1,4 +1,4 @@
-"""Keeps an account of how a chain was read: where each quantity came from, its unit, and what was left out."""
+"""This module records how a chain was read: where each quantity came from, its unit, and what was left out."""
 
 import re
 from collections import defaultdict
@@ -42,10 +42,10 @@ class Account:
         self._units: dict[str, dict[str, None]] = defaultdict(dict)
         self._notes: dict[str, None] = {}
         self.headings: set[str] = set()
-        """Those that gave a quantity."""
+        """These are the headings that gave a quantity."""
 
     def enter(self, name: str, source: str, record: Record | None = None, unit: str | None = None) -> None:
-        """`source` is the role of one of the record's columns, or words that say where else the quantity came from."""
+        """Record where a quantity came from. `source` is the role of one of the record's columns, or plain words."""
         if record and source in record.layout.places:
             self.headings.add(heading := record.layout.header[record.layout.places[source]])
             source = f"column {heading!r}"
@@ -102,13 +102,23 @@ def unused_columns(records: Sequence[Record], used: Collection[str]) -> list[str
 
 
 def unread_carry(records: Sequence[Record], titles: Sequence[str], spelling: Spelling) -> list[UnreadCarry]:
-    """Find the first rate and the first yield that the file states. Conventions vary, so they are only named."""
-    stated = [(f"column {heading!r}", heading, cell) for heading, cell in _first_cells(records).items()]
+    """Find each distinct rate and yield that the file states. Conventions vary, so they are only named."""
+    places = {
+        layout: [place for place, heading in enumerate(layout.header) if _carry_named(heading)]
+        for layout in {record.layout for record in records}
+    }
+    cells = dict.fromkeys(
+        (record.layout.header[place], record.row[place])
+        for record in records
+        for place in places[record.layout]
+        if place < len(record.row)
+    )
+    stated = [(f"column {heading!r}", heading, cell) for heading, cell in cells]
     in_titles = (pair for title in titles for pair in _LABELLED.findall(title[:1000]))
     stated += [(f"title {label!r}", label, cell) for label, cell in in_titles]
-    found: dict[str, UnreadCarry] = {}
+    found = []
     for place, label, cell in stated:
         number = spelling.number_or_none("rate", cell.removesuffix("%"))
         if (key := _carry_named(label)) and number is not None:
-            found.setdefault(key, UnreadCarry(key, f"{place} gives {cell}", number))
-    return list(found.values())
+            found.append(UnreadCarry(key, f"{place} gives {cell}", number))
+    return found

@@ -1,4 +1,4 @@
-"""What a user says about a chain's columns, units and time zone, which beats what the file seems to say."""
+"""This module holds what a user says about a chain's columns, units and time zone, which beats the file."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
@@ -6,7 +6,7 @@ from typing import Self
 from zoneinfo import ZoneInfo, ZoneInfoNotFoundError
 
 from vi_heston.errors import InputError, invalid
-from vi_heston.io.input.chain.headings import Heading, heading_of
+from vi_heston.io.input.chain.headings import TIMES, Heading, are_twins, heading_of, unit_of
 from vi_heston.text.dates import PER_YEAR
 
 NAMES = (
@@ -20,7 +20,6 @@ UNITS = {
     "implied_volatility": ("fraction", "percent"),
 }
 _SHARES_A_UNIT = {"bid": "price", "ask": "price", "expiry": "maturity", "days": "maturity"}
-_TIMES = ("expiry", "maturity", "days")
 _OTHER_WORDS = {"%": "percent", "coin": "underlying", "coins": "underlying", "pence": "cents"}
 
 
@@ -36,7 +35,7 @@ def _folded(heading: str) -> str:
 @dataclass(frozen=True)
 class Choices:
     columns: Mapping[str, tuple[str, ...]] = field(default_factory=dict)
-    """The headings for each name. An empty tuple leaves that name out."""
+    """These are the headings for each name. An empty tuple leaves that name out."""
     units: Mapping[str, str] = field(default_factory=dict)
     zone: ZoneInfo | None = None
 
@@ -69,15 +68,19 @@ class Choices:
         return any(self.columns.get(name) for name in names)
 
     def heading_of(self, cell: str) -> Heading:
-        """Give a named heading its role, and take that role from every other."""
+        """Give a named heading its role, and take that role from every other.
+
+        A name that is given only the calls' heading takes its twin for the puts too, and the other way round.
+        """
         usual = heading_of(cell)
         if not self.columns:
             return usual
         for name, headings in self.columns.items():
-            if _folded(cell) in map(_folded, headings):
-                unit = "days" if usual.role == "days" else usual.unit
+            is_a_twin = len(headings) == 1 and are_twins(cell, headings[0])
+            if is_a_twin or _folded(cell) in map(_folded, headings):
+                unit = usual.unit if usual.role == "days" and name in TIMES else unit_of(name, cell)
                 return usual._replace(role=name, rank=0, unit=unit)
-        is_replaced = usual.role in self.columns or (usual.role in _TIMES and self.is_named(*_TIMES))
+        is_replaced = usual.role in self.columns or (usual.role in TIMES and self.is_named(*TIMES))
         return usual._replace(role=None) if is_replaced else usual
 
     def require_headings(self, cells: Sequence[str], known: Sequence[str]) -> None:

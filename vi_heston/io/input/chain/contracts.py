@@ -1,4 +1,4 @@
-"""The terms of a chain's contracts beyond strike and maturity: type, exercise style, underlying and settlement."""
+"""This module reads the type, the exercise style, the underlying and the settlement of a chain's contracts."""
 
 import re
 from collections import defaultdict
@@ -34,7 +34,7 @@ class Contracts:
         given: Mapping[str, Any],
         choices: Choices,
     ) -> None:
-        """`remarks` are the titles and, last, the file's name. `given` has the dotted keys that the user set."""
+        """Take the titles and, last, the file's name as `remarks`; and the user's dotted keys as `given`."""
         self._records = records
         self._remarks = remarks
         self._spelling = spelling
@@ -45,20 +45,23 @@ class Contracts:
         self._type_of_section = cache(self._read_section)
 
     def require_one_underlying(self) -> None:
-        """SPXW and SPX are one underlying, and XYZ1 is XYZ after a corporate action."""
+        """Refuse several underlyings. SPXW and SPX are one, and XYZ1 is XYZ after a corporate action."""
         for names in (sorted(self._roots), sorted(self._tickers)):
             stem = re.escape(re.sub(r"(?<=\D)\d$", "", names[0])) if names else ""
             if others := [name for name in names if not re.fullmatch(rf"{stem}([WP]|(?<=\D)\d)?", name)]:
                 raise InputError(f"it has quotes on both {names[0][:20]} and {others[0][:20]}. Split it.")
 
     def is_adjusted(self, record: Record) -> bool:
-        """An OSI root ends in a digit after a split or a merger. Any other does if it also stands without one."""
+        """Return whether a split or a merger has changed the contract.
+
+        An OSI root then ends in a digit. Any other root counts only if it also stands without its digit.
+        """
         root = _root_of(record)
         is_osi = "symbol" in record.cells and symbol_of(record.cells["symbol"])
         return root[-1:].isdigit() and bool(is_osi or root[:-1] in self._roots | self._tickers)
 
     def settles_in_the_morning(self, record: Record) -> bool:
-        """Many vendors file both kinds under SPX, so the root tells only where the file has SPXW too."""
+        """Return whether the option settles at the open. The root SPX tells only where the file has SPXW too."""
         flag = record.cells.get("settlement", "").lower()
         return flag in ("1", "a", "am", "true") or EVENING_ROOTS.get(_root_of(record)) in self._roots
 
@@ -75,7 +78,7 @@ class Contracts:
 
     @cached_property
     def _types_of_sides(self) -> dict[int | None, str]:
-        """Where nothing says which side the calls are on, it is the one whose prices fall with the strike."""
+        """Return the type of each side of the rows, taking the calls to be those whose prices fall with the strike."""
         quotes = defaultdict(list)
         for record in self._records:
             strike = self._spelling.number_or_none("strike", record.cells.get("strike"))

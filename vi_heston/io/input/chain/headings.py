@@ -1,10 +1,11 @@
-"""What a chain's headings and words mean, in several languages."""
+"""This module knows what a chain's headings and words mean, in several languages."""
 
 import re
 from functools import lru_cache
 from typing import NamedTuple
 
 from vi_heston.text.dates import plain
+from vi_heston.text.units import time_unit_named
 
 # Where a file has several headings for one role, the earlier here wins.
 _ROLES = {
@@ -49,13 +50,38 @@ _ROLES = {
     "settlement": "amsettlement settlementtype settlementtime",
 }
 QUOTED = ("bid", "ask", "price", "implied_volatility")
-"""The roles that say what an option is worth, the most trusted first."""
-_TIME_UNITS = {
-    "days": "day|tag|jour|dia|^d$",
-    "weeks": "week|woch",
-    "months": "^mo|^m$",
-    "years": "^y|jahr|^an",
+"""These roles say what an option is worth, the most trusted first."""
+TIMES = ("expiry", "maturity", "days")
+"""These roles say when an option ends."""
+# For each kind of column, the first pattern that fits its heading gives its unit. Some units cannot be converted,
+# and are listed so that they are refused.
+_PRICE_UNITS = {
+    "cents": r"\b(cents?|cts?|pence|gbx|usx)\b|\u00a2",
+    "underlying": r"[(\[]\W*(in )?(btc|eth|coins?)\W*$|\bin (btc|eth|coins?)$",
+    "basis points": r"[(\[]\W*(in )?bps?\b|basis points",
+    "pips or ticks": r"\b(pips|ticks|32nds|64ths)\b",
+    "thousands": r"\b(thousands|000s?|millions)\b",
+    "currency per contract": r"(\bper |/ ?)(contract|lot)\b",
 }
+_UNITS = {
+    **dict.fromkeys(("bid", "ask", "price"), _PRICE_UNITS),
+    "strike": {
+        "shares of the forward": r"\b(forward|fwd|atmf)\b|\bk ?/ ?f\b",
+        "deltas": r"\bdeltas?\b",
+        "logarithms": r"\b(log|ln)\b",
+        "percent": r"%|\b(percent|pct)\b",
+        "moneyness": r"moneyness|\bk ?/ ?s\b",
+        "cents": _PRICE_UNITS["cents"],
+    },
+    "implied_volatility": {
+        "basis points": r"\bbps?\b|basis points",
+        "normal volatilities": r"\b(normal|bachelier)\b(?<!log normal)(?<!log-normal)",
+        "percent": r"%|\b(percent|pct)\b",
+    },
+    "forward": {"points": r"%|(?<!index )\b(points|pts|pips|bps?)\b"},
+}
+# In a time's brackets, these words say nothing of its unit.
+_NO_TIME_UNIT = re.compile(r"\d+f?|act\w*|isda|fixed|frac\w*|decimal|time|to|in|of|date|utc")
 # Some files hold several snapshots side by side, under headings such as bid_1545 and bid_eod.
 _MOMENT = re.compile(r"(.+?)(eod|[012]\d[0-5]\d)")
 _RANKED = {name: (role, rank) for role, names in _ROLES.items() for rank, name in enumerate(names.split())}
@@ -75,10 +101,10 @@ class Heading(NamedTuple):
     role: str | None
     rank: int
     side: str | None
-    """Either "call" or "put", where the heading says so."""
+    """This is either "call" or "put", where the heading says so."""
     unit: str | None
     moment: str
-    """The snapshot that the column belongs to, where the heading names one."""
+    """This is the snapshot that the column belongs to, where the heading names one."""
 
 
 def words_of(text: str) -> list[str]:
@@ -86,7 +112,7 @@ def words_of(text: str) -> list[str]:
 
 
 def side_named(text: str) -> str | None:
-    """If the text speaks of calls or of puts, and not of both."""
+    """Return "call" or "put" if the text speaks of one of them, and not of both."""
     sides = {_TYPES[word] for word in words_of(text) if word in _TYPES and word not in ("c", "p")}
     return sides.pop() if len(sides) == 1 else None
 
@@ -96,34 +122,53 @@ def type_named(cell: str) -> str | None:
     return _TYPES_IN_CELLS.get(plain(cell).strip()) or side_named(cell)
 
 
-def _time_unit(words: list[str]) -> str | None:
+def _in_brackets(cell: str) -> str:
+    return "".join(re.findall(r"(?<=.)[(\[].*", cell[:80]))
+
+
+def _time_unit(cell: str) -> str | None:
+    """Return the unit of time that a heading names, or else the words in its brackets that are not understood."""
+    in_brackets = _in_brackets(cell)
+    words = [word for word in words_of(cell.removesuffix(in_brackets)) if len(word) > 1]
+    glued = re.findall("(?:days|weeks|months|years|hours)$", "".join(words))
+    unit = time_unit_named(in_brackets) or time_unit_named(" ".join([*words, *glued]))
+    unknown = [
+        w for w in words_of(in_brackets) if not (w in _RANKED or w in _TYPES or _NO_TIME_UNIT.fullmatch(w))
+    ]
+    return unit or " ".join(unknown) or None
+
+
+def unit_of(role: str | None, cell: str) -> str | None:
+    """Return the unit that a heading states for a column with this role."""
+    if role in TIMES:
+        return _time_unit(cell) or ("days" if role == "days" else None)
+    text = cell[:80].replace("GBp", "pence").replace("_", " ").lower()
     return next(
-        (unit for unit, stems in _TIME_UNITS.items() if any(re.search(stems, w) for w in words)), None
+        (unit for unit, pattern in _UNITS.get(role or "", {}).items() if re.search(pattern, text)), None
     )
+
+
+def are_twins(first: str, second: str) -> bool:
+    """Return whether two headings differ only in that one is the calls' and the other the puts'."""
+    stems = [[word for word in words_of(cell) if word not in _TYPES] for cell in (first, second)]
+    return stems[0] == stems[1] and {heading_of(first).side, heading_of(second).side} == {"call", "put"}
 
 
 @lru_cache(4096)
 def heading_of(cell: str) -> Heading:
     # A unit may stand in brackets, and a spreadsheet numbers a repeated heading.
     words = words_of(re.sub(r"(?<=.)\(.*\)|(?<=.)\[.*\]|[._ ][12]$", "", cell[:80]))
-    in_brackets = "".join(re.findall(r"(?<=.)[(\[].*", cell[:80]))
-    side = side_named(in_brackets)
+    side = side_named(_in_brackets(cell))
     if "".join(words) not in _RANKED and len(sides := [word for word in words if word in _TYPES]) == 1:
         words = [word for word in words if word not in _TYPES]
         side = _TYPES[sides[0]]
     name, moment = "".join(words), ""
     if name not in _RANKED and (found := _MOMENT.fullmatch(name)):
         name, moment = found.groups()
-    unit = "percent" if "%" in cell else None
-    if name not in _RANKED and (found := re.fullmatch("(.+?)(?:in)?(days|weeks|months|years)", name)):
+    if name not in _RANKED and (found := re.fullmatch("(.+?)(?:in)?(days|weeks|months|years|hours)", name)):
         is_a_time = _RANKED.get(found[1], ("",))[0] in ("expiry", "maturity")
         name = "maturity" if is_a_time else name
     role, rank = _RANKED.get(name, (None, 0))
-    if role in ("expiry", "maturity") and not unit:
-        suffix = re.findall("(?:days|weeks|months|years)$", "".join(words))
-        unit = _time_unit([*words_of(in_brackets), *suffix])
-    if role == "strike" and "moneyness" in words_of(in_brackets):
-        unit = unit or "moneyness"
     # A column such as "% change of the bid" is no bid.
-    is_another_quantity = unit == "percent" and role not in ("implied_volatility", "strike")
-    return Heading(None if is_another_quantity else role, rank, side, unit, moment)
+    is_another_quantity = "%" in cell and role not in ("implied_volatility", "strike")
+    return Heading(None if is_another_quantity else role, rank, side, unit_of(role, cell), moment)

@@ -1,4 +1,4 @@
-"""Finds the quotes in a JSON document, however they are nested, and lays them out as the rows of a table."""
+"""This module finds the quotes in a JSON document, however they are nested, and lays them out as a table."""
 
 import json
 from collections.abc import Iterator
@@ -32,7 +32,7 @@ def _values(node: Node, *roles: str) -> list[Any]:
 
 
 def _is_a_quote(record: Node) -> bool:
-    """A strike that is a word is a column's caption, and one that is a list belongs to many quotes."""
+    """Return whether this is one quote. A strike that is a word is a caption, and a list belongs to many quotes."""
     has_a_strike = any(
         not isinstance(strike, list | dict) and not (isinstance(strike, str) and strike[:6].isalpha())
         for strike in _values(record, "strike")
@@ -90,7 +90,7 @@ def _walk(node: Any, inherited: Node, facts: list[str]) -> Iterator[Node]:
 
 
 def json_rows(text: str) -> list[Row]:
-    """The quotes count from 1. The header, and the facts above it, have line 0."""
+    """Return the rows, in which the quotes count from 1. The header, and the facts above it, have line 0."""
     facts: list[str] = []
     records = list(_walk(json.loads(text), {}, facts))
     header = list(dict.fromkeys(name for record in records for name in record))

@@ -1,4 +1,4 @@
-"""Turns rows of text into one record for each quote, whether calls and puts are stacked or side by side."""
+"""This module turns rows into one record for each quote, whether calls and puts are stacked or side by side."""
 
 import re
 from collections import defaultdict
@@ -14,19 +14,18 @@ from vi_heston.io.input.chain.symbols import symbol_of
 from vi_heston.text.table import Row, filled_length
 
 _SECTION_LENGTH = 20
-_TOTAL = re.compile(r"(grand |sub-?)?(totale?s?|sum|summe|gesamt|average)\W*", re.IGNORECASE)
 _NOTHING = re.compile(r"[-\u2013\u2014. ]*|#?n[/.]?[av]\.?|nan|null|none|k\.a\.|<empty>", re.IGNORECASE)
 
 
 @dataclass(frozen=True, eq=False)
 class Layout:
-    """Where a row holds one quote. A header has a layout for each side of its rows, and for each snapshot."""
+    """This says where a row holds one quote. A header has a layout for each side of its rows, and for each snapshot."""
 
     header: Sequence[str]
     places: dict[str, int]
-    """The column of each role."""
+    """This gives the column of each role."""
     units: dict[str, str | None]
-    """The unit that each role's heading states."""
+    """This gives the unit that each role's heading states."""
     type: str | None
     side: int | None
     """It counts from the left, where a row has two quotes."""
@@ -36,10 +35,10 @@ class Layout:
 class Record(NamedTuple):
     line: int
     cells: dict[str, str]
-    """The cells that are not empty, by role."""
+    """These are the cells that are not empty, by role."""
     layout: Layout
     section: tuple[str, ...]
-    """The last few remarks above it."""
+    """These are the last few remarks above it."""
     row: Sequence[str]
 
     @property
@@ -50,7 +49,7 @@ class Record(NamedTuple):
 class Records(NamedTuple):
     records: list[Record]
     titles: list[str]
-    """The remarks before the first quote and after the last."""
+    """These are the remarks before the first quote and after the last."""
 
 
 def is_nothing(cell: str) -> bool:
@@ -94,7 +93,7 @@ def _best_places(headings: Sequence[Heading], moment: str) -> dict[str, list[int
 
 
 def _types_of_sides(named: list[str | None], banners: Sequence[str]) -> list[str | None]:
-    """Where the headings name no types, words such as CALLS and PUTS in or above the header give their order."""
+    """Return each side's type, from its headings or else from words such as CALLS and PUTS in or above the header."""
     order: list[str | None] = list(
         dict.fromkeys(filter(None, (side_named(c) for c in banners if len(c) < 20)))
     )
@@ -104,7 +103,7 @@ def _types_of_sides(named: list[str | None], banners: Sequence[str]) -> list[str
 def _layouts(
     header: Sequence[str], above: Sequence[str], below: Sequence[str], choices: Choices
 ) -> list[Layout]:
-    """Return none if the row is no header: one names a strike or a symbol, and something that is quoted."""
+    """Return the layouts of a header, which is a row that names a strike or a symbol, and something that is quoted."""
     headings, layouts = _headings(header, below, choices), []
     roles = [role for role in QUOTED if choices.is_named(role)] or QUOTED
     leading = next((role for role in roles if any(heading.role == role for heading in headings)), "")
@@ -123,6 +122,12 @@ def _layouts(
                 )
                 for role, own in best.items()
             }
+            # The puts must not borrow a price from the calls' column.
+            places = {
+                role: place
+                for role, place in places.items()
+                if not (kind and role in QUOTED and headings[place].side not in (None, kind))
+            }
             units = {role: headings[place].unit for role, place in places.items()}
             layouts.append(Layout(header, places, units, kind, side if types[1:] else None, moment))
     return layouts
@@ -140,7 +145,7 @@ def _cells_of_a_quote(row: Sequence[str], layout: Layout) -> dict[str, str] | No
 
 
 def read_records(rows: Sequence[Row], choices: Choices) -> Records:
-    """A header may come again, with other columns. Any other row without a quote is a remark."""
+    """Sort the rows into quotes, headers and remarks. A header may come again, with other columns."""
     records: list[Record] = []
     titles: list[str] = []
     remarks: list[str] = []
@@ -166,11 +171,14 @@ def read_records(rows: Sequence[Row], choices: Choices) -> Records:
 def fill_merged_cells(records: Sequence[Record], role: str) -> bool:
     """Copy a value down through the blank cells below it, in a column that writes each value once for its rows.
 
-    That is how a merged cell is saved. Returns whether anything was copied.
+    That is how a merged cell is saved. Where fewer rows are blank than not, the blanks are taken to be missing values.
+    Return whether anything was copied.
     """
     neighbours = [(a, b) for a, b in pairwise(records) if a.section == b.section]
     repeats = (a.line != b.line and a.cells.get(role, "") == b.cells.get(role) for a, b in neighbours)
-    if any(repeats):
+    written = {record.line for record in records if role in record.cells}
+    blank = {record.line for record in records} - written
+    if len(blank) < len(written) or any(repeats):
         return False
     is_copied = False
     for above, record in neighbours:
@@ -178,9 +186,3 @@ def fill_merged_cells(records: Sequence[Record], role: str) -> bool:
             record.cells[role] = above.cells[role]
             is_copied = True
     return is_copied
-
-
-def lines_of_totals(records: Sequence[Record]) -> set[int]:
-    """Find the rows that begin with a word such as Total. If most rows do, it is the name of a company."""
-    lines = {record.line for record in records if _TOTAL.fullmatch(next(filter(None, record.row)))}
-    return lines if 2 * len(lines) < len({record.line for record in records}) else set()

@@ -1,4 +1,4 @@
-"""What title rows, footers and a file's name say: the spot, the date, an expiry, the exercise style."""
+"""This module reads the spot, the date, an expiry and the exercise style from titles, footers and a file's name."""
 
 import re
 from collections.abc import Iterable, Iterator, Sequence
@@ -25,7 +25,7 @@ _KINDS = {
 
 
 def labelled_dates(text: str, order: Order | None) -> Iterator[tuple[str, date]]:
-    """Each date with its kind: one of those above, "alone" on its line, or "unlabelled"."""
+    """Yield each date with its kind: one of those above, "alone" on its line, or "unlabelled"."""
     line, start = plain(text), 0
     for place, day in dates_in(text, order):
         label = line[max(start, place - 25) : place]
@@ -44,7 +44,7 @@ def labelled_dates(text: str, order: Order | None) -> Iterator[tuple[str, date]]
 
 
 def speaks_of_an_expiry(text: str) -> bool:
-    """Perhaps without a whole date, as "Expiry: March 2026" does."""
+    """Return whether the text names an expiry without a whole date, as "Expiry: March 2026" does."""
     return bool(re.search(rf"({_KINDS['expiry'].pattern})\D{{0,20}}\d", plain(text))) and not has_a_date(text)
 
 
@@ -79,7 +79,7 @@ def labelled_values(labels: Sequence[str], values: Sequence[str]) -> str | None:
 
 
 def exercise_stated(remark: str) -> str | None:
-    """Many a company is called American or European something, so the word must stand beside one about options."""
+    """Return the style that stands beside a word about options. Alone, it may be part of a company's name."""
     style, about = "(american|european)", "(?:exercise|style|options?|puts?|calls?)"
     text = " ".join(words_of(remark))
     found = re.search(rf"\b{style} {about}\b|\b(?:exercise|style)(?: type)? {style}\b|^{style}$", text)

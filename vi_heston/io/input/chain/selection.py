@@ -1,4 +1,4 @@
-"""Leaves out the quotes that a user does not want: by expiry, by moneyness, or by name."""
+"""This module leaves out the quotes that a user does not want: by expiry, by moneyness, or by name."""
 
 import re
 from collections.abc import Callable, Collection

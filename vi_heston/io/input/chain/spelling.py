@@ -1,4 +1,4 @@
-"""Reads a chain's numbers and dates by the conventions that the file as a whole shows."""
+"""This module reads a chain's numbers and dates by the conventions that the file as a whole shows."""
 
 import re
 from collections.abc import Sequence
@@ -14,7 +14,7 @@ from vi_heston.io.input.chain.layout import Record, Records, is_nothing
 from vi_heston.io.input.chain.remarks import labelled_dates
 from vi_heston.io.input.chain.symbols import symbol_of
 from vi_heston.problem.calendar import dated
-from vi_heston.text.dates import Order, order_giving, order_shown, serial_date
+from vi_heston.text.dates import AmbiguousDateError, Order, order_giving, order_shown, serial_date
 from vi_heston.text.numbers import has_two_readings, read_number
 from vi_heston.text.table import Table
 from vi_heston.text.time_stamps import days_of, utc_moment, utc_moment_in
@@ -30,7 +30,7 @@ def distinct_cells(records: Sequence[Record], *roles: str) -> list[str]:
 
 
 def _zone_shown(found: Records) -> ZoneInfo | None:
-    """OSI symbols are those of the American exchanges, and coin exchanges keep UTC."""
+    """Return the time zone that the symbols imply: New York for the OSI, and UTC for coin exchanges."""
     symbols = filter(None, (symbol_of(record.cells.get("symbol", "")) for record in found.records))
     symbol = next(symbols, None)
     return symbol and ZoneInfo("UTC" if symbol.is_of_a_coin else "America/New_York")
@@ -38,7 +38,7 @@ def _zone_shown(found: Records) -> ZoneInfo | None:
 
 def _one_day(cell: str, days: Sequence[date]) -> date | None:
     if days[1:]:
-        raise InputError(
+        raise AmbiguousDateError(
             f"the time stamp {cell[:60]!r} is ambiguous: it falls on {days[0]} or on {days[1]}, depending on the "
             "exchange's time zone. Give that zone, as in --timezone America/New_York or --timezone Europe/Berlin."
         )
@@ -48,13 +48,13 @@ def _one_day(cell: str, days: Sequence[date]) -> date | None:
 @dataclass(frozen=True)
 class Spelling:
     mark: str | None
-    """The decimal mark."""
+    """This is the decimal mark."""
     order: Order | None
     zone: ZoneInfo | None
 
     @classmethod
     def of(cls, table: Table, found: Records, name: str, day: date | None, zone: ZoneInfo | None) -> Self:
-        """`day` and `zone` are the user's, and `name` is the file's."""
+        """Find the file's conventions. `day` and `zone` are the user's, and `name` is the file's."""
         numbers = (
             (_CURRENCY.sub("", cell), role != "strike" and cell[:1] == "0")
             for role in _NUMERIC
@@ -67,7 +67,7 @@ class Spelling:
         return cls(table.decimal_mark(numbers), order, zone or _zone_shown(found))
 
     def number(self, role: str, cell: str | None) -> float | None:
-        """Return None for an empty cell. The ValueError for an unreadable one is the status of its quote."""
+        """Return the number, or None for an empty cell. An unreadable one raises its quote's status."""
         if cell is None or is_nothing(cell):
             return None
         digits = _CURRENCY.sub("", cell).strip()

@@ -1,4 +1,4 @@
-"""Option symbols that spell out a contract, and what the name of an underlying says of its options."""
+"""This module reads option symbols, and knows what the name of an underlying says of its options."""
 
 import re
 from datetime import date
@@ -18,7 +18,7 @@ EUROPEAN_ROOTS = {"SPX", "SPXW", "XSP", "NDX", "NDXP", "RUT", "RUTW", "DJX", "XE
 LIKELY_EUROPEAN = EUROPEAN_ROOTS | {"DAX", "ODAX", "SX5E", "OESX", "STOXX", "FTSE", "NIKKEI", "KOSPI", "VIX"}
 """A file's name or title that has one of these words earns a warning."""
 EVENING_ROOTS = {"SPX": "SPXW", "NDX": "NDXP", "RUT": "RUTW"}
-"""For each root that settles at the open, the one on the same index that settles at the close."""
+"""For each root that settles at the open, this gives the one on the same index that settles at the close."""
 
 
 class Symbol(NamedTuple):

@@ -1,4 +1,4 @@
-"""The day of a chain's quotes and the maturity of each, from its rows, its remarks or the file's name."""
+"""This module finds the day of a chain's quotes and their maturities, in its rows, its remarks or its name."""
 
 import re
 from collections.abc import Mapping, Sequence
@@ -12,12 +12,13 @@ from vi_heston.io.input.chain.layout import Record
 from vi_heston.io.input.chain.remarks import speaks_of_an_expiry
 from vi_heston.io.input.chain.spelling import Spelling, distinct_cells
 from vi_heston.io.input.chain.symbols import symbol_of
+from vi_heston.io.input.chain.units import Units
 from vi_heston.problem.calendar import dated, years_between
-from vi_heston.text.dates import PER_YEAR, has_a_date, tenor_in_years
+from vi_heston.text.dates import PER_YEAR, AmbiguousDateError, has_a_date, is_a_month, tenor_in_years
 
 # 03.26 is a month, and not a number of years.
 _A_COUNT = re.compile(r"(?!0\d)[\d.,]+([eE]-?\d+)?")
-_TIMES = ("maturity", "expiry")
+_MAY_BE_DATES = ("maturity", "expiry")
 UNSTATED = "years, since no unit is stated"
 
 
@@ -25,7 +26,7 @@ class Maturity(NamedTuple):
     expiry: date | None
     years: float | None
     source: str
-    """The role of the column that gave it, or words that say where else it came from."""
+    """This is the role of the column that gave it, or words that say where else it came from."""
     unit: str
 
 
@@ -38,20 +39,22 @@ class Timing:
         spelling: Spelling,
         given: Mapping[str, Any],
         choices: Choices,
+        units: Units,
     ) -> None:
-        """`name` is the file's, and `given` has the dotted keys that the user set."""
+        """Take the file's name as `name`, and the dotted keys that the user set as `given`."""
         self._records = records
         self._titles = titles
         self._name = name
         self._spelling = spelling
         self._given = given
         self._choices = choices
+        self._units = units
         self._expiry_of_section = cache(self._read_section)
 
     @cached_property
     def _expiry_kind(self) -> str | None:
         """Return the kind of those dates in the remarks that are expiries, unless the rows have their own."""
-        in_rows = distinct_cells(self._records, *_TIMES)
+        in_rows = distinct_cells(self._records, *_MAY_BE_DATES)
         if any(map(has_a_date, in_rows)) or distinct_cells(self._records, "symbol"):
             return None
         remarks = {remark for section in {record.section for record in self._records} for remark in section}
@@ -61,9 +64,10 @@ class Timing:
 
     @cached_property
     def _expiry_in_name(self) -> date | None:
-        """Where nothing else gives an expiry, the last date in the file's name does."""
+        """Return the last date in the file's name, if nothing else gives an expiry."""
         has_its_own = (
-            distinct_cells(self._records, *_TIMES, "days", "symbol") or "option.maturity" in self._given
+            distinct_cells(self._records, *_MAY_BE_DATES, "days", "symbol")
+            or "option.maturity" in self._given
         )
         if has_its_own or self._expiry_kind:
             return None
@@ -79,7 +83,10 @@ class Timing:
         return self._expiry_in_name
 
     def _day_in_remarks(self) -> tuple[list[date], str]:
-        """A date with a label such as "as of" beats one without, and one that heads an expiry's rows is no rival."""
+        """Return the days that the remarks give for the quotes, and their source.
+
+        A date with a label such as "as of" beats one without, and one that heads an expiry's rows is no rival.
+        """
         dates_in = self._spelling.dates_in
         unlabelled = ("unlabelled",) if self._expiry_kind == "alone" else ("unlabelled", "alone")
         for kinds in (("day",), unlabelled):
@@ -92,11 +99,20 @@ class Timing:
 
     @cached_property
     def _days_in_rows(self) -> list[list[date]]:
-        """Each distinct cell's possible days. Cells that are all alike need not be read if the user gave the day."""
+        """Return each distinct cell's possible days. Cells that are all alike are not read if the day is given."""
         cells = distinct_cells(self._records, "date")
         if "at.date" in self._given and len(cells) < 2:
             return []
         return list(filter(None, (self._spelling.possible_days("date", cell) for cell in cells)))
+
+    @cached_property
+    def _days_in_stamps(self) -> list[date]:
+        """Return the days on which the rows' time stamps may fall, or none if one of them cannot be read."""
+        try:
+            cells = distinct_cells(self._records, "time")
+            return sorted({day for cell in cells for day in self._spelling.possible_days("date", cell)})
+        except InputError:
+            return []
 
     @cached_property
     def day_and_source(self) -> tuple[date | None, str]:
@@ -114,7 +130,10 @@ class Timing:
             raise InputError(
                 f"it names both {days[0]} and {days[1]}. Give the day of the quotes with --date."
             )
-        return (days[0], source) if days else (None, "")
+        if days:
+            return days[0], source
+        # Stamps of several days may be those of the last trades, which do not date the quotes.
+        return (self._days_in_stamps[0], "time") if len(self._days_in_stamps) == 1 else (None, "")
 
     @property
     def day(self) -> date | None:
@@ -132,27 +151,40 @@ class Timing:
 
     def _expiry_in_row(self, record: Record) -> tuple[date | None, str]:
         symbol = symbol_of(record.cells.get("symbol", ""))
-        if symbol and not self._choices.is_named(*_TIMES):
+        if symbol and not self._choices.is_named(*_MAY_BE_DATES):
             return symbol.expiry, "symbol"
-        for role in _TIMES:
+        for role in _MAY_BE_DATES:
             try:
                 if expiry := self._spelling.day("expiry", record.cells.get(role)):
                     return expiry, role
-            except InputError as error:
-                if "ambiguous" in str(error):
-                    raise InputError(f"line {record.line}: {error}") from None
+            except AmbiguousDateError as error:
+                raise InputError(f"line {record.line}: {error}") from None
+            except InputError:  # The cell is no day of the calendar, which costs only its own quote.
+                continue
         return None, ""
+
+    @cached_property
+    def contract_month(self) -> str | None:
+        """Return the first expiry if all are months without a day, such as 202603, and no unit makes them counts."""
+        cells = distinct_cells(self._records, *_MAY_BE_DATES)
+        stated = {record.layout.units.get(role) for record in self._records for role in _MAY_BE_DATES}
+        has_a_unit = "maturity" in self._choices.units or bool(stated & (PER_YEAR.keys() - {"months"}))
+        return cells[0] if cells and not has_a_unit and all(map(is_a_month, cells)) else None
+
+    def _is_a_count(self, cell: str) -> bool:
+        try:
+            return bool(_A_COUNT.fullmatch(cell)) and not self._spelling.possible_days("expiry", cell)
+        except InputError:  # The digits look like a date, but are none.
+            return False
 
     def counted(self, record: Record) -> Maturity | None:
         """Read a maturity that the row gives as a count of days or years, or as a tenor."""
-        for role in ("days", *_TIMES):
+        for role in ("days",) if self.contract_month else ("days", *_MAY_BE_DATES):
             cell = record.cells.get(role, "")
             if years := tenor_in_years(cell):
                 return Maturity(None, years, role, "tenors")
-            is_a_count = _A_COUNT.fullmatch(cell) and not self._spelling.possible_days("expiry", cell)
-            if cell and (role == "days" or is_a_count):
-                usual = "days" if role == "days" else record.layout.units[role]
-                unit = self._choices.units.get("maturity") or usual
+            if cell and (role == "days" or self._is_a_count(cell)):
+                unit = self._units.of_time(role, record)
                 count = self._spelling.number("expiry", cell) or 0
                 return Maturity(None, count / PER_YEAR[unit or "years"], role, unit or UNSTATED)
         return None
@@ -161,15 +193,12 @@ class Timing:
         return Maturity(expiry, years_between(day, expiry, self._given.get("at.day_count")), source, "dates")
 
     def maturity(self, record: Record) -> Maturity:
-        """Two dates beat a count, and the row beats `option.maturity`, which beats the remarks."""
+        """Return the maturity. Two dates beat a count, and the row beats `option.maturity` and then the remarks."""
         expiry, source = self._expiry_in_row(record)
         if expiry and self.day:
             return self._between_dates(self.day, expiry, source)
-        try:
-            if counted := self.counted(record):
-                return counted._replace(expiry=expiry)
-        except InputError:  # Digits that look like a date, but are none.
-            pass
+        if counted := self.counted(record):
+            return counted._replace(expiry=expiry)
         if not expiry:
             given = self._given.get("option.maturity")
             expiry, source = dated("option.maturity", given), "option.maturity"
@@ -179,6 +208,10 @@ class Timing:
             expiry, source = self._expiry_of_section(record.section), "a title or the file's name"
         if not expiry:
             return Maturity(None, None, "", "")
+        if not self.day and (days := self._days_in_stamps):
+            raise InputError(
+                f"its time stamps fall on days from {days[0]} to {days[-1]}. Give the day of the quotes with --date."
+            )
         if not self.day:
             raise InputError(
                 "it does not say of which day the quotes are. Add --date, as in --date 2026-06-19."
