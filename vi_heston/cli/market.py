@@ -1,4 +1,4 @@
-"""`vi-heston quotes` and `vi-heston calibrate`."""
+"""This module defines the commands `vi-heston quotes` and `vi-heston calibrate`."""
 
 import sys
 from collections.abc import Sequence
@@ -89,7 +89,7 @@ def _pairs(flag: str, settings: Sequence[str] | None, form: str) -> list[tuple[s
 def _reading_arguments(
     settings: Sequence[str] | None, column: Sequence[str] | None, unit: Sequence[str] | None
 ) -> dict[str, Any]:
-    """A name may have two headings, one for the calls and one for the puts."""
+    """Turn the flags into keyword arguments. A name may have two headings, the calls' and the puts'."""
     columns: dict[str, list[str]] = {}
     for name, heading in _pairs("--column", column, "NAME=HEADING, as in bid='Best Bid'"):
         columns.setdefault(name, []).append(heading)

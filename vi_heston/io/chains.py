@@ -1,4 +1,4 @@
-"""From a file of quotes and the user's settings to clean quotes, and to a fit. `market/` does the work."""
+"""This module turns a file of quotes and the user's settings into clean quotes or a fit. `market/` does the work."""
 
 import os
 from collections.abc import Collection, Iterator, Mapping, Sequence
@@ -73,11 +73,11 @@ def _settings(changes: Mapping[str, Any] | None, spot: Any, day: Any) -> dict[st
 
 @dataclass(frozen=True)
 class _Request:
-    """The arguments that `quotes` and `calibrate` share."""
+    """This holds the arguments that `quotes` and `calibrate` share."""
 
     source: Any
     given: Mapping[str, Any]
-    """The dotted keys that the user set, the spot and the date among them."""
+    """These are the dotted keys that the user set, the spot and the date among them."""
     clock: tuple[int, int] | None
     choices: Choices
     forward: str | None
@@ -95,7 +95,7 @@ class _Request:
     def examined(
         self, chain: Chain, tables: Mapping[str, Any], folder: Path | None, freed: Collection[str]
     ) -> Examined:
-        """`tables` are those of the first guess, and `freed` are the names that a fit may move."""
+        """Check the chain under the first guess in `tables`. `freed` are the names that a fit may move."""
         model = set_keys(tables, self.given)["model"]
         carry = Given(
             rate="rate" in model,
@@ -181,7 +181,7 @@ def quotes(
 
 
 def _start(start: str | os.PathLike[str] | Problem | None) -> tuple[dict[str, Any], Path | None]:
-    """A built-in case's rate and dividends are not the user's."""
+    """Return the first guess's tables and folder. A built-in case loses its rate and dividends."""
     if isinstance(start, Problem) and start.model.is_code:
         raise InputError("a model that is a Python class cannot be fitted. Write it as formulas.")
     tables, folder = (
@@ -204,7 +204,7 @@ def _start(start: str | os.PathLike[str] | Problem | None) -> tuple[dict[str, An
 
 
 def _level_guesses(read: Quotes, tables: Mapping[str, Any], given: Mapping[str, Any]) -> dict[str, float]:
-    """The variance starts from the nearest expiry at the money, and theta from the farthest."""
+    """Guess the variance from the nearest expiry at the money, and theta from the farthest."""
     good = [quote for quote in read.quotes if quote.status == "ok"]
     near = sorted(good, key=lambda q: abs(np.log((q.strike or 0) / read.spot)))[: max(len(good) // 5, 2)]
     levels = [min((q.implied_volatility or 0) ** 2, 1.0) for q in sorted(near, key=lambda q: q.maturity or 0)]

@@ -1,4 +1,4 @@
-"""A model fitted to quotes, and all that says how far to trust it."""
+"""This module fits a model to quotes, and says how far to trust the fit."""
 
 import time
 from collections.abc import Mapping, Sequence
@@ -33,7 +33,7 @@ _NORMAL_MEDIAN = 0.6745
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Calibration(Tabular):
-    """`problem` has the fitted model and variance, and an option at the money.
+    """This is the result of a fit. `problem` has the fitted model and variance, and an option at the money.
 
     Each of `quotes` is a fitted quote, with the model's `price`; `dropped` are the others.
     """
@@ -44,14 +44,14 @@ class Calibration(Tabular):
     undetermined: Sequence[str]
     on_bounds: Sequence[str]
     short_cut: Mapping[str, float] | None
-    """For American quotes: the fit to European prices at the same constant volatilities."""
+    """For American quotes, this is the fit to European prices at the same constant volatilities."""
     weights: str
     quotes: Sequence[dict[str, Any]] = field(repr=False)
     dropped: Sequence[dict[str, Any]] = field(repr=False)
     stats: Mapping[str, Any]
     warnings: Sequence[str]
     source: Source | None = None
-    """The file that the quotes came from, and its checksum."""
+    """This names the file that the quotes came from, and its checksum."""
     reading: Reading | None = None
 
     def to_dict(self) -> dict[str, Any]:
@@ -69,7 +69,7 @@ class Calibration(Tabular):
         return list(self.quotes)
 
     def parameter_frame(self) -> Any:
-        """The fitted numbers, with their standard errors and the short cut's, as a pandas data frame."""
+        """Return the fitted numbers, with their standard errors and the short cut's, as a pandas data frame."""
         import pandas
 
         columns = {

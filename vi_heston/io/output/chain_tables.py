@@ -1,4 +1,4 @@
-"""Quotes and fits as text, for the terminal and the report."""
+"""This module lays quotes and fits out as text, for the terminal and the report."""
 
 from collections import Counter
 
@@ -45,7 +45,7 @@ def reading_footer(reading: Reading, source: Source) -> str:
 
 
 def parameter_table(fit: Calibration) -> Table:
-    """The short cut is the fit that European prices at the same constant volatilities give."""
+    """Tabulate the parameters, and how far a fit to European prices at the same volatilities moves each."""
     rows = []
     for name, value in fit.parameters.items():
         note = "on a bound" if name in fit.on_bounds else "not determined" if name in fit.undetermined else ""
@@ -63,7 +63,7 @@ def parameter_table(fit: Calibration) -> Table:
 
 
 def residual_table(fit: Calibration, most: int | None = None) -> Table:
-    """With `most`, only the worst, for their weights."""
+    """Tabulate the residuals; with `most`, only that many of the worst by their weights."""
 
     def miss(row: dict) -> float:
         if fit.weights == "spread":

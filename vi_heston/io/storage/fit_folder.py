@@ -1,4 +1,4 @@
-"""The folder of a fit: fit.json, the fitted problem.toml, quotes.csv, and until then the solves that are done."""
+"""This module keeps a fit's folder: fit.json, problem.toml, quotes.csv, and until then the finished solves."""
 
 import os
 import shutil
@@ -53,7 +53,7 @@ class FitFolder(OutputFolder):
         return np.array(record["values"]) if record else None
 
     def put(self, problem: Problem, request: Any, values: Array) -> None:
-        """A full disk costs only the chance to resume, so the fit goes on."""
+        """Store a solve. A full disk costs only the chance to resume, so the fit goes on."""
         with suppress(InputError):
             self._solves.put(_subject(problem, request), {"format": FORMAT, "values": values.tolist()})
 
