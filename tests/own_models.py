@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from vi_heston import Model, StochasticVolatility
+from vi_heston import Model, StochasticVolatility, TwoFactorModel
 
 
 class ThreeHalves(StochasticVolatility):
@@ -59,3 +59,36 @@ class OnAClock(Model):
 
     def covariance(self, time, spot, variance):
         return tuple((1 + 2 * time) * part for part in super().covariance(time, spot, variance))
+
+
+class DoubleHeston(TwoFactorModel):
+    """Christoffersen, Heston and Jacobs's model: the spot's variance is the sum of two square-root processes."""
+
+    factor = "v2"
+
+    kappa: tuple[float, float]
+    theta: tuple[float, float]
+    sigma: tuple[float, float]
+    rho: tuple[float, float]
+
+    def dynamics(self, time, spot, variance, factor):
+        both = (variance, factor)
+        drift = [kappa * (theta - v) for kappa, theta, v in zip(self.kappa, self.theta, both, strict=True)]
+        first, second = (rho * sigma * v for rho, sigma, v in zip(self.rho, self.sigma, both, strict=True))
+        covariance = [
+            [variance + factor, first, second],
+            [first, self.sigma[0] ** 2 * variance, 0],
+            [second, 0, self.sigma[1] ** 2 * factor],
+        ]
+        return drift, covariance, 0
+
+
+class HestonCir(TwoFactorModel):
+    """Heston's variance, and a short rate that follows Cox, Ingersoll and Ross's process."""
+
+    factor = "short"
+
+    def dynamics(self, time, spot, variance, factor):
+        mixed = -0.5 * 0.3 * variance
+        covariance = [[variance, mixed, 0], [mixed, 0.3**2 * variance, 0], [0, 0, 0.1**2 * factor]]
+        return [1.5 * (0.04 - variance), 0.3 * (0.04 - factor)], covariance, factor

@@ -7,6 +7,7 @@ from launch import python
 
 import vi_heston
 from vi_heston import memory, parallel
+from vi_heston.engines.fem import grid_ranks
 from vi_heston.engines.fem.adaptivity import search
 from vi_heston.engines.fem.adaptivity.hierarchy import GridHierarchy
 from vi_heston.memory import Limit
@@ -65,7 +66,7 @@ def pretend_process(monkeypatch, folder, groups, mounts, files):
 def test_a_jobs_limit_is_found_above_the_process(monkeypatch, tmp_path, groups, mounts, files):
     pretend_process(monkeypatch, tmp_path, groups, mounts, files)
     with pytest.raises(vi_heston.InputError, match=r"control group /slurm/job_7 allows 1\.00 GB"):
-        vi_heston.solve(vi_heston.load("european", {"engine.cells": [2048, 512], "engine.steps": 4}))
+        vi_heston.solve(vi_heston.load("european", {"engine.cells": [4096, 1024], "engine.steps": 4}))
 
 
 def test_ranks_share_a_group_on_their_host_but_not_a_ulimit():
@@ -90,7 +91,7 @@ for kind in (resource.RLIMIT_DATA, resource.RLIMIT_AS):
     if world().rank == 1:
         resource.setrlimit(kind, (3 * 10**9, before[1]))
     try:
-        v.solve(v.load("european", {"engine.cells": [4096, 2048], "engine.steps": 1}))
+        v.solve(v.load("european", {"engine.cells": [8192, 4096], "engine.steps": 1}))
     except v.InputError as error:
         print(f"{error}\\n", end="")
     resource.setrlimit(kind, before)
@@ -104,27 +105,29 @@ def many_times(**engine):
     return vi_heston.load("european", {"at.time": times, **{f"engine.{k}": v for k, v in engine.items()}})
 
 
-def test_more_ranks_do_not_shrink_the_surface_that_each_holds(monkeypatch):
+def test_the_ranks_estimates_cover_the_surface_that_they_share(monkeypatch):
     estimates, size = [], type("Many", (), {"size": 16})
 
     def estimate(hierarchy, resolution):
         with monkeypatch.context() as patch:
             patch.setattr(hierarchy, "run", type("Run", (), {"comm": size}))
-            estimates.append(hierarchy.bytes_per_rank(resolution))
+            estimates.append(hierarchy.bytes_per_rank(resolution, all_ranks=True))
 
     monkeypatch.setattr(GridHierarchy, "require_room", estimate)
+    monkeypatch.setitem(grid_ranks._BYTES_WITH_SWEEPS, 2, 0)
     field = vi_heston.solve(many_times(cells=[64, 32], estimate_error=False)).surface.fields[0]
-    assert estimates[0] > 2 * (field.values.nbytes + field.theta.nbytes + field.contact.nbytes)
+    share = (field.values.nbytes + field.theta.nbytes + field.contact.nbytes) / 16
+    assert share <= estimates[0] < 1.5 * share
 
 
 def test_a_search_stays_within_its_memory_and_says_what_stopped_it(monkeypatch):
     room = parallel.Room(20e6, Limit("the job", GB, 0), 1, "node")
     monkeypatch.setattr(search, "memory_room", lambda comm: room)
     # As on many ranks, where the solver's share is small beside the surfaces.
-    monkeypatch.setattr("vi_heston.engines.fem.adaptivity.hierarchy._BYTES_PER_UNKNOWN", 0)
+    monkeypatch.setitem(grid_ranks._BYTES_WITH_SWEEPS, 2, 0)
     result = vi_heston.solve(many_times(tol=1e-10))
     kept = sum(grid["unknowns"] for grid in result.stats["grids"]) * len(result.surface.times) * 17
-    assert room.bytes_per_rank / 10 < kept < room.bytes_per_rank / 2
+    assert room.bytes_per_rank / 10 < kept < 0.7 * room.bytes_per_rank
     assert result.tolerance_met is False
     assert any("would not fit in memory: the job allows" in warning for warning in result.warnings)
 
@@ -143,13 +146,14 @@ import sys
 from vi_heston.cli import main
 from vi_heston.engines.fem import start_petsc
 start_petsc()
-from vi_heston.obstacle import operator
-usual = operator.Operator.matrix
-def matrix(self):
+from petsc4py import PETSc
+from vi_heston.engines.fem.stencil.backend import StencilBackend
+usual = StencilBackend.assembled
+def assembled(self):
     if self.comm.rank == 1:
-        raise operator.PETSc.Error(55)
+        raise PETSc.Error(55)
     return usual(self)
-operator.Operator.matrix = matrix
+StencilBackend.assembled = assembled
 sys.argv[1:] = ["price", "european", "--set", "engine.cells=[32,16]", "--set", "engine.method=vi"]
 main()
 """

@@ -34,6 +34,7 @@ from vi_heston.problem import (
     Problem,
     ShortRate,
     StochasticVolatility,
+    TwoFactorModel,
 )
 from vi_heston.results import Point, Result, Surface
 from vi_heston.results.boundary import Boundary
@@ -44,9 +45,9 @@ if TYPE_CHECKING:
 __all__ = [
     "At", "Barrier", "Batch", "Boundary", "Bracket", "Calibration", "Checkpoints", "Comparison", "Convergence",
     "Engine", "InputError", "Jumps", "Model", "Option", "Point", "Problem", "Quote", "Quotes", "Result",
-    "SavedRun", "ShortRate", "SolveError", "StochasticVolatility", "Surface", "Sweep", "Verification", "batch",
-    "boundary", "bracket", "calibrate", "compare", "converge", "doctor", "list_cases", "load", "load_run",
-    "quotes", "report", "save", "solve", "sweep", "to_function", "verify", "weighted_space",
+    "SavedRun", "ShortRate", "SolveError", "StochasticVolatility", "Surface", "Sweep", "TwoFactorModel",
+    "Verification", "batch", "boundary", "bracket", "calibrate", "compare", "converge", "doctor", "list_cases",
+    "load", "load_run", "quotes", "report", "save", "solve", "sweep", "to_function", "verify", "weighted_space",
 ]  # fmt: skip
 
 

@@ -68,9 +68,9 @@ def alone() -> Comm:
 
 
 @contextmanager
-def collective_errors(comm: Comm) -> Iterator[None]:
+def collective_errors(comm: Comm | None) -> Iterator[None]:
     """Raise on every rank what any rank raised in the block, which must not communicate."""
-    if comm.size == 1:
+    if comm is None or comm.size == 1:
         yield
         return
     failure: Exception | None = None
@@ -85,6 +85,19 @@ def collective_errors(comm: Comm) -> Iterator[None]:
     for shared in comm.allgather(failure):
         if shared is not None:
             raise shared
+
+
+@contextmanager
+def first_ranks(comm: Comm, count: int) -> Iterator[Comm | None]:
+    """Give the first `count` ranks a communicator of their own, and the others None. Every rank has to call this."""
+    if count == comm.size:
+        yield comm
+        return
+    part = comm.Split(int(comm.rank >= count))
+    try:
+        yield part if comm.rank < count else None
+    finally:
+        part.Free()
 
 
 def on_first_rank[T](comm: Comm, action: Callable[[], T]) -> T:

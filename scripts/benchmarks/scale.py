@@ -15,12 +15,9 @@ import psutil
 
 MPIRUN = shutil.which("mpirun", path=str(Path(sys.executable).parent)) or "mpirun"
 PLAIN = ("--set", "engine.estimate_error=false", "--checkpoint-every", "inf")
-EARLIER = "8c6902a"
 
 
-def price(
-    case: str, grid: tuple[int, int, int] | None, *more: str, ranks: int = 1, env: dict | None = None
-) -> dict:
+def price(case: str, grid: tuple[int, int, int] | None, *more: str, ranks: int = 1) -> dict:
     """The solve's statistics, with the command's seconds and its peak memory over all ranks."""
     line = [MPIRUN, "-n", str(ranks), sys.executable, "-m", "vi_heston", "price", case, "--json", *more]
     if grid:
@@ -32,7 +29,6 @@ def price(
             stdout=output,
             stderr=subprocess.DEVNULL,
             stdin=subprocess.DEVNULL,
-            env=env,
             cwd=tempfile.gettempdir(),
         )
         while process.poll() is None:
@@ -76,25 +72,14 @@ def hard() -> None:
 
 
 def growth() -> None:
-    print(
-        "| code | ranks | seconds | nanoseconds per unknown and step | bytes per unknown | Newton | linear |\n"
-        + "| --- " * 7
-        + "|"
-    )
+    print("| ranks | seconds | nanoseconds per unknown and step | bytes per unknown |\n" + "| --- " * 4 + "|")
     model = ("--set", "model.sigma=0.55", "--set", "model.rho=-0.35")
-    with other_version.checkout(EARLIER) as earlier:
-        for name, env, repeats in (("this version", None, 3), (EARLIER, earlier, 1)):
-            price("ikonen-toivanen", (256, 64, 4), *PLAIN, env=env)
-            runs = [
-                price("ikonen-toivanen", (2048, 512, 40), *PLAIN, *model, ranks=ranks, env=env)
-                for _ in range(repeats)
-                for ranks in (1, 2)
-            ]
-            for ranks in (1, 2):
-                s = min((run for run in runs if run["ranks"] == ranks), key=lambda run: run["seconds"])
-                each = f"{1e9 * s['seconds'] / s['unknowns'] / s['steps']:.0f} | {s['bytes'] / s['unknowns']:,.0f}"
-                counts = f"{s['newton_iterations']} | {s['linear_iterations']}"
-                print(f"| {name} | {ranks} | {s['seconds']:.1f} | {each} | {counts} |", flush=True)
+    price("ikonen-toivanen", (256, 64, 4), *PLAIN)
+    runs = [price("ikonen-toivanen", (2048, 512, 40), *PLAIN, *model, ranks=ranks) for ranks in (1, 2) * 3]
+    for ranks in (1, 2):
+        s = min((run for run in runs if run["ranks"] == ranks), key=lambda run: run["seconds"])
+        each = f"{1e9 * s['seconds'] / s['unknowns'] / s['steps']:.0f} | {s['bytes'] / s['unknowns']:,.0f}"
+        print(f"| {ranks} | {s['seconds']:.1f} | {each} |", flush=True)
 
 
 def memory() -> None:
@@ -111,7 +96,7 @@ def memory() -> None:
 
 def counts() -> None:
     print("| ranks | rounds | sweeps | rounds, beta = 0.04 | sweeps, beta = 0.04 |\n" + "| --- " * 5 + "|")
-    for ranks in (1, 2, 4, 16):
+    for ranks in (1, 2, 16):
         runs = [
             price(case, (512, 128, 32), *PLAIN, ranks=ranks)
             for case in ("ikonen-toivanen", "feller-far-violated")

@@ -71,12 +71,12 @@ def large() -> None:
 
 
 def counts() -> None:
-    for ranks in (1, 2, 4, 16):
-        stats = _run([192, 96, 4], 8, ranks)
-        print(
-            f"{ranks} ranks: {stats['newton_iterations']} rounds, {stats['linear_iterations']} sweeps.",
-            flush=True,
-        )
+    for cells in ([192, 96, 4], [128, 48, 24]):
+        for ranks in (1, 16):
+            stats = _run(cells, 8, ranks)
+            print(
+                f"{cells} on {stats['process_grid']} ranks: {stats['linear_iterations']} sweeps.", flush=True
+            )
 
 
 if __name__ == "__main__":

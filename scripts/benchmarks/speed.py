@@ -85,7 +85,7 @@ def summary(target: float, rows: list[dict[str, float]]) -> Iterator[str]:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--against", default="8c6902a", help="the earlier commit")
+    parser.add_argument("--against", default="4925d4a", help="the earlier commit")
     parser.add_argument("--problems", type=int, default=20, help="random ones, beside the four named cases")
     parser.add_argument("--first-seed", type=int, default=5000, help="seeds below this one set the constants")
     parser.add_argument("--targets", nargs="+", type=float, default=[1e-5, 1e-6])

@@ -108,9 +108,9 @@ def truth(problem: Problem, elements: Result | None) -> np.ndarray | None:
         return _prices_and_errors(_solve(problem, "fourier"))
     if elements is None:
         return None
-    least = _COARSEST_IN_3D if problem.has_rate_axis else _COARSEST_REFERENCE
+    least = _COARSEST_IN_3D if problem.second_factor else _COARSEST_REFERENCE
     # The exercise region's edge between two planes in the rate is the slowest to settle.
-    finer = [2, 2, 4, 2] if problem.has_rate_axis else 2
+    finer = [2, 2, 4, 2] if problem.second_factor else 2
     grid = np.maximum(finer * np.array([*elements.stats["cells"], elements.stats["steps"]]), least)
     *cells, steps = (4 * np.ceil(grid / 4).astype(int)).tolist()
     try:
@@ -119,7 +119,7 @@ def truth(problem: Problem, elements: Result | None) -> np.ndarray | None:
             "fem",
             cells=cells,
             steps=steps,
-            tol=1e-6 if problem.has_rate_axis else 1e-7,
+            tol=1e-6 if problem.second_factor else 1e-7,
             extrapolate=True,
         )
     except vi_heston.SolveError as error:

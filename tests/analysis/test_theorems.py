@@ -16,7 +16,7 @@ from vi_heston.analysis.theorems.evidence import Evidence
 from vi_heston.analysis.theorems.small_grid import SmallGrid
 from vi_heston.analysis.theorems.spaces import WeightedSpace
 from vi_heston.engines.fem.formulation import forms
-from vi_heston.engines.fem.formulation.generator import Generator
+from vi_heston.engines.fem.formulation.generator import GridCoefficients
 from vi_heston.obstacle.penalty import Penalty
 
 BY_NAME = {theorem.name: theorem for theorem in THEOREMS}
@@ -100,8 +100,10 @@ def with_operator(change):
     """The solver's matrices are assembled for a wrong generator from here on."""
 
     def corrupt(monkeypatch):
-        boundary, form_data = sound(), Generator.form_data
-        monkeypatch.setattr(Generator, "form_data", lambda self, time: form_data(change(self), time))
+        boundary, start = sound(), GridCoefficients.__init__
+        monkeypatch.setattr(
+            GridCoefficients, "__init__", lambda self, generator, *box: start(self, change(generator), *box)
+        )
         return boundary
 
     return corrupt
@@ -147,7 +149,7 @@ CORRUPTIONS = {
     "comparison-in-obstacle": with_variation(raised=lambda rise: 2 * rise),
     "comparison-in-source": with_variation(source=lambda source: -source),
     "decreasing-iteration": with_variation(source=lambda source: 1.2 * source),
-    "weight-independence": with_flipped("_spot_drift: s.gamma * s.sign_x * s.a_xx / 2"),
+    "weight-independence": with_flipped("_second_order[0, 0]: s.slope[i] * k_over_span"),
     "semigroup": with_operator(lambda g: replace(g, model=g.model.model_copy(update={"rho": -g.model.rho}))),
     "optimal-stopping": with_boundary(lambda b, y, t: b * 1.15),
     "monotone-in-time": with_values(lambda u, s, y, t: u + 0.1 * t),

@@ -6,7 +6,7 @@ import pytest
 import QuantLib as ql
 from scipy.special import ndtr
 
-from vi_heston import Point, Problem, quotes, solve
+from vi_heston import Point, Problem, load, quotes, solve
 from vi_heston.engines.implied import with_implied_volatilities
 
 PROBLEM = Problem(
@@ -128,3 +128,9 @@ def test_american_volatilities_at_the_money_under_a_high_carry(kind, rate, divid
     (priced,) = quotes(frame.assign(iv=volatility), **market).quotes
     assert implied.implied_volatility == pytest.approx(volatility, rel=1e-3)
     assert priced.price == pytest.approx(peer.NPV(), rel=2e-3)
+
+
+def test_a_price_below_every_volatilitys_asks_for_no_finer_grid(monkeypatch):
+    monkeypatch.setattr("vi_heston.engines.implied._REFINEMENTS", (1, "a finer grid"))
+    changes = {"maturity": 1, "model.cash_dividends": [[0.5, 60]], "at.spot": 90, "engine.tol": 1e-4}
+    assert solve(load("feller-violated", changes)).points[0].implied_volatility is None

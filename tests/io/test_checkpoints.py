@@ -16,7 +16,6 @@ import pytest
 from launch import command, command_json, python_line
 
 import vi_heston
-from vi_heston.engines.fem.adaptivity import refinement
 
 SETTINGS = {
     "engine.cells": [128, 48],
@@ -159,6 +158,17 @@ def test_a_checkpoint_outlives_a_change_of_grading(tmp_path, monkeypatch, grid):
 
 
 MESHED = Path(__file__).parents[1] / "stored" / "mesh-checkpoints-1"
+# A mesh keeps the times of the engine's own grid. These prices are on the times that that release's search gave.
+UNINTERRUPTED_IN_FORMAT_1 = {
+    vi_heston.solve: [
+        *(2.000265717, 1.107914453, 0.525149714, 0.215027586, 0.079999293),
+        *(2.075457037, 1.335166431, 0.798698746, 0.449400201, 0.241853535),
+    ],
+    vi_heston.boundary: [
+        *(2.000265281, 1.107879592, 0.525098898, 0.215018121, 0.080020624),
+        *(2.075426546, 1.335114912, 0.798638932, 0.449360234, 0.241845503),
+    ],
+}
 
 
 def on_a_mesh(function, checkpoints=None, stop_at=None):
@@ -178,17 +188,16 @@ def on_a_mesh(function, checkpoints=None, stop_at=None):
 
 @pytest.mark.parametrize("is_stored", [False, True], ids=["new", "format 1"])
 @pytest.mark.parametrize("first", [vi_heston.solve, vi_heston.boundary], ids=lambda f: f.__name__)
-def test_a_mesh_checkpoint_is_used_only_on_its_own_times(tmp_path, monkeypatch, first, is_stored):
+def test_a_mesh_checkpoint_is_used_only_on_its_own_times(tmp_path, first, is_stored):
     if is_stored:
-        # A mesh takes as many steps as the engine's own grid, and so as that release's search gave.
-        monkeypatch.setattr(refinement, "_refine", refinement.retrace)
         shutil.copytree(MESHED / first.__name__, tmp_path, dirs_exist_ok=True)
     else:
         with pytest.raises(vi_heston.SolveError, match="stopped"):
             on_a_mesh(first, vi_heston.Checkpoints(tmp_path), stop_at=14)
     for second in (vi_heston.solve, vi_heston.boundary):
         prices, start = on_a_mesh(second, vi_heston.Checkpoints(tmp_path, resume=True))
-        assert prices == pytest.approx(on_a_mesh(second)[0], abs=1e-6)
+        expected = UNINTERRUPTED_IN_FORMAT_1[first] if is_stored and second is first else on_a_mesh(second)[0]
+        assert prices == pytest.approx(expected, abs=1e-6)
         assert start == (14 if second is first else 0)
 
 

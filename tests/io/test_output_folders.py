@@ -5,6 +5,7 @@ import json
 import os
 import shutil
 import subprocess
+import sys
 from functools import cache
 from pathlib import Path
 
@@ -22,6 +23,12 @@ FOURIER = {"engine.name": "fourier"}
 PROBLEM = vi_heston.load("european", FOURIER | {"spot": 100})
 HEADER = "id,type,exercise,strike,maturity,spot,variance,rate,dividend,kappa,theta,sigma,rho\n"
 BOOK = HEADER + "".join(f"{t},put,european,100,{t},95,0.04,0.05,0.02,2,0.04,0.4,-0.6\n" for t in range(1, 6))
+
+
+def pretend_version(monkeypatch, version):
+    for name, module in list(sys.modules.items()):
+        if name.startswith("vi_heston.") and "VERSION" in vars(module):
+            monkeypatch.setattr(module, "VERSION", version)
 
 
 @cache
@@ -123,7 +130,7 @@ def test_a_list_cannot_name_files_outside_the_folder(overwrite, out, book):
 @pytest.mark.parametrize("version", ["0.1.0", "9.0"])
 def test_a_sweep_of_format_1_goes_on_and_names_the_cases_of_another_version(out, monkeypatch, version):
     shutil.copytree(STORED / "sweep-1", out, dirs_exist_ok=True)
-    monkeypatch.setattr(vi_heston, "__version__", version)
+    pretend_version(monkeypatch, version)
     for reused in (2, 3):
         result = vi_heston.sweep(PROBLEM, {"rho": [0.5, -0.5, 0]}, out=out)
         assert result.stats["reused"] == reused
@@ -134,7 +141,7 @@ def test_a_sweep_of_format_1_goes_on_and_names_the_cases_of_another_version(out,
 
 def test_a_batch_of_format_1_is_known_to_another_version_and_can_be_fed_back(out, book, monkeypatch):
     shutil.copytree(STORED / "batch-1", out, dirs_exist_ok=True)
-    monkeypatch.setattr(vi_heston, "__version__", "9.0")
+    pretend_version(monkeypatch, "9.0")
     with pytest.raises(InputError, match="already holds a batch"):
         vi_heston.batch(book, out=out)
     (stored,) = json.loads((out / "batch.json").read_text())["rows"]
@@ -197,7 +204,7 @@ def test_stored_solves_serve_only_their_own_settings_and_version(book, out, monk
     with pytest.raises(KeyboardInterrupt):
         vi_heston.batch(book, changes=FOURIER, out=out, progress=stop)
     if change == "version":
-        monkeypatch.setattr(vi_heston, "__version__", "9.0")
+        pretend_version(monkeypatch, "9.0")
     changes = FOURIER | ({"rho": 0} if change == "setting" else {})
     assert vi_heston.batch(book, changes=changes, out=out).stats["reused"] == 2 * (change == "nothing")
 

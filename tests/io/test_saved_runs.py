@@ -15,8 +15,8 @@ from launch import command, python
 
 import vi_heston
 from vi_heston import plots
-from vi_heston.engines.fem.adaptivity import hierarchy
 from vi_heston.plots.canvas import new_axes
+from vi_heston.results import shards
 
 GRID = {"engine.cells": [64, 24], "engine.steps": 16}
 
@@ -112,8 +112,8 @@ def test_damage_and_later_formats_are_named(tmp_path):
     (tmp_path / "surface.npz").write_bytes((tmp_path / "surface.npz").read_bytes()[:999])
     with pytest.raises(vi_heston.InputError, match=r"surface\.npz is missing or damaged"):
         vi_heston.load_run(tmp_path)
-    (tmp_path / "run.json").write_text(json.dumps({"format": 2}))
-    with pytest.raises(vi_heston.InputError, match="format 2"):
+    (tmp_path / "run.json").write_text(json.dumps({"format": 3}))
+    with pytest.raises(vi_heston.InputError, match="format 3"):
         vi_heston.load_run(tmp_path)
 
 
@@ -132,8 +132,8 @@ def first_frame(directory):
 @pytest.mark.parametrize("thinned", [False, True])
 def test_each_rank_writes_its_piece_of_the_whole_field(tmp_path, thinned):
     code = (
-        "import sys, vi_heston as v; from vi_heston.engines.fem.adaptivity import hierarchy\n"
-        f"hierarchy._SURFACE_NODES = {1000 if thinned else hierarchy._SURFACE_NODES}\n"
+        "import sys, vi_heston as v; from vi_heston.results import shards\n"
+        f"shards._MOST_VALUES = shards._ALWAYS_SMALL = {3000 if thinned else shards._MOST_VALUES}\n"
         f"result = v.solve(v.load('feller-violated', {GRID})); v.save(result, sys.argv[1])\n"
         f"assert len(result.surface.fields[0].variances) == {13 if thinned else 25}"
     )

@@ -1,4 +1,4 @@
-"""Checks of the installation: each engine prices an option whose value is known."""
+"""This module checks the installation: each engine prices an option whose value is known."""
 
 import os
 import platform
@@ -10,13 +10,13 @@ from dataclasses import dataclass
 from importlib import metadata
 from pathlib import Path
 
-from vi_heston import __version__
 from vi_heston.engines import importing, solve
 from vi_heston.errors import InputError
 from vi_heston.parallel import Comm, memory_room, world
 from vi_heston.problem import Problem
+from vi_heston.version import VERSION
 
-# From Alan Lewis's reference prices for Heston's model.
+# This is one of Alan Lewis's reference prices for Heston's model.
 _KNOWN_PRICE = 16.070154917028834
 _KNOWN_PROBLEM = {
     "model": {"rate": 0.01, "dividend": 0.02, "kappa": 4, "theta": 0.25, "sigma": 1, "rho": -0.5},
@@ -27,14 +27,16 @@ _KNOWN_PROBLEM = {
 
 @dataclass(frozen=True)
 class Finding:
+    """A finding is the outcome of one check of the installation."""
+
     name: str
     ok: bool
     detail: str
 
 
 def versions() -> dict[str, str]:
-    """Of this package and of the libraries that its numbers depend on."""
-    found = {"vi-heston": __version__, "python": platform.python_version()}
+    """Return the versions of this package and of the libraries that its numbers depend on."""
+    found = {"vi-heston": VERSION, "python": platform.python_version()}
     for name in ("numpy", "scipy", "numba", "mpi4py", "petsc4py", "dolfinx"):
         try:
             found[name] = getattr(sys.modules.get(name), "__version__", None) or metadata.version(name)
@@ -64,7 +66,7 @@ def _mpi(comm: Comm) -> tuple[bool, str]:
 
 
 def _petsc() -> tuple[bool, str]:
-    """The engine refuses to load on a PETSc with the wrong kind of number."""
+    """Check PETSc by loading the engine, which refuses a PETSc with the wrong kind of number."""
     with importing("fem"):
         from vi_heston.obstacle import operator  # noqa: F401
         from vi_heston.obstacle.linear import parallel_lu_packages
@@ -80,7 +82,8 @@ def _engine(name: str, comm: Comm, **settings: str) -> tuple[bool, str]:
     point = solve(
         Problem.from_dict({**_KNOWN_PROBLEM, "engine": {"name": name, **settings}}), comm=comm
     ).points[0]
-    miss, error = abs(point.price - _KNOWN_PRICE), point.error or 0.0
+    miss = abs(point.price - _KNOWN_PRICE)
+    error = point.error or 0.0
     return miss <= 3 * error + 1e-9, f"a known price is off by {miss:.1e}, with an error bar of {error:.1e}"
 
 

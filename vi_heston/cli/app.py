@@ -4,7 +4,6 @@ from typing import Annotated
 
 import typer
 
-from vi_heston import __version__
 from vi_heston.cli.batch import batch
 from vi_heston.cli.cases import cases
 from vi_heston.cli.doctor import doctor
@@ -13,6 +12,7 @@ from vi_heston.cli.price import price
 from vi_heston.cli.ranks import on_all_ranks, on_one_process
 from vi_heston.cli.research import boundary, bracket, compare, converge, report, verify
 from vi_heston.cli.sweep import sweep
+from vi_heston.version import VERSION
 
 app = typer.Typer(
     no_args_is_help=True,
@@ -24,7 +24,7 @@ app = typer.Typer(
 
 def _print_version(wanted: bool) -> None:
     if wanted:
-        print(f"vi-heston {__version__}")
+        print(f"vi-heston {VERSION}")
         raise typer.Exit
 
 

@@ -1,4 +1,4 @@
-"""The engines. Each is imported when it is first used, so that none needs another's libraries."""
+"""This package holds the engines. Each is imported when first used, so that none needs another's libraries."""
 
 import time
 from collections.abc import Callable, Iterator
@@ -24,7 +24,7 @@ _DIFFERENTIATED = ("fem", "fourier")
 
 @contextmanager
 def importing(engine: str) -> Iterator[None]:
-    """Surrounds the first import of an engine's code, whose libraries may be missing."""
+    """Guard the first import of an engine's code, and report a missing library as a failure to start."""
     try:
         if engine == "fem":
             start_petsc()
@@ -53,7 +53,10 @@ def _solver(engine: str, goal: Goal) -> Callable[[Problem, Run], Result]:
 
 
 def make_run(comm: Comm | None, progress: Progress | None, checkpoints: Store | None = None) -> Run:
-    """A call with a communicator may be one of many, and gets no bar of its own in a notebook."""
+    """Return a `Run`, with defaults for what is not given.
+
+    A call with a communicator may be one of many, so it gets no progress bar of its own in a notebook.
+    """
     return Run(
         world() if comm is None else comm,
         progress or (default_progress() if comm is None else silent),
@@ -62,6 +65,7 @@ def make_run(comm: Comm | None, progress: Progress | None, checkpoints: Store | 
 
 
 def run_engine(problem: Problem, run: Run, goal: Goal | None = None) -> Result:
+    """Check the problem, solve it with its engine, and add the implied volatilities, statistics and warnings."""
     require_support(problem)
     of_model, facts = check_model(problem)
     solver = _solver(problem.engine.name, goal or Goal())
@@ -93,7 +97,7 @@ def solve(
     checkpoints: Store | None = None,
     sensitivities: bool = False,
 ) -> Result:
-    """Prices, Greeks and their error bars at the problem's points, by its engine.
+    """Compute prices, Greeks and their error bars at the problem's points, with its engine.
 
     Args:
         problem: What `load` or `Problem` made.
@@ -112,13 +116,14 @@ def solve(
     """
     if sensitivities and problem.engine.name not in _DIFFERENTIATED:
         raise invalid("engine.name", problem.engine.name, '"fem" or "fourier" for sensitivities')
-    if (
-        sensitivities
-        and problem.has_rate_axis
-        and (problem.engine.name == "fem" or needs_other_curves(problem))
-    ):
+    factor = problem.second_factor
+    if sensitivities and factor and problem.model.is_code:
         raise InputError(
-            'with model.short_rate, only engine "fourier" has sensitivities, and only today at the curve\'s rate.'
+            f"there are no sensitivities with {factor.source}, but each point has its factor's delta."
+        )
+    if sensitivities and factor and (problem.engine.name == "fem" or needs_other_curves(problem)):
+        raise InputError(
+            f'with {factor.source}, only engine "fourier" has sensitivities, and only today at the curve\'s rate.'
         )
     goal = Goal(shifts=shifts_of(problem)) if sensitivities else None
     return run_engine(problem, make_run(comm, progress, checkpoints), goal)

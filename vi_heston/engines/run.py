@@ -1,4 +1,4 @@
-"""What every engine is given beside the problem, and how each reports on its tolerance."""
+"""This module defines what every engine is given beside the problem, and how each reports on its tolerance."""
 
 from collections.abc import Callable, Collection, Sequence
 from contextlib import AbstractContextManager
@@ -15,42 +15,47 @@ from vi_heston.results import Point, Surface
 from vi_heston.results.greeks import greek_shares
 
 type Progress = Callable[[str, int, int], None]
-"""Called with the name of the current stage, the steps done and the steps in all."""
+"""This is called with the name of the current stage, the steps done and the steps in all."""
 
 
 def silent(stage: str, done: int, total: int) -> None:
+    """Ignore a report of progress."""
     pass
 
 
 class Saved(NamedTuple):
-    """The state of one solve: numbers that all ranks share, and lists of arrays over this rank's nodes."""
+    """This holds the state of one solve: numbers that all ranks share, and lists of arrays over this rank's nodes."""
 
     facts: dict[str, Any]
     arrays: dict[str, list[Array]]
 
 
 class Store(Protocol):
-    """Keeps the state of each grid's solve under a key. Every call is collective."""
+    """A store keeps the state of each grid's solve under a key. Every call is collective."""
 
     plans: list[dict[str, Any]]
-    """For each stored state, what its engine needs to solve the same grids again."""
-    has_format_1: bool
-    """Whether some state has no plan."""
+    """Each stored state has a plan, which holds what its engine needs to solve the same grids again."""
+    unplanned: dict[str, dict[str, Any]]
+    """The manifest of each state of an older format, by its key. It is not loaded until a migration adds its plan."""
 
     def watching(self, problem: Problem, comm: Comm) -> AbstractContextManager[None]: ...
     def load(self, comm: Comm, key: str, numbers: range) -> Saved | None: ...
+    def read(self, comm: Comm, key: str, numbers: range) -> Saved: ...
+    def add_plan(self, comm: Comm, key: str, facts: dict[str, Any]) -> None: ...
     def is_due(self, comm: Comm, key: str, is_last: bool) -> bool: ...
     def save(self, comm: Comm, key: str, numbers: range, saved: Saved) -> None: ...
 
 
 @dataclass(frozen=True)
 class Run:
+    """A run holds the ranks that solve, the callback for progress, and the store for checkpoints."""
+
     comm: Comm
     progress: Progress = silent
     checkpoints: Store | None = None
 
     def stored_plan(self, purpose: str) -> dict[str, Any] | None:
-        """The one with the largest grid."""
+        """Return the stored plan for this purpose that has the largest grid, or None."""
         plans = (
             [plan for plan in self.checkpoints.plans if plan["purpose"] == purpose]
             if self.checkpoints
@@ -60,7 +65,7 @@ class Run:
 
 
 class Estimate(NamedTuple):
-    """Both in units of the error that is allowed."""
+    """An estimate is a value and its error, both in units of the error that is allowed."""
 
     value: float
     error: float
@@ -68,23 +73,23 @@ class Estimate(NamedTuple):
 
 @dataclass(frozen=True)
 class Goal:
-    """What a finite-element solve is for, if not just the prices at the problem's points."""
+    """A goal says what a finite-element solve is for, beyond the prices at the problem's points."""
 
     is_wide: bool = False
-    """Reach as far in spot as an exercise boundary can lie."""
+    """Whether the mesh reaches as far in spot as an exercise boundary can lie."""
     times: tuple[float, ...] = ()
-    """Keep these too."""
+    """The times at which the solution is kept, beside the requested ones."""
     spots: tuple[float, ...] = ()
-    """Gather mesh lines here."""
+    """The spots at which mesh lines are concentrated."""
     estimates: Callable[[Surface, Collection[Any] | None], dict[Any, Estimate]] | None = None
-    """Numbers that drive refinement together with the prices, by keys that every grid shares: some, or all."""
+    """This gives numbers that drive refinement beside the prices, for some or all keys that every grid shares."""
     shifts: tuple[Shift, ...] = ()
     """The model's numbers to differentiate the prices in."""
     keeps_every_step: bool = False
-    """On a fixed grid."""
+    """Whether the solution is kept at every time step, on a fixed grid."""
 
     def error_ratio(self, surface: Surface) -> float:
-        """How many times too large the largest of their errors is."""
+        """Return the largest ratio of an estimate's error to the error that is allowed."""
         return (
             max((e.error for e in self.estimates(surface, None).values()), default=0.0)
             if self.estimates
@@ -93,8 +98,9 @@ class Goal:
 
 
 def judge(problem: Problem, points: Sequence[Point], advice: str) -> tuple[bool, tuple[str, ...]]:
-    """Whether every error is within the tolerance, and the warning to give if not."""
-    engine, warnings = problem.engine, []
+    """Return whether every error is within the tolerance, and the warnings to give if not."""
+    engine = problem.engine
+    warnings = []
     if (worst := max(point.error or 0.0 for point in points) / problem.option.strike) > engine.tolerance:
         warnings.append(
             f"engine.tol = {engine.tolerance:g} was not met: the estimated error is {worst:.2g} of the strike. {advice}"

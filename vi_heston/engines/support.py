@@ -1,4 +1,4 @@
-"""Which engine handles which problem. An engine refuses whatever is not on its list."""
+"""This module says which engine handles which problem. An engine refuses whatever is not on its list."""
 
 from collections.abc import Collection, Iterator
 
@@ -9,8 +9,11 @@ from vi_heston.problem import Problem
 from vi_heston.problem.pieces import values_of
 from vi_heston.problem.table import Table
 
-_AMERICAN, _BERMUDAN, _FUNCTION = "American exercise", "Bermudan exercise", "a payoff formula or function"
-_OWN_MODEL, _PIECES = "a model other than Heston's", "parameters that are constant in pieces"
+_AMERICAN = "American exercise"
+_BERMUDAN = "Bermudan exercise"
+_FUNCTION = "a payoff formula or function"
+_OWN_MODEL = "a model other than Heston's"
+_PIECES = "parameters that are constant in pieces"
 # The variance's tree changes its spacing with sigma, and a few steps have to bridge the change.
 _MOST_SIGMA_RATIO = 10
 _UNEVEN_PIECES = f"pieces of sigma that differ more than {_MOST_SIGMA_RATIO}-fold"
@@ -38,7 +41,7 @@ _ALONG_THE_PATH = {"model.cash_dividends", *_keys("option.barrier", "lower upper
 _ANY_CONTRACT = _EUROPEAN | _EARLY_EXERCISE | _ALONG_THE_PATH | {"option.payoff", _FUNCTION}
 
 HANDLED = {
-    "fem": _ANY_CONTRACT | _ANY_MODEL | _SHORT_RATE | {_CORRELATED_RATE, _RATE_WITH_VARIANCE},
+    "fem": _ANY_CONTRACT | _ANY_MODEL | _SHORT_RATE | {_CORRELATED_RATE, _RATE_WITH_VARIANCE, "at.factors"},
     "tree": _ANY_CONTRACT | _SHORT_RATE | {_CORRELATED_RATE, _PIECES},
     "mc": _ANY_CONTRACT | _ANY_MODEL | _SHORT_RATE | {_CORRELATED_RATE, _RATE_WITH_VARIANCE},
     "fourier": _EUROPEAN | _SHORT_RATE | {"option.payoff", _PIECES, _UNEVEN_PIECES},
@@ -52,7 +55,7 @@ _SCALE_FREE = (
 
 
 def _keys_in_use(key: str, table: Table, leave_out: Collection[str] = ()) -> Iterator[str]:
-    """The table's key, and those of its fields that are not at their defaults."""
+    """Yield the table's key, and the keys of its fields that are not at their defaults."""
     yield key
     for name, field in type(table).model_fields.items():
         if name in leave_out:
@@ -64,7 +67,7 @@ def _keys_in_use(key: str, table: Table, leave_out: Collection[str] = ()) -> Ite
 
 
 def _features(problem: Problem) -> list[str]:
-    """All that may bear on the prices, by its key or in words."""
+    """Return every feature that may bear on the prices, by its key or in words."""
     model, option = problem.model, problem.option
     in_effect = {"cash_dividends": tuple(problem.dividends_due), "short_rate": model.stochastic_rate}
     tables = {"model": model.model_copy(update=in_effect), "option": option, "at": problem.at}
@@ -91,7 +94,7 @@ def _features(problem: Problem) -> list[str]:
 
 
 def unsupported(problem: Problem, engine: str) -> list[str]:
-    """The features of the problem that the engine cannot handle. A table stands for its own keys."""
+    """Return the features of the problem that the engine cannot handle. A table stands for its own keys."""
     lacking = [feature for feature in _features(problem) if feature not in HANDLED[engine]]
     if min(problem.at.time) == problem.option.maturity and problem.is_heston:
         # Only the payoff is asked for, which every engine knows.
@@ -104,7 +107,7 @@ def unsupported(problem: Problem, engine: str) -> list[str]:
 
 
 def scales_with_the_strike(problem: Problem) -> bool:
-    """Whether price(c spot, c strike) = c price(spot, strike), with all else fixed."""
+    """Return whether price(c spot, c strike) = c price(spot, strike), with all else fixed."""
     return _SCALE_FREE.issuperset(_features(problem)) and not problem.model.cash_dividends
 
 
@@ -113,6 +116,7 @@ def applicable_engines(problem: Problem) -> list[str]:
 
 
 def require_support(problem: Problem) -> None:
+    """Refuse a problem that its engine cannot handle, and name the engines that can."""
     name = problem.engine.name
     if missing := unsupported(problem, name):
         others = " or ".join(f'"{engine}"' for engine in applicable_engines(problem))

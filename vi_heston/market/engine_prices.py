@@ -242,8 +242,8 @@ class EnginePrices:
             return scales * np.vstack(
                 [values.price, values.error, np.full((len(names) + 1, len(spots)), np.nan)]
             )
-        if problem.has_rate_axis:
-            raise InputError("with model.short_rate, only quotes that have a Fourier price can be fitted.")
+        if factor := problem.second_factor:
+            raise InputError(f"with {factor.source}, only quotes that have a Fourier price can be fitted.")
         return scales * self._by_finite_elements(problem, names, spots, times)
 
     def _by_finite_elements(self, problem: Problem, names: list[str], spots: Array, times: Array) -> Array:

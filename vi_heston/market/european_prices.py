@@ -47,6 +47,7 @@ class Forwards:
 
     @classmethod
     def of(cls, model: StochasticVolatility, spot: float, quotes: Sequence[Quote]) -> "Forwards":
+        """Return the inputs for these quotes under a model and a spot."""
         is_call = np.array([quote.type == "call" for quote in quotes])
         return cls(
             is_call, column(quotes, "strike"), times := column(quotes, "maturity"), times, times
@@ -146,6 +147,8 @@ def _exponents(
 
 
 class EuropeanPrices:
+    """This prices a chain's quotes as European options for any trial model, on quadrature rules made once."""
+
     def __init__(self, market: Problem, quotes: Sequence[Quote]) -> None:
         self.terms = terms = Forwards.of(market.model, market.at.spot[0], quotes)
         volatilities = column(quotes, "implied_volatility")

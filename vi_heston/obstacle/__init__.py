@@ -1,4 +1,7 @@
-"""Obstacle problems on DOLFINx: find u >= psi with (du/dt, v - u) + a(u, v - u) >= L(v - u) for all v >= psi."""
+"""This package solves obstacle problems on DOLFINx.
+
+Find u >= psi with (du/dt, v - u) + a(u, v - u) >= L(v - u) for all v >= psi.
+"""
 
 import importlib
 from typing import TYPE_CHECKING, Any
@@ -12,7 +15,7 @@ __all__ = ["ObstacleProblem", "Solution", "refine_along_free_boundary", "solve_p
 
 
 def __getattr__(name: str) -> Any:
-    # Loaded on first use, since a tensor grid needs the time loop and no DOLFINx.
+    # The names are loaded on first use, since a tensor grid needs the time loop and no DOLFINx.
     if name not in __all__:
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
     homes = (importlib.import_module(f"{__name__}.{module}") for module in ("problem", "refine", "solve"))

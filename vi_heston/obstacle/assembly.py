@@ -1,4 +1,4 @@
-"""Matrices and vectors from forms on a mesh that DOLFINx distributes."""
+"""This module assembles matrices and vectors from forms, on a mesh that DOLFINx distributes."""
 
 from collections.abc import Sequence
 from typing import Any
@@ -9,16 +9,16 @@ import numpy as np
 from dolfinx import fem, la
 
 from vi_heston.arrays import Array
-from vi_heston.obstacle.operator import Rows
+from vi_heston.obstacle.matrices import Rows
 
 
 def owned(function: Any) -> Array:
-    """A view of a function's values at the nodes that this rank owns."""
+    """Return a view of a function's values at the nodes that this rank owns."""
     return function.x.array[: function.function_space.dofmap.index_map.size_local]
 
 
 def as_function(space: Any, values: Array, name: str = "f") -> Any:
-    """The function with these values at the owned nodes. Every rank has to call this."""
+    """Return the function with these values at the owned nodes. Every rank has to call this."""
     function = fem.Function(space, name=name)
     owned(function)[:] = values
     function.x.scatter_forward()
@@ -26,7 +26,7 @@ def as_function(space: Any, values: Array, name: str = "f") -> Any:
 
 
 def summed_over_ranks(space: Any, values: Array) -> Array:
-    """At each node, ghosts too, the sum of all ranks' values there."""
+    """Return the sum of all ranks' values at each node, ghosts included."""
     vector = fem.Function(space).x
     vector.array[:] = values
     vector.scatter_reverse(la.InsertMode.add)
@@ -35,16 +35,18 @@ def summed_over_ranks(space: Any, values: Array) -> Array:
 
 
 def load_vector(form: Any) -> Array:
+    """Assemble a linear form, and return its entries at the owned nodes."""
     vector = fem.assemble_vector(form)
     vector.scatter_reverse(la.InsertMode.add)
     return vector.array[: vector.index_map.size_local]
 
 
 class MatrixAssembler:
-    """Assembles compiled bilinear forms, again and again, on the union of their patterns."""
+    """This assembles compiled bilinear forms repeatedly, on the union of their sparsity patterns."""
 
     def __init__(self, forms: Sequence[Any]) -> None:
-        self._forms, pattern = forms, fem.create_sparsity_pattern(forms[0])
+        self._forms = forms
+        pattern = fem.create_sparsity_pattern(forms[0])
         for form in forms[1:]:
             fem.build_sparsity_pattern(pattern, form)
         pattern.finalize()
@@ -63,4 +65,5 @@ class MatrixAssembler:
         return self._matrix.data[self._order]
 
     def rows(self) -> Rows:
+        """Assemble every form anew, and return this rank's rows."""
         return Rows(self._starts, self._columns, [self._entries(form) for form in self._forms])

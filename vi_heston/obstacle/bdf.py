@@ -1,39 +1,43 @@
-"""The time loop: backward differences of order 2 (BDF2) or 1 (implicit Euler), on steps of any lengths."""
+"""This module steps in time by backward differences of order 2 (BDF2) or 1 (implicit Euler), with variable steps."""
 
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from math import prod, sumprod
-from typing import Any, NamedTuple, Protocol
+from typing import NamedTuple, Protocol
 
 import numpy as np
 
 from vi_heston.arrays import Array
-from vi_heston.obstacle.newton import Equation
+from vi_heston.obstacle.operator import Equation, Operator
 
 # After a far shorter step, BDF2 would amplify the solver's rounding, and Euler's scheme takes one step.
 _LARGEST_RATIO = 1e4
 # So a far shorter step replaces the last level instead of joining it.
 _SMALLEST_RATIO = 0.02
+# A step more than this many times the oldest step in the history starts from the last solution, unextrapolated.
 _FARTHEST_PREDICTION = 20
 
 
 class StepSolver(Protocol):
-    """What the time loop needs of `NewtonSolver`."""
+    """This is the part of `NonlinearSolver` that the time loop needs."""
 
-    operator: Any
-
+    @property
+    def operator(self) -> Operator: ...
     @property
     def newton_iterations(self) -> int: ...
     @property
     def linear_iterations(self) -> int: ...
-    def solve(self, equation: Equation, guess: Array, may_leap: bool) -> Array: ...
+    def solve(self, equation: Equation, guess: Array, cold_start: bool) -> Array: ...
     def contact(self) -> Array: ...
     def violation(self) -> float: ...
 
 
 class Difference(NamedTuple):
-    """dt du/dt = coefficients[0] u + past. The coefficients belong to the steps `levels`, newest first."""
+    """A backward difference approximates dt du/dt by coefficients[0] u + past.
+
+    The coefficients belong to the steps `levels`, newest first.
+    """
 
     coefficients: tuple[float, ...]
     levels: list[int]
@@ -41,13 +45,16 @@ class Difference(NamedTuple):
     past: Array
 
     def of(self, by_step: Sequence[float]) -> float:
-        """dt times the derivative of a quantity that is known at every step."""
+        """Return dt times the derivative of a quantity that is known at every step."""
         return sumprod(self.coefficients, [by_step[level] for level in self.levels[: len(self.coefficients)]])
 
 
 @dataclass
 class State:
-    """The solution after `step` steps. `history` holds it at up to three `levels` since `origin`, newest first."""
+    """A state holds the solution after `step` steps.
+
+    `history` holds it at up to three `levels` since `origin`, newest first.
+    """
 
     history: list[Array]
     levels: list[int]
@@ -59,7 +66,7 @@ class State:
 
     @cached_property
     def rate(self) -> Array:
-        """du/dt."""
+        """The time derivative du/dt, by the last step's backward difference."""
         if self.last is None:
             return np.zeros_like(self.values)
         difference, values, _ = self.last
@@ -67,11 +74,13 @@ class State:
 
     @cached_property
     def contact(self) -> Array:
+        """A mask of the nodes that the obstacle held in the last step."""
         return (
             self.last[2].contact() if self.last and self.last[2] else np.zeros(self.values.shape, dtype=bool)
         )
 
     def note(self, difference: Difference, solver: StepSolver | None) -> None:
+        """Record the step just taken, and update the largest violation of the obstacle."""
         self.last = difference, self.values, solver
         for name in ("rate", "contact"):
             self.__dict__.pop(name, None)
@@ -92,7 +101,12 @@ class State:
 
 
 def bdf_coefficients(dt: float, earlier: float | None) -> tuple[float, ...]:
-    """For a step dt that follows a step `earlier`, or none."""
+    """Return the BDF2 coefficients for a step dt that follows a step `earlier`. With w = dt / earlier,
+
+        dt du/dt = (1 + 2 w) / (1 + w) u_n - (1 + w) u_(n-1) + w^2 / (1 + w) u_(n-2)
+
+    They are implicit Euler's (1, -1) if there is no earlier step, or if it is far shorter.
+    """
     if earlier is None or dt >= _LARGEST_RATIO * earlier:
         return 1.0, -1.0
     ratio = dt / earlier
@@ -100,7 +114,10 @@ def bdf_coefficients(dt: float, earlier: float | None) -> tuple[float, ...]:
 
 
 def _predicted(state: State, times: Sequence[float], step: int) -> Array:
-    """Extrapolates the history. After a kink the solution is smoother in the root of the time than in the time."""
+    """Predict the next solution by Lagrange extrapolation of the history in sqrt(t - t_origin).
+
+    After a kink the solution is smoother in the root of the time than in the time.
+    """
     new, *old = [(times[level] - times[state.origin]) ** 0.5 for level in (step, *state.levels)]
     weights = [prod([(new - other) / (level - other) for other in old if other != level]) for level in old]
     guess = weights[0] * state.values
@@ -118,7 +135,8 @@ def march(
 ) -> Iterator[Difference]:
     """Advance `state` through the increasing `times`, and pause after each step."""
     for step in range(state.step + 1, len(times)):
-        history, levels = state.history, [step, *state.levels]
+        history = state.history
+        levels = [step, *state.levels]
         dt, *earlier = (times[a] - times[b] for a, b in zip(levels, state.levels, strict=False))
         c = bdf_coefficients(dt, earlier[0] if earlier and order == 2 else None)
         past = c[1] * history[0] + c[2] * history[1] if len(c) == 3 else -history[0]
@@ -128,7 +146,7 @@ def march(
         if equation.obstacle is not None:
             np.maximum(guess, np.minimum(equation.obstacle, history[0]), out=guess)
         guess[solver.operator.fixed] = equation.fixed_values
-        values = solver.solve(equation, guess, may_leap=step == state.origin + 1)
+        values = solver.solve(equation, guess, cold_start=step == state.origin + 1)
         older = slice(1, 3) if earlier and dt < _SMALLEST_RATIO * earlier[0] else slice(2)
         state.history, state.levels = [values, *history[older]], [step, *state.levels[older]]
         state.note(difference, None if equation.obstacle is None else solver)

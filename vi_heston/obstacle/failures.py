@@ -1,4 +1,4 @@
-"""PETSc's failures, in words that name the cause."""
+"""This module translates PETSc's failures into messages that name the cause."""
 
 import re
 from typing import Any
@@ -11,30 +11,35 @@ from vi_heston.errors import InputError, SolveError
 from vi_heston.memory import OUT_OF_MEMORY_ADVICE
 from vi_heston.obstacle.linear import parallel_lu_packages
 
-# From petscerror.h. petsc4py has no names for them.
-OUT_OF_MEMORY, _NO_SUCH_FACTORIZATION = 55, 92
-# SNES's reason for a residual that is not finite. Its name differs between releases of PETSc, but not its number.
+# The error codes are from petscerror.h, since petsc4py has no names for them. This one is PETSC_ERR_MEM.
+OUT_OF_MEMORY = 55
+# PETSc gives this code when it lacks the factorization that is asked for.
+_NO_SUCH_FACTORIZATION = 92
+# This is SNES's reason for a residual that is not finite. PETSc's releases differ in its name, but not its number.
 NOT_FINITE = -4
 
 
 class OutOfMemory(SolveError, MemoryError):
-    """Unlike other failures of a solve, it may strike one rank while the rest wait for it."""
+    """A solve ran out of memory. Unlike its other failures, this may strike one rank while the rest wait for it."""
 
     def __init__(self, message: str = f"PETSc ran out of memory. {OUT_OF_MEMORY_ADVICE}") -> None:
         super().__init__(message)
 
 
 class StepFailure(SolveError):
-    """A failure that shorter time steps may cure."""
+    """A step failed in a way that shorter time steps may cure."""
 
 
 def last_word(error: PETSc.Error) -> str:
-    """What PETSc says of an error, without the calls that led to it."""
+    """Return PETSc's message for an error, without the calls that led to it."""
     return re.sub(r"^\[\d+\] ", "", str(error).strip().splitlines()[-1]).rstrip(". ")
 
 
 def translated(error: PETSc.Error, suspect: str | None) -> BaseException:
-    """`suspect` names the user's options, if they gave any. What one of our callbacks raised stays as it is."""
+    """Return the exception to raise for an error of PETSc. What one of our callbacks raised stays as it is.
+
+    `suspect` names the user's options, if they gave any.
+    """
     if error.__cause__ is not None:
         return error.__cause__
     if error.ierr == OUT_OF_MEMORY:
@@ -49,7 +54,7 @@ def translated(error: PETSc.Error, suspect: str | None) -> BaseException:
 
 
 def require_room_to_factor(snes: Any, options_key: str) -> None:
-    """MUMPS and SuperLU_DIST raise no error when they lack it."""
+    """Raise `OutOfMemory` if the factorization lacked memory, for which MUMPS and SuperLU_DIST raise no error."""
     if snes.getKSP().getPC().getFailedReason() == PETSc.PC.FailedReason.FACTOR_OUTMEMORY:
         raise OutOfMemory(
             "PETSc's factorization ran out of memory. Use a smaller grid, more memory or more hosts; "
@@ -64,6 +69,7 @@ def _reason_name(reasons: Any, code: int) -> str:
 
 
 def why_it_stopped(snes: Any) -> str:
+    """Return the name of SNES's reason for stopping, and that of KSP's if the linear solve failed."""
     reason = _reason_name(PETSc.SNES.ConvergedReason, snes.getConvergedReason())
     if (code := snes.getKSP().getConvergedReason()) < 0:
         reason += ", " + _reason_name(PETSc.KSP.ConvergedReason, code)

@@ -1,4 +1,4 @@
-"""PETSc options: the defaults for the linear solver, and the user's on top."""
+"""This module gives PETSc's default options for the linear solver, and lets the user's go on top."""
 
 import itertools
 from collections.abc import Iterator
@@ -15,6 +15,7 @@ _PARALLEL_LU_PACKAGES = ("mumps", "superlu_dist")
 
 
 def incomplete_lu(ranks: int, fill: int = 0) -> dict[str, str]:
+    """Return the options for GMRES with ILU(fill), inside block Jacobi on several ranks."""
     if ranks == 1:
         return {"ksp_type": "gmres", "pc_type": "ilu", "pc_factor_levels": str(fill)}
     return {
@@ -26,10 +27,12 @@ def incomplete_lu(ranks: int, fill: int = 0) -> dict[str, str]:
 
 
 def parallel_lu_packages() -> list[str]:
+    """Return the names of the parallel LU packages that this PETSc has."""
     return [name for name in _PARALLEL_LU_PACKAGES if PETSc.Sys.hasExternalPackage(name)]
 
 
 def direct(ranks: int) -> dict[str, str]:
+    """Return the options for a direct solve by LU factorization."""
     if ranks == 1:
         return {"ksp_type": "preonly", "pc_type": "lu"}
     if packages := parallel_lu_packages():
@@ -51,3 +54,17 @@ def prefixed(options: dict[str, str]) -> Iterator[str]:
         user_options.note_use(prefix)
         for name in options:
             del database[name]
+
+
+def multigrid(ranks: int) -> dict[str, str]:
+    """Return the options for GMRES with Galerkin multigrid: coarse to fine, one incomplete LU sweep on each grid."""
+    # Without fill the sweep is unstable at a strong correlation.
+    sweep = {**incomplete_lu(ranks, fill=1), "ksp_type": "richardson", "ksp_max_it": "1"}
+    options = {
+        "ksp_type": "gmres",
+        "ksp_gmres_restart": "10",
+        "pc_mg_type": "kaskade",
+        "pc_mg_galerkin": "both",
+    }
+    options |= {f"mg_levels_{name}": value for name, value in sweep.items()}
+    return options | {f"mg_coarse_{name}": value for name, value in {**sweep, "ksp_max_it": "2"}.items()}

@@ -14,14 +14,21 @@ class Penalty:
     """
 
     def __init__(self, obstacle: Array, strength: float, diagonal: Array) -> None:
-        self.obstacle, self.strength, self.diagonal = obstacle, strength, diagonal
+        self.obstacle = obstacle
+        self.strength = strength
+        self.diagonal = diagonal
 
-    def apply(self, u: Array, residual: Array, freed: Array | None = None) -> tuple[Array, Array]:
-        """Add the penalty to G(u) in place. Returns the active nodes and each node's distance from its root."""
+    def apply(self, u: Array, residual: Array, freed: Array | None = None) -> Array:
+        """Add the penalty to G(u) in place, except at the `freed` nodes. Return the mask of the active nodes."""
         gap = u - self.obstacle
-        distance = residual / self.diagonal
-        active = gap < distance if freed is None else (gap < distance) & ~freed
-        held = np.flatnonzero(active)
-        residual[held] += self.strength * gap[held]
-        distance[held] = residual[held] / (self.diagonal[held] + self.strength)
-        return active, distance
+        active = gap * self.diagonal < residual
+        if freed is not None:
+            active &= ~freed
+        np.putmask(gap, ~active, 0.0)
+        gap *= self.strength
+        residual += gap
+        return active
+
+    def jacobian_diagonal(self, active: Array) -> Array:
+        """Return the diagonal of the penalized equation's Jacobian."""
+        return self.diagonal + self.strength * active

@@ -1,4 +1,4 @@
-"""What surrounds one solve's use of PETSc: the user's options, the profile, and running out of memory."""
+"""This module surrounds one solve's use of PETSc: it handles the user's options, the profile and lack of memory."""
 
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -14,8 +14,9 @@ from vi_heston.parallel import Comm
 
 @contextmanager
 def petsc_scope(petsc_options: str, comm: Comm, prefix: str = "") -> Iterator[list[str]]:
-    """Gives a list, which holds the warnings about the options once the block has ended."""
-    options, warnings = user_options.parse_options(petsc_options, prefix), list[str]()
+    """Surround one solve, and yield a list that holds the warnings about the options once the block has ended."""
+    options = user_options.parse_options(petsc_options, prefix)
+    warnings = list[str]()
     try:
         with (
             profile.profiled(options.pop(profile.OPTION, None), comm, prefix),

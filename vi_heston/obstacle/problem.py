@@ -1,4 +1,4 @@
-"""An obstacle problem as the user states it, and its matrices and vectors at each time."""
+"""This module holds an obstacle problem as the user states it, and assembles its matrices and vectors at each time."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import KW_ONLY, dataclass
@@ -14,13 +14,14 @@ from dolfinx import fem
 from vi_heston.arrays import Array
 from vi_heston.errors import InputError
 from vi_heston.obstacle.assembly import MatrixAssembler, load_vector, owned
-from vi_heston.obstacle.operator import Operator, Resources
+from vi_heston.obstacle.matrices import SparseMatrices
+from vi_heston.obstacle.resources import Resources
 from vi_heston.parallel import Comm, collective_errors
 
 type Data = Any
-"""A number, a Function, a UFL expression, or a Python function of the coordinates x[dimension, point]."""
+"""Data are a number, a Function, a UFL expression, or a Python function of the coordinates x[dimension, point]."""
 
-# How far, over its own size, the obstacle may stand above a boundary value by rounding.
+# Rounding may put the obstacle above a boundary value by this fraction of the obstacle's size.
 _ROUNDING = 1e-9
 
 
@@ -33,7 +34,10 @@ def _require_form(name: str, form: Any, space: Any, rank: int) -> None:
 
 @dataclass(frozen=True, eq=False)
 class ObstacleProblem:
-    """m(du/dt, v) + a(u, v) = L(v) + m(multiplier, v), with u >= obstacle, multiplier >= 0, and one of them tight.
+    """This states an obstacle problem in complementarity form.
+
+        m(du/dt, v) + a(u, v) = L(v) + m(multiplier, v)
+        u >= obstacle,   multiplier >= 0,   multiplier (u - obstacle) = 0
 
     `form` is a, `source` is L, and `mass` is m, which by default is the integral of u v. Before each time step the
     Constant `time` is set, and the forms that hold it are assembled again. `update` is for all else that varies:
@@ -69,7 +73,7 @@ class ObstacleProblem:
 
 
 def nodal_values(name: str, data: Data, space: Any) -> Callable[[], Array]:
-    """A function that interpolates the data as they then are, and gives the values at the owned nodes."""
+    """Return a function that interpolates the data as they then are, and gives the values at the owned nodes."""
     function = fem.Function(space)
     if isinstance(data, fem.Function) and data.function_space.mesh is not space.mesh:
         raise InputError(f"{name} is a Function on another mesh: interpolate it into `space` first.")
@@ -99,11 +103,13 @@ def nodal_values(name: str, data: Data, space: Any) -> Callable[[], Array]:
 
 
 class Discretization:
-    """The problem's operator and, at the time that it was last moved to, its vectors at the owned nodes."""
+    """This holds the problem's matrices, and its vectors at the owned nodes, for the time last moved to."""
 
     def __init__(self, problem: ObstacleProblem, resources: Resources, time: float | None) -> None:
-        """Without a time, the problem is stationary."""
-        self.problem, space, mass = problem, problem.space, problem.mass
+        """Assemble the matrices. Without a time, the problem is stationary."""
+        self.problem = problem
+        space = problem.space
+        mass = problem.mass
         self.comm: Comm = space.mesh.comm
         mass = ufl.TrialFunction(space) * ufl.TestFunction(space) * ufl.dx if mass is None else mass
         constants = [*mass.constants(), *problem.form.constants()]
@@ -115,36 +121,43 @@ class Discretization:
         dofs = [indices[:count] for indices, count in (bc.dof_indices() for bc in problem.bcs)]
         self.set_time(time)
         fixed = np.unique(np.concatenate([np.empty(0, dtype=int), *dofs]))
-        self.operator = Operator(
+        self.matrices = SparseMatrices(
             self.comm, self.assembler.rows(), fixed, resources, is_stationary=time is None
         )
         if time is None:
             self._assemble_vectors()
 
     def set_time(self, time: float | None) -> None:
+        """Set the problem's time and call its `update`, without assembling anything."""
         if time is not None and self.problem.time is not None:
             self.problem.time.value = time
         if time is not None and self.problem.update:
             self.problem.update(time)
 
     def move_to(self, time: float) -> None:
+        """Set the time, and assemble the vectors and any matrices that vary."""
         self.set_time(time)
         if self._matrices_vary:
-            self.operator.refill(self.assembler.rows())
+            self.matrices.refill(self.assembler.rows())
         self._assemble_vectors()
 
     def largest(self, values: Array | float) -> float:
-        """The largest finite size, over all ranks."""
+        """Return the largest finite absolute value, over all ranks."""
         return float(
             self.comm.allreduce(np.max(np.abs(values), where=np.isfinite(values), initial=0), MPI.MAX)
         )
 
     def _assemble_vectors(self) -> None:
-        fixed = self.operator.fixed
+        fixed = self.matrices.fixed
         for bc in self.problem.bcs:
             bc.set(self._boundary.x.array)
-        self.obstacle, self.fixed_values = self._obstacle(), owned(self._boundary)[fixed]
-        self.load = load_vector(self._source) / self.operator.lumped_mass if self._source else 0.0
+        self.obstacle = self._obstacle()
+        self.fixed_values = owned(self._boundary)[fixed]
+        self.load = (
+            load_vector(self._source) / self.matrices.lumped_mass
+            if self._source
+            else np.zeros(len(self.obstacle))
+        )
         excess = self.largest(np.maximum(self.obstacle[fixed] - self.fixed_values, 0))
         if excess > _ROUNDING * self.largest(self.obstacle):
             raise InputError(

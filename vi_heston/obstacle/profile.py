@@ -1,4 +1,7 @@
-"""PETSc's -log_view, over the ranks of a solve. PETSc's own would report each process alone, as it exits."""
+"""This module writes PETSc's -log_view over the ranks of a solve.
+
+PETSc's own would report each process alone, as it exits.
+"""
 
 import os
 from collections.abc import Iterator
@@ -17,7 +20,7 @@ _from_environment: str | None = None
 
 
 def _file_and_format(viewer: str) -> tuple[str, str] | None:
-    """From PETSc's [ascii]:[file][:format]. None for another kind of viewer."""
+    """Return the file and the format in PETSc's [ascii]:[file][:format], or None for another kind of viewer."""
     kind, file, style, *more = [*viewer.split(":"), "", ""]
     if kind not in ("", "ascii") or (style or "default") not in _FORMATS or any(more):
         return None
@@ -25,7 +28,7 @@ def _file_and_format(viewer: str) -> tuple[str, str] | None:
 
 
 def take_over_from_environment() -> None:
-    """For a -log_view in PETSC_OPTIONS or a .petscrc file."""
+    """Take a -log_view in PETSC_OPTIONS or a .petscrc file out of PETSc's database, for `profiled` to act on."""
     global _from_environment
     database = PETSc.Options()
     if database.hasName(OPTION) and _file_and_format(viewer := database.getString(OPTION, "") or ""):
@@ -33,12 +36,8 @@ def take_over_from_environment() -> None:
         database.delValue(OPTION)
 
 
-def is_in_environment() -> bool:
-    return _from_environment is not None
-
-
 def _require_writable(file: str) -> None:
-    """PETSc would fail on the first rank alone, and after the solve."""
+    """Refuse a file that cannot be written. PETSc would fail on the first rank alone, and after the solve."""
     if file not in ("stdout", "stderr"):
         try:
             os.close(os.open(file, os.O_WRONLY | os.O_CREAT, 0o666))
@@ -48,7 +47,10 @@ def _require_writable(file: str) -> None:
 
 @contextmanager
 def profiled(viewer: str | None, comm: Comm, prefix: str) -> Iterator[None]:
-    """`viewer` is the option's value, or None if `petsc_options` does not hold it."""
+    """Profile the block if -log_view is asked for, and write the log at its end.
+
+    `viewer` is the option's value, or None if `petsc_options` does not hold it.
+    """
     viewer = _from_environment if viewer is None else viewer
     if viewer is None:
         yield

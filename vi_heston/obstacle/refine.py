@@ -1,4 +1,4 @@
-"""Local refinement along the free boundary."""
+"""This module refines a mesh locally along the free boundary."""
 
 from typing import Any
 
@@ -13,14 +13,14 @@ from vi_heston.obstacle.assembly import summed_over_ranks
 
 
 def _widened(space: Any, is_marked: Array) -> Array:
-    """The marked cells, and those that share a node with one, on whichever rank."""
+    """Return a mask of the marked cells, and of those that share a node with one, on whichever rank."""
     touched = np.zeros(space.dofmap.index_map.size_local + space.dofmap.index_map.num_ghosts)
     touched[space.dofmap.list[is_marked]] = 1
     return (summed_over_ranks(space, touched)[space.dofmap.list] > 0).any(axis=1)
 
 
 def refine_along_free_boundary(contact: Any, layers: int = 1) -> Any:
-    """A mesh with those cells split in which the Function `contact` changes, and `layers` of cells around them."""
+    """Return a refined mesh, split in the cells where the Function `contact` changes and in `layers` around them."""
     if not isinstance(contact, fem.Function):
         raise InputError("contact must be a Function, such as a solution's `contact`.")
     if not (isinstance(layers, int | np.integer) and layers >= 0):

@@ -1,4 +1,4 @@
-"""Stationary and parabolic obstacle problems, from DOLFINx's forms to its functions."""
+"""This module solves stationary and parabolic obstacle problems, from DOLFINx's forms to its functions."""
 
 import time as clock
 import warnings
@@ -18,10 +18,13 @@ from vi_heston.arrays import Array
 from vi_heston.errors import InputError, SolveError, invalid
 from vi_heston.obstacle.assembly import as_function
 from vi_heston.obstacle.bdf import Difference, State, march
-from vi_heston.obstacle.newton import Equation, NewtonSolver, SolverSettings
-from vi_heston.obstacle.operator import Operator, Resources
+from vi_heston.obstacle.matrices import SparseMatrices
+from vi_heston.obstacle.nonlinear import NonlinearSolver
+from vi_heston.obstacle.operator import Equation, Operator
 from vi_heston.obstacle.petsc_scope import petsc_scope
 from vi_heston.obstacle.problem import Data, Discretization, ObstacleProblem, nodal_values
+from vi_heston.obstacle.resources import Resources
+from vi_heston.obstacle.settings import SolverSettings
 
 _ORDERS = {"bdf2": 2, "euler": 1}
 # A solution that is this much larger than its data is the rounding error of a singular matrix.
@@ -30,7 +33,10 @@ _SINGULAR = 1e13
 
 @dataclass(frozen=True, eq=False)
 class Solution:
-    """`u`, `contact` and `multiplier` are Functions. `contact` is 1 at the nodes that the obstacle holds, else 0."""
+    """A solution holds the Functions `u`, `contact` and `multiplier`.
+
+    `contact` is 1 at the nodes that the obstacle holds, and else 0.
+    """
 
     u: Any
     contact: Any
@@ -49,10 +55,13 @@ class _Solve:
         tol: float,
         options: str,
     ) -> None:
-        self.discrete, operator, self._start = discrete, discrete.operator, clock.perf_counter()
-        self._is_penalty_chosen, self._diagonal = penalty is None, operator.vector()
+        matrices = discrete.matrices
+        self.discrete = discrete
+        self._start = clock.perf_counter()
+        self._is_penalty_chosen = penalty is None
+        self._diagonal = matrices.vector()
         # Each iteration frees at least one layer of nodes.
-        layers = int(operator.total ** (1 / discrete.problem.space.mesh.topology.dim))
+        layers = int(matrices.total ** (1 / discrete.problem.space.mesh.topology.dim))
         settings = SolverSettings(
             tol,
             penalty or 1.0,
@@ -62,55 +71,67 @@ class _Solve:
             is_direct=True,
             most_iterations=200 + 2 * layers,
         )
-        self.newton = NewtonSolver(operator, settings, steps if len(steps) else np.ones(1))
+        self.solver = NonlinearSolver(
+            Operator(matrices, matrices.resources), settings, steps if len(steps) else np.ones(1)
+        )
 
     def size_penalty(self, start: Array, dt: float = np.inf) -> float:
-        """(psi - u)+ is epsilon times the multiplier, and is to stay within `tol`. Returns the size of the data."""
-        discrete, settings = self.discrete, self.newton.settings
-        stiffness = (
-            discrete.largest(discrete.operator.matrices[1].getDiagonal(self._diagonal).array) + 1 / dt or 1.0
+        """Choose the penalty's epsilon, unless it was given, and return the size of the data.
+
+            epsilon = tol / (max |A_ii| + 1 / dt + max |f| / max |u|)
+
+        The violation (psi - u)+ is epsilon times the multiplier, and is to stay within `tol`.
+        """
+        discrete = self.discrete
+        settings = self.solver.settings
+        largest_diagonal = (
+            discrete.largest(discrete.matrices.matrices[1].getDiagonal(self._diagonal).array) + 1 / dt or 1.0
         )
         size = max(map(discrete.largest, (start, discrete.obstacle, discrete.fixed_values)))
         load = discrete.largest(discrete.load)
         if self._is_penalty_chosen:
-            self.newton.settings = replace(
-                settings, epsilon=settings.tolerance / (stiffness + (size and load / size))
+            self.solver.settings = replace(
+                settings, epsilon=settings.tolerance / (largest_diagonal + (size and load / size))
             )
         diagonal = np.abs(self._diagonal.array)
-        return max(size, discrete.largest(discrete.load / np.where(diagonal > 0, diagonal, stiffness)))
+        return max(size, discrete.largest(discrete.load / np.where(diagonal > 0, diagonal, largest_diagonal)))
 
-    def _multiplier(self, operator: Operator) -> Array:
-        """Where the mass cannot be lumped by rows, the function whose products with the basis are the forces."""
-        if operator.is_lumped_by_rows:
-            return self.newton.reaction()
+    def _multiplier(self, matrices: SparseMatrices) -> Array:
+        """Return the nodal values of the Lagrange multiplier.
+
+        Where the mass cannot be lumped by rows, it is the function whose products with the basis are the contact
+        forces: M multiplier = force.
+        """
+        if matrices.is_lumped_by_rows:
+            return self.solver.reaction()
         with Resources() as resources:
-            mass = Operator(operator.comm, self.discrete.assembler.rows(), operator.fixed, resources)
-            force, multiplier, krylov = (
-                mass.vector(),
-                mass.vector(),
-                resources.keep(PETSc.KSP().create(mass.comm)),
-            )
-            force.array[:] = self.newton.reaction()
+            mass = SparseMatrices(matrices.comm, self.discrete.assembler.rows(), matrices.fixed, resources)
+            force = mass.vector()
+            multiplier = mass.vector()
+            krylov = resources.keep(PETSc.KSP().create(mass.comm))
+            force.array[:] = self.solver.reaction()
             krylov.setOperators(mass.mass)
             krylov.setTolerances(rtol=1e-12)
             krylov.solve(force, multiplier)
             return multiplier.array_r.copy()
 
     def solution(self, values: Array, time: float | None, steps: int, violation: float) -> Solution:
-        newton, operator, space = self.newton, self.discrete.operator, self.discrete.problem.space
+        solver = self.solver
+        matrices = self.discrete.matrices
+        space = self.discrete.problem.space
         stats = {
-            "unknowns": operator.total,
+            "unknowns": matrices.total,
             "steps": steps,
-            "newton_iterations": newton.newton_iterations,
-            "linear_iterations": newton.linear_iterations,
-            "penalty": None if newton.settings.bound_constrained else newton.settings.epsilon,
-            "violation": operator.comm.allreduce(violation, MPI.MAX),
-            "seconds": operator.comm.bcast(clock.perf_counter() - self._start),
+            "newton_iterations": solver.newton_iterations,
+            "linear_iterations": solver.linear_iterations,
+            "penalty": None if solver.settings.bound_constrained else solver.settings.epsilon,
+            "violation": matrices.comm.allreduce(violation, MPI.MAX),
+            "seconds": matrices.comm.bcast(clock.perf_counter() - self._start),
         }
         fields = {
             "u": values,
-            "contact": operator.contact_set(newton.active),
-            "multiplier": self._multiplier(operator),
+            "contact": matrices.contact_set(solver.active),
+            "multiplier": self._multiplier(matrices),
         }
         u, contact, multiplier = (as_function(space, nodal, name) for name, nodal in fields.items())
         return Solution(u, contact, multiplier, time, stats)
@@ -155,18 +176,20 @@ def solve_stationary(
 ) -> Solution:
     """Find u >= psi with a(u, v - u) >= L(v - u) for all v >= psi. Every rank of the mesh must call this."""
     with _solving(problem, None, method, penalty, tol, petsc_options) as solve:
-        discrete, operator = solve.discrete, solve.discrete.operator
-        operator.advice = 'Check that the form is coercive; or give a guess, a larger penalty or method "vi".'
+        discrete = solve.discrete
+        solve.solver.operator.advice = (
+            'Check that the form is coercive; or give a guess, a larger penalty or method "vi".'
+        )
         start = np.where(np.isfinite(discrete.obstacle), discrete.obstacle, 0.0)
         if guess is not None:
             start = np.maximum(nodal_values("guess", guess, problem.space)(), discrete.obstacle)
-        start[operator.fixed] = discrete.fixed_values
+        start[discrete.matrices.fixed] = discrete.fixed_values
         equation = Equation(
             "the solve", (1.0,), 0 * start, discrete.fixed_values, discrete.obstacle, discrete.load
         )
         data = solve.size_penalty(start)
         # Without boundary values, the problem may have no solution but for the obstacle.
-        values = solve.newton.solve(equation, start, may_leap=guess is None and bool(problem.bcs))
+        values = solve.solver.solve(equation, start, cold_start=guess is None and bool(problem.bcs))
         if discrete.largest(values) > _SINGULAR * data:
             raise SolveError(
                 "the form is singular, and the obstacle does not hold the solution: add a boundary condition."
@@ -194,14 +217,16 @@ def solve_parabolic(
         raise invalid("scheme", scheme, '"bdf2" or "euler"')
     levels = times.tolist()
     with _solving(problem, times, method, penalty, tol, petsc_options) as solve:
-        discrete, state = solve.discrete, State([nodal_values("initial", initial, problem.space)()], [0])
+        discrete = solve.discrete
+        state = State([nodal_values("initial", initial, problem.space)()], [0])
         if discrete.largest(1.0 * np.isinf(state.values)):
             raise InputError("initial is NaN or infinite at some nodes.")
 
         def equation_for(difference: Difference) -> Equation:
             discrete.move_to(time := levels[difference.levels[0]])
             solve.size_penalty(state.values, difference.dt)
-            leading, name = difference.coefficients[0], f"the time step to t = {time:.6g}"
+            leading = difference.coefficients[0]
+            name = f"the time step to t = {time:.6g}"
             factor, known = difference.dt / leading, -difference.past / leading
             return Equation(
                 name, (factor,), known, discrete.fixed_values, discrete.obstacle, factor * discrete.load
@@ -210,7 +235,7 @@ def solve_parabolic(
         def solution() -> Solution:
             return solve.solution(state.values, levels[state.step], state.step, state.violation)
 
-        for _ in march(solve.newton, equation_for, levels, state, _ORDERS[scheme]):
+        for _ in march(solve.solver, equation_for, levels, state, _ORDERS[scheme]):
             if monitor:
                 monitor(solution())
         return solution()

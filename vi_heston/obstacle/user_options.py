@@ -1,7 +1,8 @@
-"""The user's `petsc_options`: each option takes effect, is refused, or is named in a warning."""
+"""This module reads the user's `petsc_options`: each option takes effect, is refused, or is named in a warning."""
 
+import re
 import shlex
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from contextvars import ContextVar
 from dataclasses import dataclass, field
@@ -18,13 +19,35 @@ _STOPPING_RULES = (
     *("snes_rtol", "snes_atol", "snes_stol", "snes_divergence_tolerance", "snes_max_funcs"),
     "snes_convergence_test",
 )
+_NEWTON_OPTIONS = re.compile(r"(ksp|pc|mat|sub|mg|redundant|npc|snes_(linesearch|ksp|lag|mf|fd|vi|npc))(_|$)")
+_OBSERVERS = re.compile(r"monitor|view|converged_(reason|rate)")
+
+
+def changes_the_solver(options: Mapping[str, str]) -> bool:
+    """Return whether some option does more than observe."""
+    return not all(map(_OBSERVERS.search, options))
+
+
+def asks_for_newton(options: Mapping[str, str]) -> bool:
+    """Return whether some option sets up Newton's method or its linear solver. A monitor or a view sets up none."""
+    return any(_NEWTON_OPTIONS.match(name) and not _OBSERVERS.search(name) for name in options)
+
+
+def asks_for_sweeps(options: Mapping[str, str]) -> bool:
+    """Return whether nonlinear Gauss-Seidel is asked for: alone, as a preconditioner, or in a composite SNES."""
+    return any(
+        name.endswith(("snes_type", "snes_composite_sneses")) and "ngs" in value.split(",")
+        for name, value in options.items()
+    )
 
 
 def parse_options(text: str, prefix: str) -> dict[str, str]:
-    """The options in a string such as "-pc_type lu -snes_monitor", by name. PETSc ignores a name's case.
+    """Return the options in a string such as "-pc_type lu -snes_monitor", by name. PETSc ignores a name's case.
 
     `prefix` stands before the names of settings in messages.
     """
+    if not text:
+        return {}
     refusal = invalid(f"{prefix}petsc_options", text, 'PETSc options, such as "-pc_type lu -snes_monitor"')
     options: dict[str, str] = {}
     name = None
@@ -41,7 +64,7 @@ def parse_options(text: str, prefix: str) -> dict[str, str]:
             options[name] = word
     if refused := [f"-{name}" for name in options if name in _STOPPING_RULES]:
         raise InputError(
-            f"{prefix}petsc_options is not allowed to hold {', '.join(refused)}: Newton's method stops on a "
+            f"{prefix}petsc_options is not allowed to hold {', '.join(refused)}: the solver stops on a "
             f"test of its own, of each node's error. Set {prefix}tol; -snes_max_it limits the iterations."
         )
     return options
@@ -49,12 +72,16 @@ def parse_options(text: str, prefix: str) -> dict[str, str]:
 
 @dataclass
 class Usage:
-    """Which options the solvers of one solve have read. One grid may need an option that another does not."""
+    """This records which options the solvers of one solve have read.
+
+    One grid may need an option that another does not.
+    """
 
     names: list[str]
     read_by_solver: list[set[str]] = field(default_factory=list)
 
     def warnings(self, comm: Comm, prefix: str) -> tuple[str, ...]:
+        """Return a warning that names the options which no solver on any rank has read."""
         if not self.names:
             return ()
         if not hasattr(PETSc.Options, "used"):
@@ -77,6 +104,7 @@ _usage: ContextVar[Usage | None] = ContextVar("usage", default=None)
 
 @contextmanager
 def watching(names: list[str]) -> Iterator[Usage]:
+    """Record which of these options the solvers read within the block."""
     token = _usage.set(usage := Usage(names))
     try:
         yield usage
@@ -85,6 +113,9 @@ def watching(names: list[str]) -> Iterator[Usage]:
 
 
 def note_use(prefix: str) -> None:
-    """Call when the solver with this prefix has finished: PETSc reads some options only as it solves."""
+    """Record the options that the solver with this prefix has read.
+
+    Call this when it has finished, since PETSc reads some options only as it solves.
+    """
     if (usage := _usage.get()) and hasattr(database := PETSc.Options(), "used"):
         usage.read_by_solver.append({name for name in usage.names if database.used(prefix + name)})

@@ -119,7 +119,7 @@ def _finish(axes: Axes, boundary: Boundary, legend: str) -> None:
         if level and axes.get_ylim()[0] < level < axes.get_ylim()[1]:
             axes.axhline(level, color="0.3", linestyle="--", linewidth=0.9, label="barrier")
     axes.legend(title=legend, frameon=False, loc="center left", bbox_to_anchor=(1, 0.5))
-    _label_regions(axes, max(boundary.by_rate or [boundary], key=lambda cut: np.isfinite(cut.spots).sum()))
+    _label_regions(axes, max(boundary.cuts or [boundary], key=lambda cut: np.isfinite(cut.spots).sum()))
 
 
 def boundary_curves(boundary: Boundary, axes: Axes = None) -> Axes:
@@ -144,7 +144,7 @@ def boundary_curves(boundary: Boundary, axes: Axes = None) -> Axes:
     variances = sorted({*own.tolist(), *(y for y in others if np.abs(own - y).min() > 0.09 * top)})
     for variance, colour in zip(variances, shades(len(variances)), strict=True):
         _curves(axes, boundary, variance, colour, f"{variance:g}", 2.2 if variance in own else 1.1)
-    _finish(axes, boundary.by_rate[0] if boundary.by_rate else boundary, "variance $y$")
+    _finish(axes, boundary.cuts[0] if boundary.cuts else boundary, "variance $y$")
     return axes
 
 
@@ -160,13 +160,11 @@ def boundary_over_rate(boundary: Boundary, axes: Axes = None) -> Axes:
         plots.boundary_over_rate(vi_heston.boundary(problem))
         ```
     """
-    if not boundary.by_rate:
+    if not (boundary.cuts and boundary.problem.at.short_rate):
         raise InputError("there are no short rates to draw. List some in at.short_rate.")
     axes = new_axes() if axes is None else axes
     at = boundary.problem.at
-    for rate, cut, colour in zip(
-        at.short_rate or (), boundary.by_rate, shades(len(boundary.by_rate)), strict=True
-    ):
+    for rate, cut, colour in zip(at.short_rate or (), boundary.cuts, shades(len(boundary.cuts)), strict=True):
         _curves(axes, cut, at.variance[0], colour, f"{100 * rate:g}%")
     _finish(axes, boundary, f"short rate,\nat variance {at.variance[0]:g}")
     return axes

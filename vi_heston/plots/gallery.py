@@ -4,8 +4,8 @@ from collections.abc import Iterator
 
 from matplotlib.figure import Figure
 
-from vi_heston import plots
 from vi_heston.analysis.studies.convergence import Convergence
+from vi_heston.plots import exercise, solution
 from vi_heston.results import Result
 from vi_heston.results.boundary import Boundary
 
@@ -19,36 +19,40 @@ def gallery(
             "greeks",
             f"Price, Greeks and error bar at time {min(result.problem.at.time):g}. "
             "Any band around a Greek is its error, and a gap is where the grid does not resolve it.",
-            plots.greeks(result).flat[0].figure,
+            solution.greeks(result).flat[0].figure,
         )
         yield (
             "mesh",
             "The mesh near the requested points (red). Nodes in the exercise region are shaded.",
-            plots.mesh(result).figure,
+            solution.mesh(result).figure,
         )
     if boundary and boundary.regions:
         yield (
             "boundary-surface",
             "The exercise boundary over time and variance.",
-            plots.boundary_surface(boundary).figure,
+            exercise.boundary_surface(boundary).figure,
         )
         yield (
             "boundary-curves",
             "The exercise boundary over time. Dots mark the solved times, and the band is their error. "
             "Requested variances are bold.",
-            plots.boundary_curves(boundary).figure,
+            exercise.boundary_curves(boundary).figure,
         )
-    if boundary and any(cut.regions for cut in boundary.by_rate):
+    if boundary and any(cut.regions for cut in boundary.cuts):
         yield (
             "boundary-rates",
             "The exercise boundary over the short rate.",
-            plots.boundary_over_rate(boundary).figure,
+            exercise.boundary_over_rate(boundary).figure,
         )
     if boundary and boundary.smooth_fit:
         yield (
             "smooth-fit",
             "Raw nodal values at the boundary. With smooth fit the slope has no jump.",
-            plots.smooth_fit(boundary)[0].figure,
+            exercise.smooth_fit(boundary)[0].figure,
         )
     if study:
-        yield "convergence", "The change that each refinement makes.", plots.convergence(study).flat[0].figure
+        yield (
+            "convergence",
+            "The change that each refinement makes.",
+            solution.convergence(study).flat[0].figure,
+        )

@@ -69,7 +69,8 @@ def draw_sweep(frame: Any, vary: Sequence[str], tables: Mapping[str, Any], axes:
     """Plot a sweep from its data frame, its varied keys and the tables of its problem."""
     axes = new_axes() if axes is None else axes
     has_prices = "price" in frame
-    places = [*vary, *(name for name in ("spot", "variance", "time", "short_rate") if name in frame)]
+    axes_of_points = ("spot", "variance", "time", "short_rate", *tables["at"].get("factors", ()))
+    places = [*vary, *(name for name in axes_of_points if name in frame)]
     drawn = frame.dropna(subset="time")
     if missing := frame["case"].nunique() - drawn["case"].nunique():
         reason = "no price" if has_prices else "no exercise, or no solution"

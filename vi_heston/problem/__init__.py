@@ -1,4 +1,4 @@
-"""What is priced: frozen, validated descriptions, with no solvers."""
+"""This package describes what is priced, in frozen and validated tables. It holds no solvers."""
 
 from vi_heston.problem.engine import Engine
 from vi_heston.problem.generator import StochasticVolatility
@@ -8,6 +8,7 @@ from vi_heston.problem.option import Barrier, Option
 from vi_heston.problem.points import At
 from vi_heston.problem.problem import Problem
 from vi_heston.problem.short_rate import ShortRate
+from vi_heston.problem.two_factors import TwoFactorModel
 
 __all__ = [
     "At",
@@ -19,4 +20,5 @@ __all__ = [
     "Problem",
     "ShortRate",
     "StochasticVolatility",
+    "TwoFactorModel",
 ]

@@ -1,4 +1,4 @@
-"""What is known of a price without solving: the exercise value and the no-arbitrage bounds."""
+"""This module gives what is known of a price without solving: the exercise value and the no-arbitrage bounds."""
 
 from typing import NamedTuple
 
@@ -10,17 +10,23 @@ from vi_heston.problem.problem import Problem
 
 
 class ExerciseValue(NamedTuple):
+    """This holds what exercise pays, and its derivative in the spot."""
+
     price: Array
     delta: Array
 
 
 def may_exercise(problem: Problem, time: float) -> bool:
-    """A knock-in option has no rights until it has become `problem.knocked_in`."""
+    """Return whether the holder may exercise now.
+
+    A knock-in option has no rights until it has become `problem.knocked_in`.
+    """
     option = problem.option
     return not option.knock_in and (option.has_matured(time) or option.may_exercise_early(time))
 
 
 def payoff_slope(problem: Problem, time: float, spot: Array, variance: Array | float) -> Array:
+    """Return the payoff's derivative in the spot: exact for a call, a put or a table, else by central differences."""
     option = problem.option
     if option.type is not None:
         return np.where(
@@ -33,8 +39,10 @@ def payoff_slope(problem: Problem, time: float, spot: Array, variance: Array | f
 
 
 def payoff_greeks(problem: Problem, time: float, spot: Array, variance: Array) -> Array:
-    """Delta, gamma, theta and vega of a payoff function, by differences."""
-    payoff, dt, ds = problem.option.payoff_at, 1e-7 * problem.option.maturity, 1e-4 * spot
+    """Return the delta, gamma, theta and vega of a payoff function, by finite differences."""
+    payoff = problem.option.payoff_at
+    dt = 1e-7 * problem.option.maturity
+    ds = 1e-4 * spot
     here, above, below = (payoff(time, spot + step, variance) for step in (0, ds, -ds))
     theta = (payoff(time + dt, spot, variance) - here) / dt
     vega = (payoff(time, spot, (np.sqrt(variance) + 1e-7) ** 2) - here) / 1e-7
@@ -42,7 +50,7 @@ def payoff_greeks(problem: Problem, time: float, spot: Array, variance: Array) -
 
 
 def exercise_value(problem: Problem, time: float, spot: Array, variance: Array | float) -> ExerciseValue:
-    """The payoff and its slope, or minus infinity when the holder may not exercise."""
+    """Return the payoff and its slope. The payoff is minus infinity when the holder may not exercise."""
     payoff = problem.option.payoff_at(time, spot, variance)
     if not may_exercise(problem, time):
         payoff = np.full(payoff.shape, -np.inf)
@@ -50,7 +58,7 @@ def exercise_value(problem: Problem, time: float, spot: Array, variance: Array |
 
 
 def price_size(problem: Problem, spot: Array) -> Array:
-    """The order of magnitude of the price, and never less than the strike."""
+    """Return the order of magnitude of the price, which is never less than the strike."""
     option = problem.option
     if option.type is not None:
         return (
@@ -62,7 +70,7 @@ def price_size(problem: Problem, spot: Array) -> Array:
 
 
 def growth_with_variance(problem: Problem, variance: float) -> float:
-    """How many times larger than `price_size` the payoff is at this variance: at least 1."""
+    """Return the payoff's change from the typical variance to this one, over `price_size`, and at least 1."""
     option = problem.option
     if not callable(option.payoff):
         return 1.0
@@ -74,6 +82,7 @@ def growth_with_variance(problem: Problem, variance: float) -> float:
 
 
 def is_never_negative(problem: Problem) -> bool:
+    """Return whether the payoff is known to be 0 or more. That is not known of a formula or a function."""
     table = problem.option.payoff_table
     return table is not None and table.is_never_negative
 
@@ -89,20 +98,25 @@ def is_knocked_in(problem: Problem, spot: Array) -> Array:
 
 
 def dividend_at(problem: Problem, time: float) -> float:
+    """Return the cash dividend that is paid at this time, or 0."""
     slack = problem.option.date_tolerance
     return sum(amount for date, amount in problem.model.cash_dividends if abs(date - time) <= slack)
 
 
 def breaks_at_maturity(problem: Problem) -> Array:
-    """The spots at which `value_at_maturity` is known to have a kink or a step."""
-    option, amount = problem.option, dividend_at(problem, problem.option.maturity)
+    """Return the spots at which `value_at_maturity` is known to have a kink or a step."""
+    option = problem.option
+    amount = dividend_at(problem, problem.option.maturity)
     levels = [option.barrier.lower or 0, option.barrier.upper or 0] if option.barrier else []
     spots = np.array([0, *levels, *(() if option.has_code else payoff_breaks(problem))])
     return np.setdiff1d([spots, spots + amount], [0])
 
 
 def value_at_maturity(problem: Problem, spot: Array, variance: Array | float) -> ExerciseValue:
-    """A cash dividend on the maturity is paid first, unless the holder has a right to exercise just before it."""
+    """Return the option's value and delta at the maturity, with its barrier and rebate.
+
+    A cash dividend on the maturity is paid first, unless the holder has a right to exercise just before it.
+    """
     option = problem.option
     end = option.maturity
     amount = dividend_at(problem, end)
@@ -121,13 +135,14 @@ def value_at_maturity(problem: Problem, spot: Array, variance: Array | float) ->
 
 
 def price_bounds(problem: Problem, time: float, spot: Array, variance: Array | float) -> tuple[Array, Array]:
-    """The lowest and the highest price that allow no arbitrage, for a spot that has reached no barrier."""
+    """Return the lowest and the highest price that allow no arbitrage, for a spot that has reached no barrier."""
     model, option = problem.model, problem.option
     lowest = exercise_value(problem, time, spot, variance).price
     if is_never_negative(problem):
         lowest = np.maximum(lowest, 0)
-    # A surface answers at any short rate, and each has a curve of its own.
-    has_one_curve = not (problem.has_rate_axis and problem.engine.name == "fem")
+    # A surface answers all along a second factor, which may move the discount curve.
+    factor = problem.second_factor
+    has_one_curve = not (factor and factor.discounts and problem.engine.name == "fem")
     if problem.dividends_due or not (option.is_vanilla and has_one_curve):
         return lowest, np.full(lowest.shape, np.inf)
     cash = option.strike * np.exp(-model.rate_curve.between(time, option.maturity))
@@ -138,5 +153,8 @@ def price_bounds(problem: Problem, time: float, spot: Array, variance: Array | f
 
 
 def is_right_spent(problem: Problem, time: float) -> bool:
-    """A Bermudan holder's right comes before that time's dividend, and is gone after it."""
+    """Return whether a Bermudan date falls on a dividend at this time.
+
+    The holder's right comes before that dividend, and is gone after it.
+    """
     return bool(dividend_at(problem, time)) and problem.option.is_exercise_date(time)

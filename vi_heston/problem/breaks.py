@@ -1,4 +1,4 @@
-"""The spots and times at which a payoff is not smooth: listed, solved for, or found by sampling."""
+"""This module finds the spots and times at which a payoff is not smooth: listed, solved for, or by sampling."""
 
 import numpy as np
 import scipy
@@ -13,6 +13,7 @@ _MOST_KINKS = 12
 
 
 def sampled_spots(problem: Problem) -> Array:
+    """Return the spots at which to sample a payoff: even in log, and up to eight spreads past those requested."""
     spread = problem.scales.spread(max(problem.at.variance), problem.option.maturity)
     reach = np.exp(min(8 * spread, 10))
     return np.geomspace(min(problem.at.spot) / reach, max(problem.at.spot) * reach, 4001)
@@ -23,14 +24,18 @@ def _payoff(problem: Problem, spots: Array) -> Array:
 
 
 def _on_higher_side(problem: Problem, spots: Array) -> Array:
-    """At a step the node belongs where an American holder would take it."""
+    """Move each spot just to the side where the payoff is higher.
+
+    At a step, a node belongs where an American holder would take it.
+    """
     below, above = spots * (1 - 1e-10), spots * (1 + 1e-10)
     return np.where(_payoff(problem, above) > _payoff(problem, below), above, below)
 
 
 def _breaks_of_formula(problem: Problem, formula: Formula) -> Array:
-    """Those near the requested spots count as stronger."""
-    samples, option = sampled_spots(problem), problem.option
+    """Return a formula's steps and kinks, strongest first. Those near the requested spots count as stronger."""
+    samples = sampled_spots(problem)
+    option = problem.option
     spots = formula.switches(option.maturity, samples, problem.at.variance[0])
     size, wider = (
         np.abs(np.diff(_payoff(problem, np.outer(spots, [1 - step, 1, 1 + step])), 2))[:, 0]
@@ -46,7 +51,7 @@ def _breaks_of_formula(problem: Problem, formula: Formula) -> Array:
 
 
 def _breaks_of_function(problem: Problem) -> Array:
-    """Spikes in the payoff's second differences, strongest first, each located by zooming in."""
+    """Return the spikes in the payoff's second differences, strongest first, each located by zooming in."""
     if isinstance(problem.option.payoff, Formula):
         return _breaks_of_formula(problem, problem.option.payoff)
 
@@ -71,13 +76,13 @@ def _breaks_of_function(problem: Problem) -> Array:
 
 
 def payoff_breaks(problem: Problem) -> Array:
-    """The steps and kinks, strongest first."""
+    """Return the spots of the payoff's steps and kinks, strongest first."""
     table = problem.option.payoff_table
     return table.breaks if table else _breaks_of_function(problem)
 
 
 def lasting_breaks(problem: Problem) -> Array:
-    """The steps and concave kinks of an American payoff. Exercise there keeps a kink in the price for good."""
+    """Return the steps and concave kinks of an American payoff. Exercise there keeps a kink in the price for good."""
     option = problem.option
     if option.exercise != "american":
         return np.empty(0)
@@ -88,7 +93,10 @@ def lasting_breaks(problem: Problem) -> Array:
 
 
 def payoff_jump_times(problem: Problem) -> list[float]:
-    """The times at which an American payoff function jumps. Stepping across one would overshoot by half the jump."""
+    """Return the times at which an American payoff function jumps.
+
+    Stepping across one would overshoot by half the jump.
+    """
     option, at = problem.option, problem.at
     start = max(min(at.time), option.exercise_start or 0)
     if not option.payoff_varies_in_time or option.exercise != "american" or start >= option.maturity:

@@ -11,7 +11,7 @@ from vi_heston.text.dates import AmbiguousDateError, Order, order_shown, read_da
 
 DAY_COUNTS = ("actual/365", "actual/360", "actual/365.25", "actual/actual", "30/360", "30e/360")
 DAY_COUNT = "one of " + ", ".join(f'"{name}"' for name in DAY_COUNTS)
-# The words that may follow each name. Any other, as in 30E/360 (ISDA) or Actual/Actual (Bond), is another convention.
+# These words may follow each name. Any other, as in 30E/360 (ISDA) or Actual/Actual (Bond), is another convention.
 _QUALIFIERS = {
     "actual/365": ("f", "fixed"),
     "actual/360": ("f", "fixed"),
@@ -48,6 +48,7 @@ def years_between(start: date, end: date, day_count: str | None = None) -> float
 
 
 def dated(key: str, value: Any, order: Order | None = None) -> date | None:
+    """Return the date that a value spells, or None if it is no date. An error names the key."""
     try:
         return read_date(value, order)
     except ValueError as fault:
@@ -62,7 +63,8 @@ def _is_pair(item: Any) -> bool:
 def _timed(tables: Mapping[str, Any], prefix: str = "") -> Iterator[tuple[str, Any, list[Any]]]:
     """Yield each key that holds times, its value, and those times."""
     for name, value in tables.items():
-        key, is_list = f"{prefix}{name}", isinstance(value, list | tuple)
+        key = f"{prefix}{name}"
+        is_list = isinstance(value, list | tuple)
         if isinstance(value, Mapping):
             yield from _timed(value, f"{key}.") if key.count(".") < 2 else ()
         elif key in TIME_KEYS:
@@ -97,7 +99,9 @@ def _still_to_come(key: str, value: Any, is_past: list[bool], start: date) -> An
 
 def in_years(tables: Mapping[str, Any]) -> dict[str, tuple[Any, Any]]:
     """For each key that holds a date, return its value with ISO dates, and with years."""
-    at, timed, found = tables.get("at"), list(_timed(tables)), {}
+    at = tables.get("at")
+    timed = list(_timed(tables))
+    found = {}
     at = dict(at or {}) if isinstance(at, Mapping) or hasattr(at, "day_count") else {}
     order = order_shown(
         t for t in [at.get("date"), *(t for *_, ts in timed for t in ts)] if isinstance(t, str)

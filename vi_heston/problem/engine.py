@@ -14,7 +14,7 @@ SETTINGS = {
     "fem": {
         *("tol", "cells", "steps", "penalty", "method", "gamma", "mu"),
         *("extrapolate", "estimate_error", "max_unknowns", "petsc_options", "mesh", "degree", "refinements"),
-        "greek_tol",
+        *("greek_tol", "backend"),
     },
     "tree": {"tol", "greek_tol", "steps", "dx", "scheme", "extrapolate", "estimate_error"},
     "mc": {"steps", "paths", "seed", "exercise_dates", "scheme"},
@@ -44,7 +44,7 @@ class Engine(Table):
     )
     cells: tuple[_InSpot, _Across] | tuple[_InSpot, _Across, _Across] | None = Field(
         None,
-        description="[nx, ny]: whole numbers from [4, 2] to ten million each; with a short rate, a third of 2 or more",
+        description="[nx, ny]: whole numbers from [4, 2] to ten million each; a second factor adds a third, from 2",
     )
     steps: Count | None = Field(None, ge=1, le=10**6, description="a whole number from 1 to a million")
     penalty: Number | None = Field(
@@ -69,6 +69,7 @@ class Engine(Table):
     paths: Count | None = Field(None, ge=100, le=10**10, description="a whole number from 100 to ten billion")
     seed: Count | None = Field(None, ge=0, lt=2**63, description="a whole number, 0 or more and below 2^63")
     exercise_dates: Count | None = Field(None, ge=1, le=10**4, description="a whole number from 1 to 10,000")
+    backend: Literal["stencil", "dolfinx"] | None = Field(None, description='"stencil" or "dolfinx"')
     greek_tol: Number | None = Field(
         None, ge=1e-8, le=1, description="a fraction of each Greek's scale, from 1e-8 to 1"
     )
@@ -85,6 +86,10 @@ class Engine(Table):
         for key, plain in (("degree", 1), ("refinements", 0)):
             if self.name == "fem" and not self.mesh and getattr(self, key) not in (None, plain):
                 raise invalid(f"engine.{key}", getattr(self, key), f"{plain} unless engine.mesh names a mesh")
+        if self.name == "fem" and self.mesh and self.backend == "stencil":
+            raise invalid(
+                "engine.backend", self.backend, '"dolfinx" with engine.mesh, which is no tensor grid'
+            )
         return self
 
     @property

@@ -1,4 +1,4 @@
-"""What a `[model]` table can say beyond Heston's constants: pieces, leverage, and any variance process."""
+"""This module extends Heston's constants with pieces, a leverage function, and any variance process."""
 
 from collections.abc import Mapping
 from functools import lru_cache, partial
@@ -10,7 +10,6 @@ from pydantic import BeforeValidator, Field, InstanceOf, PlainSerializer, model_
 from vi_heston.arrays import Array
 from vi_heston.errors import InputError, invalid, shown
 from vi_heston.problem.formula import RESERVED, VARIABLES, Formula, as_formula
-from vi_heston.problem.generator import Region
 from vi_heston.problem.heston import ALLOWED, RANGES, Model
 from vi_heston.problem.jumps_in_time import bends_among, jumps_among
 from vi_heston.problem.leverage import LeverageTable
@@ -24,6 +23,7 @@ from vi_heston.problem.pieces import (
     values_after,
     values_of,
 )
+from vi_heston.problem.region import Region
 from vi_heston.problem.scales import Scales
 from vi_heston.problem.table import Number, Pairs, Table
 
@@ -33,13 +33,18 @@ _PARAMETERS = "a table of up to 100 names, each with a number or with pieces [[u
 _TAKEN = {*RESERVED, *RANGES, "rate", "dividend", "strike", "maturity"}
 # Where a formula such as y log y has no value at variance 0, this stands for its limit.
 _NEARLY_ZERO = 1e-300
-_WEIGHTS, _SAMPLES, _FEW_KNOTS = 9, 4096, 32
+# The weight is fitted at this many times.
+_WEIGHT_SAMPLES = 9
+# A formula in time is sampled over this many intervals, or eight times as many if it may step.
+_SAMPLES = 4096
+# If a leverage table has no more times than this in the region, each counts as a bend.
+_FEW_KNOTS = 32
 
 _Text = Annotated[InstanceOf[Formula], PlainSerializer(str)]
 
 
 class VarianceProcess(Table):
-    """dY = drift dt + diffusion dW."""
+    """This gives the variance by two formulas: dY = drift dt + diffusion dW."""
 
     prefix = "model.variance_process."
 
@@ -62,7 +67,9 @@ def _stored(leverage: Any) -> Any:
 
 
 class GeneralModel(Model):
-    """dS/S = (rate - dividend) dt + leverage sqrt(Y) dB,  dY = drift dt + diffusion dW,  d<B, W> = rho dt.
+    """This is a local stochastic volatility model, given by formulas, tables or pieces.
+
+        dS/S = (rate - dividend) dt + leverage sqrt(Y) dB,  dY = drift dt + diffusion dW,  d<B, W> = rho dt
 
     `Model(...)` makes one of these when it is given more than four numbers for the variance.
     """
@@ -168,10 +175,10 @@ class GeneralModel(Model):
         return time if "time" in self.names_in_use else self.numbers_at(time)
 
     def jump_times(self, region: Region) -> list[float]:
-        return _timeline(self, region)[0]
+        return _jump_and_bend_times(self, region)[0]
 
     def bend_times(self, region: Region) -> list[float]:
-        return _timeline(self, region)[1]
+        return _jump_and_bend_times(self, region)[1]
 
     @property
     def has_rough_leverage(self) -> bool:
@@ -216,6 +223,7 @@ class GeneralModel(Model):
         return values
 
     def leverage_at(self, time: float, spot: Any, is_checked: bool = True) -> Any:
+        """Return the leverage, or 1 without one. If `is_checked`, refuse a formula that is not finite there."""
         return self._leverage(self.numbers_at(time) | {"time": time, "spot": spot}, is_checked)
 
     def _leverage(self, named: dict[str, Any], is_checked: bool) -> Any:
@@ -229,7 +237,8 @@ class GeneralModel(Model):
             drift, diffusion = (self._at_variances(f, named, is_checked) for _, f in process)
             mixed, in_variance = named["rho"] * diffusion * np.sqrt(variance), diffusion * diffusion
         else:
-            drift, sigma = named["kappa"] * (named["theta"] - variance), named["sigma"]
+            drift = named["kappa"] * (named["theta"] - variance)
+            sigma = named["sigma"]
             mixed, in_variance = named["rho"] * sigma * variance, sigma**2 * variance
         if self.leverage is None:
             return drift, variance, mixed, in_variance
@@ -252,7 +261,10 @@ class GeneralModel(Model):
         return self.terms(time, spot, variance)[1:]
 
     def coefficients(self, time: float, spot: Array, variance: Array) -> Array:
-        """The covariance is positive semidefinite by its form, so only the formulas need checking."""
+        """Return the drift and the three covariances, stacked.
+
+        The covariance is positive semidefinite by its form, so only the formulas need checking.
+        """
         stacked = np.empty((4, *np.broadcast_shapes(np.shape(spot), np.shape(variance))))
         with np.errstate(all="ignore"):
             stacked[0], stacked[1], stacked[2], stacked[3] = self._terms(time, spot, variance, True)
@@ -266,11 +278,17 @@ class GeneralModel(Model):
         return _scales(self, region)
 
 
+Model._general_form = GeneralModel
+
+
 # Models are frozen, and a solve asks for these many times.
 @lru_cache(32)
 def _weight(model: GeneralModel, region: Region) -> tuple[float, float]:
-    """The form is stable under too low a shape, and may not be under too high a one."""
-    shapes, means = zip(*map(model.weight_at, model.sampled_times(region, _WEIGHTS)), strict=True)
+    """Return the weight's least shape and its average mean over the region's times.
+
+    The form is stable under too low a shape, and may not be under too high a one.
+    """
+    shapes, means = zip(*map(model.weight_at, model.sampled_times(region, _WEIGHT_SAMPLES)), strict=True)
     return min(shapes), float(np.mean(means))
 
 
@@ -278,10 +296,12 @@ _scales = lru_cache(32)(Model.scales_in)
 
 
 @lru_cache(32)
-def _timeline(model: GeneralModel, region: Region) -> tuple[list[float], list[float]]:
-    """The times at which the generator jumps, and those at which it bends."""
-    start, end, table = region.start, region.end, model.leverage
-    jumps, bends = [time for time in model._changes if start < time < end], []
+def _jump_and_bend_times(model: GeneralModel, region: Region) -> tuple[list[float], list[float]]:
+    """Return the times at which the generator jumps, and those at which it bends."""
+    start, end = region.start, region.end
+    table = model.leverage
+    jumps = [time for time in model._changes if start < time < end]
+    bends = []
     if isinstance(table, LeverageTable) and "time" in table.names:
         bends = [time for time in table.times if start < time < end]
         if len(bends) > _FEW_KNOTS:

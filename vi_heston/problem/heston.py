@@ -1,7 +1,7 @@
-"""Heston's model, and the exact tails that its affine form gives."""
+"""This module defines Heston's model, and the exact tails that its affine form gives."""
 
 from dataclasses import dataclass
-from typing import Any, Self
+from typing import Any, ClassVar, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -9,8 +9,9 @@ from pydantic import Field, model_validator
 
 from vi_heston.arrays import Array
 from vi_heston.errors import invalid
-from vi_heston.problem.generator import Region, StochasticVolatility
+from vi_heston.problem.generator import StochasticVolatility
 from vi_heston.problem.pieces import PIECES, values_of
+from vi_heston.problem.region import Region
 from vi_heston.problem.scales import TIME_FRACTIONS, Scales, Stretch
 from vi_heston.problem.table import CORRELATION, Number
 
@@ -30,10 +31,15 @@ def _constant(name: str) -> Any:
 
 
 class Model(StochasticVolatility):
-    """dS/S = (rate - dividend) dt + sqrt(Y) dB,  dY = kappa (theta - Y) dt + sigma sqrt(Y) dW.
+    """This is Heston's model.
+
+        dS/S = (rate - dividend) dt + sqrt(Y) dB,  dY = kappa (theta - Y) dt + sigma sqrt(Y) dW
 
     It also takes the other keys of a `[model]` table: pieces, `leverage`, `variance_process` and `parameters`.
     """
+
+    _general_form: ClassVar[type["Model"]]
+    """The subclass that takes those other keys. It sets this as it is defined."""
 
     kappa: Number = _constant("kappa")
     theta: Number = _constant("theta")
@@ -43,9 +49,7 @@ class Model(StochasticVolatility):
     def __new__(cls, /, **values: Any) -> Self:
         has_pieces = any(isinstance(values.get(name), list | tuple | np.ndarray) for name in RANGES)
         if cls is Model and (has_pieces or values.keys() - cls.model_fields.keys()):
-            from vi_heston.problem.general_model import GeneralModel
-
-            return super().__new__(GeneralModel)  # type: ignore[return-value]
+            return super().__new__(cls._general_form)  # type: ignore[return-value]
         return super().__new__(cls)
 
     @property
@@ -66,7 +70,7 @@ class Model(StochasticVolatility):
         return self.is_code
 
     def pieces(self, start: float, horizon: float) -> list[tuple[float, "Model"]]:
-        """If it is affine: the lengths of time over which it is constant, each with Heston's model for it."""
+        """Return the lengths of time over which an affine model is constant, each with Heston's model for it."""
         return [(horizon, self)]
 
     def variance_drift(self, time: float, variance: Any) -> Any:
@@ -95,11 +99,11 @@ class Model(StochasticVolatility):
 
     @property
     def beta(self) -> float:
-        """2 kappa theta / sigma^2. The Feller condition is beta >= 1."""
+        """The Feller ratio 2 kappa theta / sigma^2. The Feller condition is beta >= 1."""
         return 2 * self.kappa * self.theta / self.sigma**2 if self.sigma > 1e-100 else np.inf
 
     def starting_from(self, variance: float) -> "Model":
-        """Without its sigma if the variance starts at zero and has no drift there, so that it never moves."""
+        """Return the model, with sigma = 0 if the variance starts at zero without drift, and so never moves."""
         return (
             self
             if variance or not self.is_heston or self.kappa * self.theta
@@ -126,7 +130,10 @@ class Model(StochasticVolatility):
 
 @dataclass(frozen=True)
 class _ChernoffTail:
-    """By Doob's inequality, from log E[(S / forward)^p] for several powers p."""
+    """This bounds a tail by Chernoff's method and Doob's inequality, with the best of several powers p.
+
+    log P(distance is passed) <= min over p of (log E[(S / forward)^p] - |p| distance)
+    """
 
     exponents: Array
     powers: Array
@@ -150,7 +157,10 @@ class _AffineScales(Scales):
         return _ChernoffTail(exponent[finite], np.abs(p)[finite])
 
     def variance_reach(self, variance: ArrayLike, horizon: float, log_odds: ArrayLike) -> Array:
-        """Y is a scaled non-central chi-square, whose square root has a Gaussian upper tail."""
+        """Return the largest (sqrt(E[Y_t]) + sqrt(log_odds sigma^2 memory(t) / 2))^2 up to the horizon.
+
+        Y is a scaled non-central chi-square, whose square root has a Gaussian upper tail.
+        """
         times = TIME_FRACTIONS * horizon
         mean = self.mean_variance(np.asarray(variance)[..., None], times)
         scale = self.roughness**2 * self.memory(times) / 2

@@ -1,4 +1,4 @@
-"""Compound Poisson jumps Z in the log spot: Merton's and Kou's laws."""
+"""This module defines compound Poisson jumps Z in the log spot, with Merton's or Kou's law."""
 
 from typing import Literal, Self
 
@@ -14,7 +14,10 @@ _PARAMETERS = {"merton": ("mean", "std"), "kou": ("p_up", "decay_up", "decay_dow
 
 
 class Jumps(Table):
-    """Merton: Z is normal. Kou: Z is exponential upwards with probability `p_up`, else downwards."""
+    """The log spot jumps by Z at the rate `intensity`.
+
+    Under Merton's law Z is normal. Under Kou's it is exponential: upwards with probability `p_up`, else downwards.
+    """
 
     prefix = "model.jumps."
 
@@ -44,16 +47,17 @@ class Jumps(Table):
 
     @property
     def is_empty(self) -> bool:
+        """Whether the jumps never come, or have size 0."""
         return self.intensity == 0 or (self.law == "merton" and self.parameters == (0, 0))
 
     @property
     def compensator(self) -> float:
-        """intensity x E[e^Z - 1], which the drift loses so that the discounted spot is a martingale."""
+        """The compensator intensity E[e^Z - 1], which the drift loses so that the discounted spot is a martingale."""
         return self.intensity * float(self.moment(1.0) - 1)
 
     @property
     def mean_square(self) -> float:
-        """E[Z^2]."""
+        """The second moment E[Z^2]."""
         if self.law == "merton":
             mean, std = self.parameters
             return mean**2 + std**2
@@ -69,7 +73,7 @@ class Jumps(Table):
         return -down if p_up < 1 else -np.inf, up if p_up > 0 else np.inf
 
     def moment(self, p: ArrayLike) -> Array:
-        """E[e^(pZ)], for real or complex p."""
+        """Return the moment generating function E[e^(pZ)], for real or complex p."""
         p = np.asarray(p)
         if self.law == "merton":
             mean, std = self.parameters

@@ -1,4 +1,4 @@
-"""The times at which a user's function jumps or bends, found by sampling it."""
+"""This module finds the times at which a user's function jumps or bends, by sampling it."""
 
 import heapq
 from collections.abc import Callable, Sequence
@@ -11,21 +11,31 @@ from vi_heston.arrays import Array
 
 _SAMPLES = 1001
 # A function bends where it leaves its chord by this share of its size.
-_BEND, _MOST_BENDS = 0.05, 200
+_BEND = 0.05
+# No more than this many bends are found, the sharpest first.
+_MOST_BENDS = 200
 
 
 def jumps_between(function: Callable[[float], Array], start: float, end: float, least: float) -> list[float]:
-    """Where one of the function's values jumps by more than `least`. Each time is just before its jump."""
+    """Return the times at which one of the function's values jumps by more than `least`.
+
+    Each time is just before its jump.
+    """
     times = np.linspace(start, end, _SAMPLES)
     return jumps_among(function, times, np.array([function(time) for time in times]), least)
 
 
 def jumps_among(function: Callable[[float], Array], times: Array, values: Array, least: float) -> list[float]:
-    """The same, given its values [time, any] at evenly spaced times."""
-    changes, found = np.abs(np.diff(values, axis=0)), []
+    """Return the times just before jumps of more than `least`, given values [time, any] at evenly spaced times.
+
+    A change far above the running median marks a jump, which bisection then locates.
+    """
+    changes = np.abs(np.diff(values, axis=0))
+    found = []
     spikes = changes - 10 * scipy.ndimage.median_filter(changes, (7, 1), mode="mirror")
     for index in np.flatnonzero(spikes.max(axis=1) > least):
-        early, late, sample = times[index], times[index + 1], np.argmax(spikes[index])
+        early, late = times[index], times[index + 1]
+        sample = np.argmax(spikes[index])
         before, after = function(early)[sample], function(late)[sample]
         while late - early > 1e-13 * times[-1]:
             middle = (early + late) / 2
@@ -37,7 +47,7 @@ def jumps_among(function: Callable[[float], Array], times: Array, values: Array,
 
 
 def bends_among(times: Array, values: Array, jumps: Sequence[float]) -> list[float]:
-    """Times between which the values [time, any] are nearly straight, by Douglas and Peucker's splitting."""
+    """Return times between which the values [time, any] are nearly straight, by Douglas and Peucker's splitting."""
     sizes = np.abs(values) + np.abs(values).mean(axis=0) + 1e-300
     stretches: list[tuple[float, int, int, int]] = []
 

@@ -1,4 +1,4 @@
-"""A leverage function that is given by its values on a grid of times and spots."""
+"""This module defines a leverage function by its values on a grid of times and spots."""
 
 from bisect import bisect_right
 from functools import cached_property
@@ -12,13 +12,14 @@ from vi_heston.errors import invalid
 from vi_heston.problem.table import Number, Table, as_sequence, increasing
 
 MAX_VALUES = 250_000
-_TIMES, _SPOTS = "increasing times, 0 or more", "increasing spots, 0 or more"
+_TIMES = "increasing times, 0 or more"
+_SPOTS = "increasing spots, 0 or more"
 _VALUES = f"for each time a list with a number, 0 or more, for each spot; up to {MAX_VALUES:,} in all"
 _Numbers = Annotated[tuple[Annotated[Number, Field(ge=0)], ...], BeforeValidator(as_sequence)]
 
 
 class LeverageTable(Table):
-    """Linear in time and in spot between its points, and flat beyond them."""
+    """The leverage is linear in time and in spot between the table's points, and flat beyond them."""
 
     prefix = "model.leverage."
 
@@ -49,17 +50,21 @@ class LeverageTable(Table):
 
     @cached_property
     def names(self) -> frozenset[str]:
-        """What it depends on."""
+        """The variables, of "time" and "spot", that the leverage depends on."""
         values = self._arrays[1]
         return frozenset(
             name for axis, name in enumerate(("time", "spot")) if np.ptp(values, axis=axis).any()
         )
 
     def may_break_in(self, variable: str) -> bool:
+        """Return whether the leverage may have a kink in this variable, as it may in any that it depends on."""
         return variable in self.names
 
     def at(self, time: float, spot: Any) -> Any:
-        (spots, values), times, later = self._arrays, self.times, bisect_right(self.times, time)
+        """Return the leverage at one time and any spots, by bilinear interpolation."""
+        spots, values = self._arrays
+        times = self.times
+        later = bisect_right(self.times, time)
         row = values[max(later - 1, 0)]
         if 0 < later < len(times):
             row = row + (values[later] - row) * (

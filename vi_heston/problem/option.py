@@ -1,4 +1,4 @@
-"""The contract."""
+"""This module defines the contract: its payoff, its exercise rights and its barrier."""
 
 from collections.abc import Callable
 from functools import lru_cache
@@ -33,7 +33,7 @@ def _as_payoff(value: Any) -> Any:
 
 
 class Barrier(Table):
-    """Levels that end the option, or start it, when the spot reaches one. They are watched continuously.
+    """A barrier ends the option, or starts it, when the spot reaches a level. It is watched continuously.
 
     The rebate is paid at a knock-out, or at the maturity if the option was never knocked in.
     """
@@ -47,7 +47,10 @@ class Barrier(Table):
 
     @model_serializer(mode="wrap")
     def _without_the_default_knock(self, dump: SerializerFunctionWrapHandler) -> dict[str, Any]:
-        """Checkpoints and sweeps are filed under a problem's keys, which a new default must not change."""
+        """Leave knock = "out" out of a dump.
+
+        Checkpoints and sweeps are filed under a problem's keys, which a new default must not change.
+        """
         return {key: value for key, value in dump(self).items() if (key, value) != ("knock", "out")}
 
     @model_validator(mode="after")
@@ -63,12 +66,15 @@ class Barrier(Table):
         return (spot <= (self.lower or -np.inf)) | (spot >= (self.upper or np.inf))
 
     def lies_at(self, spot: ArrayLike) -> Array:
-        """Whether a mesh line at this spot is on a barrier, which it may miss by rounding."""
+        """Return whether a mesh line at this spot is on a barrier, which it may miss by rounding."""
         return self.is_hit(np.multiply(spot, 1 - 1e-9)) | self.is_hit(np.multiply(spot, 1 + 1e-9))
 
 
 class Option(Table):
-    """A call, a put, or any `payoff`. With a payoff, `strike` only sets the scale of prices and of `tol`."""
+    """An option is a call, a put, or any `payoff`.
+
+    With a payoff, `strike` only sets the scale of prices and of `tol`.
+    """
 
     prefix = "option."
 
@@ -132,7 +138,7 @@ class Option(Table):
 
     @property
     def date_tolerance(self) -> float:
-        """Times that are this close are one date."""
+        """The distance within which two times count as one date."""
         return 1e-9 * self.maturity
 
     def has_matured(self, time: float) -> bool:
@@ -140,7 +146,7 @@ class Option(Table):
 
     @property
     def is_vanilla(self) -> bool:
-        """A call or a put without a barrier."""
+        """Whether the option is a call or a put without a barrier."""
         return self.type is not None and self.barrier is None
 
     @property
@@ -171,18 +177,18 @@ class Option(Table):
         return self.barrier if self.barrier and self.barrier.knock == "in" else None
 
     def is_american_at(self, time: float) -> bool:
-        """Whether the right to exercise at any moment has begun."""
+        """Return whether the right to exercise at any moment has begun."""
         return self.exercise == "american" and time >= (self.exercise_start or 0) - self.date_tolerance
 
     def is_exercise_date(self, time: float) -> bool:
         return any(abs(time - date) <= self.date_tolerance for date in self.exercise_times)
 
     def may_exercise_early(self, time: float) -> bool:
-        """At this time, and so also just before a dividend that falls on it."""
+        """Return whether early exercise is allowed at this time, and so also just before a dividend on it."""
         return self.is_american_at(time) or self.is_exercise_date(time)
 
     def payoff_at(self, time: float, spot: ArrayLike, variance: ArrayLike) -> Array:
-        """What exercise pays, barriers aside."""
+        """Return what exercise pays, barriers aside."""
         spot, variance = np.asarray(spot), np.asarray(variance)
         if spot.shape != variance.shape and (variance.ndim or callable(self.payoff)):
             spot, variance = np.broadcast_arrays(spot, variance)

@@ -1,4 +1,4 @@
-"""A model's numbers by name: `rate`, `kappa`, `theta[1]`, `jumps.intensity`, `parameters.nu`, and so on."""
+"""This module addresses a model's numbers by name: `rate`, `theta[1]`, `jumps.intensity`, `parameters.nu` and so on."""
 
 import re
 from collections.abc import Iterator, Mapping
@@ -11,8 +11,10 @@ from vi_heston.problem.table import Table
 # A curve with more knots, or more dividends than this, are not differentiated one by one.
 _MOST_ENTRIES = 32
 _CURVES = ("rate", "dividend")
-# A shift is this share of a number's size, or of the least size that it is taken to have.
-_SHIFT, _LEAST_SIZE = 1e-6, 0.05
+# A shift is this fraction of a number's size.
+_SHIFT = 1e-6
+# A number is taken to have at least this size.
+_LEAST_SIZE = 0.05
 
 
 def _entries(prefix: str, table: Mapping[str, Any]) -> Iterator[tuple[str, float]]:
@@ -29,7 +31,7 @@ def _entries(prefix: str, table: Mapping[str, Any]) -> Iterator[tuple[str, float
 
 
 def parameters_of(model: StochasticVolatility) -> dict[str, float]:
-    """For a curve, its own name stands for a parallel shift, and has the value 0."""
+    """Return the model's numbers by name. A curve's own name stands for a parallel shift, and has the value 0."""
     found = dict(_entries("", dict(model)))
     return {name: float(value) for name, value in found.items() if isinstance(value, int | float)}
 
@@ -46,14 +48,14 @@ def _changed(holder: Any, path: list[str], value: Any) -> Any:
 
 
 def with_parameters[M: StochasticVolatility](model: M, values: Mapping[str, Any]) -> M:
-    """A copy that is not validated, so that it may lie just past a limit."""
+    """Return a copy of the model with these values. It is not validated, so that it may lie just past a limit."""
     for name, value in values.items():
         model = _changed(model, re.findall(r"[^.\[\]]+", name), value)
     return model
 
 
 class Shift(NamedTuple):
-    """A problem in which one number is a little larger, or smaller."""
+    """A shift holds a problem in which one number is changed by a small `step`, of either sign."""
 
     name: str
     step: float
@@ -61,8 +63,12 @@ class Shift(NamedTuple):
 
 
 def shifts_of(problem: Problem, names: list[str] | None = None) -> tuple[Shift, ...]:
-    """A correlation or a probability moves towards the middle of its range."""
-    shifts, values = [], parameters_of(problem.model)
+    """Return a shifted problem for each named number, or for all, to take one-sided differences with.
+
+    A correlation or a probability moves towards the middle of its range.
+    """
+    shifts = []
+    values = parameters_of(problem.model)
     for name in values if names is None else names:
         least = _LEAST_SIZE * (problem.option.strike if name.startswith("cash_dividends") else 1)
         step = _SHIFT * max(abs(value := values[name]), least)

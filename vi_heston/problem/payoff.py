@@ -1,4 +1,4 @@
-"""Payoffs other than calls and puts: piecewise-linear tables, and the user's functions."""
+"""This module evaluates payoffs other than calls and puts: piecewise-linear tables, and the user's functions."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
@@ -18,7 +18,7 @@ _ON_A_STEP = 1e-13
 
 @dataclass(frozen=True)
 class PiecewiseLinear:
-    """Straight between the knots. The first and last pieces go on beyond them.
+    """This payoff is linear between its knots. The first and last pieces go on beyond them.
 
     At each knot one piece arrives at `arrivals` and the next leaves from `values`. Where they differ the
     payoff has a step, on which it pays the higher of the two.
@@ -30,7 +30,10 @@ class PiecewiseLinear:
 
     @classmethod
     def through(cls, pairs: Sequence[tuple[float, float]]) -> "PiecewiseLinear":
-        """A spot that stands twice is a step. Beyond a step at either end the payoff is flat."""
+        """Return the payoff through pairs (spot, value).
+
+        A spot that stands twice is a step. Beyond a step at either end the payoff is flat.
+        """
         (first, low), (last, high) = pairs[0], pairs[-1]
         pairs = [
             *[(first / 2, low)] * (pairs[1][0] == first),
@@ -93,7 +96,10 @@ class PiecewiseLinear:
 
 
 def call_payoff_function(function: Callable[..., Any], time: float, spot: Array, variance: Array) -> Array:
-    """The function is given one time and two arrays. One that takes only numbers is called point by point."""
+    """Call the user's payoff with one time and two arrays, and refuse values that are not finite.
+
+    A function that takes only numbers is called point by point.
+    """
     spot, variance = np.array(spot, dtype=float), np.array(variance, dtype=float)
     try:
         try:

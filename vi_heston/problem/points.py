@@ -1,5 +1,6 @@
-"""Where prices are reported."""
+"""This module defines the points at which prices are reported."""
 
+from math import prod
 from typing import Annotated, Any, Self
 
 from pydantic import BeforeValidator, Field, model_validator
@@ -26,8 +27,13 @@ def _as_day_count(value: Any) -> Any:
     return name
 
 
+type _FactorValues = Annotated[
+    tuple[Annotated[Number, Field(ge=0)], ...], _Listed, Field(min_length=1, max_length=MAX_TIMES)
+]
+
+
 class At(Table):
-    """Every combination of these is reported."""
+    """Prices are reported at every combination of these values."""
 
     prefix = "at."
 
@@ -54,15 +60,23 @@ class At(Table):
     day_count: Annotated[str | None, BeforeValidator(_as_day_count)] = Field(
         default=None, description=DAY_COUNT
     )
+    factors: dict[str, _FactorValues] | None = Field(
+        default=None,
+        description=f"a table of names, each with a value from 0 on or a list of up to {MAX_TIMES:,}",
+    )
+
+    def __hash__(self) -> int:
+        return hash((self.spot, self.variance, self.time, self.short_rate))
 
     @property
     def reported_rates(self) -> tuple[float | None, ...]:
-        """None stands for today's forward rate."""
+        """The short rates to report at. None stands for today's forward rate."""
         return self.short_rate or (None,)
 
     @model_validator(mode="after")
     def _is_within_the_limit(self) -> Self:
         count = len(self.spot) * len(self.variance) * len(self.time) * len(self.reported_rates)
+        count *= prod(map(len, (self.factors or {}).values()))
         if count > MAX_POINTS:
             raise InputError(f"at asks for {count:,} points; the limit is {MAX_POINTS:,}.")
         return self

@@ -1,33 +1,33 @@
-"""A whole pricing problem."""
+"""This module defines a whole pricing problem."""
 
 import json
 from collections.abc import Mapping
 from typing import Annotated, Any, Self
 
 import numpy as np
-from numpy.typing import ArrayLike
 from pydantic import BeforeValidator, Field, PrivateAttr, SerializeAsAny, model_validator
 
-from vi_heston.arrays import Array
 from vi_heston.errors import InputError, invalid, shown
+from vi_heston.problem.axes import SecondFactor
 from vi_heston.problem.calendar import in_years, with_dates
 from vi_heston.problem.engine import Engine
 from vi_heston.problem.formula import VARIABLES, Formula
 from vi_heston.problem.general_model import GeneralModel
-from vi_heston.problem.generator import Region, StochasticVolatility
+from vi_heston.problem.generator import StochasticVolatility
 from vi_heston.problem.heston import Model
 from vi_heston.problem.option import PYTHON_FUNCTION, Option
 from vi_heston.problem.points import At
+from vi_heston.problem.region import Region
 from vi_heston.problem.scales import Scales
 from vi_heston.problem.table import Table
 
 FORMAT = 1
 _MONEYNESS_LIMIT = 1e8
-_OURS = (Model, GeneralModel, Option)
+_BUILT_IN_TABLES = (Model, GeneralModel, Option)
 
 
 def set_keys(tables: Mapping[str, Any], changes: Mapping[str, Any]) -> dict[str, Any]:
-    """A copy of nested tables with dotted keys set. None removes a key."""
+    """Return a copy of nested tables with dotted keys set. None removes a key."""
     result = dict(tables)
     for key, value in changes.items():
         *parents, last = key.split(".")
@@ -62,7 +62,7 @@ def _heston_by_default(model: Any) -> Any:
 
 
 def _described(value: Any) -> Any:
-    """The parameters of a user's model may be of any type."""
+    """Return the value as plain JSON data, since the parameters of a user's model may be of any type."""
 
     def plain(item: Any) -> Any:
         return (
@@ -75,9 +75,9 @@ def _described(value: Any) -> Any:
 
 
 def _added_fields(table: Table) -> dict[str, Any]:
-    """Those of a user's subclass, as they are: a dump would not give them back."""
+    """Return the fields that a user's subclass adds, as they are: a dump would not give them back."""
     known = (StochasticVolatility if isinstance(table, StochasticVolatility) else Option).model_fields
-    is_ours = type(table) in _OURS
+    is_ours = type(table) in _BUILT_IN_TABLES
     return (
         {}
         if is_ours
@@ -93,14 +93,17 @@ def _rebuilt(table: Table, values: Mapping[str, Any]) -> Any:
 
 
 class Problem(Table):
-    """A model, an option, the points to report and an engine. Each may be given as a dict, which may have dates."""
+    """A problem holds a model, an option, the points to report and an engine.
+
+    Each may be given as a dict, which may have dates.
+    """
 
     model: Annotated[SerializeAsAny[StochasticVolatility], BeforeValidator(_heston_by_default)]
     option: Option
     at: At
     engine: Engine = Field(default_factory=lambda: Engine.model_validate({}))
     _dates: dict[str, tuple[Any, Any]] = PrivateAttr(default_factory=dict)
-    """For each key that was given with dates: that value, and the one in years that it became."""
+    """This maps each key that was given with dates to that value, and to the one in years that it became."""
 
     def __init__(self, /, **tables: Any) -> None:
         found = in_years(tables)
@@ -115,10 +118,7 @@ class Problem(Table):
     def _points_fit_the_option(self) -> Self:
         if max(self.at.time) > self.option.maturity:
             raise invalid("at.time", self.at.time, f"from 0 to option.maturity = {self.option.maturity:g}")
-        if self.at.short_rate and not self.model.short_rate:
-            raise invalid("at.short_rate", self.at.short_rate, "left out without [model.short_rate]")
-        if len(self.engine.cells or ()) == 3 and not self.model.short_rate:
-            raise invalid("engine.cells", self.engine.cells, "two numbers without [model.short_rate]")
+        self.model.require_fitting_points(self.at, self.engine.cells)
         strike = self.option.strike
         if (
             not strike / _MONEYNESS_LIMIT
@@ -148,14 +148,14 @@ class Problem(Table):
 
     @classmethod
     def from_dict(cls, tables: Mapping[str, Any]) -> "Problem":
-        """The problem in the tables of a problem file, or in the output of `to_dict`."""
+        """Return the problem in the tables of a problem file, or in the output of `to_dict`."""
         tables = dict(tables)
         if (version := tables.pop("format", FORMAT)) != FORMAT:
             raise invalid("format", version, f"{FORMAT}; a later format needs a later vi-heston")
         return cls(**tables)
 
     def to_dict(self) -> dict[str, Any]:
-        """Plain tables, as in a problem file. A payoff function, or the class of a model, stands as its name."""
+        """Return plain tables, as in a problem file. A payoff function, or a model's class, stands as its name."""
         tables = self._tables()
         if self.option.has_code:
             name = getattr(self.option.payoff, "__name__", "object")
@@ -177,9 +177,13 @@ class Problem(Table):
         return set_keys(tables, dated)
 
     def replace(self, changes: Mapping[str, Any]) -> "Problem":
-        """A copy with dotted keys changed, as in {"model.rho": -0.5}. None removes a key."""
+        """Return a copy with dotted keys changed, as in {"model.rho": -0.5}. None removes a key."""
         tables = self._tables()
-        own = {name: table for name in ("model", "option") if type(table := getattr(self, name)) not in _OURS}
+        own = {
+            name: table
+            for name in ("model", "option")
+            if type(table := getattr(self, name)) not in _BUILT_IN_TABLES
+        }
         for name, table in own.items():
             tables[name] |= _added_fields(table)
         changed = set_keys(tables, changes)
@@ -198,32 +202,53 @@ class Problem(Table):
 
     @property
     def heston(self) -> Model:
-        """The model, for the engines and the theorems that know no other."""
+        """The model as Heston's with constant parameters, for the engines and theorems that know no other."""
         if not (isinstance(self.model, Model) and self.is_heston):
             raise InputError("this needs Heston's model, with constant parameters.")
         return self.model
 
     @property
     def affine(self) -> Model:
-        """The same, but its parameters may be in pieces."""
+        """The model as Heston's, with parameters that may be constant in pieces."""
         if not (isinstance(self.model, Model) and self.model.is_affine):
             raise InputError("this needs Heston's model, whose parameters may be in pieces.")
         return self.model
 
     @property
-    def has_rate_axis(self) -> bool:
-        """Whether the price is a function of the short rate too."""
-        return bool(self.model.stochastic_rate or self.at.short_rate)
+    def second_factor(self) -> SecondFactor | None:
+        """The axis that the price depends on beside the spot and the variance, if there is one."""
+        return self.model.second_factor(self.at, self.option.maturity)
 
-    def rate_offset(self, time: ArrayLike, short_rate: float | None) -> Array:
-        """How far a short rate lies above today's forward rate for that time. None stands for that forward rate."""
-        forward = self.model.rate_curve.forward(time)
-        return 0 * forward if short_rate is None else short_rate - forward
+    @property
+    def axes(self) -> tuple[str, ...]:
+        """The names of the variables that the price depends on, beside the time."""
+        factor = self.second_factor
+        return ("spot", "variance", factor.name) if factor else ("spot", "variance")
+
+    @property
+    def listed_factors(self) -> list[str]:
+        """The name of the second factor if `at` lists values of it, since tables then need a column for it."""
+        factor = self.second_factor
+        return [factor.name] if factor and factor.requested else []
+
+    def second_factor_value(self, **named: float | None) -> float | None:
+        """Return the value that is given under the second factor's name, or else the first that is reported."""
+        factor = self.second_factor
+        for name, value in named.items():
+            if value is not None and (factor is None or name != factor.name):
+                raise InputError(
+                    f"this result has no {name.replace('_', ' ')}: its axes are {', '.join(self.axes)}."
+                )
+        given = named.get(factor.name) if factor else None
+        return factor.reported[0] if factor and given is None else given
 
     @property
     def region(self) -> Region:
-        spots, at = (self.option.strike, *self.at.spot), self.at
-        return Region(min(spots), max(spots), max(at.variance), min(at.time), self.option.maturity)
+        """The range of spots, variances and times that the strike and the requested points span."""
+        at = self.at
+        spots = (self.option.strike, *at.spot)
+        factor = max((max(values) for values in (at.factors or {}).values()), default=0.0)
+        return Region(min(spots), max(spots), max(at.variance), min(at.time), self.option.maturity, factor)
 
     @property
     def scales(self) -> Scales:
@@ -237,7 +262,8 @@ class Problem(Table):
     @property
     def dividends_due(self) -> list[tuple[float, float]]:
         """The cash dividends that can change a price: from the first requested time to the maturity."""
-        start, end, slack = min(self.at.time), self.option.maturity, self.option.date_tolerance
+        start, end = min(self.at.time), self.option.maturity
+        slack = self.option.date_tolerance
         return [
             (time, amount)
             for time, amount in self.model.cash_dividends
@@ -246,15 +272,15 @@ class Problem(Table):
 
     @property
     def knocked_in(self) -> "Problem":
-        """What a knock-in option becomes at its barrier. Any other problem stays as it is."""
+        """The problem that a knock-in option becomes at its barrier. Any other problem stays as it is."""
         if not self.option.knock_in:
             return self
         return self.model_copy(update={"option": self.option.model_copy(update={"barrier": None})})
 
     def with_model(self, model: StochasticVolatility) -> Self:
-        """Without validating it."""
+        """Return the same problem with another model, without validating it."""
         return self.model_copy(update={"model": model})._with_its_payoff_bound()
 
     def with_engine(self, name: str, **settings: Any) -> "Problem":
-        """The same problem for an engine, without the settings that it has now."""
+        """Return the same problem for the named engine, with these settings in place of the present ones."""
         return self.replace({"engine": {"name": name, **settings}})

@@ -1,4 +1,4 @@
-"""Refuses a generator that no engine could price rightly, and warns of one that calls for care."""
+"""This module refuses a generator that no engine could price rightly, and warns of one that calls for care."""
 
 from typing import Any
 
@@ -9,29 +9,36 @@ from vi_heston.problem.feller import Ends, ends
 from vi_heston.problem.formula import Formula
 from vi_heston.problem.formula_checks import check_formulas, starting_volatility
 from vi_heston.problem.general_model import GeneralModel
-from vi_heston.problem.generator import Region, StochasticVolatility
+from vi_heston.problem.generator import StochasticVolatility
 from vi_heston.problem.problem import Problem
+from vi_heston.problem.region import Region
 
-# Variances at which slopes are taken, and the slope that rounding may add to a drift of 1.
-_SMALL, _ROUNDING = np.array([1e-14, 1e-8]), 0.1
+# Slopes at 0 are taken over these variances.
+_SMALL_VARIANCES = np.array([1e-14, 1e-8])
+# Rounding may add this slope to a drift of 1.
+_ROUNDING = 0.1
 
 
 def _check_samples(model: StochasticVolatility, region: Region) -> None:
-    samples, name = model.sampled_generator(region), type(model).__name__
-    if not np.allclose(samples[:, 3], samples[:, 3, :, :1], atol=0):
-        raise InputError(f"the model {name} has a variance whose diffusion depends on the spot.")
+    samples = model.sampled_generator(region)
+    name = type(model).__name__
     if not model.varies_in_time and (samples != samples[0]).any():
         raise InputError(
             f"the model {name} has coefficients that depend on the time, but not `varies_in_time = True`."
         )
-    with model.blamed():
-        shape, mean = model.weight()
-        if not (shape >= 0 and 0 <= mean < np.inf):
-            raise invalid(f"{name}.weight()", (shape, mean), "a shape and a mean, each 0 or more")
+    for view in model.one_factor_views(region):
+        diffusion = view.sampled_generator(region)[:, 3]
+        if not np.allclose(diffusion, diffusion[..., :1], atol=0):
+            raise InputError(f"the model {name} has a variance whose diffusion depends on the spot.")
+        with view.blamed():
+            shape, mean = view.weight()
+            if not (shape >= 0 and 0 <= mean < np.inf):
+                raise invalid(f"{name}.weight()", (shape, mean), "a shape and a mean, each 0 or more")
 
 
 def _check_at_zero(model: StochasticVolatility, time: float, spot: float) -> list[str]:
-    at_zero, label = model.coefficients(time, np.array(spot), np.append(0, _SMALL)), model.variance_label
+    at_zero = model.coefficients(time, np.array(spot), np.append(0, _SMALL_VARIANCES))
+    label = model.variance_label
     if at_zero[0, 0] < -1e-200 or at_zero[3, 0] > 1e-200:
         cause = (
             f"drift is {at_zero[0, 0]:.6g}"
@@ -42,7 +49,7 @@ def _check_at_zero(model: StochasticVolatility, time: float, spot: float) -> lis
             f"{label} has a variance that can go below 0: at time {time:g} and variance 0 its {cause}. There the "
             "drift must be 0 or more, and the diffusion 0."
         )
-    drift_slopes, slopes = np.abs(at_zero[[0, 3], 1:] - at_zero[[0, 3], :1]) / _SMALL
+    drift_slopes, slopes = np.abs(at_zero[[0, 3], 1:] - at_zero[[0, 3], :1]) / _SMALL_VARIANCES
     is_steep = drift_slopes[0] > 2 * drift_slopes[1] + _ROUNDING * at_zero[0, 0]
     if slopes[0] > 2 * slopes[1] or (is_steep and at_zero[0, 0] == 0):
         raise InputError(
@@ -86,8 +93,10 @@ def _root_in_payoff(problem: Problem) -> list[str]:
     option = problem.option
     if not (isinstance(option.payoff, Formula) and "variance" in option.payoff.names):
         return []
-    values = option.payoff_at(option.maturity, problem.region.spots(9, 2), np.append(0, _SMALL)[:, None])
-    nearest, near = np.abs(values[1:] - values[0]) / _SMALL[:, None]
+    values = option.payoff_at(
+        option.maturity, problem.region.spots(9, 2), np.append(0, _SMALL_VARIANCES)[:, None]
+    )
+    nearest, near = np.abs(values[1:] - values[0]) / _SMALL_VARIANCES[:, None]
     is_steep = (nearest > 2 * near + _ROUNDING * np.abs(values[0])).any()
     return [
         "option.payoff has no slope at variance 0, so the error may exceed its bar. Try `converge`."
@@ -95,7 +104,7 @@ def _root_in_payoff(problem: Problem) -> list[str]:
 
 
 def check_model(problem: Problem) -> tuple[list[str], dict[str, Any]]:
-    """The warnings, and what a result says of the model."""
+    """Refuse an unsound model, and return the warnings and the facts that a result reports about the model."""
     model, region = problem.model, problem.region
     check_formulas(problem)
     warnings = _unused_numbers(problem) + _root_in_payoff(problem)
@@ -103,11 +112,14 @@ def check_model(problem: Problem) -> tuple[list[str], dict[str, Any]]:
         return warnings, {}
     if model.is_code:
         _check_samples(model, region)
-    for time in () if model.is_affine else model.representative_times(region):
-        warnings += _check_at_zero(model, time, region.lowest_spot)
-    found = ends(model, region)
-    warnings += _check_at_infinity(model.variance_label, found)
-    kinds = dict.fromkeys(found[time].at_zero for time in sorted(found))
+    kinds: dict[str, None] = {}
+    for view in model.one_factor_views(region):
+        for time in () if model.is_affine else view.representative_times(region):
+            warnings += _check_at_zero(view, time, region.lowest_spot)
+        found = ends(view, region)
+        warnings += _check_at_infinity(view.variance_label, found)
+        # The first view is that of the variance itself.
+        kinds = kinds or dict.fromkeys(found[time].at_zero for time in sorted(found))
     facts: dict[str, Any] = {"variance_at_zero": list(kinds)}
     if getattr(model, "leverage", None) is not None:
         facts["starting_volatility"] = starting_volatility(problem)

@@ -1,4 +1,4 @@
-"""The base of every table in a problem: frozen, validated, with errors that name the key."""
+"""This module defines the base of every table in a problem: frozen, validated, with errors that name the key."""
 
 import difflib
 from collections.abc import Mapping
@@ -35,7 +35,10 @@ def increasing(values: list[float] | tuple[float, ...]) -> bool:
 
 
 class Table(BaseModel):
-    """Each field's description says what is allowed, and is quoted when a value is refused."""
+    """A table is frozen and validated.
+
+    Each field's description says what is allowed, and is quoted when a value is refused.
+    """
 
     model_config = ConfigDict(frozen=True, extra="forbid", allow_inf_nan=False)
     prefix: ClassVar[str] = ""

@@ -45,7 +45,8 @@ def is_ordinary(strike: float, spot: float, variance: float, theta: float) -> bo
 
 
 def _variances(problem: Problem) -> list[str]:
-    theta, variances = problem.scales.level, problem.at.variance
+    theta = problem.scales.level
+    variances = problem.at.variance
     warnings = [
         f"{key} = {value:g} is a variance, and means a volatility of {math.sqrt(value):.0%}. "
         f"If you meant a volatility of {value:g}%, write {(value / 100) ** 2:g}; "
@@ -62,7 +63,8 @@ def _variances(problem: Problem) -> list[str]:
 
 
 def _leverage_axes(problem: Problem) -> list[str]:
-    table, region = getattr(problem.model, "leverage", None), problem.region
+    table = getattr(problem.model, "leverage", None)
+    region = problem.region
     if not isinstance(table, LeverageTable):
         return []
     warnings = []
@@ -82,7 +84,8 @@ def _leverage_axes(problem: Problem) -> list[str]:
 
 def _leverage_size(problem: Problem) -> list[str]:
     """Warn of a leverage of an odd size. SABR's may have any, so the volatility that it gives is judged too."""
-    model, spots = problem.model, np.array([*problem.at.spot, problem.option.strike])
+    model = problem.model
+    spots = np.array([*problem.at.spot, problem.option.strike])
     if not isinstance(model, GeneralModel) or model.leverage is None:
         return []
     leverages = np.abs(model.leverage_at(min(problem.at.time), spots, is_checked=False) + 0 * spots)

@@ -1,7 +1,8 @@
-"""The exercise region over time and variance."""
+"""This module describes the exercise region over time and variance."""
 
 from dataclasses import dataclass, field
 from functools import cached_property
+from operator import attrgetter
 from typing import Any, Literal
 
 import numpy as np
@@ -27,11 +28,12 @@ class ExerciseInterval:
     upper: float | None
     error: float | None
     short_rate: float | None = None
+    factors: dict[str, float] | None = field(default=None, hash=False)
 
 
 @dataclass(frozen=True)
 class SmoothFit:
-    """How the price leaves the payoff at one edge, seen from the continuation side.
+    """This measures how the price leaves the payoff at one edge, seen from the continuation side.
 
     A gap is the largest size that the jump in a derivative can have, wherever in its cell the boundary lies.
     With smooth fit it is no more than its `resolution`, and shrinks with the mesh.
@@ -48,15 +50,29 @@ class SmoothFit:
     gamma: float
     gamma_jump: float | None
     short_rate: float | None = None
+    factors: dict[str, float] | None = field(default=None, hash=False)
+
+
+LABELS = ("short_rate", "factors")
+"""These fields say where along a second factor an entry stands."""
+
+
+def as_dict(item: ExerciseInterval | SmoothFit) -> dict[str, Any]:
+    """Return an entry's fields, without the labels that it does not have."""
+    return {name: value for name, value in vars(item).items() if value is not None or name not in LABELS}
 
 
 def as_row(item: ExerciseInterval | SmoothFit) -> dict[str, Any]:
-    return {name: value for name, value in vars(item).items() if (name, value) != ("short_rate", None)}
+    """Return an entry's fields as a flat row of a table, with a column for each factor."""
+    return {name: value for name, value in as_dict(item).items() if name != "factors"} | (item.factors or {})
 
 
 @dataclass(frozen=True, eq=False)
 class Region:
-    """One connected exercise region, indexed [time, variance]. NaN where it is empty; `upper` may be infinite."""
+    """This is one connected exercise region, indexed [time, variance].
+
+    It is NaN where the region is empty, and `upper` may be infinite.
+    """
 
     lower: Array
     upper: Array
@@ -65,7 +81,10 @@ class Region:
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Boundary(Tabular):
-    """Call it as b(time, variance). `regions` run from low spots to high; a call or a put has one at most."""
+    """This is the exercise boundary, which is called as b(time, variance).
+
+    `regions` run from low spots to high; a call or a put has one at most.
+    """
 
     problem: Problem
     intervals: tuple[ExerciseInterval, ...]
@@ -76,14 +95,22 @@ class Boundary(Tabular):
     result: Result = field(repr=False)
     tolerance_met: bool | None = None
     warnings: tuple[str, ...] = ()
-    by_rate: tuple["Boundary", ...] = field(default=(), repr=False)
-    """One for each of `at.short_rate`. The arrays above are the first one's."""
+    cuts: tuple["Boundary", ...] = field(default=(), repr=False)
+    """The boundary at each requested value of a second factor. The arrays above are the first one's."""
+
+    def at_factor(self, value: float) -> "Boundary":
+        """Return the boundary at one of the second factor's requested values."""
+        factor = self.problem.second_factor
+        if factor is None or value not in factor.requested:
+            name, key = (factor.name, factor.key) if factor else ("short_rate", "at.short_rate")
+            raise InputError(f"{name} = {value:g} was not solved for. Add it to {key}.")
+        return self.cuts[factor.requested.index(value)]
 
     def at_rate(self, short_rate: float) -> "Boundary":
-        """The boundary at one of `at.short_rate`."""
-        if short_rate not in (rates := self.problem.at.short_rate or ()):
-            raise InputError(f"short_rate = {short_rate:g} was not solved for. Add it to at.short_rate.")
-        return self.by_rate[rates.index(short_rate)]
+        """Return the boundary at one of `at.short_rate`."""
+        return self.at_factor(short_rate)
+
+    by_rate = property(attrgetter("cuts"))
 
     def _edge(self, edge: Edge | None, region: int) -> Array:
         if not self.regions:
@@ -116,13 +143,14 @@ class Boundary(Tabular):
     def __call__(
         self, time: ArrayLike, variance: ArrayLike, edge: Edge | None = None, region: int = 0
     ) -> Any:
-        """The spot at an edge, by default the one that faces the strike. NaN where exercise never pays.
+        """Return the spot at an edge, by default the one that faces the strike. It is NaN where exercise never pays.
 
         Between the solved times it is interpolated, if nothing happens on a date in between.
         """
         times, variances = np.broadcast_arrays(np.asarray(time, float), np.asarray(variance, float))
         self._require_inside(times, variances)
-        option, values = self.problem.option, self._edge(edge, region)
+        option = self.problem.option
+        values = self._edge(edge, region)
         if option.exercise != "american" or self.problem.dividends_due:
             misses = np.abs(np.unique(times)[:, None] - self.times).min(axis=1) > option.date_tolerance
             if misses.any():
@@ -140,10 +168,11 @@ class Boundary(Tabular):
         return across_gaps(values, interpolate).reshape(times.shape)[()]
 
     def to_dict(self) -> dict[str, Any]:
+        """Return the object that the command prints with --json."""
         return document(
             self.problem,
-            boundary=list(map(as_row, self.intervals)),
-            smooth_fit=list(map(as_row, self.smooth_fit)),
+            boundary=list(map(as_dict, self.intervals)),
+            smooth_fit=list(map(as_dict, self.smooth_fit)),
             stats=dict(self.result.stats),
             tolerance_met=self.tolerance_met,
             warnings=list(self.warnings),
@@ -157,32 +186,35 @@ class Boundary(Tabular):
         )
 
     def table(self) -> list[dict[str, Any]]:
+        """Return a row for each interval. `upper` is infinite where there is no limit."""
         return [as_row(interval) | {"upper": interval.upper or np.inf} for interval in self.intervals]
 
     def to_frame(self) -> Any:
-        """The intervals as a pandas data frame. `upper` is infinite where there is no limit."""
+        """Return the intervals as a pandas data frame. `upper` is infinite where there is no limit."""
         columns = [
             "time",
             "variance",
             "lower",
             "upper",
             "error",
-            *["short_rate"] * bool(self.problem.at.short_rate),
+            *self.problem.listed_factors,
         ]
         return super().to_frame().reindex(columns=columns)
 
     def to_xarray(self) -> Any:
-        """`lower`, `upper` and `error` over region, time and variance, and `spot`: the edge that faces the strike.
+        """Return an xarray dataset of `lower`, `upper` and `error` over region, time and variance.
 
-        With `at.short_rate`, that is a dimension too.
+        It also has `spot`, the edge that faces the strike.
+
+        A second factor whose values `at` lists is a dimension too.
         """
         import xarray
 
-        if self.by_rate:
+        if self.cuts and (factor := self.problem.second_factor):
             cuts = xarray.concat(
-                [cut.to_xarray() for cut in self.by_rate], "short_rate", join="outer", data_vars="all"
+                [cut.to_xarray() for cut in self.cuts], factor.name, join="outer", data_vars="all"
             )
-            return cuts.assign_coords(short_rate=list(self.problem.at.short_rate or ()))
+            return cuts.assign_coords({factor.name: list(factor.requested)})
         axes = {"region": np.arange(len(self.regions)), "time": self.times, "variance": self.variances}
         shape = tuple(map(len, axes.values()))
         tables = {

@@ -1,4 +1,4 @@
-"""How a result shows itself in Python and in a notebook."""
+"""This module displays a result in Python and in a notebook."""
 
 from collections.abc import Iterable, Mapping
 from html import escape
@@ -7,16 +7,20 @@ from typing import TYPE_CHECKING, Any
 if TYPE_CHECKING:
     import pandas
 
-_ROWS_SHOWN, _WARNINGS_SHOWN = 12, 5
+# A notebook shows at most this many rows of a table.
+_ROWS_SHOWN = 12
+# It shows at most this many warnings.
+_WARNINGS_SHOWN = 5
 _TEXTS = ("bound", "message", "detail", "expiry")
 
 
 def counted(count: int, noun: str) -> str:
+    """Return a count with its noun, in the plural unless the count is 1."""
     return f"{count:,} {noun}{'s' * (count != 1)}"
 
 
 class Tabular:
-    """A result with a line that sums it up, and a table."""
+    """This is the base of results that have a one-line summary and a table."""
 
     def _summary(self) -> str:
         raise NotImplementedError
@@ -25,7 +29,7 @@ class Tabular:
         raise NotImplementedError
 
     def to_frame(self) -> "pandas.DataFrame":
-        """The table as a pandas data frame. A number that is missing is NaN."""
+        """Return the table as a pandas data frame. A number that is missing is NaN."""
         import pandas
 
         frame = pandas.DataFrame(list(self.table()))

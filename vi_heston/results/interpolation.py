@@ -1,4 +1,4 @@
-"""Local polynomial interpolation and differences on graded tensor grids."""
+"""This module interpolates and differentiates by local polynomials on graded tensor grids."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -10,36 +10,45 @@ from vi_heston.arrays import Array
 
 @dataclass(frozen=True)
 class Stencil:
-    """For each point, the indices of some nodes and their weights."""
+    """A stencil holds, for each point, the indices of some nodes and their weights."""
 
     index: Array
     weight: Array
 
     def along_spots(self, values: Array) -> Array:
+        """Apply the stencil along the last axis."""
         return np.einsum("...pk,pk->...p", values[..., self.index], self.weight)
 
     def along_variances(self, values: Array) -> Array:
+        """Apply the stencil along the last axis but one."""
         return np.einsum("...pki,pk->...pi", values[..., self.index, :], self.weight)
 
 
 def cell_of(nodes: Array, points: Array) -> Array:
+    """Return the index of the cell that holds each point, or of the nearest cell for a point outside."""
     return nodes[1:-1].searchsorted(points, side="right")
 
 
 def _around(centres: Array, count: int, width: int) -> Array:
-    """[node, point]: the `width` nodes from each centre - (width - 1) // 2 on, moved to lie among `count`."""
+    """Return the indices [node, point] of `width` nodes from each centre - (width - 1) // 2 on.
+
+    They are moved to lie among the `count` nodes.
+    """
     return np.minimum(np.maximum(centres - (width - 1) // 2, 0), count - width) + np.arange(width)[:, None]
 
 
 def _products_of_others(factors: Array) -> Array:
-    """Of [other, node, point], over all others but the node itself."""
+    """Return the product of factors [other, node, point] over all others but the node itself."""
     same = np.arange(len(factors))
     factors[same, same] = 1
     return np.multiply.reduce(factors)
 
 
 def lagrange(nodes: Array, points: Array, width: int) -> Stencil:
-    """Interpolation through the `width` nodes around each point."""
+    """Return the stencil of Lagrange interpolation through the `width` nodes around each point.
+
+    weight_j(x) = product over k != j of (x - x_k) / (x_j - x_k)
+    """
     index = _around(cell_of(nodes, points), len(nodes), min(width, len(nodes)))
     near = nodes[index]
     gaps = near - near[:, None]
@@ -48,11 +57,20 @@ def lagrange(nodes: Array, points: Array, width: int) -> Stencil:
 
 
 def differences(nodes: Array, width: int) -> tuple[Stencil, Stencil]:
-    """First and second derivatives at the nodes, from an odd `width` of nodes around each, in barycentric form."""
+    """Return the stencils of the first and second derivatives at the nodes, from an odd `width` of nodes each.
+
+    They are the rows of the barycentric differentiation matrices, each of which sums to 0. For j != i,
+
+        D_ij = (p_i / p_j) / (x_i - x_j),   D2_ij = 2 D_ij (D_ii - 1 / (x_i - x_j))
+
+    where p_j is the product over k != j of (x_j - x_k).
+    """
     own = np.arange(len(nodes))
     index = _around(own, len(nodes), min(width, len(nodes)))
-    near, centre = nodes[index], (own - index[0], own)
-    sizes, inverse_gaps = _products_of_others(near - near[:, None]), nodes - near
+    near = nodes[index]
+    centre = (own - index[0], own)
+    sizes = _products_of_others(near - near[:, None])
+    inverse_gaps = nodes - near
     inverse_gaps[centre] = np.inf
     inverse_gaps = 1 / inverse_gaps
     first = sizes[centre] / sizes * inverse_gaps
@@ -62,13 +80,13 @@ def differences(nodes: Array, width: int) -> tuple[Stencil, Stencil]:
 
 
 def at_points(values: Array, in_spot: Stencil, in_variance: Stencil) -> Array:
-    """Values on the grid (last two axes: variance, spot) at scattered points."""
+    """Interpolate values on the grid, whose last two axes are variance and spot, at scattered points."""
     block = values[..., in_variance.index[:, :, None], in_spot.index[:, None, :]]
     return np.einsum("...pji,pj,pi->...p", block, in_variance.weight, in_spot.weight)
 
 
 def running_max(values: Array, reach: int, axis: int) -> Array:
-    """The largest value within `reach` nodes along an axis."""
+    """Return the largest value within `reach` nodes along an axis."""
     values = values.swapaxes(axis, 0)
     result = values.copy()
     for shift in range(1, reach + 1):

@@ -1,4 +1,4 @@
-"""Prices with their errors and Greeks: one at a time, or as arrays."""
+"""This module holds prices with their errors and Greeks: one at a time, or as arrays."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field, fields, replace
@@ -16,7 +16,11 @@ GREEKS = tuple(DEGREES)
 
 @dataclass(frozen=True)
 class Point:
-    """`error` is in currency, `vega` per unit of volatility, `theta` per year. None: not computed, or withheld."""
+    """A point holds one price, with its error and Greeks.
+
+    `error` is in currency, `vega` per unit of volatility, and `theta` per year. A field is None if it was not
+    computed, or is withheld.
+    """
 
     spot: float
     variance: float
@@ -28,26 +32,31 @@ class Point:
     theta: float | None = None
     vega: float | None = None
     implied_volatility: float | None = None
-    """Black-Scholes's, with the same exercise, for a call or a put whose price determines it."""
+    """The Black-Scholes volatility with the same exercise, for a call or a put whose price determines it."""
     bound: str | None = None
-    """It is "lower" for a price that is biased downwards by more than `error` says."""
+    """A price that is biased downwards by more than `error` says has the bound "lower"."""
     delta_error: float | None = None
     gamma_error: float | None = None
     theta_error: float | None = None
     vega_error: float | None = None
     short_rate: float | None = None
-    """The one from `at.short_rate`."""
+    """The point's short rate, from `at.short_rate`."""
     rate_delta: float | None = None
     """The derivative in the short rate."""
     rate_delta_error: float | None = None
     sensitivities: dict[str, float] | None = field(default=None, hash=False)
     """The price's derivatives in the model's numbers, if they were asked for."""
     sensitivity_errors: dict[str, float | None] | None = field(default=None, hash=False)
+    factors: dict[str, float] | None = field(default=None, hash=False)
+    """The point's second factor by name, from `at.factors`."""
+    factor_deltas: dict[str, float] | None = field(default=None, hash=False)
+    """The price's derivative in the second factor, by name."""
+    factor_delta_errors: dict[str, float | None] | None = field(default=None, hash=False)
 
     def with_sensitivities(
         self, names: Sequence[str], values: Sequence[float], errors: Sequence[float]
     ) -> "Point":
-        """Those that are not numbers are left out."""
+        """Return a copy with these sensitivities. Those that are not finite are left out."""
         rows = [row for row in zip(names, values, errors, strict=True) if np.isfinite(row[1])]
         return replace(
             self,
@@ -60,15 +69,19 @@ class Point:
 
     def to_row(self, greeks: Sequence[str] = ()) -> dict[str, Any]:
         """Return the same as `to_dict`, but flat, for a table."""
-        row = {
-            name: value for name, value in self.to_dict(greeks).items() if not name.startswith("sensitivit")
-        }
-        for name, value in (self.sensitivities or {}).items():
-            row |= {f"d_{name}": value, f"d_{name}_error": (self.sensitivity_errors or {})[name]}
+        row = {name: value for name, value in self.to_dict(greeks).items() if not isinstance(value, dict)}
+        row |= self.factors or {}
+        derivatives = (
+            (self.factor_deltas, self.factor_delta_errors),
+            (self.sensitivities, self.sensitivity_errors),
+        )
+        for values, errors in derivatives:
+            for name, value in (values or {}).items():
+                row |= {f"d_{name}": value, f"d_{name}_error": (errors or {})[name]}
         return row
 
     def to_dict(self, greeks: Sequence[str] = ()) -> dict[str, Any]:
-        """Leave out what was not computed. Any of these `greeks` that is withheld stays, with its bar, as None."""
+        """Return the fields that were computed. Any of these `greeks` that is withheld stays, with its bar, as None."""
         withheld = [name for name in greeks if getattr(self, name) is None]
         always = {"error", *withheld, *(f"{name}_error" for name in withheld)}
         return {name: value for name, value in vars(self).items() if value is not None or name in always}
@@ -76,7 +89,7 @@ class Point:
 
 @dataclass(frozen=True, eq=False)
 class Values:
-    """The fields of `Point` as arrays of one shape. NaN: not computed."""
+    """This holds the fields of `Point` as arrays of one shape. NaN marks what was not computed."""
 
     price: Array
     error: Array
@@ -95,6 +108,7 @@ class Values:
 
     @classmethod
     def at_maturity(cls, price: Array, delta: Array) -> "Values":
+        """Return an exact price and delta, with no other Greeks."""
         exact, blank = np.zeros(price.shape), np.full((3, *price.shape), np.nan)
         return cls(price, exact, delta, *blank, exact.copy(), *blank.copy())  # type: ignore[call-arg]
 
@@ -108,13 +122,14 @@ class Values:
 
     @classmethod
     def blank(cls, shape: int | tuple[int, ...]) -> "Values":
+        """Return values of this shape that are all NaN."""
         return cls(*(np.full(shape, np.nan) for _ in fields(cls)))
 
     def row(self, index: int) -> "Values":
         return Values(*(column[index] for column in vars(self).values()))
 
     def as_points(self, spot: Array, variance: float, time: float) -> list[Point]:
-        """One point for each spot, for values along one line of spots."""
+        """Return one point for each spot, for values along one line of spots."""
         if not np.isfinite(self.price).all():
             raise SolveError(f"the price at variance {variance:g} and time {time:g} is not a finite number.")
         rows = np.column_stack([np.ravel(column) + 0.0 for column in vars(self).values()])

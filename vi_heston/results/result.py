@@ -1,4 +1,4 @@
-"""The outcome of one solve."""
+"""This module defines the outcome of one solve."""
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
@@ -17,12 +17,12 @@ FORMAT = 1
 
 
 def document(problem: Problem, **entries: Any) -> dict[str, Any]:
-    """The object that a command prints with --json."""
+    """Return the object that a command prints with --json."""
     return {"format": FORMAT, "problem": problem.to_dict(), **entries}
 
 
 def requested_points(problem: Problem, along_spots: Callable[[float, float], Values]) -> tuple[Point, ...]:
-    """The problem's points, from a function of (time, variance) that gives values at all its spots."""
+    """Return the problem's points, from a function of (time, variance) that gives values at all its spots."""
     at = problem.at
     return tuple(
         point
@@ -34,7 +34,7 @@ def requested_points(problem: Problem, along_spots: Callable[[float, float], Val
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Result(Tabular):
-    """Prices at the problem's points. `tolerance_met` is None where no tolerance drove the solve."""
+    """A result holds the prices at the problem's points. `tolerance_met` is None where no tolerance drove the solve."""
 
     problem: Problem
     points: tuple[Point, ...]
@@ -45,22 +45,29 @@ class Result(Tabular):
     piece: Piece | None = field(default=None, repr=False)
 
     def at(
-        self, spot: float, variance: float, time: float | None = None, short_rate: float | None = None
+        self,
+        spot: float,
+        variance: float,
+        time: float | None = None,
+        short_rate: float | None = None,
+        factors: Mapping[str, float] | None = None,
     ) -> Point:
-        """Price, error and Greeks at any point of the surface. The last two default to the first requested."""
+        """Return the price, error and Greeks at any point of the surface. The rest default to the first requested."""
         time = min(self.problem.at.time) if time is None else time
-        short_rate = self.problem.at.reported_rates[0] if short_rate is None else short_rate
-        if self.surface is not None:
-            values = self.surface.at_rate(short_rate).evaluate(spot, variance, time)
-            return replace(values.as_points(np.array(spot), variance, time)[0], short_rate=short_rate)
-        for point in self.points:
-            if (point.spot, point.variance, point.time, point.short_rate) == (
-                spot,
-                variance,
-                time,
-                short_rate,
-            ):
-                return point
+        factor = self.problem.second_factor
+        surface = self.surface
+        value = self.problem.second_factor_value(**{"short_rate": short_rate, **(factors or {})})
+        # A thinned surface knows less than the points that were evaluated on the whole solution.
+        if surface is None or surface.without_shards() is not surface:
+            for point in self.points:
+                own_value = factor.value_of(point) if factor else None
+                if (point.spot, point.variance, point.time, own_value) == (spot, variance, time, value):
+                    return point
+        if surface is not None:
+            cut = surface.at_factor(value)
+            return replace(
+                cut.evaluate(spot, variance, time).as_points(np.array(spot), variance, time)[0], **cut.labels
+            )
         raise InputError(
             f'engine "{self.problem.engine.name}" prices only the points in `at`, and spot {spot:g}, '
             f'variance {variance:g}, time {time:g} is not one of them. Add it, or use engine "fem".'
@@ -74,6 +81,7 @@ class Result(Tabular):
         return GREEKS[:2] if engine.name == "tree" and point.error is None else GREEKS
 
     def to_dict(self) -> dict[str, Any]:
+        """Return the object that the command prints with --json."""
         return document(
             self.problem,
             points=[point.to_dict(self._greeks_of(point)) for point in self.points],
@@ -83,18 +91,17 @@ class Result(Tabular):
         )
 
     def _summary(self) -> str:
-        first, verdict = (
-            self.points[0],
-            {None: "", True: ", tol met", False: ", tol NOT met"}[self.tolerance_met],
-        )
+        first = self.points[0]
+        verdict = {None: "", True: ", tol met", False: ", tol NOT met"}[self.tolerance_met]
         bar = "" if first.error is None else f" +- {first.error:.1e}"
         prices = counted(len(self.points), "point") if self.points[1:] else f"price {first.price:.8g}{bar}"
         return f"{self.problem.option.description}; {prices} by {self.problem.engine.name}{verdict}"
 
     def table(self) -> list[dict[str, Any]]:
+        """Return a flat row for each point."""
         return [point.to_row(self._greeks_of(point)) for point in self.points]
 
     def to_xarray(self) -> Any:
-        """The requested points as an xarray dataset. `surface.to_xarray()` has the whole mesh."""
-        places = [*["short_rate"] * bool(self.problem.at.short_rate), "time", "variance", "spot"]
+        """Return the requested points as an xarray dataset. `surface.to_xarray()` has the whole mesh."""
+        places = [*self.problem.listed_factors, "time", "variance", "spot"]
         return self.to_frame().drop_duplicates(places).set_index(places).to_xarray()

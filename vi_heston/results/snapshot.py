@@ -7,9 +7,9 @@ import numpy as np
 
 from vi_heston.arrays import Array
 from vi_heston.results.field import Field
-from vi_heston.results.interpolation import at_points, differences, running_max
+from vi_heston.results.interpolation import at_points, running_max
 
-# Nodes between the exercise region and the start and end of the hand-over to high-order Greeks.
+# The hand-over to high-order Greeks starts and ends this many nodes from the exercise region.
 _ROUGH_NODES, _SMOOTH_NODES = 3, 8
 
 
@@ -22,17 +22,21 @@ def linear(field: Field, values: Array, spot: Array, variance: Array) -> Array:
 
 
 class Snapshot:
-    """`fields` are the finest grid, then one half as fine for extrapolation, then a third for the error."""
+    """The solution at one kept time. `fields` are the finest grid, one half as fine, and a third for the error."""
 
     def __init__(
         self, fields: Sequence[Field], kept: int, extrapolate: bool, knocked_in: "Snapshot | None" = None
     ) -> None:
-        self.fields, self.kept, self.extrapolate, self.knocked_in = fields, kept, extrapolate, knocked_in
+        self.fields = fields
+        self.kept = kept
+        self.extrapolate = extrapolate
+        self.knocked_in = knocked_in
         self.fine = fields[0]
-        self.raw, self.time = self.fine.values[kept], float(self.fine.times[kept])
+        self.raw = self.fine.values[kept]
+        self.time = float(self.fine.times[kept])
 
     def change(self, level: int, name: str = "values") -> Array:
-        """The finest grid's values less those of a coarser one, at the coarser one's nodes."""
+        """Return the finest grid's values less those of a coarser one, at the coarser one's nodes."""
         coarser = self.fields[level]
         return (
             self.fine.onto(coarser, getattr(self.fine, name)[self.kept], 6)
@@ -52,17 +56,19 @@ class Snapshot:
         return _polynomial(self.fine, self._correction, spot, variance, 4)
 
     def price(self, spot: Array, variance: Array) -> Array:
+        """Return the quintic interpolant of the finest grid, plus Richardson's (u_h - u_2h) / 3 if it is wanted."""
         price = _polynomial(self.fine, self.raw, spot, variance, 6)
         if self.extrapolate:
             price += self.correction(spot, variance)
         return price
 
     def interpolation_error(self, spot: Array, variance: Array) -> Array:
+        """Return how far the quintic interpolant is from the quartic or the cubic one."""
         quintic, quartic, cubic = (_polynomial(self.fine, self.raw, spot, variance, n) for n in (6, 5, 4))
         return np.maximum(np.abs(quintic - quartic), np.abs(quintic - cubic))
 
     def is_exercised(self, spot: Array, variance: Array, excess: Array) -> Array:
-        """Whether the whole cell is in contact, or part of it is and the excess over the payoff is only ringing."""
+        """Mark the points whose whole cell is in contact, or part of it if the excess over the payoff is ringing."""
         share = linear(self.fine, self.fine.contact[self.kept], spot, variance)
         exercised, partly = share > 1 - 1e-9, (share > 1e-9) & (share <= 1 - 1e-9)
         if partly.any():
@@ -77,14 +83,13 @@ class Snapshot:
     @cached_property
     def well_inside(self) -> Array:
         """The nodes in contact that are too far from the continuation region to belong to it."""
-        fine, contact = self.fine, self.fine.contact[self.kept]
-        if fine.whole and fine.rate_offsets is not None:
-            contact = fine.whole.in_contact(self.kept, fine.rate_offsets[self.kept], further=1)
+        cut = self.fine.cut
+        contact = cut.in_contact(self.kept, further=1) if cut else self.fine.contact[self.kept]
         return ~running_max(running_max(~contact, 1, axis=0), 1, axis=1)
 
     @cached_property
     def smoothness(self) -> Array:
-        """0 at the nodes near the exercise region, where gamma jumps, rising to 1 away from it."""
+        """A weight that is 0 at the nodes near the exercise region, where gamma jumps, rising to 1 away from it."""
         near = running_max(running_max(self.fine.contact[self.kept], 2, axis=0), _ROUGH_NODES, axis=1)
         total = np.zeros(near.shape)
         for _ in range(_SMOOTH_NODES - _ROUGH_NODES):
@@ -92,17 +97,21 @@ class Snapshot:
             near = running_max(near, 1, axis=1)
         return total / (_SMOOTH_NODES - _ROUGH_NODES)
 
-    def roughness(self, spot: Array, variance: Array) -> Array:
+    def nearness_to_boundary(self, spot: Array, variance: Array) -> Array:
+        """Return 1 at points beside the exercise region, falling to 0 away from it."""
         return 1 - linear(self.fine, self.smoothness, spot, variance)
 
     def _differences(self, values: Array, theta: Array, width: int) -> Array:
-        first, second = differences(self.fine.spots, width)
-        in_variance = differences(self.fine.variances, width)[0].along_variances(values)
+        first, second, across = self.fine.differences(width)
+        in_variance = across.along_variances(values)
         return np.stack([first.along_spots(values), second.along_spots(values), theta, in_variance])
 
     @cached_property
     def nodal_derivatives(self) -> Array:
-        """High order where the price is smooth. Elsewhere three-point differences, which cannot overshoot."""
+        """Delta, gamma, theta and u_y at the nodes: of order 4 where the price is smooth, and else of order 2.
+
+        Three-point differences cannot overshoot beside the exercise boundary.
+        """
         values, theta = self.raw, self.fine.theta[self.kept]
         rough = self._differences(values, theta, 3)
         if self.extrapolate:
@@ -114,7 +123,7 @@ class Snapshot:
         return blended
 
     def _carried_to_boundary(self, gamma: Array) -> Array:
-        """The contact set is a staircase, beside which gamma rings. There it is taken from the nearest clear node."""
+        """Take gamma from the nearest clear node beside the contact set, whose staircase makes it ring."""
         blurred = running_max(running_max(self.fine.contact[self.kept], 2, axis=0), 1, axis=1)
         nodes = np.arange(gamma.shape[1])
         left = np.maximum.accumulate(np.where(blurred, -len(nodes), nodes), axis=1)
@@ -125,7 +134,7 @@ class Snapshot:
         )
 
     def _wide_differences(self, spot: Array, variance: Array) -> Array:
-        """Samples of a user's mesh are not smooth within its cells, so the differences span several."""
+        """Return derivatives from differences over several cells of a user's mesh, within which it is not smooth."""
         fine = self.fine
         ds, dy = 2.5 * linear(fine, fine.cell_sizes, spot, variance)  # type: ignore[arg-type]
         ds, dy = np.minimum(ds, np.ptp(fine.spots) / 2), np.minimum(dy, fine.variances[-1] / 2)
@@ -147,9 +156,9 @@ class Snapshot:
         )
 
     def derivatives(self, spot: Array, variance: Array) -> Array:
-        """Delta, gamma, theta and the derivative in variance."""
+        """Return delta, gamma, theta and the derivative in variance."""
         if self.fine.cell_sizes is not None:
             return self._wide_differences(spot, variance)
         straight = linear(self.fine, self.nodal_derivatives, spot, variance)
         cubic = _polynomial(self.fine, self.nodal_derivatives, spot, variance, 4)
-        return cubic + self.roughness(spot, variance) * (straight - cubic)
+        return cubic + self.nearness_to_boundary(spot, variance) * (straight - cubic)

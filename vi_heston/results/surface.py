@@ -1,8 +1,9 @@
 """The price as a function of spot, variance and kept time."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from itertools import product
+from operator import attrgetter
 from typing import Any, Protocol
 
 import numpy as np
@@ -10,6 +11,7 @@ from numpy.typing import ArrayLike
 
 from vi_heston.arrays import Array
 from vi_heston.errors import InputError
+from vi_heston.parallel import collective_errors
 from vi_heston.problem import Problem
 from vi_heston.problem.bounds import (
     dividend_at,
@@ -23,22 +25,23 @@ from vi_heston.problem.bounds import (
     value_at_maturity,
 )
 from vi_heston.problem.breaks import payoff_breaks
+from vi_heston.results.dataset import surface_dataset
 from vi_heston.results.display import Tabular, counted
 from vi_heston.results.field import Field
 from vi_heston.results.greeks import with_exercise, without_meaningless
 from vi_heston.results.points import Values
-from vi_heston.results.rate_field import RateField
+from vi_heston.results.shards import Shard, Window
 from vi_heston.results.snapshot import Snapshot
 
 _CHUNK = 50_000
-# The share of the way from the requested short rates to the edges within which prices are given.
-_TRUSTED, _SOON = 0.35, 1e-8
+# The step in time of the difference that says how fast a cut moves along a second factor.
+_SOON = 1e-8
 
 
 class ErrorFunction(Protocol):
     def __call__(self, spot: Array, variance: Array) -> Array: ...
     def of_greeks(self, spot: Array, variance: Array, to_vega: Array) -> Array:
-        """Of the snapshot's derivatives, times those factors."""
+        """Return the errors of the snapshot's derivatives, times the factors `to_vega`."""
 
 
 class ErrorEstimate(Protocol):
@@ -64,10 +67,12 @@ class Surface(Tabular):
     """For a user's mesh: the solution on the engine's own grid, against which the error is measured."""
     knocked_in: "Surface | None" = None
     """For a knock-in: the option that it becomes. `fields` then reach only as far as the barriers."""
-    rate_fields: tuple[RateField, ...] = ()
-    """With a short rate: the raw solutions, of which `fields` are the cuts at `short_rate`."""
-    short_rate: float | None = None
-    """None stands for today's forward rate at each time."""
+    whole_fields: tuple[Field, ...] = ()
+    """With a second factor: the raw solutions, of which `fields` are the cuts at `factor_value`."""
+    factor_value: float | None = None
+    """None stands for the factor's default, which for a short rate is today's forward rate at each time."""
+    shards: tuple[Shard, ...] = ()
+    """For a large solution: the part of each grid that this rank holds. On several ranks the fields are thinned."""
     _cuts: dict[float | None, "Surface"] = field(default_factory=dict, init=False, repr=False)
     _snapshots: dict[int, tuple[Snapshot, ErrorFunction]] = field(
         default_factory=dict, init=False, repr=False
@@ -83,41 +88,141 @@ class Surface(Tabular):
         """The surface of the option that can be exercised."""
         return self.knocked_in or self
 
-    def at_rate(self, short_rate: float | None) -> "Surface":
-        """The surface at another short rate."""
-        if short_rate == self.short_rate and self.fields:
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"shards": (), "_cuts": {}, "_snapshots": {}}
+
+    def with_fields(self, fields: Sequence[Field], value: float | None = None) -> "Surface":
+        """Return the surface of these raw solutions. With a second factor it is the cut at a value, or the first."""
+        if (factor := self.problem.second_factor) is None:
+            return replace(self, fields=tuple(fields))
+        value, times = factor.reported[0] if value is None and not self.fields else value, fields[0].times
+        coordinates = factor.coordinate(times, value)
+        speeds = (factor.coordinate(times + _SOON, value) - coordinates) / _SOON
+        cuts = tuple(whole.cut_at(coordinates, speeds) for whole in fields)
+        return replace(self, fields=cuts, whole_fields=tuple(fields), factor_value=value)
+
+    def with_shards(self, shards: Sequence[Shard]) -> "Surface":
+        """Return the surface of a solution that the ranks hold. Every rank has to call this."""
+        live = self.knocked_in.shards if self.knocked_in else shards
+        is_large = bool(live) and live[0].is_large
+        strides = live[0].picture_strides() if is_large else [1, 1, 1]
+        fields: list[Any] = [shard.field(shard.thinned(strides)) for shard in shards]
+        return replace(self, shards=tuple(shards) if is_large else ()).with_fields(fields)
+
+    def gathered(self) -> "Surface":
+        """Return the surface with every node of its fields on every rank. Every rank has to call this."""
+        if not self.shards:
             return self
-        if not self.rate_fields:
-            raise InputError("this surface has no short rate. Add [model.short_rate].")
-        if short_rate not in self._cuts:
-            planes, offsets = (
-                self.rate_fields[0].offsets,
-                self.problem.rate_offset(self.rate_fields[0].times, short_rate),
-            )
-            asked = [
-                self.problem.rate_offset(self.rate_fields[0].times, rate)
-                for rate in self.problem.at.reported_rates
+        fields: list[Any] = [shard.field(shard.thinned()) for shard in self.shards]
+        whole = replace(self, shards=(), knocked_in=self.knocked_in and self.knocked_in.gathered())
+        return whole.with_fields(fields, self.factor_value)
+
+    def without_shards(self) -> "Surface":
+        """Return the surface that one rank can evaluate by itself."""
+        if not self.shards or self.shards[0].ranks == 1:
+            return self
+        return replace(self, shards=(), knocked_in=self.knocked_in and self.knocked_in.without_shards())
+
+    def fetch(self, window: Window | None) -> "Surface | None":
+        """Return a window of the whole solution as a surface of its own. Every rank calls this, with its own wish."""
+        fields: list[Any] = [shard.field(shard.select(window)) for shard in self.shards]
+        live = self.knocked_in and self.knocked_in.fetch(window)
+        return window and replace(self, shards=(), knocked_in=live).with_fields(fields, self.factor_value)
+
+    def window_around(self, time: float, variances: Array) -> Window:
+        factor = self.problem.second_factor
+        coordinate = float(factor.coordinate(time, self.factor_value)) if factor else None
+        return self.shards[0].window_around(time, variances, coordinate)
+
+    def map_windows[T](
+        self, time: float, variances: Array, work: Callable[..., T], more: Sequence[Shard] = ()
+    ) -> list[tuple[Array, T]]:
+        """Evaluate the whole solution near some variances, at one time. Every rank has to call this, and gets all.
+
+        `work` gets a surface, the places of the variances that it serves, and each of `more` on that surface's nodes.
+        """
+        if not self.shards:
+            window = Window(time, 0.0, np.inf, None)
+            own = np.arange(len(variances))
+            return [
+                (own, work(self, own, *(np.array(shard.fetch(shard.select(window)))[:, 0] for shard in more)))
             ]
-            low, high = (
-                end(asked) + _TRUSTED * (planes[i] - end(asked)) for i, end in ((0, np.min), (-1, np.max))
+        comm, ranks, groups = self.shards[0].comm, self.shards[0].ranks, self.shards[0].groups(variances)
+        found = []
+        for first in range(0, len(groups), ranks):
+            group = dict(enumerate(groups[first : first + ranks])).get(comm.rank if comm else 0)
+            wish = None if group is None else self.window_around(time, variances[group])
+            surface, extras = self.fetch(wish), [shard.fetch(shard.select(wish)) for shard in more]
+            with collective_errors(comm):
+                if group is not None:
+                    found.append((group, work(surface, group, *(np.array(extra)[:, 0] for extra in extras))))
+        return [pair for own in comm.allgather(found) for pair in own] if comm else found
+
+    def from_whole(
+        self,
+        time: float,
+        spot: Array,
+        variance: Array,
+        work: Callable[..., Array],
+        more: Sequence[Shard] = (),
+    ) -> Array:
+        """Return work(surface, time, spots, variances, *more) at some points, which its last axis runs over."""
+        parts = self.map_windows(
+            time,
+            variance,
+            lambda window, own, *extras: work(window, time, spot[own], variance[own], *extras),
+            more,
+        )
+        if not parts[1:]:
+            return parts[0][1]
+        places, values = zip(*parts, strict=True)
+        return np.concatenate(values, axis=-1)[..., np.argsort(np.concatenate(places))]
+
+    def solved_values(self, time: float, spot: Array, variance: Array) -> Values:
+        """Return `before_withholding` of the whole solution. Every rank has to call this."""
+
+        def stacked(window: Surface, *arguments: Any) -> Array:
+            return np.array(list(vars(window.before_withholding(*arguments)).values()))
+
+        return Values(*self.from_whole(time, spot, variance, stacked))
+
+    def at_factor(self, value: float | None) -> "Surface":
+        """Return the surface at another value of the second factor."""
+        if value == self.factor_value:
+            return self
+        if (factor := self.problem.second_factor) is None:
+            raise InputError(
+                "this surface has no short rate and no other second factor. Add [model.short_rate]."
             )
-            if not low <= offsets.min() <= offsets.max() <= high:
+        if value not in self._cuts:
+            low, high = factor.trusted_range(self.whole_fields[0].axes[factor.name], self.times)
+            coordinates = factor.coordinate(self.times, value)
+            if not low <= coordinates.min() <= coordinates.max() <= high:
                 raise InputError(
-                    f"short_rate = {short_rate} is outside the solved domain. Add it to at.short_rate."
+                    f"{factor.name} = {value} is outside the solved domain. Add it to {factor.key}."
                 )
-            speeds = (
-                self.problem.rate_offset(self.rate_fields[0].times + _SOON, short_rate) - offsets
-            ) / _SOON
-            fields, live = tuple(whole.at(offsets, speeds) for whole in self.rate_fields), self.knocked_in
-            self._cuts[short_rate] = replace(
-                self, fields=fields, short_rate=short_rate, knocked_in=live and live.at_rate(short_rate)
-            )
-        return self._cuts[short_rate]
+            live = self.knocked_in and self.knocked_in.at_factor(value)
+            self._cuts[value] = replace(self, knocked_in=live).with_fields(self.whole_fields, value)
+        return self._cuts[value]
+
+    def at_rate(self, short_rate: float | None) -> "Surface":
+        """Return the surface at another short rate."""
+        return self.at_factor(short_rate)
+
+    short_rate = property(attrgetter("factor_value"))
+    rate_fields = property(attrgetter("whole_fields"))
+
+    @property
+    def labels(self) -> dict[str, Any]:
+        """The fields by which an entry of a result says where along a second factor it stands."""
+        factor = self.problem.second_factor
+        return factor.labels(self.factor_value) if factor else {}
 
     @property
     def requested_cuts(self) -> list["Surface"]:
-        """One for each of `at.short_rate`, or else itself."""
-        return [self.at_rate(rate) for rate in self.problem.at.short_rate or ()] or [self]
+        """The surface at each requested value of the second factor, or else this one."""
+        factor = self.problem.second_factor
+        return [self.at_factor(value) for value in (factor.requested if factor else ())] or [self]
 
     def frame_at(self, time: float | None) -> int:
         frame = 0 if time is None else int(np.argmin(np.abs(self.times - time)))
@@ -150,7 +255,11 @@ class Surface(Tabular):
                 )
 
     def evaluate(self, spot: ArrayLike, variance: ArrayLike, time: float | None = None) -> Values:
-        """Prices, errors and Greeks; `spot` and `variance` broadcast. `time` defaults to the first kept."""
+        """Return prices, errors and Greeks; `spot` and `variance` broadcast. `time` defaults to the first kept."""
+        return self.without_shards().evaluate_whole(spot, variance, time)
+
+    def evaluate_whole(self, spot: ArrayLike, variance: ArrayLike, time: float | None = None) -> Values:
+        """Do as `evaluate`, but never on a thinned field. Every rank has to call this."""
         spots, variances = np.broadcast_arrays(np.asarray(spot, float), np.asarray(variance, float))
         is_out = is_knocked_out(self.problem, spots) & (spots > 0)
         self._require_inside(spots[~is_out], variances)
@@ -158,7 +267,7 @@ class Surface(Tabular):
         result, inside = Values.blank(spots.shape), np.clip(spots, *self.spot_range).ravel()
         for surface, part in self._parts(inside, np.ones(inside.shape, dtype=bool)):
             at = inside[part], variances.ravel()[part]
-            values = without_meaningless(self.problem, time, at[1], surface.before_withholding(time, *at))
+            values = without_meaningless(self.problem, time, at[1], surface.solved_values(time, *at))
             for name, column in vars(values).items():
                 getattr(result, name).reshape(-1)[part] = column
         if barrier := self.problem.option.knock_out:
@@ -167,7 +276,7 @@ class Surface(Tabular):
         return result
 
     def _parts(self, spots: Array, wanted: Array) -> Iterator[tuple["Surface", Array]]:
-        """The places of the wanted spots, in chunks, each with the surface that holds them."""
+        """Yield the places of the wanted spots, in chunks, each with the surface that holds them."""
         is_in = is_knocked_in(self.problem, spots)
         for surface, places in (
             (self, np.flatnonzero(wanted & ~is_in)),
@@ -177,24 +286,26 @@ class Surface(Tabular):
                 yield surface, places[start : start + _CHUNK]
 
     def error(self, time: float, spot: Array, variance: Array) -> Array:
+        """Return the price's bar. On a user's mesh it is the distance from the reference, plus that one's bar."""
         if self.reference is None:
             return self._at(time)[1](spot, variance)
         reference = self.reference.before_withholding(time, spot, variance)
         return np.abs(self._price(self.snapshot(time), spot, variance)[0] - reference.price) + reference.error
 
     def requested(self) -> Iterator[tuple["Surface", float, Array, Array]]:
-        """The problem's points that need a solve: the surface that holds them, a time, spots and variances."""
+        """Yield the problem's points that need a solve: the surface that holds them, a time, spots and variances."""
         at = self.problem.at
         spots, variances = (part.ravel() for part in np.meshgrid(at.spot, at.variance))
-        for cut, time in product(self.requested_cuts, set(at.time) - {self.problem.option.maturity}):
+        for cut, time in product(self.requested_cuts, sorted(set(at.time) - {self.problem.option.maturity})):
             for surface, part in cut._parts(spots, ~is_knocked_out(self.problem, spots)):
                 yield surface, time, spots[part], variances[part]
 
     def unclamped_prices(self) -> Array:
+        """Return 0, and then the prices at the `requested` points before they are moved onto their bounds."""
         return np.concatenate([[0], *(part.snapshot(t).price(s, y) for part, t, s, y in self.requested())])
 
     def _price(self, snapshot: Snapshot, spot: Array, variance: Array) -> tuple[Array, Array]:
-        """The price, and where it is the payoff. Moving it onto a bound that the truth obeys brings it closer."""
+        """Return the price, and where it is the payoff. It is moved onto the bounds that the truth obeys."""
         problem, time, price = self.problem, snapshot.time, snapshot.price(spot, variance)
         payoff = exercise_value(problem, time, spot, variance).price
         exercised = snapshot.is_exercised(spot, variance, price - payoff) | (price <= payoff) & (payoff != 0)
@@ -203,7 +314,7 @@ class Surface(Tabular):
         ), exercised
 
     def may_be_either(self, time: float, spot: Array, variance: Array, error: Array) -> Array:
-        """Where the price's error leaves it open whether the holder exercises."""
+        """Mark where the price's error leaves it open whether the holder exercises."""
         snapshot, payoff = self.snapshot(time), exercise_value(self.problem, time, spot, variance).price
         coarser = Snapshot(self.fields[1:2] or self.fields, snapshot.kept, False)
         is_close = (np.abs(snapshot.price(spot, variance) - payoff) <= error) & (payoff != 0)
@@ -216,6 +327,7 @@ class Surface(Tabular):
         return np.pad(payoff_slope(self.problem, time, spot, variance)[None], ((0, 3), (0, 0)))
 
     def before_withholding(self, time: float, spot: Array, variance: Array) -> Values:
+        """Return prices, Greeks and their bars from the fields, with even those Greeks whose bars are too wide."""
         problem, option, snapshot = self.problem, self.problem.option, self.snapshot(time)
         if option.has_matured(time):
             return Values.at_maturity(*value_at_maturity(problem, spot, variance))
@@ -252,7 +364,7 @@ class Surface(Tabular):
         return values
 
     def _summary(self) -> str:
-        sizes = " x ".join(map(str, (self.rate_fields or self.fields)[0].values.shape[:0:-1]))
+        sizes = " x ".join(map(str, (self.whole_fields or self.fields)[0].values.shape[:0:-1]))
         return "{} nodes at {}; spots {:.4g} to {:.4g}, variances {:.4g} to {:.4g}".format(
             sizes, counted(len(self.times), "time"), *self.spot_range, *self.variance_range
         )
@@ -261,43 +373,24 @@ class Surface(Tabular):
         return f"<p><b>Surface</b>: {self._summary()}</p>"
 
     def to_frame(self) -> Any:
-        """`to_xarray()` as a pandas data frame."""
+        """Return `to_xarray()` as a pandas data frame."""
         return self.to_xarray().to_dataframe().reset_index()
 
     def to_xarray(self, spots: ArrayLike | None = None, variances: ArrayLike | None = None) -> Any:
-        """Prices, Greeks and their errors as an xarray dataset over time, variance and spot, and any `at.short_rate`.
+        """Return prices, Greeks and their errors as an xarray dataset over time, the factors and the spot.
 
-        The spots and the variances default to the finest mesh's lines within the ranges.
+        The spots and the variances default to the lines of the first of `fields` within the ranges.
         """
-        import xarray
-
-        def lines(given: ArrayLike | None, own: Array, ends: tuple[float, float]) -> Array:
-            return own[(own >= ends[0]) & (own <= ends[1])] if given is None else np.atleast_1d(given)
-
-        fine, rates = self.live.fields[0], self.problem.at.short_rate
-        spot, variance = (
-            lines(spots, fine.spots, self.spot_range),
-            lines(variances, fine.variances, self.variance_range),
-        )
-        values = [
-            [vars(cut.evaluate(spot, variance[:, None], t)) for t in self.times]
-            for cut in self.requested_cuts
-        ]
-        axes = {"short_rate": list(rates or [np.nan]), "time": self.times, "variance": variance, "spot": spot}
-        tables = {
-            name: (list(axes), [[frame[name] for frame in cut] for cut in values]) for name in values[0][0]
-        }
-        dataset = xarray.Dataset(tables, axes)
-        return dataset if rates else dataset.squeeze("short_rate", drop=True)
+        return surface_dataset(self, spots, variances)
 
 
 def _is_convex(problem: Problem) -> bool:
-    """A dividend that takes the whole spot bends a falling payoff the other way."""
+    """Return whether the price is surely convex. A dividend that takes the whole spot bends a put the other way."""
     option, table = problem.option, problem.option.payoff_table
     if (
         table is None
         or option.barrier
-        or problem.has_rate_axis
+        or problem.second_factor
         or not (table.is_convex and problem.is_heston)
     ):
         return False

@@ -1,4 +1,4 @@
-"""Results as CSV: every digit of a number, and text that a spreadsheet will not run."""
+"""This module writes results as CSV, with every digit of a number, and text that a spreadsheet will not run."""
 
 import csv
 import io
@@ -16,13 +16,13 @@ _SIGNED_NUMBER = re.compile(r" *[+-][.,]?\d[\d.,]*([eE][+-]?\d+)? ?%? *")
 
 
 def _toml_entry(key: str, value: Any) -> str:
-    """Only a key of ASCII letters, digits, _ and - may go without quotation marks."""
+    """Return `key = value` in TOML. Only a key of ASCII letters, digits, _ and - may go without quotation marks."""
     spelt = key if re.fullmatch(r"[A-Za-z0-9_-]+", key) else json.dumps(key, ensure_ascii=False)
     return f"{spelt} = {toml_value(value)}"
 
 
 def toml_value(value: Any) -> str:
-    """A value as a problem file spells it, so that a cell can be read back."""
+    """Return a value as a problem file spells it, so that a cell can be read back."""
     if isinstance(value, Mapping):
         return "{" + ", ".join(_toml_entry(str(key), item) for key, item in value.items()) + "}"
     if isinstance(value, list | tuple):
@@ -31,11 +31,12 @@ def toml_value(value: Any) -> str:
 
 
 def as_typed(value: Any) -> str:
-    """As on the command line."""
+    """Return a value as it is typed on the command line."""
     return "none" if value is None else value if isinstance(value, str) else toml_value(value)
 
 
 def toml_text(tables: Mapping[str, Mapping[str, Any]]) -> str:
+    """Return the tables as the text of a TOML file."""
     return "\n\n".join(
         "\n".join([f"[{name}]", *(_toml_entry(key, value) for key, value in table.items())])
         for name, table in tables.items()
@@ -43,6 +44,7 @@ def toml_text(tables: Mapping[str, Mapping[str, Any]]) -> str:
 
 
 def _as_text(piece: str) -> str:
+    """Put an apostrophe before text that a spreadsheet would run as a formula."""
     return (
         f"'{piece}"
         if _FORMULA.match(piece) and not _SIGNED_NUMBER.fullmatch(piece.rstrip(";\t\r\n"))
@@ -64,6 +66,7 @@ def _cell(value: Any) -> str:
 
 
 def write_rows(file: TextIO, rows: Iterable[Mapping[str, Any]], columns: Sequence[str] | None) -> None:
+    """Write a header and the rows as CSV. If `columns` is None, every key of the rows is a column."""
     if columns is None:
         rows = list(rows)
         columns = list(dict.fromkeys(name for row in rows for name in row))
@@ -81,7 +84,7 @@ def write_rows(file: TextIO, rows: Iterable[Mapping[str, Any]], columns: Sequenc
 
 
 def csv_text(rows: Iterable[Mapping[str, Any]], columns: Sequence[str] | None = None) -> str:
-    """`columns` defaults to every key of the rows. None and NaN are empty cells."""
+    """Return the rows as CSV text. `columns` defaults to every key of the rows. None and NaN are empty cells."""
     text = io.StringIO(newline="")
     write_rows(text, rows, columns)
     return text.getvalue()

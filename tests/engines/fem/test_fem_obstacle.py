@@ -8,16 +8,17 @@ from mpi4py import MPI
 import numpy as np
 import pytest
 
-from vi_heston import Model
+from vi_heston import Model, Problem
 from vi_heston.engines.fem.formulation.evolution import Evolution
 from vi_heston.engines.fem.formulation.generator import Generator
-from vi_heston.engines.fem.formulation.operator import PricingOperator
+from vi_heston.engines.fem.formulation.obstacle_data import ObstacleData
 from vi_heston.engines.fem.formulation.weight import Weight
-from vi_heston.engines.fem.mesh.strip import Strip
+from vi_heston.engines.fem.mesh.layout import Layout
 from vi_heston.engines.fem.mesh.time_grid import TimeGrid
+from vi_heston.engines.fem.operator import PricingOperator
 from vi_heston.obstacle.bdf import State
-from vi_heston.obstacle.newton import NewtonSolver, SolverSettings
-from vi_heston.obstacle.operator import Resources
+from vi_heston.obstacle.nonlinear import NonlinearSolver
+from vi_heston.obstacle.settings import SolverSettings
 
 TOP, CELLS = 0.8, (12, 24, 48)
 # The Feller condition fails under the speed measure; then it holds under a tempered weight with gamma.
@@ -33,9 +34,9 @@ class Manufactured:
     As for an option, the source is continuous, and gamma and the multiplier jump at the boundary.
     """
 
-    def __init__(self, model, strip, times):
-        self.model, self.strip, self.ages = model, strip, 1 - times
-        self.x, self.y = np.log(strip.spots), strip.variances
+    def __init__(self, model, layout, times):
+        self.model, self.layout, self.ages = model, layout, 1 - times
+        self.x, self.y = np.log(layout.coordinates(0)), layout.coordinates(1)
         self.g, self.g_y = np.cos(2 * (TOP - self.y)), 2 * np.sin(2 * (TOP - self.y))
         d_y = -0.35 * self.g_y
         self.multiplier = self.y / 2 * (1 + 2 * model.rho * model.sigma * d_y + (model.sigma * d_y) ** 2)
@@ -69,7 +70,7 @@ class Manufactured:
         return of_obstacle + np.where(self.distance(step) < 0, 0, of_excess) - self.exact_multiplier(step)
 
     def edge_values(self, step):
-        return self.exact(step)[self.strip.on_edge]
+        return self.exact(step)[self.layout.on_edge]
 
 
 class Errors(NamedTuple):
@@ -89,17 +90,23 @@ def solve(regime, settings, cells):
     sigma, weight = REGIMES[regime]
     model = Model(rate=0.05, dividend=0.02, kappa=1.5, theta=0.1, sigma=sigma, rho=-0.6)
     spots, variances = np.exp(np.linspace(-1, 1, 2 * cells + 1)), np.linspace(0, TOP, cells + 1)
-    strip = Strip.whole(spots, variances, True)
     time_grid = TimeGrid(1 - np.linspace(0, 1, cells + 1) ** 1.75, {})
-    data, errors, misplaced = Manufactured(model, strip, time_grid.times), [], 0.0
-    is_inner = np.abs(data.x) < 1 - 1e-9
-    with Resources() as resources:
+    # A put's unit is its strike, so this operator acts on the values themselves.
+    put = Problem(
+        model=model,
+        option={"type": "put", "strike": 1, "maturity": 1},
+        at={"spot": 1, "variance": 0.1},
+        engine={"backend": "dolfinx"},
+    )
+    with Layout(MPI.COMM_SELF, [spots, variances], [-1, 1]) as layout:
+        data, errors, misplaced = Manufactured(model, layout, time_grid.times), [], 0.0
+        is_inner = np.abs(data.x) < 1 - 1e-9
         operator = PricingOperator(
-            MPI.COMM_SELF, strip, Generator(model, 1.0, weight), np.ones(strip.total), resources
+            ObstacleData(put, layout, time_grid, (False, False)), Generator(model, 1.0, weight), layout, 1.0
         )
         evolution = Evolution(
             data, time_grid, State([data.exact(0)], [0]), range(len(time_grid.times))
-        ).start(NewtonSolver(operator, settings, -np.diff(time_grid.times)))
+        ).start(NonlinearSolver(operator, settings, -np.diff(time_grid.times)))
         for state in evolution.steps():
             errors.append(state.values - data.exact(state.step))
             distance = data.distance(state.step)

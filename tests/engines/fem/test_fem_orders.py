@@ -1,5 +1,7 @@
 """Orders of convergence on a manufactured solution, and the weighted space against closed forms."""
 
+from dataclasses import replace
+
 from mpi4py import MPI
 
 import numpy as np
@@ -11,16 +13,13 @@ from vi_heston.analysis.theorems.spaces import WeightedSpace
 from vi_heston.engines.fem.formulation.evolution import Evolution
 from vi_heston.engines.fem.formulation.generator import Generator
 from vi_heston.engines.fem.formulation.obstacle_data import ObstacleData
-from vi_heston.engines.fem.formulation.operator import PricingOperator
-from vi_heston.engines.fem.formulation.rate_planes import RatePlanes
-from vi_heston.engines.fem.formulation.weight import Weight
-from vi_heston.engines.fem.mesh.strip import Strip
+from vi_heston.engines.fem.formulation.weight import VertexRule, Weight
+from vi_heston.engines.fem.mesh.layout import Layout
 from vi_heston.engines.fem.mesh.time_grid import TimeGrid
-from vi_heston.engines.fem.rate_solver import RateSolver
-from vi_heston.engines.fem.step_solver import generator_for, step_solver
+from vi_heston.engines.fem.operator import PricingOperator, generator_for
 from vi_heston.obstacle.bdf import State
-from vi_heston.obstacle.newton import NewtonSolver, SolverSettings
-from vi_heston.obstacle.operator import Resources
+from vi_heston.obstacle.nonlinear import NonlinearSolver
+from vi_heston.obstacle.settings import SolverSettings
 
 TOP = 0.8
 
@@ -37,16 +36,16 @@ def problem_with(sigma, **engine):
 class Manufactured:
     """u = e^(-2 tau) sin(2x + 1) g(y), where g has a slope at y = 0 and none at the top."""
 
-    def __init__(self, model, strip, times):
-        self.model, self.strip, self.ages = model, strip, 1 - times
-        self.x, self.y = np.log(strip.spots), strip.variances
+    def __init__(self, model, layout, times):
+        self.model, self.layout, self.ages = model, layout, 1 - times
+        self.x, self.y = np.log(layout.coordinates(0)), layout.coordinates(1)
 
     def exact(self, step):
         return np.exp(-2 * self.ages[step]) * np.sin(2 * self.x + 1) * np.cos(3 * (TOP - self.y))
 
     def source(self, step):
         m, y, decay = self.model, self.y, np.exp(-2 * self.ages[step])
-        b, a_xx, a_xy, a_yy = m.coefficients(1 - self.ages[step], self.strip.spots, y)
+        b, a_xx, a_xy, a_yy = m.coefficients(1 - self.ages[step], self.layout.coordinates(0), y)
         f, f_x = np.sin(2 * self.x + 1), 2 * np.cos(2 * self.x + 1)
         g, g_y = np.cos(3 * (TOP - y)), 3 * np.sin(3 * (TOP - y))
         diffusion = -2 * a_xx * f * g + a_xy * f_x * g_y - 4.5 * a_yy * f * g
@@ -54,7 +53,7 @@ class Manufactured:
         return decay * ((m.rate - 2) * f * g - diffusion - drift)
 
     def edge_values(self, step):
-        return self.exact(step)[self.strip.on_edge]
+        return self.exact(step)[self.layout.on_edge]
 
     def obstacle(self, step):
         return None
@@ -63,19 +62,18 @@ class Manufactured:
 def solve(problem, weight, cells, steps):
     """The computed and the exact solution, and their space."""
     spots, variances = np.exp(np.linspace(-1, 1, 2 * cells + 1)), np.linspace(0, TOP, cells + 1)
-    strip = Strip.whole(spots, variances, True)
     time_grid = TimeGrid(1 - np.linspace(0, 1, steps + 1) ** 1.75, {})
-    data = Manufactured(problem.model, strip, time_grid.times)
-    with Resources() as resources:
-        operator = PricingOperator(
-            MPI.COMM_SELF, strip, Generator(problem.model, 1.0, weight), np.ones(strip.total), resources
-        )
+    with Layout(MPI.COMM_SELF, [spots, variances], [-1, 1]) as layout:
+        data = Manufactured(problem.model, layout, time_grid.times)
+        # A put's unit is its strike, so this operator acts on the values themselves.
+        put = ObstacleData(problem.replace({"engine.backend": "dolfinx"}), layout, time_grid, (False, False))
+        operator = PricingOperator(put, Generator(problem.model, 1.0, weight), layout, 1.0)
         evolution = Evolution(
             data, time_grid, State([data.exact(0)], [0]), range(len(time_grid.times))
-        ).start(NewtonSolver(operator, SolverSettings(1e-11, 1.0), -np.diff(time_grid.times)))
+        ).start(NonlinearSolver(operator, SolverSettings(1e-11, 1.0), -np.diff(time_grid.times)))
         *_, state = evolution.steps()
     space = WeightedSpace(problem, spots, variances, weight)
-    return strip.by_line(state.values), strip.by_line(data.exact(steps)), space
+    return layout.by_line(state.values), layout.by_line(data.exact(steps)), space
 
 
 def orders(errors):
@@ -123,14 +121,15 @@ def load_of(function, lines):
     return np.linalg.lstsq((hats * roots).T, function(y) * roots)[0]
 
 
-class ManufacturedPlanes(RatePlanes):
-    """The plane's solution times cos(6 z + 1/2), with the short rate's terms in the source."""
+class ManufacturedWithRate(Manufactured):
+    """The solution in two dimensions times cos(6 z + 1/2), with the short rate's terms in the source."""
 
-    def __init__(self, problem, strip, time_grid, offsets):
-        super().__init__(ObstacleData(problem, MPI.COMM_SELF, strip, time_grid, (False, False)), offsets)
-        self.flat, self.z = Manufactured(problem.model, strip, time_grid.times), offsets[:, None]
+    def __init__(self, model, layout, times):
+        super().__init__(model, layout, times)
+        self.flat = Manufactured(model.model_copy(update={"short_rate": None}), layout, times)
+        self.z = layout.coordinates(2)
         self.with_root = [
-            np.interp(strip.variances, strip.variance_lines, load_of(function, strip.variance_lines))
+            layout.at_nodes(1, load_of(function, layout.axes[1]))
             for function in (
                 lambda y: np.sqrt(y) * np.cos(3 * (TOP - y)),
                 lambda y: np.sqrt(y) * 3 * np.sin(3 * (TOP - y)),
@@ -138,39 +137,40 @@ class ManufacturedPlanes(RatePlanes):
         ]
 
     def exact(self, step):
-        return (np.cos(6 * self.z + 0.5) * self.flat.exact(step)).ravel()
+        return np.cos(6 * self.z + 0.5) * self.flat.exact(step)
 
     def source(self, step):
-        flat, z, model = self.flat, self.z, self.problem.model
-        u, rate, time = flat.exact(step), model.short_rate, self.time_grid.times[step]
+        flat, z, model = self.flat, self.z, self.model
+        u, rate, time = flat.exact(step), model.short_rate, 1 - self.ages[step]
         decay, (g, g_y) = np.exp(-2 * flat.ages[step]), self.with_root
         u_x = decay * 2 * np.cos(2 * flat.x + 1) * np.cos(3 * (TOP - flat.y))
         in_x, in_y = decay * 2 * np.cos(2 * flat.x + 1) * g, decay * np.sin(2 * flat.x + 1) * g_y
         h, h_z = np.cos(6 * z + 0.5), -6 * np.sin(6 * z + 0.5)
         mixed = rate.sigma * (rate.rho * in_x + rate.rho_variance * model.sigma * in_y)
         own = -18 * rate.sigma**2 * h * u + (rate.variance(time) - rate.kappa * z) * h_z * u + mixed * h_z
-        return (h * (flat.source(step) + z * (u - u_x)) - own).ravel()
-
-    def edge_values(self, step):
-        return self.exact(step)[self.partition.on_edge]
+        return h * (flat.source(step) + z * (u - u_x)) - own
 
 
 def error_with_a_short_rate(spots=16, variances=8, rates=16, steps=16):
     """On the middle plane, at the coarsest grid's nodes."""
     rate = {"kappa": 0.5, "sigma": 0.1, "rho": 0.4, "rho_variance": -0.5}
     problem, settings = problem_with(0.8).replace({"model.short_rate": rate}), SolverSettings(1e-9, 1e-10)
-    strip = Strip.whole(np.exp(np.linspace(-1, 1, spots + 1)), np.linspace(0, TOP, variances + 1), True)
+    axes = [
+        np.exp(np.linspace(-1, 1, spots + 1)),
+        np.linspace(0, TOP, variances + 1),
+        np.linspace(-0.5, 0.5, rates + 1),
+    ]
     time_grid = TimeGrid(1 - np.linspace(0, 1, steps + 1) ** 1.75, {})
-    data = ManufacturedPlanes(problem, strip, time_grid, np.linspace(-0.5, 0.5, rates + 1))
-    with Resources() as resources:
-        solver = RateSolver(
-            step_solver(data.plane, generator_for(data.plane, SPEED_MEASURE), settings, resources, 1.0),
-            data,
-            settings,
+    with Layout(MPI.COMM_SELF, axes, [-1, 1, -1]) as layout:
+        data = ManufacturedWithRate(problem.model, layout, time_grid.times)
+        put = ObstacleData(problem, layout, time_grid, (False, False))
+        generator = generator_for(put, replace(SPEED_MEASURE, second=VertexRule()))
+        solver = NonlinearSolver(
+            PricingOperator(put, generator, layout, 1.0), settings, -np.diff(time_grid.times)
         )
         *_, state = Evolution(data, time_grid, State([data.exact(0)], [0])).start(solver).steps()
-    error = data.partition.split(state.values - data.exact(steps))[rates // 2]
-    return strip.by_line(error)[:: variances // 8, :: spots // 16]
+    error = layout.by_line(state.values - data.exact(steps))[rates // 2 :: rates + 1]
+    return error[:: variances // 8, :: spots // 16]
 
 
 @pytest.mark.parametrize("axis", ["spots", "variances", "rates", "steps"])

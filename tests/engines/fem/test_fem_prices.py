@@ -120,7 +120,9 @@ def test_a_large_penalty_shows_in_the_error_bar():
 
 
 @pytest.mark.parametrize(
-    "settings", [{"method": "vi"}, {"petsc_options": "-ksp_type preonly -pc_type lu"}], ids=["vi", "lu"]
+    "settings",
+    [{"method": "vi"}, {"petsc_options": "-ksp_type preonly -pc_type lu"}, {"backend": "dolfinx"}],
+    ids=["vi", "lu", "dolfinx"],
 )
 def test_other_solvers_give_the_same_prices(settings):
     grid = {"cells": [64, 24], "steps": 16, "estimate_error": False}
@@ -132,17 +134,21 @@ def test_other_solvers_give_the_same_prices(settings):
 
 
 def test_multigrid_agrees_with_a_direct_solver(monkeypatch):
-    from vi_heston.engines.fem import multigrid
+    from vi_heston.obstacle.newton import Newton
 
-    holds = []
-    hold = multigrid.Multigrid.hold
-    monkeypatch.setattr(multigrid.Multigrid, "hold", lambda *given: holds.append(hold(*given)))
+    preconditioners, attach = [], Newton.attach_multigrid
+
+    def watched(newton, snes):
+        attach(newton, snes)
+        preconditioners.append(snes.getKSP().getPC().getType())
+
+    monkeypatch.setattr(Newton, "attach_multigrid", watched)
     grid = {"cells": [160, 96], "steps": 4, "estimate_error": False}
     default, direct = (
         columns(vi_heston.solve(problem_of(AMERICAN["feller-far-violated"], **grid, **more)), "price")
         for more in ({"petsc_options": "-ksp_max_it 400"}, {"petsc_options": "-ksp_type preonly -pc_type lu"})
     )
-    assert holds
+    assert "mg" in preconditioners
     assert np.abs(default - direct).max() <= 1e-5
 
 

@@ -1,5 +1,7 @@
 """Bates-Hull-White by finite elements in three dimensions."""
 
+from functools import partial
+
 from mpi4py import MPI
 
 import meshio
@@ -10,9 +12,10 @@ from references import benchop_call
 
 import vi_heston
 from vi_heston import InputError, solve
-from vi_heston.engines.fem.formulation.rate_terms import RateTerms
-from vi_heston.engines.fem.formulation.weight import Weight
-from vi_heston.engines.fem.mesh.strip import Strip
+from vi_heston.engines.fem.formulation.generator import Generator
+from vi_heston.engines.fem.formulation.weight import VertexRule, Weight
+from vi_heston.engines.fem.mesh.layout import Layout
+from vi_heston.engines.fem.stencil.backend import StencilBackend
 
 RATE = {"kappa": 0.5, "sigma": 0.04, "rho": 0.3}
 PUT = vi_heston.load("feller-violated", {"maturity": 1, "model.short_rate": RATE, "engine.tol": 1e-4})
@@ -140,23 +143,43 @@ def test_as_the_rate_settles_the_price_tends_to_that_in_two_dimensions():
     assert (np.abs(results[0][0] - flat) > 10 * np.abs(results[1][0] - flat)).all()
 
 
+def rate_terms(problem, x, y, z, u):
+    """The terms in d/dz of L u at t = 0.25, on the inner spots. Arrays are indexed [spot, plane, variance].
+
+    They are what is left beside the generator in two dimensions, with each plane's own carry and discount.
+    """
+
+    def times(matrix, axes, generator, values):
+        with Layout(MPI.COMM_SELF, axes) as layout:
+            backend = StencilBackend(layout, generator, np.ones(len(x)), layout, 0.25)
+            return backend.times(matrix, values.ravel()).reshape(values.shape)
+
+    model, plane = problem.model, [np.exp(x), y]
+    whole = Generator(model, 1, Weight(0.5, 0, 4, second=VertexRule()), factor=problem.second_factor)
+    terms = -times(1, [*plane, z], whole, u)
+    for k, offset in enumerate(z):
+        carry = model.rate - model.dividend + offset
+        flat = Generator(model.model_copy(update={"short_rate": None}), 1, Weight(0.5, 0, 4), carry=carry)
+        terms[:, k] += times(1, plane, flat, u[:, k]) + offset * times(0, plane, flat, u[:, k])
+    return terms[1:-1]
+
+
 def test_the_rates_terms_are_of_second_order_along_each_axis_and_exact_for_the_bond():
     problem = PUT.replace({"model.short_rate.rho_variance": -0.4, "option.strike": 1, "at.spot": 1})
     rate, errors = problem.model.short_rate, []
     for cells in (8, 16, 32):
-        z, x, y = (np.linspace(*ends, cells + 1) for ends in ((-0.2, 0.2), (-0.5, 0.5), (0.02, 0.3)))
-        terms = RateTerms(
-            problem, MPI.COMM_SELF, Strip.whole(np.exp(x), y), z, np.ones(len(x) * len(y)), Weight(0.5, 0, 4)
-        )
-        terms.move_to(0.25)
-        z, x, y = np.meshgrid(z, x, y, indexing="ij")
+        x, y, z = (np.linspace(*ends, cells + 1) for ends in ((-0.5, 0.5), (0.02, 0.3), (-0.2, 0.2)))
+        terms = partial(rate_terms, problem, x, y, z)
+        x, z, y = np.meshgrid(x, z, y, indexing="ij")
         u, drift = np.exp(3 * z + 2 * x - 4 * y), rate.variance(0.25) - 0.5 * z
         true = u * (9 * 0.04**2 / 2 + 3 * drift + 3 * 0.04 * np.sqrt(y) * (2 * 0.3 + 4 * 0.4 * 0.39))
         coarsest = slice(cells // 8, -1, cells // 8)
-        errors.append(np.abs(terms(u) / u - true / u)[coarsest, coarsest, coarsest].max())
+        misses = np.abs(terms(u) - true[1:-1]) / u[1:-1]
+        errors.append(misses[cells // 8 - 1 :: cells // 8, coarsest, coarsest].max())
     assert np.log2(errors[1] / errors[2]) == pytest.approx(2, abs=0.15)
     bond = np.exp(-(duration := rate.duration(0.75)) * z)
-    assert terms(bond) == pytest.approx(bond * ((0.04 * duration) ** 2 / 2 - drift * duration), abs=1e-12)
+    true = bond * ((0.04 * duration) ** 2 / 2 - drift * duration)
+    assert terms(bond) == pytest.approx(true[1:-1], abs=1e-12)
 
 
 def test_the_boundary_rises_with_the_rate_and_a_negative_one_ends_it(tmp_path):

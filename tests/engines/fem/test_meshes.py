@@ -61,7 +61,7 @@ def test_two_ranks_agree(tmp_path, path, degree):
 def test_the_singular_weight_is_integrated(path, beta, degree):
     problem, weight = problem_of(CASE, mesh=path), Weight(beta, 0, 2)
     part = MeshPart(distributed_mesh(problem, alone())[0], degree)
-    rows = part.assemble(alone(), [forms.h_product], Generator(problem.model, 1, weight).form_data(0))
+    rows = part.assemble([forms.h_product], Generator(problem.model, 1, weight), 0)
     assert rows.entries[0].sum() == pytest.approx(3.2 * gamma(beta) * gammainc(beta, 2.8) / 2**beta, rel=1e-5)
 
 

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 import pytest
 from agreement import assert_covers, priced
-from flipped_forms import TERMS, flip
+from flipped_forms import ZERO_FOR_HESTON, flip
 from launch import ROOT, python
 from own_models import Displaced, Garch, Leveraged, OnAClock, ThreeHalves
 from pydantic import Field
@@ -55,10 +55,10 @@ def test_a_covariance_that_depends_on_the_spot():
     assert_covers(problem, "fem", exact)
 
 
-@pytest.mark.parametrize("term", [term for term in TERMS if "(s.a_" in term])
+@pytest.mark.parametrize("term", ZERO_FOR_HESTON)
 def test_the_terms_that_are_zero_for_heston_count(term, monkeypatch):
     garch = reference_problem("garch-american").replace({"model.sigma": 0.8})
-    problem, exact = displaced() if "d_x" in term else (garch, priced(garch, "fem")[0])
+    problem, exact = displaced() if "[0, " in term else (garch, priced(garch, "fem")[0])
     flip(monkeypatch, term)
     price, error = priced(problem, "fem")
     assert (np.abs(price - exact) > 5 * error).any()

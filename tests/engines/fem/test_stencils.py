@@ -1,4 +1,4 @@
-"""The stencils and their sweeps give what DOLFINx's matrices and plain PETSc give."""
+"""The stencils and their sweeps give what DOLFINx's matrices and Newton's method give."""
 
 import numpy as np
 import pytest
@@ -7,23 +7,26 @@ from launch import command_json
 from own_models import Leveraged
 
 import vi_heston
-from vi_heston.engines.fem.formulation import forms
 from vi_heston.engines.fem.formulation.generator import Generator
 from vi_heston.engines.fem.formulation.jumps import JumpIntegral
 from vi_heston.engines.fem.formulation.weight import Weight
-from vi_heston.engines.fem.mesh.strip import Strip
-from vi_heston.engines.fem.stencil import assembly, level, solver
-from vi_heston.obstacle.newton import NewtonSolver
+from vi_heston.engines.fem.mesh import patches
+from vi_heston.engines.fem.mesh.layout import Layout
+from vi_heston.engines.fem.stencil import level, smoother
+from vi_heston.engines.fem.stencil.backend import StencilBackend
+from vi_heston.obstacle.newton import Newton
 from vi_heston.parallel import alone
 
 HESTON = {"rate": 0.05, "dividend": 0.02, "kappa": 1.5, "theta": 0.05, "sigma": 0.7, "rho": -0.6}
+# With a curve the transport form is assembled too.
+CURVED = HESTON | {"rate": [[0.3, 0.01], [1, 0.05]]}
 PUT = vi_heston.Problem(
     model=HESTON,
     option={"type": "put", "strike": 100, "maturity": 0.75},
     at={"spot": [85, 100, 115], "variance": [0.01, 0.06]},
 )
 GRID = {"cells": [60, 20], "steps": 16, "tol": 1e-7, "estimate_error": False}
-DIRECT = "-ksp_type preonly -pc_type lu"
+PLAIN = {"backend": "dolfinx", "petsc_options": "-ksp_type preonly -pc_type lu"}
 
 
 def nodal_values(problem, **engine):
@@ -38,25 +41,25 @@ def counted(monkeypatch, owner, name):
 
 
 @pytest.mark.parametrize(
-    "model", [PUT.model, Leveraged(**HESTON, growth=0.3, power=-0.4)], ids=["heston", "leveraged"]
+    "model",
+    [vi_heston.Model(**CURVED), Leveraged(**CURVED, growth=0.3, power=-0.4)],
+    ids=["heston", "leveraged"],
 )
 @pytest.mark.parametrize("weight", [Weight(0.3, 0.0, 2.0), Weight(2.0, 1.5, 9.0)], ids=["singular", "gamma"])
 def test_the_stencils_are_dolfinx_s_matrices(model, weight):
     spots, variances = np.exp(np.sinh(np.linspace(-1.5, 1.5, 15))), np.linspace(0, 1, 8) ** 2
-    data, wanted = (
-        Generator(model, 100, weight, reaction=0.4).form_data(0.5),
-        [forms.h_product, forms.pricing_form, forms.transport_form],
-    )
-    rows, u = (
-        Strip.whole(spots, variances).assemble(alone(), wanted, data),
-        np.random.default_rng(0).normal(size=(15, 8)),
-    )
-    assembler = assembly.Assembler(spots, variances, wanted, data)
-    for form, entries in enumerate(rows.entries):
-        stencil = assembler.stencil(form, data)
-        product = sum(stencil[i, j] * np.pad(u, 1)[i : i + 15, j : j + 8] for i in range(3) for j in range(3))
-        expected = scipy.sparse.csr_array((entries, rows.columns, rows.starts)) @ u.ravel()
-        assert np.abs(product.ravel() - expected).max() < 1e-12 * np.abs(expected).max()
+    generator = Generator(model, 100, weight, reaction=0.4)
+    u = np.random.default_rng(0).normal(size=15 * 8)
+    with Layout(alone(), [spots, variances]) as layout:
+        rows = patches.assemble(layout, generator.forms, generator, 0.5)
+        stencils = StencilBackend(layout, generator, np.ones(15), layout, 0.5)
+        matrices = [scipy.sparse.csr_array((own, rows.columns, rows.starts)) for own in rows.entries]
+        assert len(matrices) == 3
+        for form, matrix in enumerate(matrices):
+            # The stencils' rows are over their lumped mass, and those on the edges hold no equation.
+            product = np.delete(matrices[0].sum(axis=1) * stencils.times(form, u), layout.on_edge)
+            expected = np.delete(matrix @ u, layout.on_edge)
+            assert np.abs(product - expected).max() < 1e-12 * np.abs(expected).max()
 
 
 @pytest.mark.parametrize(
@@ -90,10 +93,10 @@ def test_the_stencils_are_dolfinx_s_matrices(model, weight):
     ids=lambda changes: " ".join(changes) or "put",
 )
 def test_sweeps_and_plain_petsc_give_one_answer(monkeypatch, changes):
-    plain_steps, problem = counted(monkeypatch, NewtonSolver, "solve"), PUT.replace(changes)
+    plain_steps, problem = counted(monkeypatch, Newton, "start"), PUT.replace(changes)
     swept = nodal_values(problem)
     assert not plain_steps
-    assert np.abs(swept - nodal_values(problem, petsc_options=DIRECT)).max() < 1e-8
+    assert np.abs(swept - nodal_values(problem, **PLAIN)).max() < 1e-8
     assert plain_steps
 
 
@@ -107,20 +110,17 @@ def test_the_multigrid_cycle_gives_it_too_in_few_sweeps(monkeypatch, kind):
     result = vi_heston.solve(problem.replace({"engine": GRID | grid}))
     assert coarsenings
     assert result.stats["linear_iterations"] < 30 * grid["steps"]
-    assert (
-        np.abs(nodal_values(problem, **grid) - nodal_values(problem, **grid, petsc_options=DIRECT)).max()
-        < 1e-8
-    )
+    assert np.abs(nodal_values(problem, **grid) - nodal_values(problem, **grid, **PLAIN)).max() < 1e-8
 
 
 @pytest.mark.parametrize(
     ("constant", "value", "ends_plain"), [("_STALLED", 0.0, False), ("_MOST_ITERATIONS", 1, True)]
 )
 def test_sweeps_that_fail_hand_over_to_newton_and_then_to_petsc(monkeypatch, constant, value, ends_plain):
-    expected, plain_steps = nodal_values(PUT), counted(monkeypatch, NewtonSolver, "solve")
-    frozen_rounds = counted(monkeypatch, solver.kernels, "freeze")
-    monkeypatch.setattr(solver, constant, value)
-    monkeypatch.setattr(solver, "_WATCHED", 1)
+    expected, plain_steps = nodal_values(PUT), counted(monkeypatch, Newton, "start")
+    frozen_rounds = counted(monkeypatch, smoother.ProjectedSweeps, "_solve_frozen")
+    monkeypatch.setattr(smoother, constant, value)
+    monkeypatch.setattr(smoother, "_WATCHED", 1)
     assert np.abs(nodal_values(PUT) - expected).max() < 1e-8
     assert frozen_rounds
     assert bool(plain_steps) == ends_plain
@@ -163,7 +163,7 @@ def test_the_compressed_jump_integral_is_the_dense_one(monkeypatch, law):
     spots = np.exp(0.02 * np.sinh(np.linspace(-5, 5, 900)))
     arguments = (
         vi_heston.Jumps(intensity=1, **law),
-        Strip.whole(spots, np.arange(2.0)),
+        Layout(alone(), [spots, np.arange(2.0)]),
         np.maximum(spots, 1),
         (True, False),
     )

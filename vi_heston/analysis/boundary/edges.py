@@ -10,19 +10,20 @@ from vi_heston.arrays import Array
 from vi_heston.problem import Problem
 from vi_heston.results import Field
 
+# This sets the width of the window that locates the boundary; see `BoundaryFit.at`.
 _WIDENING = 0.05
 # The contact set moves the fit by about a thirtieth of a cell, often alike on nested grids, whose changes
 # then do not show it. This is its measured scatter about the Black-Scholes boundary, with no margin.
 _FIT_NOISE = 0.03
-# Between two planes of the short rate, the boundary's slope is taken to change by up to twice this share of itself.
-_OF_GAP = 0.5
+# Between two planes of a second factor, the boundary's slope is taken to change by up to twice this share of itself.
+_SLOPE_VARIATION = 0.5
 
 type Label = tuple[int, int]
 
 
 @dataclass(frozen=True, eq=False)
 class Ends:
-    """One end of a region on each line. NaN where the region is empty.
+    """Holds one end of a region on each line, with NaN where the region is empty.
 
     `location_error` is what the locating itself may add to the error. `window` covers the lines on which the end
     is a free boundary that the price leaves gradually.
@@ -34,14 +35,17 @@ class Ends:
 
 
 def _tangent_point(start: BoundaryFit, noise: float) -> tuple[BoundaryFit, Array]:
-    """The lowest point of the fitted excess, and its error. The middle of the cell if there is no such point.
+    """Return the fit moved to the lowest point of the fitted excess p, and that point's location error.
 
-    The window follows the estimate, so that rounding in the contact set cannot move the answer.
+    Newton's method solves p' = 0. If there is no such point, the middle of the cell is taken. The window follows the
+    estimate, so that rounding in the contact set cannot move the answer.
     """
-    window, cell = start, start.cell()
+    window = start
+    cell = start.cell()
     for _ in range(6):
         window = window.at(window.origin, _WIDENING)
-        fit, offset = window.fit(), np.zeros(len(cell))
+        fit = window.fit()
+        offset = np.zeros(len(cell))
         for _ in range(3):
             bend = evaluate(fit, offset, 2)
             offset = np.clip(offset - evaluate(fit, offset, 1) / np.where(bend > 0, bend, np.inf), -2, 2)
@@ -62,7 +66,10 @@ def _tangent_point(start: BoundaryFit, noise: float) -> tuple[BoundaryFit, Array
 
 
 def _crossing_point(window: BoundaryFit) -> tuple[Array, Array]:
-    """Where the excess changes sign in the cell, by false position."""
+    """Return the spot in the cell where the excess changes sign, and its location error.
+
+    The first estimate is by false position, and the chord method refines it.
+    """
     inner, outer = window.excess(np.array([-0.5, 0.5]), window.lines).T
     rise = np.where(outer > inner, outer - inner, np.inf)
     first = spot = window.inner + window.side * window.unit * np.clip(-inner / rise, 0, 1)
@@ -78,7 +85,7 @@ def _crossing_point(window: BoundaryFit) -> tuple[Array, Array]:
 
 
 def _end_of_payoff(window: BoundaryFit) -> Array:
-    """At the maturity: where the payoff falls to zero, by bisection."""
+    """Return the spot where the payoff falls to zero, by bisection. The region ends there at the maturity."""
     inside, outside = window.inner, window.inner + window.side * window.unit
     for _ in range(55):
         middle = (inside + outside) / 2
@@ -95,9 +102,17 @@ def _end_of_payoff(window: BoundaryFit) -> Array:
 def _locate(
     problem: Problem, field: Field, frame: int, lines: Array, nodes: Array, side: int, noise: float
 ) -> Ends:
-    option, time, last = problem.option, float(field.times[frame]), len(field.spots) - 1
+    """Locate one end of a region inside its cell, from the last node in contact on each of these lines.
+
+    It is a point of tangency, but a crossing on the date of an event, and the payoff's end at the maturity.
+    """
+    option = problem.option
+    time = float(field.times[frame])
+    last = len(field.spots) - 1
     spot, location_error = np.full((2, len(field.variances)), np.nan)
-    spot[lines], location_error[lines], end = field.spots[nodes], 0.0, 0 if side < 0 else last
+    spot[lines] = field.spots[nodes]
+    location_error[lines] = 0.0
+    end = 0 if side < 0 else last
     if not (option.barrier and option.barrier.lies_at(field.spots[end])):
         spot[lines[nodes == end]] = 0.0 if side < 0 else np.inf
     is_last = option.has_matured(time)
@@ -105,7 +120,9 @@ def _locate(
     free = (nodes != end) & ~(is_gradual & at_concave_kink(problem, field.spots[nodes]))
     if not free.any():
         return Ends(spot, location_error)
-    lines, inner, outer = lines[free], field.spots[nodes[free]], field.spots[nodes[free] + side]
+    lines = lines[free]
+    inner = field.spots[nodes[free]]
+    outer = field.spots[nodes[free] + side]
     window = BoundaryFit(
         problem, field, frame, side, lines, inner, (inner + outer) / 2, np.abs(outer - inner)
     )
@@ -124,8 +141,9 @@ def _locate(
 def locate_regions(
     problem: Problem, field: Field, frame: int, noise: float
 ) -> dict[Label, tuple[Ends, Ends]]:
-    """The lower and upper ends of each region. `noise` is the solver's own error, in currency."""
-    runs, regions = find_runs(problem, field.spots, exercised_nodes(problem, field, frame, noise)), {}
+    """Return the lower and upper ends of each region. `noise` is the solver's own error, in currency."""
+    runs = find_runs(problem, field.spots, exercised_nodes(problem, field, frame, noise))
+    regions = {}
     for region in set(runs.regions):
         own = np.array([label == region for label in runs.regions])
         lower = _locate(problem, field, frame, runs.lines[own], runs.first[own], -1, noise)
@@ -138,20 +156,29 @@ def locate_regions(
 
 
 def blended(planes: list[tuple[dict[Label, tuple[Ends, Ends]], float]]) -> dict[Label, tuple[Ends, Ends]]:
-    """Between two planes of the short rate, from each one's regions and weight. What the nearer lacks is left out."""
+    """Interpolate the regions linearly between two planes of a second factor, from each one's regions and weight.
+
+    A region that the nearer plane lacks is left out.
+    """
     (near, weight), *others = sorted(planes, key=lambda plane: -plane[1])
     if not others:
         return near
     regions = {}
     for label, ends in near.items():
-        moved, width = [], np.where(np.isinf(ends[1].spot), ends[0].spot, ends[1].spot - ends[0].spot)
+        moved = []
+        width = np.where(np.isinf(ends[1].spot), ends[0].spot, ends[1].spot - ends[0].spot)
         for own, other in zip(ends, others[0][0].get(label, (None, None)), strict=True):
             with np.errstate(invalid="ignore"):
                 gap = np.where(own.spot == other.spot, 0, other.spot - own.spot) if other else np.nan * width
             is_known = np.isfinite(gap)
-            doubt = np.where(is_known, _OF_GAP * weight * (1 - weight) * np.abs(gap), width)
+            interpolation_error = np.where(
+                is_known, _SLOPE_VARIATION * weight * (1 - weight) * np.abs(gap), width
+            )
             moved.append(
-                Ends(own.spot + (1 - weight) * np.where(is_known, gap, 0), own.location_error + doubt)
+                Ends(
+                    own.spot + (1 - weight) * np.where(is_known, gap, 0),
+                    own.location_error + interpolation_error,
+                )
             )
         regions[label] = moved[0], moved[1]
     return regions

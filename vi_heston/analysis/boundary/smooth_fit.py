@@ -11,21 +11,24 @@ import numpy as np
 from vi_heston.analysis.boundary.boundary_fit import BoundaryFit, along_boundary, cell_sizes, evaluate
 from vi_heston.analysis.boundary.contact import waiting_cost
 from vi_heston.arrays import Array
-from vi_heston.results.boundary import SmoothFit
+from vi_heston.results.boundary import LABELS, SmoothFit
 
-MEASURES = [field.name for field in fields(SmoothFit)][2:-1]
+MEASURES = [field.name for field in fields(SmoothFit)[2:] if field.name not in LABELS]
+# This sets the width of the window that measures gamma; see `BoundaryFit.at`.
 _WIDENING = 0.09
 
 
 def _largest_in_cell(window: BoundaryFit, fit: Array, derivative: int) -> Array:
+    """Return the larger magnitude of a fit's derivative at the two ends of the cell where contact ends."""
     width = cell_sizes(window.field, window.lines, window.inner)[0] / window.unit
     return np.maximum(np.abs(evaluate(fit, 0.0, derivative)), np.abs(evaluate(fit, width, derivative)))
 
 
 def _variance_gap(window: BoundaryFit, b_y: Array) -> tuple[Array, Array]:
-    """From one-sided differences, and how far they are from those of first order.
+    """Return the gap in the derivative of price less payoff in the variance, and its truncation error.
 
-    They go the way in which the region retreats, and so stay outside it.
+    The gap comes from one-sided differences of second order, and the error is their distance from those of first
+    order. They go the way in which the region retreats, and so stay outside it.
     """
     variances = window.field.variances
     spacing = cell_sizes(window.field, window.lines, window.inner)[1] / np.gradient(variances)[window.lines]
@@ -35,7 +38,8 @@ def _variance_gap(window: BoundaryFit, b_y: Array) -> tuple[Array, Array]:
     )
     is_inside = (lines[2] >= 0) & (lines[2] < len(variances))
     lines = np.where(is_inside, lines, np.arange(3)[:, None])
-    y, fits = variances[lines], [window.fit(line) for line in lines]
+    y = variances[lines]
+    fits = [window.fit(line) for line in lines]
     near, far = (fits[1] - fits[0]) / (y[1] - y[0]), (fits[2] - fits[1]) / (y[2] - y[1])
     correction = (near - far) * (y[1] - y[0]) / (y[2] - y[0])
     gap = np.where(is_inside, _largest_in_cell(window, near + correction, 0), np.nan)
@@ -43,14 +47,18 @@ def _variance_gap(window: BoundaryFit, b_y: Array) -> tuple[Array, Array]:
 
 
 def measure(located: BoundaryFit) -> dict[str, Array]:
-    """The measures of `SmoothFit` on the window's lines."""
-    problem, field, model = located.problem, located.field, located.problem.model
+    """Return the measures of `SmoothFit` on the window's lines."""
+    problem = located.problem
+    field = located.field
+    model = located.problem.model
     b, y = located.origin, field.variances[located.lines]
     wide, raw = located.at(b, _WIDENING), located.at(located.inner, 0.0)
-    gamma, b_y = evaluate(wide.fit(), 0.0, 2) / wide.unit**2, along_boundary(field, located.lines, b)
+    gamma = evaluate(wide.fit(), 0.0, 2) / wide.unit**2
+    b_y = along_boundary(field, located.lines, b)
     variance_gap, truncation = _variance_gap(raw, b_y)
-    resolution, jump = 2 * np.abs(gamma) * located.cell(), np.full(len(b), np.nan)
-    if problem.option.payoff_table and not (model.active_jumps or problem.has_rate_axis):
+    resolution = 2 * np.abs(gamma) * located.cell()
+    jump = np.full(len(b), np.nan)
+    if problem.option.payoff_table and not (model.active_jumps or problem.second_factor):
         in_spot, mixed, in_variance = model.covariance(float(field.times[located.frame]), b, y)
         diffusion = gamma / 2 * (in_spot * b**2 - 2 * mixed * b * b_y + in_variance * b_y**2)
         is_resolved = 12 * located.cell() < located.layer

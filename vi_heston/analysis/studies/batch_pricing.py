@@ -77,10 +77,7 @@ def _points(result: Result, contracts: list[BatchRow]) -> Iterator[tuple[BatchRo
         values = result.surface.evaluate(spots, [contract.variance for contract, _ in members], time)
         points = with_volatilities(
             result.problem,
-            [
-                replace(point, short_rate=result.surface.short_rate)
-                for point in values.as_points(spots, 0.0, time)
-            ],
+            [replace(point, **result.surface.labels) for point in values.as_points(spots, 0.0, time)],
         )
         for (contract, _), point in zip(members, points, strict=True):
             yield contract, replace(point, variance=contract.variance)

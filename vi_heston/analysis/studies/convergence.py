@@ -109,8 +109,8 @@ def _field_changes(coarse: Result, fine: Result) -> Iterator[tuple[str, float]]:
     """
     assert coarse.surface and fine.surface
     problem = coarse.problem
-    old = coarse.surface.fields[0]
-    new = fine.surface.fields[0]
+    surfaces = coarse.surface.gathered(), fine.surface.gathered()
+    old, new = (surface.fields[0] for surface in surfaces)
     with importing("fem"):
         from vi_heston.analysis.theorems.spaces import WeightedSpace
     space = WeightedSpace(problem, old.spots, old.variances, Weight(**coarse.stats["weight"]))
@@ -119,7 +119,7 @@ def _field_changes(coarse: Result, fine: Result) -> Iterator[tuple[str, float]]:
     yield "V norm", space.v_norm(change) / space.h_norm(1.0)
     middle = problem.typical_variance
     variances = np.linspace(0.5, 1.4, 19) * middle
-    slices = [Slice(coarse.surface, 0), Slice(fine.surface, 0)]
+    slices = [Slice(surface, 0) for surface in surfaces]
     moves = [np.empty(0)]
     for label in slices[0].regions.keys() & slices[1].regions.keys():
         before, after = (
@@ -160,12 +160,11 @@ def _fem_studies(problem: Problem, levels: int) -> Iterator[tuple[Problem, str, 
     if engine.mesh:
         raise invalid("engine.mesh", engine.mesh, "left out: a study of convergence makes its own meshes")
     dates = len(problem.option.exercise_times) + len(problem.model.cash_dividends) + len(problem.at.time)
-    cells, steps = (
-        (*(engine.cells or (48, 16)), 4)[: 2 + problem.has_rate_axis],
-        engine.steps or max(16, 2 * dates),
-    )
+    dimension = len(problem.axes)
+    cells = (*(engine.cells or (48, 16)), 4)[:dimension]
+    steps = engine.steps or max(16, 2 * dates)
     plain = {
-        "cells": [(4 - 2 * problem.has_rate_axis) * count for count in cells],
+        "cells": [{2: 4, 3: 2}[dimension] * count for count in cells],
         "steps": 4 * steps,
         "estimate_error": False,
         "extrapolate": False,
@@ -185,7 +184,7 @@ def _tree_studies(
     """Yield the base problem, the refined setting and its levels for the tree's time step and dx."""
     own = problem if problem.engine.name == "tree" else problem.with_engine("tree")
     dates = len(problem.option.exercise_times) + len(problem.model.cash_dividends)
-    steps = own.engine.steps or max(10 if problem.model.stochastic_rate else 50, 2 * dates)
+    steps = own.engine.steps or max(10 if problem.second_factor else 50, 2 * dates)
     width = problem.scales.spread(min(problem.at.variance), problem.option.maturity)
     # A variance that stays at 0 has no spread, and the finest level has to keep a step that is allowed.
     dx = own.engine.dx or float(np.clip(width / 12, _MIN_DX, 0.2))

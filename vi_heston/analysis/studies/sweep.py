@@ -7,7 +7,6 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, fields
 from typing import Any, NamedTuple, Protocol
 
-import vi_heston
 from vi_heston.analysis.boundary import boundary
 from vi_heston.analysis.studies.failures import map_with_progress, status_and_message
 from vi_heston.engines import solve
@@ -21,22 +20,27 @@ from vi_heston.results.boundary import ExerciseInterval
 from vi_heston.results.display import Tabular, counted
 from vi_heston.results.result import document
 from vi_heston.results.tables import as_typed
+from vi_heston.version import VERSION
 
 MAX_CASES = 100_000
 MAX_ROWS = 1_000_000
-POINT_COLUMNS = tuple(column.name for column in fields(Point) if not column.name.startswith("sensitivit"))
+POINT_COLUMNS = tuple(
+    column.name for column in fields(Point) if not column.name.startswith(("sensitivit", "factor"))
+)
 
 BOUNDARY_COLUMNS = ("time", "variance", "short_rate", "lower", "upper", "error")
 
 type Vary = Mapping[str, Sequence[Any]]
 
 
-def _columns(vary: Vary, of_boundaries: bool) -> tuple[str, ...]:
+def _columns(problem: Problem, vary: Vary, of_boundaries: bool) -> tuple[str, ...]:
     """Return the table's columns. Those that later releases added come last, so that no column moves."""
+    factors = list(problem.at.factors or ())
     if of_boundaries:
-        return ("case", *vary, *BOUNDARY_COLUMNS, "status", "message")
+        return ("case", *vary, *BOUNDARY_COLUMNS, "status", "message", *factors)
     first = POINT_COLUMNS.index("bound") + 1
-    return ("case", *vary, *POINT_COLUMNS[:first], "status", "message", *POINT_COLUMNS[first:])
+    of_factors = [column for name in factors for column in (name, f"d_{name}", f"d_{name}_error")]
+    return ("case", *vary, *POINT_COLUMNS[:first], "status", "message", *POINT_COLUMNS[first:], *of_factors)
 
 
 class Solved(NamedTuple):
@@ -89,7 +93,7 @@ class Sweep(Tabular):
 
     @property
     def columns(self) -> tuple[str, ...]:
-        return _columns(self.vary, self.is_of_boundaries)
+        return _columns(self.problem, self.vary, self.is_of_boundaries)
 
     def to_dict(self) -> dict[str, Any]:
         return document(
@@ -127,7 +131,7 @@ class Sweep(Tabular):
         )
         places = [
             name
-            for name in ("short_rate", "time", "variance", "spot")
+            for name in (*(self.problem.at.factors or ()), "short_rate", "time", "variance", "spot")
             if name in frame and frame[name].notna().any()
         ]
         if self.is_of_boundaries:
@@ -217,11 +221,11 @@ def _ranges(numbers: list[int]) -> str:
 def _notes_on_versions(done: Mapping[int, Solved]) -> tuple[str, ...]:
     cases: dict[str, list[int]] = {}
     for index, solved in sorted(done.items()):
-        if solved.version and solved.version != vi_heston.__version__:
+        if solved.version and solved.version != VERSION:
             cases.setdefault(solved.version, []).append(index + 1)
     return tuple(
         f"These cases were solved by vi-heston {version}, whose prices may differ from those of "
-        f"{vi_heston.__version__}: {_ranges(numbers)}. --overwrite solves all again."
+        f"{VERSION}: {_ranges(numbers)}. --overwrite solves all again."
         for version, numbers in cases.items()
     )
 
@@ -246,7 +250,7 @@ def run_sweep(
     done.update(zip(left, fresh, strict=True))
     rows = []
     failures = []
-    columns = _columns(vary, of_boundaries)
+    columns = _columns(problem, vary, of_boundaries)
     warned: dict[str, list[str]] = {}
     for index, changes in enumerate(cases):
         status, messages, points, _, intervals = done[index]
@@ -260,8 +264,10 @@ def run_sweep(
                 name: getattr(item, name, None)
                 for name in (BOUNDARY_COLUMNS if of_boundaries else POINT_COLUMNS)
             }
+            if item and item.factors:
+                values |= item.to_row() if isinstance(item, Point) else item.factors
             row = {"case": case, **changes, **values, **outcome}
-            rows.append({name: row[name] for name in columns})
+            rows.append({name: row.get(name) for name in columns})
         if not points:
             failures.append(CaseFailure(case, changes, status, message))
         elif messages:

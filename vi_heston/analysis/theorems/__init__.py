@@ -1,6 +1,6 @@
 """This package checks the thesis's theorems numerically on one problem."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 from vi_heston.analysis.boundary import boundary
@@ -57,8 +57,8 @@ def verify(problem: Problem, *, comm: Comm | None = None, progress: Progress | N
     """
     if problem.engine.name != "fem":
         raise InputError(f'engine.name = "{problem.engine.name}" cannot be verified: it must be "fem".')
-    if problem.has_rate_axis:
-        raise InputError("model.short_rate is not allowed here: the thesis's theorems are for a known rate.")
+    if factor := problem.second_factor:
+        raise InputError(f"{factor.source} is not allowed here: the thesis's theorems are for one factor.")
     if problem.option.maturity == 0:
         raise invalid("option.maturity", 0, "above 0 for there to be anything to verify")
     if problem.option.has_matured(min(problem.at.time)):
@@ -80,5 +80,8 @@ def verify(problem: Problem, *, comm: Comm | None = None, progress: Progress | N
             f"the check solver-form fails: the solver's matrices are {general.measured:.2g} of a row away from the "
             "generator's, and the solve broke down. This is a fault in vi-heston, not in the problem."
         ) from error
-    checks = catalogue.check_all(evidence.Evidence(problem, solved), run, is_solver_wrong)
+    # Each check runs on one rank, and looks at every node.
+    surface = solved.result.surface and solved.result.surface.gathered()
+    whole = replace(solved, result=replace(solved.result, surface=surface))
+    checks = catalogue.check_all(evidence.Evidence(problem, whole), run, is_solver_wrong)
     return Verification(problem, checks, solved, solved.result.warnings)

@@ -14,7 +14,7 @@ from vi_heston.arrays import Array
 from vi_heston.engines.fem.formulation import forms
 from vi_heston.engines.fourier.characteristic import exponent
 from vi_heston.problem import Model
-from vi_heston.problem.short_rate import decay_integral
+from vi_heston.problem.decay import decay_integral
 
 # This mesh is small enough for dense eigenvalues. The inequalities hold on every subspace, so no mesh error enters.
 _CELLS = (24, 16)

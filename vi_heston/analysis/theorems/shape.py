@@ -10,7 +10,7 @@ from vi_heston.analysis.theorems.check import Finding, Status, within_error
 from vi_heston.analysis.theorems.evidence import Evidence, Raw, prices_and_errors
 from vi_heston.analysis.theorems.inequality import over_raw
 from vi_heston.arrays import Array
-from vi_heston.problem.short_rate import decay_integral
+from vi_heston.problem.decay import decay_integral
 from vi_heston.results import Field
 from vi_heston.results.interpolation import differences, running_max
 

@@ -1,4 +1,4 @@
-"""The solver on one small grid and one rank, for variations of the problem that the theorems speak of."""
+"""This module solves, on one small grid and one rank, the variations of a problem that the theorems speak of."""
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
@@ -13,13 +13,15 @@ from vi_heston.engines.fem.adaptivity.hierarchy import GridHierarchy
 from vi_heston.engines.fem.formulation.evolution import Evolution
 from vi_heston.engines.fem.formulation.generator import Generator
 from vi_heston.engines.fem.formulation.obstacle_data import ObstacleData
+from vi_heston.engines.fem.grid_ranks import sweep_directions
+from vi_heston.engines.fem.mesh.layout import Layout
 from vi_heston.engines.fem.mesh.mesh_lines import Resolution
-from vi_heston.engines.fem.mesh.strip import Strip
-from vi_heston.engines.fem.step_solver import step_solver
+from vi_heston.engines.fem.operator import PricingOperator
 from vi_heston.engines.run import Goal, Run
 from vi_heston.obstacle.bdf import State
-from vi_heston.obstacle.newton import SolverSettings
-from vi_heston.obstacle.operator import Resources
+from vi_heston.obstacle.nonlinear import NonlinearSolver
+from vi_heston.obstacle.resources import Resources
+from vi_heston.obstacle.settings import SolverSettings
 from vi_heston.problem import Problem
 from vi_heston.problem.bounds import price_size
 
@@ -28,10 +30,10 @@ _SETTINGS = SolverSettings(tolerance=1e-10, epsilon=1e-10, prefix="engine.")
 
 @dataclass(frozen=True, eq=False)
 class Variation:
-    """Arrays are in currency, and broadcast to [step, variance, spot]."""
+    """A variation perturbs the problem's data. Arrays are in currency, and broadcast to [step, variance, spot]."""
 
     raised: Array | float = 0.0
-    """Added to the obstacle and the terminal value."""
+    """The amount that is added to the obstacle and the terminal value."""
     source: Array | float = 0.0
     reaction: float = 0.0
     epsilon: float = _SETTINGS.epsilon
@@ -39,7 +41,8 @@ class Variation:
 
 class _Varied(ObstacleData):
     def vary(self, variation: Variation, at_step: Callable[[Array | float, int], Array]) -> "_Varied":
-        self._variation, self._at_step = variation, at_step
+        self._variation = variation
+        self._at_step = at_step
         return self
 
     def terminal(self) -> Array:
@@ -53,24 +56,22 @@ class _Varied(ObstacleData):
 
 
 class SmallGrid:
-    """For an American problem without jumps or events. A grid's nodes are among those of twice its refinement."""
+    """This solves an American problem without jumps or events on one fixed grid.
+
+    A grid's nodes are among those of the grid with twice its refinement.
+    """
 
     def __init__(self, problem: Problem, base: tuple[int, int, int], refinement: int) -> None:
-        hierarchy, resolution = (
-            GridHierarchy(problem, Run(MPI.COMM_SELF), _SETTINGS, Goal()),
-            Resolution.of(base, refinement),
-        )
-        self.problem, self._hierarchy, self._time_grid = (
-            problem,
-            hierarchy,
-            hierarchy.time_grading.time_grid(resolution.t),
-        )
-        spots, self.variances = (
-            hierarchy.mesh_grading.spots(resolution.x),
-            hierarchy.mesh_grading.variances(resolution.y),
-        )
-        self._strip = Strip.whole(spots, self.variances, problem.scales.correlation < 0)
-        self.spots, self.times = problem.option.strike * spots, self._time_grid.times
+        hierarchy = GridHierarchy(problem, Run(MPI.COMM_SELF), _SETTINGS, Goal())
+        resolution = Resolution.of(base, refinement)
+        self.problem = problem
+        self._hierarchy = hierarchy
+        self._time_grid = hierarchy.time_grading.time_grid(resolution.t)
+        spots = hierarchy.mesh_grading.spots(resolution.x)
+        self.variances = hierarchy.mesh_grading.variances(resolution.y)
+        self._layout = Layout(MPI.COMM_SELF, (spots, self.variances), sweep_directions(problem, spots))
+        self.spots = problem.option.strike * spots
+        self.times = self._time_grid.times
         self.space = WeightedSpace(problem, self.spots, self.variances, hierarchy.weight)
         self.size = price_size(problem, self.spots)
         self.payoff = np.array(
@@ -78,12 +79,13 @@ class SmallGrid:
         )
 
     def _at_step(self, values: Array | float, step: int) -> Array:
-        return self._strip.from_stored(np.broadcast_to(values, self.payoff.shape)[step])
+        return self._layout.from_stored(np.broadcast_to(values, self.payoff.shape)[step])
 
     def solve(self, variation: Variation) -> Array:
-        """The raw values, indexed [step, variance, spot]."""
-        problem, strip, time_grid, comm = self.problem, self._strip, self._time_grid, MPI.COMM_SELF
-        data = _Varied(problem, comm, strip, time_grid, self._hierarchy.domain.on_barrier).vary(
+        """Solve the varied problem, and return the raw nodal values, indexed [step, variance, spot]."""
+        problem = self.problem
+        time_grid = self._time_grid
+        data = _Varied(problem, self._layout, time_grid, self._hierarchy.domain.on_barrier).vary(
             variation, self._at_step
         )
         generator = Generator(
@@ -92,6 +94,7 @@ class SmallGrid:
         evolution = Evolution(data, time_grid, State([data.terminal()], [0]), range(len(self.times)))
         with Resources() as resources:
             settings = replace(_SETTINGS, epsilon=variation.epsilon)
-            states = evolution.start(step_solver(data, generator, settings, resources, self.times[1])).steps()
+            operator = PricingOperator(data, generator, resources, self.times[1])
+            states = evolution.start(NonlinearSolver(operator, settings, -np.diff(self.times))).steps()
             levels = [data.terminal(), *(state.values for state in states)]
-        return np.array([strip.by_line(values * data.unit) for values in levels])
+        return np.array([data.by_line(values) for values in levels])

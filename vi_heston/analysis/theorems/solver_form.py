@@ -1,4 +1,4 @@
-"""Checks the matrices that both of the solver's backends step with against the generator."""
+"""This module checks the matrices that both of the solver's backends step with against the generator."""
 
 from typing import Any
 
@@ -15,9 +15,12 @@ from vi_heston.problem import Model
 
 # The identity is exact on any mesh. On this one the steepest weight allowed is still integrated to rounding.
 _CELLS = (32, 24)
-# Of a row's size, and ten times the most that was measured. Rounding grows as 1 / beta, which the exponent
-# beta - 1 has to hold, and as 1 / reach, since the cells' widths are differences of spots near 1.
-_ROUNDING, _ROUNDING_TIMES_BETA, _ROUNDING_TIMES_REACH = 1e-9, 5e-12, 3e-14
+# The three allowances for rounding are fractions of a row's size, and ten times the most that was measured.
+_ROUNDING = 1e-9
+# Rounding grows as 1 / beta, because the exponent beta - 1 has to hold beta.
+_ROUNDING_TIMES_BETA = 5e-12
+# Rounding grows as 1 / reach, because the cells' widths are differences of spots near 1.
+_ROUNDING_TIMES_REACH = 3e-14
 
 # One compiled form serves every model, but sigma, rho or gamma = 0 would hide some of its terms. Here each
 # term is of order 1, and no two cancel.
@@ -32,8 +35,9 @@ _EVERY_TERM = Model.model_validate(
     }
     | {"jumps": {"intensity": 1.1, "mean": -0.3, "std": 0.2}}
 )
-_EVERY_TERM_WEIGHT, _EVERY_TERM_REACTION = {"beta": 0.7, "gamma": 1.7, "mu": 2.3}, 0.9
-# Its coefficients depend on the spot, and are no polynomials. There the backends are held to each other.
+_EVERY_TERM_WEIGHT = Weight(beta=0.7, gamma=1.7, mu=2.3)
+_EVERY_TERM_REACTION = 0.9
+# This model's coefficients depend on the spot and are not polynomials, so the backends are compared with each other.
 _WITH_LEVERAGE: dict[str, Any] = {
     "leverage": "spot**-0.4",
     "variance_process": {"drift": "1 - variance**2", "diffusion": "variance"},
@@ -45,7 +49,7 @@ def _lines(reach: float, top: float) -> tuple[Array, Array]:
 
 
 def _inner_rows() -> Array:
-    """The rows on the lowest and the highest spot hold the edge's values, and no equation."""
+    """Return the rows that hold an equation. Those on the lowest and the highest spot hold boundary values."""
     return np.arange((_CELLS[0] + 1) * (_CELLS[1] + 1)).reshape(_CELLS[1] + 1, -1)[:, 1:-1].ravel()
 
 
@@ -94,7 +98,7 @@ def _finding(gaps: list[tuple[float, str]], roundings: list[float], detail: str)
 
 def every_term() -> Finding:
     """Run the part of the check that needs no solve."""
-    weight = Weight(**_EVERY_TERM_WEIGHT)
+    weight = _EVERY_TERM_WEIGHT
     gaps = [_mismatch(_EVERY_TERM, weight, 1.0, 2.0, _EVERY_TERM_REACTION)]
     if gaps[0][0] <= _ROUNDING:
         gaps.append((_gap_between_backends(weight), "stencil or the DOLFINx"))
@@ -105,7 +109,8 @@ def solver_form(evidence: Evidence) -> Finding:
     """Both backends' matrices are those of (u, v)_H and -(L u, v)_H, entry by entry."""
     if (general := every_term()).status != "holds" or not evidence.problem.is_heston:
         return general
-    problem, field = evidence.problem, evidence.surface.fields[0]
+    problem = evidence.problem
+    field = evidence.surface.fields[0]
     weight = Weight(**evidence.result.stats["weight"])
     own = _mismatch(problem.heston, weight, evidence.reach, field.variances[-1])
     rounding = _ROUNDING + _ROUNDING_TIMES_BETA / weight.beta + _ROUNDING_TIMES_REACH / evidence.reach

@@ -1,7 +1,7 @@
-"""The thesis's spaces H and V and its bilinear form, on a tensor grid held by one rank."""
+"""This module builds the thesis's spaces H and V and its bilinear form, on a tensor grid held by one rank."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cache
 from typing import NamedTuple
 
@@ -13,9 +13,10 @@ from numpy.typing import ArrayLike
 from vi_heston.analysis.theorems import thesis_forms
 from vi_heston.arrays import Array
 from vi_heston.engines.fem.formulation import forms
-from vi_heston.engines.fem.formulation.generator import Form, Generator
+from vi_heston.engines.fem.formulation.forms import Form
+from vi_heston.engines.fem.formulation.generator import Generator
 from vi_heston.engines.fem.formulation.weight import LARGEST_UNSCALED, Weight, gauss_rule
-from vi_heston.engines.fem.mesh.strip import Strip
+from vi_heston.engines.fem.mesh.layout import Layout
 from vi_heston.errors import InputError, invalid
 from vi_heston.parallel import alone
 from vi_heston.problem import Model, Problem
@@ -23,8 +24,10 @@ from vi_heston.problem.table import increasing
 
 # The default lines leave out this much of the weight.
 _TAIL = 1e-13
-# The weight's integrals over a mesh have to be this accurate, and this far from the ends of floating point.
-_QUADRATURE_ERROR, _LARGEST_INTEGRAL = 1e-3, 1e240
+# The weight's integrals over a mesh have to have this relative accuracy.
+_QUADRATURE_ERROR = 1e-3
+# They have to lie between this and its reciprocal, away from the ends of floating point.
+_LARGEST_INTEGRAL = 1e240
 # Outside these, the weight is too close to a point mass for floating point.
 _BETAS = (1e-9, 1e12)
 
@@ -32,7 +35,11 @@ type Function = ArrayLike | Callable[[Array, Array], ArrayLike]
 
 
 class Constants(NamedTuple):
-    """|a(u, v)| <= continuity |u|_V |v|_V, and a(u, u) + shift ((1 + y) u, u)_H >= coercivity |u|_V^2."""
+    """These are the constants of the continuity estimate and of Garding's inequality.
+
+    |a(u, v)| <= continuity |u|_V |v|_V
+    a(u, u) + shift ((1 + y) u, u)_H >= coercivity |u|_V^2
+    """
 
     continuity: float
     coercivity: float
@@ -40,7 +47,12 @@ class Constants(NamedTuple):
 
 
 def thesis_constants(model: Model, gamma: float, mu: float) -> Constants:
-    """delta0 + K1, delta1 / 2 and delta1 / 2 + K1^2 / (2 delta1), with K1 the largest length of (j, k)."""
+    """Return the thesis's constants of continuity and coercivity.
+
+        continuity = delta0 + K1,   coercivity = delta1 / 2,   shift = delta1 / 2 + K1^2 / (2 delta1)
+
+    K1 is the largest length of the thesis's vector (j, k).
+    """
     mixing, sigma = model.rho * model.sigma, model.sigma
     delta0 = (1 + sigma**2 + np.hypot(1 - sigma**2, 2 * mixing)) / 4
     delta1 = (sigma**2 - mixing**2) / 4 / delta0
@@ -56,34 +68,46 @@ def thesis_constants(model: Model, gamma: float, mu: float) -> Constants:
 
 
 def thesis_drift(model: Model) -> float:
-    """rho kappa theta / sigma, which takes the place of r - q in the thesis's moving frame."""
+    """Return rho kappa theta / sigma, which takes the place of r - q in the thesis's moving frame."""
     return model.rho * model.kappa * model.theta / model.sigma if model.beta < np.inf else 0.0
 
 
 class WeightedSpace:
-    """Bilinear elements under m = y^(beta - 1) exp(-gamma |x| - mu y) dx dy, with x = log(spot / strike).
+    """This is the space of bilinear elements under the thesis's measure m.
+
+        m = y^(beta - 1) exp(-gamma |x| - mu y) dx dy,   x = log(spot / strike)
 
     A function is an array indexed [variance, spot], or a callable f(x, y).
     """
 
     def __init__(self, problem: Problem, spots: Array, variances: Array, weight: Weight) -> None:
-        self.spots, self.variances, self._problem, self.weight = spots, variances, problem, weight
-        self._strip = Strip.whole(spots / problem.option.strike, variances)
+        self.spots = spots
+        self.variances = variances
+        self._problem = problem
+        self.weight = weight
+        self._layout = Layout(alone(), (spots / problem.option.strike, variances))
         self._matrix = cache(self._assemble)
 
     def _assemble(self, form: Form) -> scipy.sparse.csr_array:
-        data = Generator(self._problem.model, self._problem.option.strike, self.weight).form_data(0.0)
+        from vi_heston.engines.fem.mesh import patches  # DOLFINx takes long to load.
+
+        problem = self._problem
+        generator = Generator(
+            problem.model.one_factor_views(problem.region)[0], problem.option.strike, self.weight
+        )
         if form in (forms.pricing_form, thesis_forms.thesis_form):
-            model = self._problem.heston
-            data = data._replace(carry=thesis_drift(model), extras=(model.kappa, model.sigma, model.rho))
-        rows = self._strip.assemble(alone(), [form], data)
+            model = problem.heston
+            generator = replace(
+                generator, carry=thesis_drift(model), extras=(model.kappa, model.sigma, model.rho)
+            )
+        rows = patches.assemble(self._layout, [form], generator, 0.0)
         return scipy.sparse.csr_array((rows.entries[0], rows.columns, rows.starts))
 
     def _vector(self, u: Function) -> Array:
         shape = len(self.variances), len(self.spots)
-        values = u(np.log(self._strip.spot_lines), self.variances[:, None]) if callable(u) else u
+        values = u(np.log(self._layout.axes[0]), self.variances[:, None]) if callable(u) else u
         try:
-            return self._strip.from_stored(np.broadcast_to(np.asarray(values, dtype=float), shape))
+            return self._layout.from_stored(np.broadcast_to(np.asarray(values, dtype=float), shape))
         except ValueError:
             raise InputError(f"a function on this space has shape {shape}, not {np.shape(values)}.") from None
 
@@ -91,34 +115,38 @@ class WeightedSpace:
         return float(self._vector(v) @ (self._matrix(form) @ self._vector(u)))
 
     def h_product(self, u: Function, v: Function) -> float:
+        """Return (u, v)_H, the integral of u v dm."""
         return self._product(forms.h_product, u, v)
 
     def h_norm(self, u: Function) -> float:
         return float(np.sqrt(max(self.h_product(u, u), 0)))
 
     def v_norm(self, u: Function) -> float:
-        """The root of the integral of (y |grad u|^2 + (1 + y) u^2) dm."""
+        """Return |u|_V, the root of the integral of (y |grad u|^2 + (1 + y) u^2) dm."""
         return float(np.sqrt(max(self._product(thesis_forms.v_product, u, u), 0)))
 
     def a(self, u: Function, v: Function, shift: float = 0.0) -> float:
-        """The thesis's a(u, v), or with `shift` = lambda its a_lambda(u, v) = a(u, v) + lambda ((1 + y) u, v)_H."""
+        """Return the thesis's a_lambda(u, v) = a(u, v) + lambda ((1 + y) u, v)_H, where lambda is `shift`."""
         value = self._product(thesis_forms.thesis_form, u, v)
         return value + shift * self._product(thesis_forms.growth_product, u, v) if shift else value
 
     def solver_a(self, u: Function, v: Function) -> float:
-        """The solver's form in the thesis's frame. It is a(u, v) if v is 0 where the mesh cuts the domain off."""
+        """Return the solver's form in the thesis's frame.
+
+        It is a(u, v) if v is 0 where the mesh cuts the domain off.
+        """
         return self._product(forms.pricing_form, u, v)
 
     @property
     def uncut(self) -> Array:
-        """Marks the nodes, as [variance, spot], that are on no edge of the mesh but y = 0."""
+        """A mask, indexed [variance, spot], of the nodes that are on no edge of the mesh but y = 0."""
         inside = np.zeros((len(self.variances), len(self.spots)), dtype=bool)
         inside[int(self.variances[0] > 0) : -1, 1:-1] = True
         return inside
 
     def uncut_matrix(self, form: Form) -> Array:
-        """The form on the functions that are 0 off those nodes."""
-        kept = self._strip.from_stored(self.uncut)
+        """Return the form's dense matrix on the functions that vanish off the `uncut` nodes."""
+        kept = self._layout.from_stored(self.uncut)
         return self._matrix(form).toarray()[np.ix_(kept, kept)]
 
     @property
@@ -127,14 +155,17 @@ class WeightedSpace:
 
 
 class Unmet(NamedTuple):
-    """A parameter that breaks an assumption of the thesis's, and what it has to be."""
+    """This names a parameter that breaks an assumption of the thesis, and says what it has to be."""
 
     name: str
     requirement: str
 
 
 def unmet_assumption(model: Model) -> Unmet | None:
-    """The thesis's weight needs 0 < beta < infinity, and its energy estimates need |rho| < 1."""
+    """Return the first assumption of the thesis that the model breaks, or None.
+
+    The thesis's weight needs 0 < beta < infinity, and its energy estimates need |rho| < 1.
+    """
     for name in ("kappa", "theta", "sigma"):
         if getattr(model, name) == 0:
             return Unmet(name, "> 0")
@@ -149,7 +180,7 @@ def unmet_assumption(model: Model) -> Unmet | None:
 
 @dataclass(frozen=True)
 class _RisingWeight(Weight):
-    """With mu = 0 the weight has no peak, and a large beta's is scaled to 1 at the mesh's `top` instead."""
+    """This weight has mu = 0 and a large beta. It has no peak, so it is scaled to 1 at the mesh's `top` instead."""
 
     top: float
 
@@ -186,7 +217,7 @@ def _given_lines(name: str, given: ArrayLike, lowest: float) -> Array:
 
 
 def _is_integrable(fitted: Callable[[Array], Array], lines: Array) -> bool:
-    """Whether one factor of the weight has the same integral on these cells and on their halves."""
+    """Return whether one factor of the weight has the same integral on these cells and on their halves."""
 
     def integral(nodes: Array) -> float:
         values = fitted(nodes)
@@ -202,7 +233,10 @@ def _is_integrable(fitted: Callable[[Array], Array], lines: Array) -> bool:
 def thesis_space(
     problem: Problem, spots: ArrayLike | None, variances: ArrayLike | None, cells: tuple[int, int] = (128, 64)
 ) -> WeightedSpace:
-    """With the model's own beta, on the given mesh lines or on some that hold nearly all of the weight."""
+    """Return the weighted space with the model's own beta.
+
+    It is on the given mesh lines, or else on some that hold nearly all of the weight.
+    """
     model, engine = problem.heston, problem.engine
     if unmet := unmet_assumption(model):
         raise invalid(

@@ -1,25 +1,27 @@
 """The thesis's inner products and its bilinear form, as printed in its first chapter."""
 
-from vi_heston.engines.fem.formulation.symbols import Expression, Symbols
+from vi_heston.engines.fem.formulation.vocabulary import Expression, Symbols
 
 
 def v_product(s: Symbols) -> Expression:
-    """(u, v)_V = integral of (y grad u . grad v + (1 + y) u v) dm."""
-    gradients = s.d_x(s.u) * s.d_x(s.v) + s.d_y(s.u) * s.d_y(s.v)
+    """Return (u, v)_V = integral of (y grad u . grad v + (1 + y) u v) dm."""
+    gradients = s.d(0, s.u) * s.d(0, s.v) + s.d(1, s.u) * s.d(1, s.v)
     return s.integral(s.y * gradients + (1 + s.y) * s.u * s.v)
 
 
 def growth_product(s: Symbols) -> Expression:
-    """((1 + y) u, v)_H, of which lambda times makes a coercive."""
+    """Return ((1 + y) u, v)_H, of which lambda times makes a coercive."""
     return s.integral((1 + s.y) * s.u * s.v)
 
 
 def thesis_form(s: Symbols) -> Expression:
-    """a(u, v) = integral of y/2 (u_x v_x + rho sigma (u_x v_y + u_y v_x) + sigma^2 u_y v_y) + y (j u_x + k u_y) v.
+    """Return the thesis's a(u, v), the integral of
 
-    j = (1 - gamma sgn x - mu rho sigma) / 2 and k = kappa - (gamma rho sigma sgn x + mu sigma^2) / 2.
+        y/2 (u_x v_x + rho sigma (u_x v_y + u_y v_x) + sigma^2 u_y v_y) + y (j u_x + k u_y) v,
+
+    where j = (1 - gamma sgn x - mu rho sigma) / 2 and k = kappa - (gamma rho sigma sgn x + mu sigma^2) / 2.
     """
-    u_x, u_y, v_x, v_y = s.d_x(s.u), s.d_y(s.u), s.d_x(s.v), s.d_y(s.v)
+    u_x, u_y, v_x, v_y = s.d(0, s.u), s.d(1, s.u), s.d(0, s.v), s.d(1, s.v)
     kappa, sigma, rho = s.extras
     j = (1 - s.gamma * s.sign_x - s.mu * rho * sigma) / 2
     k = kappa - (s.gamma * rho * sigma * s.sign_x + s.mu * sigma**2) / 2

@@ -6,6 +6,7 @@ from functools import cache
 
 @cache
 def start_petsc() -> None:
+    """Initialise PETSc once, on this rank alone and without its signal handlers."""
     from mpi4py import MPI
 
     import petsc4py

@@ -16,29 +16,27 @@ from vi_heston.results.interpolation import at_points
 
 
 def chain_values(problem: Problem, shifts: Sequence[Shift], spots: Array, times: Array) -> Array:
-    """Rows: the price, its error, a derivative for each shift, and that in the variance.
+    """Return rows of the price, its error, a derivative for each shift, and the derivative in the variance.
 
     The tangents are those of the grid that is half as fine, which costs an eighth.
     """
-    kept, variance, rows = (
-        np.unique(problem.at.time),
-        problem.at.variance[0],
-        np.empty((len(shifts) + 3, len(spots))),
-    )
+    kept = np.unique(problem.at.time)
+    variance = problem.at.variance[0]
+    rows = np.empty((len(shifts) + 3, len(spots)))
     with petsc_scope(problem.engine.petsc_options or "", alone(), "engine."):
         solution, _ = solve_on_grids(problem, Run(alone()), Goal())
         assert solution.origin is not None
-        (hierarchy, grids), surface = solution.origin, solution.surface
+        hierarchy, grids = solution.origin
+        surface = solution.surface
         half = min(1, len(grids) - 1)
         tangents = hierarchy.tangents(replace(grids[half], kept=kept), shifts)[0] if shifts else None
     for frame, time in enumerate(kept):
         spot = spots[own := times == time]
         values = surface.before_withholding(time, spot, variances := np.full(len(spot), variance))
-        rows[0, own], rows[1, own], rows[-1, own] = (
-            values.price,
-            values.error,
-            values.vega / (2 * variance**0.5),
-        )
+        rows[0, own] = values.price
+        rows[1, own] = values.error
+        rows[-1, own] = values.vega / (2 * variance**0.5)
         if tangents is not None:
-            rows[2:-1, own] = at_points(tangents[frame], *surface.fields[half].stencils(spot, variances, 4))
+            nodal = np.array([series[frame] for series in tangents.series])
+            rows[2:-1, own] = at_points(nodal, *surface.fields[half].stencils(spot, variances, 4))
     return rows

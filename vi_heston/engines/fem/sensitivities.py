@@ -1,7 +1,9 @@
-"""From the tangents on each grid to the sensitivities at the points, with their errors."""
+"""Compute the sensitivities at the requested points, and their errors, from the tangents on each grid."""
 
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import partial
+from math import prod
 
 import numpy as np
 
@@ -23,69 +25,107 @@ from vi_heston.results.greeks import with_exercise
 from vi_heston.results.interpolation import at_points, running_max
 from vi_heston.results.snapshot import linear
 
-# The iterations' error at a point follows the tangent's size within this share of the nodes around it.
-_REACH_OF_SOLVER, _SOLVER_SHARE = 1 / 8, 0.3
+# The solver's error at a point scales with the largest tangent within this fraction of the spot nodes around it.
+_SOLVER_ERROR_RADIUS = 1 / 8
+# The solver's error is this multiple of its tolerance times that largest tangent.
+_SOLVER_ERROR_FACTOR = 0.3
 
 
-def _of_payoff(problem: Problem, shifts: Sequence[Shift], time: float, spot: Array, variance: Array) -> Array:
-    def paid(own: Problem) -> Array:
-        if own.option.has_matured(time):
-            return value_at_maturity(own, spot, variance).price
-        return own.option.payoff_at(time, spot, variance)
+def _payoff_sensitivities(
+    problem: Problem, shifts: Sequence[Shift], time: float, spot: Array, variance: Array
+) -> Array:
+    """Return the payoff's forward difference (psi(p + h) - psi(p)) / h for each shift h of a parameter p."""
 
-    return np.array([(paid(shift.problem) - paid(problem)) / shift.step for shift in shifts])
+    def payoff(variant: Problem) -> Array:
+        if variant.option.has_matured(time):
+            return value_at_maturity(variant, spot, variance).price
+        return variant.option.payoff_at(time, spot, variance)
+
+    return np.array([(payoff(shift.problem) - payoff(problem)) / shift.step for shift in shifts])
 
 
-def _at(
-    surface: Surface, nodal: list[Array], shifts: Sequence[Shift], time: float, spot: Array, variance: Array
-) -> tuple[Array, Array]:
-    """Values and errors, indexed [shift, point], from each grid's tangents [shift, variance, spot]."""
-    problem, snapshot, fine = surface.problem, surface.snapshot(time), surface.fields[0]
-    values, errors = (
-        at_points(nodal[0], *fine.stencils(spot, variance, 4)),
-        np.full((len(shifts), len(spot)), np.nan),
-    )
+def _sensitivities_at(
+    shifts: Sequence[Shift],
+    half_nodes: int,
+    surface: Surface,
+    time: float,
+    spot: Array,
+    variance: Array,
+    *nodal: Array,
+) -> Array:
+    """Return sensitivities and errors [value or error, shift, point] from each grid's tangents w.
+
+    If the surface is extrapolated, so are the tangents [shift, variance, spot], by Richardson's rule:
+
+        w = w_h + (1 - b) (w_h - w_2h) / 3
+
+    b is 1 beside the exercise region and falls to 0 away from it. Where the holder exercises, the sensitivity is
+    the payoff's, and where the option is knocked out it is 0. The error is that of the grids plus that of the
+    iterative solver. `half_nodes` counts all nodes of the second grid, which set its solver's tolerance.
+    """
+    problem = surface.problem
+    snapshot = surface.snapshot(time)
+    fine = surface.fields[0]
+    values = at_points(nodal[0], *fine.stencils(spot, variance, 4))
+    errors = np.full((len(shifts), len(spot)), np.nan)
     if surface.extrapolate:
         half = surface.fields[1]
         correction = at_points(fine.onto(half, nodal[0], 6) - nodal[1], *half.stencils(spot, variance, 4)) / 3
-        values += (1 - snapshot.roughness(spot, variance)) * correction
+        values += (1 - snapshot.nearness_to_boundary(spot, variance)) * correction
     if len(surface.fields) == 3:
-        around = running_max(np.abs(nodal[1][..., ::2]), int(_REACH_OF_SOLVER * nodal[1].shape[-1] / 2), -1)
-        around = np.repeat(running_max(around, 2, -2), 2, -1)[..., : nodal[1].shape[-1]]
+        largest_tangent = running_max(
+            np.abs(nodal[1][..., ::2]), int(_SOLVER_ERROR_RADIUS * nodal[1].shape[-1] / 2), -1
+        )
+        largest_tangent = np.repeat(running_max(largest_tangent, 2, -2), 2, -1)[..., : nodal[1].shape[-1]]
         errors = DerivativeErrors(snapshot, nodal)(spot, variance)
         errors += (
-            _SOLVER_SHARE
-            * solver_tolerance(nodal[1][0].size)
-            * linear(surface.fields[1], around, spot, variance)
+            _SOLVER_ERROR_FACTOR
+            * solver_tolerance(half_nodes)
+            * linear(surface.fields[1], largest_tangent, spot, variance)
         )
     if may_exercise(problem, time):
-        own, of_payoff = (
-            surface.before_withholding(time, spot, variance),
-            _of_payoff(problem, shifts, time, spot, variance),
+        solved = surface.before_withholding(time, spot, variance)
+        of_payoff = _payoff_sensitivities(problem, shifts, time, spot, variance)
+        is_exercised = (solved.price == exercise_value(problem, time, spot, variance).price) & (
+            solved.price != 0
         )
-        is_taken = (own.price == exercise_value(problem, time, spot, variance).price) & (own.price != 0)
-        is_open = surface.may_be_either(time, spot, variance, own.error)
-        values, errors = with_exercise(values, errors, of_payoff, is_taken, is_open)
+        is_in_doubt = surface.may_be_either(time, spot, variance, solved.error)
+        values, errors = with_exercise(values, errors, of_payoff, is_exercised, is_in_doubt)
     is_out = is_knocked_out(problem, spot - dividend_at(problem, time))
-    return np.where(is_out, 0, values), np.where(is_out, 0, errors)
+    return np.where(is_out, 0, [values, errors])
 
 
-def with_rate_deltas(points: Sequence[Point], surface: Surface) -> tuple[Point, ...]:
-    """The derivative in the short rate is read off the planes, and judged as a sensitivity is."""
+def _half_nodes(surface: Surface) -> int:
+    """Return the number of nodes, over all ranks, of the half grid, or of the only grid if there is just one."""
+    return prod(surface.shards[:2][-1].sizes[:2]) if surface.shards else surface.fields[:2][-1].values[0].size
+
+
+def with_factor_deltas(points: Sequence[Point], surface: Surface) -> tuple[Point, ...]:
+    """Return the points with the derivative in the second factor added.
+
+    It is the slope of the interpolant across that factor's planes. Its error is estimated as for a sensitivity.
+    """
+    factor = surface.problem.second_factor
+    assert factor is not None
+
+    def slopes(half_nodes: int, window: Surface, time: float, spot: Array, variance: Array) -> Array:
+        frame = window.frame_at(time)
+        cuts = [field.cut for field in window.fields if field.cut]
+        nodal = [cut.interpolated(cut.whole.values, frame, is_slope=True)[None] for cut in cuts]
+        return _sensitivities_at(
+            [Shift("", 1.0, window.problem)], half_nodes, window, time, spot, variance, *nodal
+        )[:, 0]
+
     found: dict[tuple[float | None, ...], list[float]] = {}
     for part, time, spot, variance in surface.requested():
-        frame, offset = part.frame_at(time), float(part.problem.rate_offset(time, part.short_rate))
-        nodal = [whole.slope(frame, offset)[None] for whole in part.rate_fields]
-        pairs = np.concatenate(
-            _at(part, nodal, [Shift("", 1.0, part.problem)], time, spot, variance)
-        ).T.tolist()
+        pairs = part.from_whole(time, spot, variance, partial(slopes, _half_nodes(part))).T.tolist()
         found |= {
-            (part.short_rate, time, s, y): pair for s, y, pair in zip(spot, variance, pairs, strict=True)
+            (part.factor_value, time, s, y): pair for s, y, pair in zip(spot, variance, pairs, strict=True)
         }
 
     def completed(point: Point) -> Point:
-        value, error = found.get((point.short_rate, point.time, point.spot, point.variance), (0.0, 0.0))
-        return replace(point, rate_delta=value + 0.0, rate_delta_error=error if np.isfinite(error) else None)
+        value, error = found.get((factor.value_of(point), point.time, point.spot, point.variance), (0.0, 0.0))
+        return replace(point, **factor.slope_labels(value + 0.0, error if np.isfinite(error) else None))
 
     return tuple(map(completed, points))
 
@@ -93,25 +133,31 @@ def with_rate_deltas(points: Sequence[Point], surface: Surface) -> tuple[Point, 
 def with_sensitivities(
     points: Sequence[Point], solution: Solution, shifts: Sequence[Shift]
 ) -> tuple[Point, ...]:
+    """Return the points with the derivatives in the model's parameters added.
+
+    They come from the tangents on the two grids that are extrapolated.
+    """
     assert solution.origin is not None
-    (hierarchy, grids), whole = solution.origin, solution.surface
-    problem, times = whole.problem, np.unique(whole.problem.at.time)
-    by_grid = [hierarchy.tangents(replace(grid, kept=times), shifts) for grid in grids[:2]]
+    hierarchy, grids = solution.origin
+    whole = solution.surface
+    problem = whole.problem
+    by_grid = [
+        hierarchy.tangents(replace(grid, kept=np.unique(problem.at.time)), shifts) for grid in grids[:2]
+    ]
     found: dict[tuple[float, ...], tuple[list[float], list[float]]] = {}
     for part, time, spot, variance in whole.requested():
-        layer, frame = int(part is not whole.live), int(np.searchsorted(times, time))
-        nodal = [
-            layers[layer][frame][:, np.isin(grid.variances, field.variances)]
-            for layers, grid, field in zip(by_grid, grids, part.fields, strict=False)
-        ]
-        values, errors = (table.T.tolist() for table in _at(part, nodal, shifts, time, spot, variance))
+        tangents = [layers[part is not whole.live] for layers in by_grid]
+        tables = part.from_whole(
+            time, spot, variance, partial(_sensitivities_at, shifts, _half_nodes(part)), tangents
+        )
+        values, errors = (table.T.tolist() for table in tables)
         places = ((time, s, y) for s, y in zip(spot.tolist(), variance.tolist(), strict=True))
         found |= dict(zip(places, zip(values, errors, strict=True), strict=True))
 
     def completed(point: Point) -> Point:
         values, errors = found.get((point.time, point.spot, point.variance), ([0.0] * len(shifts),) * 2)
         if problem.option.has_matured(point.time):
-            values = _of_payoff(
+            values = _payoff_sensitivities(
                 problem, shifts, point.time, np.array([point.spot]), np.array([point.variance])
             )[:, 0].tolist()
         return point.with_sensitivities([shift.name for shift in shifts], values, errors)

@@ -12,8 +12,8 @@ from scipy.special import log1p
 from vi_heston.arrays import Array
 from vi_heston.engines.fourier.dual import Dual, plain
 from vi_heston.problem import Model, StochasticVolatility
+from vi_heston.problem.decay import decay_integral
 from vi_heston.problem.parameters import parameters_of, with_parameters
-from vi_heston.problem.short_rate import decay_integral
 
 # With neither mean reversion nor volatility of variance the formulas are 0 / 0, and this gives their limit.
 _LEAST_ROOT = 1e-100

@@ -9,39 +9,54 @@ import numpy as np
 from vi_heston.arrays import Array
 from vi_heston.io.atomic import writing
 from vi_heston.parallel import Comm, collective_errors
-from vi_heston.results import Field, Result
-from vi_heston.results.field import Piece, grid_cells, grid_piece
-from vi_heston.results.rate_field import RateField
+from vi_heston.results import Field, Result, Surface
+from vi_heston.results.field import Piece, grid_cells
+from vi_heston.results.shards import Shard
 
 _ARRAYS = {"price": "Float64", "payoff": "Float64", "spot": "Float64", "exercise": "UInt8"}
 _SHAPES = {3: ("triangle", [0, 1, 2]), 4: ("quad", [0, 1, 3, 2]), 8: ("hexahedron", list(range(8)))}
 
 
-def _piece_of(field: Field, strike: float, rank: int, ranks: int) -> Piece:
-    cuts = (len(field.variances) - 1) * np.arange(ranks + 1) // ranks
-    rows = slice(cuts[rank], cuts[rank + 1] + 1)
-    values, contact = ([frame[rows].ravel() for frame in frames] for frames in (field.values, field.contact))
-    return grid_piece(field.spots / strike, field.variances[rows], 0, values, contact)
+def _slab(surface: Surface, frame: int, comm: Comm) -> Field | None:
+    """Return this rank's share of the cells between the finest grid's variances, at one kept time."""
+    shard = surface.shards[0] if surface.shards else Shard.of((surface.whole_fields or surface.fields)[0])
+    first, last = (len(shard.variances) - 1) * np.array([comm.rank, comm.rank + 1]) // comm.size
+    selection = shard.thinned()._replace(frames=np.array([frame]), variances=np.arange(first, last + 1))
+    return shard.field(selection if first < last else None)
 
 
-def _block_of(whole: RateField, strike: float, rank: int, ranks: int) -> Piece:
-    """Its cells are hexahedra, and its nodes have the rate's offset as a third coordinate."""
-    cuts, width = (len(whole.variances) - 1) * np.arange(ranks + 1) // ranks, len(whole.spots)
-    rows, layer = slice(cuts[rank], cuts[rank + 1] + 1), width * len(whole.offsets)
-    variances, offsets, spots = np.meshgrid(
-        whole.variances[rows], whole.offsets, whole.spots / strike, indexing="ij"
+def _as_piece(slab: Field, strike: float) -> Piece:
+    """List a slab's nodes and its cells, which with a second factor are hexahedra."""
+    width = len(slab.spots)
+    planes = [slab.second.nodes] if slab.second else []
+    variances, *second, spots = np.meshgrid(slab.variances, *planes, slab.spots / strike, indexing="ij")
+    if planes:
+        faces, layer = grid_cells(width, len(planes[0]))[:, [2, 3, 1, 0]], spots[0].size
+        cells = (
+            np.hstack([faces, faces + layer]) + layer * np.arange(len(spots) - 1)[:, None, None]
+        ).reshape(-1, 8)
+    else:
+        cells = grid_cells(width, len(slab.variances))
+    nodes = np.stack([spots, variances, *second], axis=-1).reshape(spots.size, -1)
+    return Piece(0, nodes, cells, [slab.values.ravel()], [slab.contact.ravel()])
+
+
+def _write_piece(result: Result, time: float, piece: Piece, frame: int, path: Path) -> None:
+    option, nodes = result.problem.option, piece.nodes
+    factor = result.problem.second_factor
+    third = factor.value_at(time, nodes[:, 2]) if factor else np.zeros(len(nodes))
+    points = np.column_stack([np.log(nodes[:, 0]), nodes[:, 1], third])
+    kind, corners = _SHAPES[piece.cells.shape[1]]
+    spots = option.strike * nodes[:, 0]
+    arrays = (
+        piece.values[frame],
+        option.payoff_at(time, spots, nodes[:, 1]),
+        spots,
+        piece.contact[frame].astype(np.uint8),
     )
-    faces = grid_cells(width, len(whole.offsets))[:, [2, 3, 1, 0]]
-    cells = (np.hstack([faces, faces + layer]) + layer * np.arange(len(spots) - 1)[:, None, None]).reshape(
-        -1, 8
-    )
-    values, contact = ([frame[rows].ravel() for frame in frames] for frames in (whole.values, whole.contact))
-    return Piece(
-        0,
-        np.stack([spots, variances, offsets], axis=-1).reshape(-1, 3),
-        cells.astype(np.int32),
-        values,
-        contact,
+    cells = [(kind, piece.cells[:, corners].astype(np.int32))]
+    meshio.vtu.write(
+        path, meshio.Mesh(points, cells, dict(zip(_ARRAYS, arrays, strict=True))), compression=None
     )
 
 
@@ -69,35 +84,21 @@ def _write_index(directory: Path, times: Array, ranks: list[int]) -> None:
 
 
 def write_series(result: Result, directory: Path, comm: Comm) -> None:
-    """Coordinates are log-moneyness, variance, and the short rate if there is one."""
-    assert result.surface is not None
-    option, times = result.problem.option, result.surface.times
-    held = sum(comm.allgather(result.piece.unknowns if result.piece else 0))
-    piece, share = result.piece, (option.strike, comm.rank, comm.size)
-    if result.surface.rate_fields:
-        piece = _block_of(result.surface.rate_fields[0], *share)
-    elif held != result.stats["unknowns"]:
-        piece = _piece_of(result.surface.fields[0], *share)
-    nodes, cells = (piece.nodes, piece.cells) if piece else (np.empty((0, 2)), np.empty((0, 4)))
-    writers = [rank for rank, count in enumerate(comm.allgather(len(cells))) if count]
+    """Write the finest grid's solution. Its coordinates are log-moneyness, the variance, and any second factor."""
+    surface = result.surface
+    assert surface is not None
+    has_mesh = sum(comm.allgather(result.piece.unknowns if result.piece else 0)) == result.stats["unknowns"]
+    piece = result.piece
+    for frame, time in enumerate(surface.times.tolist()):
+        slab = None if has_mesh else _slab(surface, frame, comm)
+        with collective_errors(comm), writing(directory):
+            directory.mkdir(exist_ok=True)
+            if not has_mesh:
+                piece = _as_piece(slab, result.problem.option.strike) if slab else None
+            if piece and len(piece.cells):
+                path = directory / f"time{frame}_rank{comm.rank}.vtu"
+                _write_piece(result, time, piece, frame if has_mesh else 0, path)
+    writers = np.flatnonzero(comm.allgather(bool(piece and len(piece.cells)))).tolist()
     with collective_errors(comm), writing(directory):
-        directory.mkdir(exist_ok=True)
-        points = np.column_stack([np.log(nodes[:, 0]), nodes[:, 1], np.zeros(len(nodes))])
-        kind, corners = _SHAPES[cells.shape[1]]
-        blocks = [(kind, cells[:, corners].astype(np.int32))]
-        for frame, time in enumerate(times if len(cells) else ()):
-            assert piece is not None
-            price, contact = piece.values[frame], piece.contact[frame].astype(np.uint8)
-            if nodes.shape[1] == 3:
-                points[:, 2] = nodes[:, 2] + result.problem.model.rate_curve.forward(time)
-            spots = option.strike * nodes[:, 0]
-            data = dict(
-                zip(_ARRAYS, (price, option.payoff_at(time, spots, nodes[:, 1]), spots, contact), strict=True)
-            )
-            meshio.vtu.write(
-                directory / f"time{frame}_rank{comm.rank}.vtu",
-                meshio.Mesh(points, blocks, data),
-                compression=None,
-            )
         if comm.rank == 0:
-            _write_index(directory, times, writers)
+            _write_index(directory, surface.times, writers)

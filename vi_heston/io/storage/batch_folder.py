@@ -8,7 +8,6 @@ import shutil
 from pathlib import Path
 from typing import Any
 
-import vi_heston
 from vi_heston.analysis.studies.batch import Batch
 from vi_heston.analysis.studies.batch_groups import Group
 from vi_heston.analysis.studies.batch_pricing import Outcome, Priced
@@ -20,6 +19,7 @@ from vi_heston.io.storage.records import Records
 from vi_heston.parallel import alone
 from vi_heston.results import Point
 from vi_heston.results.result import FORMAT
+from vi_heston.version import VERSION
 
 _TABLE = "batch.csv"
 LAYOUT = Layout(
@@ -30,7 +30,7 @@ LAYOUT = Layout(
 def _record_key(group: Group) -> Any:
     """Return all that a solve's outcomes depend on. Row numbers are left out, so that rows may come and go."""
     contracts = [contract._replace(index_in_batch=0) for contract in group.contracts]
-    return [FORMAT, vi_heston.__version__, identity(group.problem()), contracts]
+    return [FORMAT, VERSION, identity(group.problem()), contracts]
 
 
 class BatchFolder(OutputFolder):
@@ -74,5 +74,5 @@ class BatchFolder(OutputFolder):
     def write(self, batch: Batch, overwrite: bool) -> None:
         with self.staging(alone()) as staging:
             write_csv(staging / _TABLE, batch.rows, batch.columns)
-            self.commit(staging, batch.to_dict() | {"version": vi_heston.__version__}, overwrite=overwrite)
+            self.commit(staging, batch.to_dict() | {"version": VERSION}, overwrite=overwrite)
         shutil.rmtree(self._solves.directory, ignore_errors=True)

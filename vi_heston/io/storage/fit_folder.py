@@ -8,7 +8,6 @@ from typing import Any
 
 import numpy as np
 
-import vi_heston
 from vi_heston.arrays import Array
 from vi_heston.errors import InputError
 from vi_heston.io.atomic import write_csv, write_text
@@ -21,6 +20,7 @@ from vi_heston.parallel import alone
 from vi_heston.problem import Problem
 from vi_heston.results.result import FORMAT
 from vi_heston.results.tables import toml_text
+from vi_heston.version import VERSION
 
 _FILES = ("problem.toml", "quotes.csv")
 # Every stored fit has these. It may also have `source` and `reading`.
@@ -32,7 +32,7 @@ _LAYOUT = Layout("fit", "fit.json", FORMAT, ("version", "problem", *_KEYS), lamb
 
 
 def _subject(problem: Problem, request: Any) -> Any:
-    return [FORMAT, vi_heston.__version__, identity(problem), request]
+    return [FORMAT, VERSION, identity(problem), request]
 
 
 class FitFolder(OutputFolder):
@@ -65,7 +65,7 @@ class FitFolder(OutputFolder):
         with self.staging(alone()) as staging:
             write_text(staging / "problem.toml", f"format = {FORMAT}\n\n{toml_text(fit.problem.to_dict())}\n")
             write_csv(staging / "quotes.csv", [row | market for row in (*fit.quotes, *dropped)])
-            self.commit(staging, fit.to_dict() | {"version": vi_heston.__version__}, overwrite=overwrite)
+            self.commit(staging, fit.to_dict() | {"version": VERSION}, overwrite=overwrite)
         shutil.rmtree(self._solves.directory, ignore_errors=True)
 
     def read(self, stored: Manifest) -> Calibration:

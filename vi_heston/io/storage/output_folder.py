@@ -39,6 +39,7 @@ class Layout:
     noun: str
     manifest: str
     format: int
+    """The latest version of the format. Earlier ones are read too."""
     keys: tuple[str, ...]
     implied_files: Callable[[Path, Manifest], Iterable[str]]
     """This returns the files that belong to a manifest that was stored without a list of them."""
@@ -100,7 +101,7 @@ class OutputFolder:
                 f"{path} has format {version}, and this vi-heston reads format {layout.format}. Upgrade vi-heston."
             )
         has_keys = manifest.keys() >= set(layout.keys) and isinstance(manifest.get("files", []), list)
-        if version != layout.format or not has_keys:
+        if version not in range(1, layout.format + 1) or not has_keys:
             raise self._foreign(layout.manifest, "is damaged or ")
         return manifest
 

@@ -13,11 +13,14 @@ from vi_heston.io.storage.output_folder import Layout, Manifest, OutputFolder
 from vi_heston.problem import Problem
 
 FORMAT = 1
+LARGE_FORMAT = 2
+"""A large run keeps its nodal values in files of their own, which a reader of format 1 would not find."""
 REPORT = "report.html"
 _PART_FILES = {
     "result": ("prices.csv",),
     "surface": (
         "surface.npz",
+        "fields/*grid[0-2]_*.npy",
         "paraview/solution.pvd",
         "paraview/time[0-9]*.pvtu",
         "paraview/time*_rank*.vtu",
@@ -54,7 +57,7 @@ def _implied_files(directory: Path, manifest: Manifest) -> Iterator[str]:
         yield from (f"figures/{name}.pdf" for part in manifest for name in _PART_FIGURES.get(part, ()))
 
 
-_LAYOUT = Layout("saved run", "run.json", FORMAT, ("command", "problem", "versions"), _implied_files)
+_LAYOUT = Layout("saved run", "run.json", LARGE_FORMAT, ("command", "problem", "versions"), _implied_files)
 
 
 def _parts(problem: Problem, command: str) -> list[str]:

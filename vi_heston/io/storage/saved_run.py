@@ -1,4 +1,4 @@
-"""Saved runs: written by `--out` and `save`, and read back without solving."""
+"""Write saved runs for `--out` and `save`, and read them back without solving."""
 
 import os
 import zipfile
@@ -20,18 +20,19 @@ from vi_heston.analysis.theorems import Check, Verification
 from vi_heston.arrays import Array
 from vi_heston.errors import InputError
 from vi_heston.io.atomic import atomic_write, write_csv
-from vi_heston.io.storage import arrays_file
+from vi_heston.io.storage import arrays_file, large_arrays
 from vi_heston.io.storage.batch_folder import BatchFolder
-from vi_heston.io.storage.run_directory import FORMAT, RunDirectory
+from vi_heston.io.storage.run_directory import FORMAT, LARGE_FORMAT, RunDirectory
 from vi_heston.io.storage.stored_model import model_facts, stored_model
 from vi_heston.io.storage.sweep_folder import SweepFolder
-from vi_heston.parallel import Comm, on_first_rank, world
-from vi_heston.problem import Problem
+from vi_heston.parallel import Comm, collective_errors, on_first_rank, world
+from vi_heston.problem import Problem, TwoFactorModel
 from vi_heston.problem.option import PYTHON_FUNCTION
 from vi_heston.results import Point, Result
-from vi_heston.results.boundary import Boundary, ExerciseInterval, SmoothFit
+from vi_heston.results.boundary import LABELS, Boundary, ExerciseInterval, SmoothFit, as_row
 from vi_heston.results.display import Tabular
 
+# This maps each type of outcome to the command that produces it, which the manifest records.
 _COMMANDS = {
     Result: "price",
     Boundary: "boundary",
@@ -44,7 +45,7 @@ _COMMANDS = {
 
 @dataclass(frozen=True, eq=False)
 class SavedRun:
-    """The parts that the saving command did not compute are None."""
+    """A saved run holds a problem and its results. The parts that the saving command did not compute are None."""
 
     problem: Problem
     versions: dict[str, str]
@@ -57,6 +58,7 @@ class SavedRun:
 
     @property
     def _parts(self) -> list[Tabular]:
+        """Return the parts that were computed."""
         return [part for part in vars(self).values() if isinstance(part, Tabular)]
 
     def __repr__(self) -> str:
@@ -70,6 +72,7 @@ type Outcome = Result | Boundary | Verification | Convergence | Comparison | Bra
 
 
 def _as_run(outcome: Outcome) -> SavedRun:
+    """Return the outcome as a `SavedRun`. For a result with early exercise and a surface, extract the boundary."""
     problem = outcome.problem
     match outcome:
         case Verification(boundary=boundary):
@@ -87,11 +90,13 @@ def _as_run(outcome: Outcome) -> SavedRun:
 
 
 def _write_arrays(path: Path, arrays: dict[str, Any]) -> None:
+    """Write the arrays atomically to an .npz file."""
     with atomic_write(path) as partial:
         np.savez(partial, allow_pickle=False, **arrays)
 
 
 def _write_tables(run: SavedRun, directory: Path) -> None:
+    """Write the CSV tables of each part that the run has."""
     if run.result:
         write_csv(directory / "prices.csv", run.result.table())
     if run.boundary:
@@ -101,9 +106,10 @@ def _write_tables(run: SavedRun, directory: Path) -> None:
         )
         for name, items, kind in tables:
             columns = [
-                column for column in kind.__annotations__ if column != "short_rate" or run.boundary.by_rate
+                *(key for key in kind.__annotations__ if key not in LABELS),
+                *run.problem.listed_factors,
             ]
-            write_csv(directory / f"{name}.csv", map(vars, items), columns)
+            write_csv(directory / f"{name}.csv", map(as_row, items), columns)
     if run.verification:
         write_csv(directory / "checks.csv", map(vars, run.verification.checks))
     for name, study in (("convergence", run.convergence), ("comparison", run.comparison)):
@@ -113,12 +119,11 @@ def _write_tables(run: SavedRun, directory: Path) -> None:
         write_csv(directory / "bracket.csv", map(vars, run.bracket.points))
 
 
-def _write(outcome: Outcome, directory: Path) -> dict[str, Any]:
-    """Writes the arrays and tables, and returns the manifest."""
-    run = _as_run(outcome)
+def _write(run: SavedRun, command: str, directory: Path) -> dict[str, Any]:
+    """Write the arrays and tables, and return the manifest."""
     manifest: dict[str, Any] = {
         "format": FORMAT,
-        "command": _COMMANDS[type(outcome)],
+        "command": command,
         "problem": run.problem.to_dict(),
         "versions": run.versions,
     }
@@ -133,6 +138,9 @@ def _write(outcome: Outcome, directory: Path) -> dict[str, Any]:
         }
     if run.result and run.result.surface:
         manifest["surface"] = "surface.npz"
+        if prefixes := arrays_file.surface_shards(run.result.surface):
+            manifest["format"] = LARGE_FORMAT
+            manifest["fields"] = [prefix + name for prefix in prefixes for name in large_arrays.SERIES]
         _write_arrays(directory / "surface.npz", arrays_file.surface_arrays(run.result.surface))
     if run.boundary:
         _write_arrays(directory / "boundary.npz", arrays_file.boundary_arrays(run.boundary))
@@ -140,16 +148,48 @@ def _write(outcome: Outcome, directory: Path) -> dict[str, Any]:
     return manifest
 
 
+def _as_held_by(comm: Comm, outcome: Any) -> Any:
+    """Return the outcome in the form that the ranks of `comm` can store.
+
+    If other ranks hold part of its surface, the shards are dropped and only the thinned surface remains.
+    """
+    if isinstance(outcome, Verification):
+        return replace(outcome, boundary=_as_held_by(comm, outcome.boundary))
+    if isinstance(outcome, Boundary | Bracket):
+        return replace(outcome, result=_as_held_by(comm, outcome.result))
+    if not (isinstance(outcome, Result) and (surface := outcome.surface)):
+        return outcome
+    is_shared = bool(surface.shards) and surface.shards[0].ranks == comm.size
+    if all(comm.allgather(is_shared)) or (thinned := surface.without_shards()) is surface:
+        return outcome
+    note = "The stored surface is thinned: only all the ranks that solved it can save it at full resolution."
+    return replace(outcome, surface=thinned, warnings=(*outcome.warnings, note))
+
+
 def save_run(outcome: Outcome, folder: RunDirectory, overwrite: bool, comm: Comm) -> None:
-    """Into a folder that is held."""
+    """Store an outcome in a folder whose lock the caller holds. Every rank of `comm` must call this."""
+    if isinstance(outcome.problem.model, TwoFactorModel):
+        raise InputError("a run of a TwoFactorModel cannot be saved. Store its `to_dict()` or `to_frame()`.")
+    outcome = _as_held_by(comm, outcome)
+    solved = outcome.boundary if isinstance(outcome, Verification) else outcome
+    result = solved.result if isinstance(solved, Boundary | Bracket) else solved
     with folder.staging(comm) as staging:
-        solved = outcome.boundary if isinstance(outcome, Verification) else outcome
-        result = solved.result if isinstance(solved, Boundary | Bracket) else solved
-        if isinstance(result, Result) and result.surface:
+        shared = None
+        if isinstance(result, Result) and (surface := result.surface):
             from vi_heston.io.output.paraview import write_series
 
             write_series(result, staging / "paraview", comm)
-        on_first_rank(comm, lambda: folder.commit(staging, _write(outcome, staging), overwrite=overwrite))
+            is_shared = bool(surface.shards) and surface.shards[0].ranks > 1
+            shared = _as_run(outcome) if is_shared else None
+            with collective_errors(comm):
+                if is_shared or comm.rank == 0:
+                    large_arrays.write_shards(staging, arrays_file.surface_shards(surface))
+
+        def commit() -> None:
+            manifest = _write(shared or _as_run(outcome), _COMMANDS[type(outcome)], staging)
+            folder.commit(staging, manifest, overwrite=overwrite)
+
+        on_first_rank(comm, commit)
 
 
 def save(
@@ -173,7 +213,8 @@ def save(
         vi_heston.save(vi_heston.solve(problem), "run")
         ```
     """
-    target, ranks = Path(directory), world() if comm is None else comm
+    target = Path(directory)
+    ranks = world() if comm is None else comm
     if isinstance(outcome, Batch):
         with (batches := BatchFolder(target)).held(ranks):
             on_first_rank(ranks, lambda: batches.write(outcome, overwrite))
@@ -194,6 +235,7 @@ def save(
 
 
 def _read_arrays(path: Path) -> dict[str, Array]:
+    """Return the arrays of an .npz file, or raise `InputError` if it is missing or damaged."""
     try:
         with path.open("rb") as file:
             return dict(np.load(file))
@@ -202,6 +244,7 @@ def _read_arrays(path: Path) -> dict[str, Array]:
 
 
 def _read_problem(tables: dict[str, Any], arrays: dict[str, Array]) -> Problem:
+    """Rebuild a problem from its tables. A payoff that was a Python function is restored from the arrays."""
     if isinstance(payoff := tables["option"].get("payoff"), str) and payoff.startswith(PYTHON_FUNCTION):
         function = arrays_file.stored_payoff(payoff.removeprefix(PYTHON_FUNCTION), arrays)
         tables = {**tables, "option": {**tables["option"], "payoff": function}}
@@ -209,10 +252,9 @@ def _read_problem(tables: dict[str, Any], arrays: dict[str, Array]) -> Problem:
 
 
 def _read_result(stored: dict[str, Any], arrays: dict[str, Array]) -> Result:
-    problem, points = (
-        _read_problem(stored["problem"], arrays),
-        tuple(Point(**point) for point in stored["points"]),
-    )
+    """Rebuild a result from its entry in the manifest, with its surface if there are arrays."""
+    problem = _read_problem(stored["problem"], arrays)
+    points = tuple(Point(**point) for point in stored["points"])
     surface = arrays_file.read_surface(problem, arrays) if arrays else None
     return Result(
         problem, points, stored["stats"], stored["tolerance_met"], tuple(stored["warnings"]), surface
@@ -220,6 +262,7 @@ def _read_result(stored: dict[str, Any], arrays: dict[str, Array]) -> Result:
 
 
 def _read_comparison(problem: Problem, stored: dict[str, Any]) -> Comparison:
+    """Rebuild a comparison, and each engine's result, from its entry in the manifest."""
     results = {name: _read_result(result, {}) for name, result in stored["results"].items()}
     points = tuple(
         ComparedPoint(
@@ -237,7 +280,9 @@ def _read_comparison(problem: Problem, stored: dict[str, Any]) -> Comparison:
 
 
 def _read(directory: Path, manifest: dict[str, Any]) -> SavedRun:
+    """Rebuild every part of a run from its manifest and the arrays in its directory."""
     arrays = _read_arrays(directory / "surface.npz") if "surface" in manifest else {}
+    arrays |= large_arrays.mapped_arrays(directory, manifest.get("fields", []))
     if facts := manifest.get("model"):
         model = stored_model(manifest["problem"]["model"], facts)
         compared = manifest.get("comparison", {}).get("results", {}).values()
@@ -271,7 +316,7 @@ def _read(directory: Path, manifest: dict[str, Any]) -> SavedRun:
             )
             for number, rate in enumerate(problem.at.short_rate or ())
         )
-        parts["boundary"] = replace(whole, by_rate=tuple(cuts))
+        parts["boundary"] = replace(whole, cuts=tuple(cuts))
     if stored := manifest.get("verification"):
         checks = tuple(Check(**check) for check in stored["checks"])
         parts["verification"] = Verification(problem, checks, parts["boundary"], tuple(stored["warnings"]))
@@ -295,7 +340,7 @@ def load_run(directory: str | os.PathLike[str]) -> SavedRun:
     """Read a saved run. It needs neither DOLFINx nor MPI.
 
     Args:
-        directory: One that `save` or `--out` wrote.
+        directory: A directory that `save` or `--out` wrote.
 
     Example:
         ```python

@@ -1,4 +1,7 @@
-"""A user's model in a saved run. Code is never stored, so it comes back as its name, parameters and scales."""
+"""This module restores a user's model from a saved run.
+
+Code is never stored, so the model comes back as its name, parameters and scales.
+"""
 
 from collections.abc import Mapping
 from typing import Any, ClassVar, NoReturn
@@ -7,7 +10,7 @@ from pydantic import create_model
 
 from vi_heston.errors import InputError
 from vi_heston.problem import Problem, StochasticVolatility
-from vi_heston.problem.generator import Region
+from vi_heston.problem.region import Region
 from vi_heston.problem.scales import Scales
 
 _SCALES = ("reversion", "level", "roughness", "correlation", "loading", "feller_ratio")
@@ -29,11 +32,11 @@ class _StoredModel(StochasticVolatility):
         return self.stored_scales["feller_ratio"], self.stored_scales["level"]
 
     def scales_in(self, region: Region) -> Scales:
-        return _StoredScales(**self.stored_scales, jumps=self.active_jumps, short_rate=None)
+        return _StoredScales(**self.stored_scales, jumps=self.active_jumps, discount=None)
 
 
 def model_facts(problem: Problem) -> dict[str, Any]:
-    """What the error bars and the figures need beside the parameters."""
+    """Return what the error bars and the figures need to know of a model, beside its parameters."""
     scales = problem.scales
     return {
         "varies_in_time": problem.model.varies_in_time,
@@ -42,10 +45,12 @@ def model_facts(problem: Problem) -> dict[str, Any]:
 
 
 def stored_model(table: Mapping[str, Any], facts: Mapping[str, Any]) -> StochasticVolatility:
+    """Return a stand-in that has a saved model's name, parameters and scales, and refuses to be evaluated."""
     values = {name: value for name, value in table.items() if name != "class"}
     fields: dict[str, Any] = {
         name: (Any, ...) for name in values if name not in StochasticVolatility.model_fields
     }
     kind = create_model(table["class"], __base__=_StoredModel, **fields)
-    kind.stored_scales, kind.varies_in_time = facts["scales"], facts["varies_in_time"]
+    kind.stored_scales = facts["scales"]
+    kind.varies_in_time = facts["varies_in_time"]
     return kind(**values)

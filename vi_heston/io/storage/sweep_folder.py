@@ -5,7 +5,6 @@ from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
-import vi_heston
 from vi_heston.analysis.studies.sweep import POINT_COLUMNS, Solved, Sweep, Vary
 from vi_heston.errors import InputError
 from vi_heston.io.atomic import write_csv
@@ -16,6 +15,7 @@ from vi_heston.parallel import alone
 from vi_heston.problem import Problem
 from vi_heston.results import Point
 from vi_heston.results.boundary import ExerciseInterval
+from vi_heston.version import VERSION
 
 FORMAT = 1
 _TABLE = "sweep.csv"
@@ -42,7 +42,7 @@ class SweepFolder(OutputFolder):
         self._cases = Records(directory / "cases")
         self._description: Manifest = {
             "format": FORMAT,
-            "version": vi_heston.__version__,
+            "version": VERSION,
             "problem": problem.to_dict(),
             "vary": {key: list(values) for key, values in vary.items()},
         } | ({"boundary": True} if of_boundaries else {})
@@ -128,7 +128,7 @@ class SweepFolder(OutputFolder):
     def put(self, problem: Problem, solved: Solved) -> None:
         record = {
             "format": FORMAT,
-            "version": vi_heston.__version__,
+            "version": VERSION,
             "problem": problem.to_dict(),
             "points": [point.to_dict() for point in solved.points],
             "status": solved.status,

@@ -80,7 +80,8 @@ def _guide_surface(result: Result, run: Run) -> Surface:
     settings = dict[str, Any](estimate_error=False, extrapolate=False)
     if engine.mesh or not (engine.cells or engine.steps):
         assert result.surface is not None
-        fine = (result.surface.reference or result.surface).live.fields[0]
+        solved = (result.surface.reference or result.surface).live
+        fine = (solved.shards or solved.fields)[0]
         size = _GUIDE_REFINEMENT * [len(fine.spots), len(fine.variances), result.stats["steps"]]
         size[:2] *= min(_MOST_GUIDE_VALUES / size.prod(), 1) ** 0.5
         *cells, steps = (4 * np.maximum(np.ceil(size / 4), [8, 3, 4])).astype(int).tolist()
@@ -88,7 +89,7 @@ def _guide_surface(result: Result, run: Run) -> Surface:
     problem = result.problem.replace({f"engine.{key}": value for key, value in settings.items()})
     surface = run_engine(problem, run, Goal(keeps_every_step=True)).surface
     assert surface is not None
-    return surface
+    return surface.gathered()
 
 
 def _bounds(problem: Problem, result: Result, run: Run) -> Iterator[tuple[Any, Any, int]]:
@@ -144,8 +145,8 @@ def bracket(problem: Problem, *, comm: Comm | None = None, progress: Progress | 
     """
     if problem.engine.name != "fem":
         raise InputError(f'engine.name = "{problem.engine.name}" cannot be bracketed: it must be "fem".')
-    if problem.has_rate_axis:
-        raise InputError("model.short_rate is not allowed here: the bracket simulates no Hull-White rate.")
+    if factor := problem.second_factor:
+        raise InputError(f"{factor.source} is not allowed here: the bracket simulates one factor only.")
     run = make_run(comm, progress)
     start = time.perf_counter()
     result = run_engine(problem.replace({f"engine.{key}": None for key in _SIMULATION_SETTINGS}), run)

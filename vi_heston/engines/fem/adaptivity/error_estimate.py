@@ -1,18 +1,23 @@
 """The error bar of a finite-element price. It needs only arrays, so that a saved run has its bars too.
 
-Its constants come from scripts/studies/error_coverage.py, on the seeds below its default first one.
+With u_h on the finest grid and u_rh on one r times as coarse, Richardson's correction is
+c_r = (u_h - u_rh) / (r^2 - 1). The price has c_2, and a third grid gives another. Then
+
+    error = F (3 |c_2 - c_r| + 0.08 |c_2|) + interpolation + location + truncation + solver,
+
+where each size is the largest among the nodes near the point. The safety factor F is 1, or 4 for a problem whose grids
+converge irregularly. scripts/studies/bar_terms.py measures what each term earns.
 """
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import cached_property, partial
-from typing import NamedTuple
+from functools import cached_property
 
 import numpy as np
 
 from vi_heston.arrays import Array
-from vi_heston.engines.fem.adaptivity.derivative_errors import NEAR, DerivativeErrors, nearby
-from vi_heston.engines.fem.adaptivity.rate_misplacement import rate_misplacement
+from vi_heston.engines.fem.adaptivity.derivative_errors import DerivativeErrors, nearby
+from vi_heston.engines.fem.adaptivity.location_error import between_planes, between_spots
 from vi_heston.problem import Problem
 from vi_heston.problem.bounds import may_exercise, price_size
 from vi_heston.results import Surface
@@ -20,52 +25,28 @@ from vi_heston.results.greeks import greek_scales, spot_spread
 from vi_heston.results.interpolation import running_max
 from vi_heston.results.snapshot import Snapshot, linear
 
-# What is left after extrapolation is taken to fall at order 2.5 if the grids converge regularly, and at order 1 if
-# not. The irregularity is that rest over the correction.
-_ORDERS, _IRREGULARITIES = (2.5, 1.0), (0.4, 1.0)
-# How far a node's error counts: in nodes along the spot, at the widest, and the share that the next line gets.
-_WIDE, _NEXT_LINE = 6, 0.25
-# The share of the interpolation's estimate that counts where the price is smooth.
-_SMOOTH_INTERPOLATION = 0.5
-# Without extrapolation the error is the correction that it would make, and a tenth more.
-_PLAIN_MARGIN = 1.1
-# Richardson's (4 u_h - u_2h) / 3 magnifies an error that does not follow its order by up to this.
-_MAGNIFICATION = 5 / 3
-# The variance of Y over its squared mean at which half of the misplacement is left.
-_HALF_MIXED = 0.05
-# The roughness from which a point counts as close to the exercise boundary, before errors are known.
-_CLOSE = 0.4
+OF_GAP = 3.0
+OF_CORRECTION = 0.08
+SAFETY_IF_IRREGULAR = 4.0
+# The correction's neighbourhood reaches this many nodes further along the spot than the gap's.
+_FURTHER_NODES = 4
+_STRONG_CORRELATION = 0.75
+# With fewer planes on the coarsest grid, a cell spans three or more of a second factor's standard deviations.
+_FEWEST_PLANES = 5
 # A price this many bars below the payoff is the payoff.
 _SURELY_EXERCISED = 2
-# The fixed error as a share of the time value, times this, is its share of a Greek. Small spreads count as the second.
-_IN_A_GREEK, _LEAST_SPREAD = 3.0, 1e-3
+# A point counts as close to the exercise boundary from this nearness on, before errors are known.
+_CLOSE = 0.4
+# The fixed error, as a share of the time value, shows in a Greek as this many times that share of its scale.
+_IN_A_GREEK = 3.0
+# The time value is taken to be at least this share of the strike.
+_LEAST_TIME_VALUE = 1e-3
 
 
-class _Margins(NamedTuple):
-    """What the estimate allows for two extrapolations that share an error by chance."""
-
-    of_correction: float
-    """A share of the correction at the point."""
-    of_wide_correction: float
-    of_wide_gap: float
-    """Shares of the largest correction, and of the largest gap, in the wide neighbourhood."""
-    most_corrections: float
-    """Noise swells the gap, but grids that converge at all leave no more than this many corrections."""
-
-
-_REGULAR, _ERRATIC = _Margins(0.04, 0.0, 0.25, 1.5), _Margins(0.04, 0.2, 1.0, 8.0)
-_STRONG_CORRELATION = 0.75
-# With fewer on the coarsest grid, a cell spans three or more of the short rate's standard deviations.
-_FEWEST_PLANES = 5
-
-
-def _margins(problem: Problem) -> _Margins:
-    option, start, table, scales = (
-        problem.option,
-        min(problem.at.time),
-        problem.option.payoff_table,
-        problem.scales,
-    )
+def is_irregular(problem: Problem) -> bool:
+    """Return whether the problem's errors follow the order of the scheme only loosely."""
+    option, scales = problem.option, problem.scales
+    start, table = min(problem.at.time), option.payoff_table
     # After each date or knot a few steps meet a kink or a sweeping boundary. Their error is nearer to first order,
     # and can cancel the mesh's in the correction.
     has_dates = problem.dividends_due or option.exercise_times or (option.exercise_start or 0) > start
@@ -74,10 +55,16 @@ def _margins(problem: Problem) -> _Margins:
     has_peaks = option.exercise == "american" and not (table and table.is_convex)
     # A variance that collapses carries each kink unsmoothed across the mesh lines, at the correlation's slant.
     is_slanted = abs(scales.correlation) > _STRONG_CORRELATION and scales.feller_ratio < 1
-    return _ERRATIC if has_dates or varies or has_peaks or is_slanted else _REGULAR
+    return bool(has_dates or varies or has_peaks or is_slanted)
 
 
-_nearby = partial(nearby, next_line=_NEXT_LINE)
+def _left_after_extrapolation(
+    problem: Problem, first: Array, second: Array, is_coarse: bool = False
+) -> Array:
+    """Return the formula's first term at some nodes, from the two corrections there."""
+    safety = SAFETY_IF_IRREGULAR if is_coarse or is_irregular(problem) else 1.0
+    correction = running_max(nearby(first), _FURTHER_NODES, axis=1)
+    return safety * (OF_GAP * nearby(first - second) + OF_CORRECTION * correction)
 
 
 @dataclass(frozen=True, eq=False)
@@ -92,12 +79,14 @@ class Truncation:
 
 @dataclass(frozen=True, eq=False)
 class ErrorEstimate:
+    """What a solve knows of its errors beside its fields."""
+
     truncation: Truncation
     solver_error: float
-    """From the penalty and the iterations, as a fraction of the price's size."""
+    """The error from the penalty and the iterations, as a fraction of the price's size."""
 
     def fixed(self, problem: Problem, spot: Array, variance: Array) -> Array:
-        """The part of the error that a finer grid does not lower."""
+        """Return the part of the error that a finer grid does not lower: the truncation's and the solver's."""
         cut = self.truncation
         error = np.interp(spot, cut.spots, cut.spot_error) + np.interp(
             variance, cut.variances, cut.variance_error
@@ -110,64 +99,33 @@ class ErrorEstimate:
 
 @dataclass(eq=False)
 class _SnapshotError:
+    """Gives the error bars at one time."""
+
     estimate: ErrorEstimate
     problem: Problem
     snapshot: Snapshot
 
     @cached_property
-    def _after_extrapolation(self) -> Array:
-        """The error that is left, at the half grid's nodes.
-
-        The third grid gives a second extrapolation. If what is left falls as h^p, the first one's error
-        is a known multiple of the gap between the two.
-        """
-        (fine, half, third), margins = self.snapshot.fields, _margins(self.problem)
-        if third.whole and len(third.whole.offsets) < _FEWEST_PLANES:
-            margins = _ERRATIC
-        coarseness = (len(fine.spots) - 1) / (len(third.spots) - 1)
-        first = self.snapshot.last_change / 3
-        second = third.onto(half, self.snapshot.change(2), 4) / (coarseness**2 - 1)
-
-        def left_at(order: float, ratio: float) -> float:
-            return 1 - (ratio**order - 1) / (ratio**2 - 1)
-
-        factors = [abs(left_at(p, 2) / (left_at(p, 2) - left_at(p, coarseness))) for p in _ORDERS]
-        gap, correction = _nearby(first - second), _nearby(first)
-        estimate = gap * np.interp(factors[0] * gap / (correction + 1e-300), _IRREGULARITIES, factors)
-        estimate += margins.of_correction * running_max(correction, 1, axis=0)
-        estimate += margins.of_wide_gap * running_max(running_max(gap, _WIDE, axis=1), NEAR, axis=0)
-        most = margins.most_corrections * np.maximum(correction, _nearby(second))
-        return np.minimum(estimate, most) + margins.of_wide_correction * running_max(
-            correction, _WIDE, axis=1
-        )
-
-    def _misplacement(self, spot: Array, variance: Array) -> Array:
-        """Gamma h^2 / 8: what the exercise region's edge costs by lying up to half a cell from a node.
-
-        Three grids can be wrong alike in that, unless the variance diffuses and averages it over the lines.
-        """
-        snapshot, scales, fine = self.snapshot, self.problem.scales, self.snapshot.fine
-        horizon = self.problem.option.maturity - snapshot.time
-        level = scales.mean_integrated_variance(variance, horizon) / scales.loading + 1e-300
-        mixing = scales.roughness**2 * scales.memory(horizon) * horizon
-        width = np.interp(spot, fine.spots, np.gradient(fine.spots))
-        gamma = np.abs(linear(fine, snapshot.nodal_derivatives[1], spot, variance))
-        return _MAGNIFICATION * level / (level + mixing / _HALF_MIXED) * gamma * width**2 / 8
+    def _on_half_grid(self) -> Array:
+        fine, half, third = self.snapshot.fields
+        ratio = (len(fine.spots) - 1) / (len(third.spots) - 1)
+        second = third.onto(half, self.snapshot.change(2), 4) / (ratio**2 - 1)
+        is_coarse = third.cut is not None and len(third.cut.axis.nodes) < _FEWEST_PLANES
+        return _left_after_extrapolation(self.problem, self.snapshot.last_change / 3, second, is_coarse)
 
     @cached_property
     def _between_planes(self) -> Array:
-        return rate_misplacement(self.problem, self.snapshot)
+        return between_planes(self.problem, self.snapshot)
 
     def _discretization(self, spot: Array, variance: Array) -> Array:
-        snapshot, roughness = self.snapshot, self.snapshot.roughness(spot, variance)
-        error = linear(snapshot.fields[1], self._after_extrapolation, spot, variance)
-        error += (_SMOOTH_INTERPOLATION + roughness) * snapshot.interpolation_error(spot, variance)
-        if roughness.any():
-            error += roughness * self._misplacement(spot, variance)
-        if snapshot.fine.whole:
+        snapshot = self.snapshot
+        error = linear(snapshot.fields[1], self._on_half_grid, spot, variance)
+        error += snapshot.interpolation_error(spot, variance)
+        error += between_spots(self.problem, snapshot, spot, variance)
+        if snapshot.fine.cut:
             error += linear(snapshot.fine, self._between_planes, spot, variance)
         if not snapshot.extrapolate:
-            error += _PLAIN_MARGIN * np.abs(snapshot.correction(spot, variance))
+            error += np.abs(snapshot.correction(spot, variance))
         return np.where(snapshot.is_well_inside(spot, variance), 0.0, error)
 
     def __call__(self, spot: Array, variance: Array) -> Array:
@@ -192,51 +150,51 @@ class _SnapshotError:
             return np.full((4, len(spot)), np.nan)
         # The solver's error and the edges' vary on the same scales as the price.
         share = self.estimate.fixed(problem, spot, variance) / problem.option.strike
-        share /= np.maximum(spot_spread(problem, time, variance), _LEAST_SPREAD)
+        share /= np.maximum(spot_spread(problem, time, variance), _LEAST_TIME_VALUE)
         floor = _IN_A_GREEK * share * greek_scales(problem, time, variance, np.zeros(1))
         return to_vega * self._of_derivatives(spot, variance) + floor
 
 
 def requested_errors(surface: Surface) -> Array:
-    """The whole error and its fixed part, at the problem's points."""
+    """Return the whole error and its fixed part at the problem's points. Every rank has to call this."""
     parts = [
-        (part.error(time, spot, variance), part.estimate.fixed(part.problem, spot, variance))
+        (
+            part.from_whole(time, spot, variance, Surface.error),
+            part.estimate.fixed(part.problem, spot, variance),
+        )
         for part, time, spot, variance in surface.requested()
     ]
     return np.hstack([np.zeros((2, 1)), *parts])
 
 
 def errors_along_one_axis(surfaces: Sequence[Surface]) -> Array:
-    """The estimate, roughly, from grids of 6, 3 and 2 times a base along one axis, in `requested_errors`'s order."""
-    errors, margins = [np.zeros(1)], _margins(problem := surfaces[0].problem)
+    """Estimate what one axis causes, from grids of 6, 3 and 2 times a base along it, in `requested_errors`'s order."""
+    errors, problem = [np.zeros(1)], surfaces[0].problem
     for requests in zip(*(surface.requested() for surface in surfaces), strict=True):
         _, time, spot, variance = requests[0]
         fine, half, third = (part.snapshot(time) for part, *_ in requests)
         values = [snapshot.fine.onto(third.fine, snapshot.raw, 6) for snapshot in (fine, half)]
-        first, second = (values[0] - values[1]) / 3, (values[0] - third.raw) / 8
-        error = 2 * _nearby(first - second) + (margins.of_correction + margins.of_wide_correction) * _nearby(
-            first
-        )
+        error = _left_after_extrapolation(problem, (values[0] - values[1]) / 3, (values[0] - third.raw) / 8)
         errors.append(linear(third.fine, error, spot, variance))
-        if fine.fine.whole:
-            # It falls only if this axis is the rate's.
+        if fine.fine.cut:
+            # This term falls only if the axis is the second factor's.
             finer, coarser = (
-                linear(s.fine, rate_misplacement(problem, s), spot, variance) for s in (fine, half)
+                linear(s.fine, between_planes(problem, s), spot, variance) for s in (fine, half)
             )
             errors[-1] += np.abs(coarser - finer) / 3
     return np.concatenate(errors)
 
 
-def rough_spots(surface: Surface) -> Array:
-    """The requested spots close to the exercise boundary; if errors are known, those that miss the tolerance."""
-    allowed, found = surface.problem.engine.tolerance * surface.problem.option.strike, [np.empty(0)]
-    for part, time, spot, variance in surface.requested():
-        snapshot = part.snapshot(time)
-        if len(surface.fields) < 3:
-            is_close = snapshot.roughness(spot, variance) > _CLOSE
-            found.append(spot[is_close & ~snapshot.is_well_inside(spot, variance)])
-        else:
-            found.append(
-                spot[(snapshot.roughness(spot, variance) > 0) & (part.error(time, spot, variance) > allowed)]
-            )
-    return np.unique(np.concatenate(found))
+def spots_near_boundary(surface: Surface) -> Array:
+    """Return the requested spots close to the exercise boundary; if errors are known, those that miss `tol`."""
+    allowed = surface.problem.engine.tolerance * surface.problem.option.strike
+
+    def is_near(window: Surface, time: float, spot: Array, variance: Array) -> Array:
+        snapshot = window.snapshot(time)
+        nearness = snapshot.nearness_to_boundary(spot, variance)
+        if len(window.fields) < 3:
+            return (nearness > _CLOSE) & ~snapshot.is_well_inside(spot, variance)
+        return (nearness > 0) & (window.error(time, spot, variance) > allowed)
+
+    found = [spot[part.from_whole(time, spot, y, is_near)] for part, time, spot, y in surface.requested()]
+    return np.unique(np.concatenate([np.empty(0), *found]))

@@ -1,18 +1,24 @@
-"""What the engine tells the user beside the prices."""
+"""Compose the warnings that the finite-element engine returns with the prices."""
 
 import logging
 
 from vi_heston.engines.fem.adaptivity.refinement import fixed_resolution
 from vi_heston.problem import Problem
 
-# Unknowns times steps: some ten seconds on one core.
+# A solve is long above this many unknowns times steps, which take about ten seconds on one core.
 _LONG_SOLVE = 5_000_000
+# Above this absolute correlation, a barrier or a step can leave a sharp front in the price.
 _NEARLY_PERFECT_CORRELATION = 0.98
 
 
 def sharp_front(problem: Problem) -> tuple[str, ...]:
-    """The spot is then bounded through its variance, and the price jumps where that bound meets a level."""
-    option, scales = problem.option, problem.scales
+    """Return a warning if a barrier or a step in the payoff leaves a sharp front in the price.
+
+    With a nearly perfect correlation and a variance that reaches 0, the variance bounds the spot. The price jumps
+    where that bound meets the barrier or the step.
+    """
+    option = problem.option
+    scales = problem.scales
     has_level = option.barrier or (option.payoff_table and len(option.payoff_table.steps[0]))
     if not (has_level and abs(scales.correlation) > _NEARLY_PERFECT_CORRELATION and scales.feller_ratio < 1):
         return ()
@@ -23,7 +29,10 @@ def sharp_front(problem: Problem) -> tuple[str, ...]:
 
 
 def implied_cells(problem: Problem) -> tuple[str, ...]:
-    """The warning for `steps` without `cells`, whose work grows as the cube. A long solve logs it at once."""
+    """Return a warning if `engine.steps` is set without `engine.cells`.
+
+    The work then grows as the cube of the steps. For a long solve the warning is also logged at once.
+    """
     engine = problem.engine
     if not engine.steps or engine.cells or engine.mesh:
         return ()

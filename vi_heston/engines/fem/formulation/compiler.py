@@ -1,4 +1,4 @@
-"""Compiles each form once, and keeps it on disk.
+"""This module compiles each form once, and keeps it on disk.
 
 Locks cannot be trusted on a shared file system, so there are none. A process compiles in a directory of its
 own, and publishes it whole by a rename, which is atomic. Nobody writes to a published directory.
@@ -19,20 +19,22 @@ import ffcx.naming
 from dolfinx import fem, jit
 
 from vi_heston.engines.cache import is_writable, temporary_cache, user_cache
-from vi_heston.engines.fem.formulation.generator import Form
-from vi_heston.engines.fem.formulation.symbols import Element, Expression, symbols
+from vi_heston.engines.fem.formulation.forms import Form
+from vi_heston.engines.fem.formulation.symbols import Element, symbols
+from vi_heston.engines.fem.formulation.vocabulary import Expression
 from vi_heston.errors import SolveError
 
 _JIT_OPTIONS = {"cffi_extra_compile_args": ["-O3", "-g0"], "cffi_debug": False}
 
 
 def _home_directory() -> Path | None:
+    """Return the directory for forms in the user's cache, or None if there is no such cache."""
     home = user_cache()
     return home / "vi-heston" / "forms" if home else None
 
 
 def cache_directory() -> Path:
-    """Where new forms go."""
+    """Return the directory for new forms: in the user's cache if that is writable, and else a temporary one."""
     if (preferred := _home_directory()) and is_writable(preferred):
         return preferred
     (directory := temporary_cache() / "forms").mkdir(exist_ok=True)
@@ -44,7 +46,10 @@ def _compiler_options() -> list[Any]:
 
 
 def _signature(form: Expression) -> str:
-    """Covers all that FFCx names a module after, so that it finds the module and does not compile another."""
+    """Return the name under which a form is cached.
+
+    It covers all that FFCx names a module after, so that FFCx finds the module and does not compile another.
+    """
     python = [sysconfig.get_config_var(name) for name in ("CFLAGS", "SOABI")]
     try:
         options = _compiler_options()
@@ -60,7 +65,7 @@ def _load_or_compile(form: Expression, directory: Path) -> Any:
 
 
 def _load(form: Expression, published: Path) -> Any:
-    """None if the form is missing or damaged, as after a purge of old files from a scratch disk."""
+    """Load a published form. Return None if it is missing or damaged, as after a purge of a scratch disk."""
     with suppress(OSError, ImportError):
         if {".c", ".cached", ".so"} <= {path.suffix for path in published.iterdir()}:
             return _load_or_compile(form, published)
@@ -68,7 +73,7 @@ def _load(form: Expression, published: Path) -> Any:
 
 
 def _flush(directory: Path) -> None:
-    """Or a crash of this host could leave a published name with half of its contents."""
+    """Write a directory's files to disk, so that a crash cannot leave a published name with half of its contents."""
     for path in directory.iterdir():
         if path.is_file():
             with open(path, "rb+") as file:
@@ -76,6 +81,7 @@ def _flush(directory: Path) -> None:
 
 
 def _compile_and_publish(form: Expression, published: Path) -> Any:
+    """Compile a form in a private directory, rename that to `published`, and return the form."""
     with tempfile.TemporaryDirectory(
         prefix="compiling-", dir=published.parent, ignore_cleanup_errors=True
     ) as private:
@@ -91,7 +97,7 @@ def _compile_and_publish(form: Expression, published: Path) -> Any:
 
 @cache
 def compiled(form: Form, element: Element) -> Any:
-    """Each rank loads or compiles the form by itself, and waits for no other."""
+    """Return the compiled form. Each rank loads or compiles it by itself, and waits for no other."""
     expression = form(symbols(element))
     name = _signature(expression)
     # A home that is read-only here may have been filled from another host.

@@ -1,60 +1,64 @@
-"""The weak form of a model's generator, in UFL. It compiles once, and serves every model.
+"""The weak form of a model's generator, in UFL. It compiles once for each dimension, and serves every model.
 
-With x = log(spot / strike) and the variance y, the generator is
+Axis 0 is x = log(spot / strike), and the others are the model's factors. The generator is
 
-    L u = a_xx/2 u_xx + a_xy u_xy + a_yy/2 u_yy + (carry - a_xx/2) u_x + b u_y,
+    L u = 1/2 sum of a_ij u_ij + sum of b_i u_i - c u,    with b_0 = carry + c - a_00 / 2,
 
-and the form is -(L u, v)_H under the weight m = y^(beta - 1) exp(-gamma |x| - mu y), integrated by parts. The
-model's b, a_xx, a_xy and a_yy / y are interpolated at the nodes, which is exact for Heston's. So every integrand
-is a polynomial times the weight, and is integrated exactly however large a cell is.
+and the form is -(L u, v)_H under a product m of one weight for each axis, integrated by parts. Each weight is of
+Pearson's family: (span m)' = slope m, where span and slope are linear. For the variance's y^(beta - 1) exp(-mu y),
+span = y and slope = beta - mu y.
 
-The mesh's coordinates are (S, y), with S = e^x and d/dx = S d/dS. Functions linear in S, which payoffs and
-far-field prices are, then lie in the finite-element space exactly.
+The model's b_i, c, a_ij and a_ii / span_i are interpolated at the nodes, which is exact for Heston's. So every
+integrand is a polynomial times the weight, and is integrated exactly however large a cell is.
+
+The mesh's first coordinate is S = e^x, with d/dx = S d/dS. Functions linear in S, which payoffs and far-field
+prices are, then lie in the finite-element space exactly.
 """
 
-from __future__ import annotations
+from collections.abc import Callable
+from itertools import combinations_with_replacement
+from typing import Any
 
-from typing import TYPE_CHECKING
+from vi_heston.engines.fem.formulation.vocabulary import Expression, Symbols
 
-if TYPE_CHECKING:
-    from vi_heston.engines.fem.formulation.symbols import Expression, Symbols
+type Form = Callable[[Symbols], Any]
+"""A function such as those below."""
 
 
 def h_product(s: Symbols) -> Expression:
-    """(u, v)_H = integral of u v dm."""
+    """Return (u, v)_H, the integral of u v dm."""
     return s.integral(s.u * s.v)
 
 
-def _diffusion(s: Symbols) -> Expression:
-    """a_xx/2 u_x v_x + a_xy u_y v_x + a_yy/2 u_y v_y.
+def _second_order(s: Symbols, i: int, j: int) -> Expression:
+    """Return the integrand of -(k u_ij, v)_H, where k is a_ii / 2 or a_ij. By parts along axis i, it is
 
-    The mixed derivative is integrated by parts in x alone, which makes u_y = 0 the natural condition on the top
-    edge. On y = 0 no term is left, since a_yy m vanishes there.
+        k u_j v_i + (k m)_i / m u_j v.
+
+    Where a factor degenerates no boundary term is left, since a_ii m vanishes there. On its top edge, u_i = 0 is the
+    natural condition. The flux a_ij m between two factors need not vanish at 0, so that term stays as it is.
     """
-    u_x, u_y, v_x, v_y = s.d_x(s.u), s.d_y(s.u), s.d_x(s.v), s.d_y(s.v)
-    return s.a_xx / 2 * u_x * v_x + s.a_xy * u_y * v_x + s.y * s.a_yy_over_y / 2 * u_y * v_y
+    if 0 < i < j:
+        return -s.covariance[i, j] * s.d(i, s.d(j, s.u)) * s.v
+    k_over_span = s.covariance[i, j]
+    by_parts = s.span[i] * s.d(i, k_over_span) + s.slope[i] * k_over_span
+    integrand = (s.span[i] * k_over_span * s.d(i, s.v) + by_parts * s.v) * s.d(j, s.u)
+    return integrand / 2 if i == j else integrand
 
 
-def _spot_drift(s: Symbols) -> Expression:
-    """-(carry - a_xx/2 - (a_xx m)_x / 2m) u_x v."""
-    by_parts = s.d_x(s.a_xx) / 2 - s.gamma * s.sign_x * s.a_xx / 2
-    return -(s.carry - s.a_xx / 2 - by_parts) * s.d_x(s.u) * s.v
-
-
-def _variance_drift(s: Symbols) -> Expression:
-    """-(b - (a_xy m)_x / m - (a_yy m)_y / 2m) u_y v. Under the variance's speed measure the last term cancels b."""
-    in_x = s.d_x(s.a_xy) - s.gamma * s.sign_x * s.a_xy
-    in_y = s.y * s.d_y(s.a_yy_over_y) + (s.beta - s.mu * s.y) * s.a_yy_over_y
-    return -(s.b - in_x - in_y / 2) * s.d_y(s.u) * s.v
+def _first_order(s: Symbols, i: int) -> Expression:
+    """Return the integrand of -(b_i u_i, v)_H."""
+    drift = s.drift[i] if i else s.carry + s.discount - s.covariance[0, 0] / 2
+    return -drift * s.d(i, s.u) * s.v
 
 
 def pricing_form(s: Symbols) -> Expression:
-    """a(u, v) = -(L u, v)_H. The thesis's coercive problems add lambda ((1 + y) u, v)_H, with lambda the `reaction`."""
-    return s.integral(
-        _diffusion(s) + _spot_drift(s) + _variance_drift(s) + s.reaction * (1 + s.y) * s.u * s.v
-    )
+    """Return a(u, v) = -(L u, v)_H, plus the thesis's lambda ((1 + y) u, v)_H with lambda the `reaction`."""
+    diffusion = sum(_second_order(s, i, j) for i, j in combinations_with_replacement(s.axes, 2))
+    transport = sum(_first_order(s, i) for i in s.axes)
+    return s.integral(diffusion + transport + (s.discount + s.reaction * (1 + s.y)) * s.u * s.v)
 
 
 def transport_form(s: Symbols) -> Expression:
-    """-(u_x, v)_H: what the pricing form gains for each unit of r - q."""
-    return s.integral(-s.d_x(s.u) * s.v)
+    """Return -(u_x, v)_H, which the pricing form gains for each unit of carry."""
+    return s.integral(-s.d(0, s.u) * s.v)

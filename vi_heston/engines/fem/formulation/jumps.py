@@ -7,14 +7,15 @@ import scipy
 
 from vi_heston.arrays import Array
 from vi_heston.engines.fem.formulation.row_blocks import RowBlocks
-from vi_heston.engines.fem.mesh.strip import Strip
+from vi_heston.engines.fem.mesh.layout import Layout
 from vi_heston.problem import Jumps
 
+# A cell counts as narrow only below this relative width.
 _NARROW = 0.01
 
 
 def _exponential_integral(rate: float, low: Array, high: Array) -> Array:
-    """The integral of e^(rate z) from `low` to `high`."""
+    """Return the integral of e^(rate z) from `low` to `high`."""
     if abs(rate) < 1e-9:
         return high - low
     top = high if rate > 0 else low
@@ -22,11 +23,11 @@ def _exponential_integral(rate: float, low: Array, high: Array) -> Array:
 
 
 def partial_moments(jumps: Jumps, power: int, cuts: Array) -> Array:
-    """E[e^(power Z); Z between two neighbouring cuts], along the last axis. The end cuts may be infinite."""
+    """Return E[e^(power Z); Z between two neighbouring cuts], along the last axis. The end cuts may be infinite."""
     if jumps.law == "merton":
         mean, std = jumps.parameters
         z = (cuts - mean - power * std**2) / max(std, 1e-100)
-        # From the nearer tail, so that small chances keep their digits.
+        # The chances are taken from the nearer tail, so that small ones keep their digits.
         tail = np.where(z > 0, -1, 1) * scipy.special.ndtr(-np.abs(z))
         return float(jumps.moment(float(power))) * (np.diff(tail) + np.diff(z > 0))
     p_up, up, down = jumps.parameters
@@ -36,8 +37,9 @@ def partial_moments(jumps: Jumps, power: int, cuts: Array) -> Array:
 
 
 def _cell_curvature(spots: Array) -> "scipy.sparse.csr_array":
-    """u'' on each cell from nodal values: the mean of the second differences at its ends."""
-    widths, cells = np.diff(spots), len(spots) - 1
+    """Return the matrix that gives u'' on each cell, as the mean of the second differences at the cell's ends."""
+    widths = np.diff(spots)
+    cells = len(spots) - 1
     slopes = scipy.sparse.diags_array([-1 / widths, 1 / widths], offsets=[0, 1], shape=(cells, cells + 1))
     spans = 2 / (widths[1:] + widths[:-1])
     bends = scipy.sparse.diags_array([-spans, spans], offsets=[0, 1], shape=(cells - 1, cells))
@@ -53,9 +55,12 @@ class JumpIntegral:
     Beyond an edge u goes on as a straight line, or is the rebate if that edge is a barrier.
     """
 
-    def __init__(self, jumps: Jumps, strip: Strip, scale: Array, on_barrier: tuple[bool, bool]) -> None:
-        self.intensity, self.strip, spots = jumps.intensity, strip, strip.spot_lines
-        self.knocked_out, curvature = np.zeros(len(spots)), _cell_curvature(spots)
+    def __init__(self, jumps: Jumps, layout: Layout, scale: Array, on_barrier: tuple[bool, bool]) -> None:
+        self.intensity = jumps.intensity
+        self._layout = layout
+        spots = layout.axes[0]
+        self.knocked_out = np.zeros(len(spots))
+        curvature = _cell_curvature(spots)
         self.matrix = RowBlocks(
             partial(self._rows, jumps, spots, curvature, on_barrier), np.log(spots), scale
         )
@@ -69,13 +74,18 @@ class JumpIntegral:
         on_barrier: tuple[bool, bool],
         rows: slice,
     ) -> Array:
+        """Return these rows of the matrix, and add their chances of jumping across a barrier to `knocked_out`.
+
+        On a cell [a, b], u is its linear interpolant less u'' (S - a) (b - S) / 2. The expectation of that follows
+        from the partial moments of order 0, 1 and 2.
+        """
         origin = spots[rows, None]
         cuts = np.pad(np.log(spots / origin), ((0, 0), (1, 1)), constant_values=((0, 0), (-np.inf, np.inf)))
         chance, mean = partial_moments(jumps, 0, cuts), origin * partial_moments(jumps, 1, cuts)
         square = origin**2 * partial_moments(jumps, 2, cuts[:, 1:-1])
         left, right = spots[:-1], spots[1:]
         bubble = (left + right) * mean[:, 1:-1] - left * right * chance[:, 1:-1] - square
-        # On a narrow cell that is mostly rounding, and the law is as good as even.
+        # On a narrow cell the bubble's moment is mostly rounding, and the law is as good as uniform.
         law_width = jumps.parameters[1] if jumps.law == "merton" else 1 / max(jumps.parameters[1:])
         is_narrow = right / left - 1 < min(_NARROW, law_width / 10)
         bubble = np.where(is_narrow, chance[:, 1:-1] * (right - left) ** 2 / 6, bubble)
@@ -92,6 +102,6 @@ class JumpIntegral:
         return block
 
     def __call__(self, values: Array) -> Array:
-        """intensity x E[u(S e^Z); not knocked out] at the nodes of a strip."""
-        by_spot = np.ascontiguousarray(self.strip.by_line(values).T)
-        return self.intensity * self.strip.from_stored((self.matrix @ by_spot).T)
+        """Return intensity x E[u(S e^Z); not knocked out] at the owned nodes."""
+        by_spot = np.ascontiguousarray(self._layout.by_line(values).T)
+        return self.intensity * self._layout.from_lines((self.matrix @ by_spot).T)

@@ -10,19 +10,29 @@ import numpy as np
 
 from vi_heston.arrays import Array
 
-_PER_CELL, _PARTS, _ZOOMS = 4, 16, 5
+# Each cell is sampled in this many intervals at first.
+_PER_CELL = 4
+# An interval that may hold a step is divided into this many parts.
+_PARTS = 16
+# The subdivision is repeated at most this many times.
+_ZOOMS = 5
 # An interval is looked into if L changes across it by this many times more than across its neighbours.
 _SPIKE = 3
-_LEAST = 1e-30
+# This floor on the size of L keeps 1 / L finite.
+_LEAST_LEVERAGE = 1e-30
 
 
-def _cut(lefts: Array, rights: Array, parts: int) -> Array:
+def _subdivision_points(lefts: Array, rights: Array, parts: int) -> Array:
+    """Return the inner points that divide each interval into this many equal parts."""
     return (lefts[:, None] + (rights - lefts)[:, None] * (np.arange(1, parts) / parts)).ravel()
 
 
 def _samples(leverage: Callable[[Array], Array], lines: Array, knots: Array | None) -> tuple[Array, Array]:
-    """Spots that include the lines, and the knots or the two sides of each step; and L at those."""
-    spots = np.concatenate([lines, _cut(lines[:-1], lines[1:], _PER_CELL)])
+    """Return spots that include the lines, and the knots or the two sides of each step; and L at those spots.
+
+    Without knots, the steps are found by repeatedly subdividing the intervals where the slope of L has a spike.
+    """
+    spots = np.concatenate([lines, _subdivision_points(lines[:-1], lines[1:], _PER_CELL)])
     if knots is not None:
         spots = np.sort(np.append(spots, knots[(knots > lines[0]) & (knots < lines[-1])]))
         return spots, leverage(spots)
@@ -33,14 +43,19 @@ def _samples(leverage: Callable[[Array], Array], lines: Array, knots: Array | No
         both = np.maximum(np.append(slopes[1:], 0), np.append(0, slopes[:-1]))
         if not len(steps := np.flatnonzero((slopes > _SPIKE * beside) & (slopes > both))):
             break
-        values = leverage(spots := np.union1d(spots, _cut(spots[steps], spots[steps + 1], _PARTS)))
+        values = leverage(
+            spots := np.union1d(spots, _subdivision_points(spots[steps], spots[steps + 1], _PARTS))
+        )
     return spots, values
 
 
 def averaged_leverage(leverage: Callable[[Array], Array], lines: Array, knots: Array | None) -> Array:
-    """What stands for L^2 and for L on each line. `knots` are a table's."""
+    """Return the effective L^2 and L on each line: 1 / mean(1 / L^2) and mean(1 / L) / mean(1 / L^2).
+
+    The means are taken under the line's hat function, by the trapezoidal rule. `knots` are those of a table.
+    """
     spots, values = _samples(leverage, lines, knots)
-    inverse = np.where(values < 0, -1, 1) / np.maximum(np.abs(values), _LEAST)
+    inverse = np.where(values < 0, -1, 1) / np.maximum(np.abs(values), _LEAST_LEVERAGE)
     cell = np.minimum(np.searchsorted(lines, spots[:-1], side="right"), len(lines) - 1) - 1
     widths = np.diff(spots)
     share = (spots[:-1] + widths / 2 - lines[cell]) / np.diff(lines)[cell]

@@ -11,21 +11,29 @@ from vi_heston.arrays import Array
 from vi_heston.engines.fem.adaptivity.error_estimate import Truncation
 from vi_heston.engines.fem.formulation.edge_lines import elasticity
 from vi_heston.engines.fem.mesh.kinks import break_even, payoff_kinks
-from vi_heston.engines.fem.mesh.rate_lines import requested_offsets
 from vi_heston.problem import Problem
 from vi_heston.problem.bounds import growth_with_variance, is_knocked_out, price_size
 from vi_heston.problem.scales import LEAST_VARIANCE, Scales, SpotTail, Stretch
 
-# Fractions of the strike. The mesh is graded, so that a wide domain costs few cells.
+# These two errors are fractions of the strike. The mesh is graded, so that a wide domain costs few cells.
 _LARGEST_TARGET = 1e-8
-_ERROR_AT_EDGE_OF_TRUST, _WITH_A_SHORT_RATE = 1e-5, 1e-2
+_ERROR_AT_EDGE_OF_TRUST = 1e-5
+# The edges' values leave out what waiting for a random discount rate is worth, so their target is this much lower.
+_WITH_RANDOM_DISCOUNT = 1e-2
 # The wrong condition on the top edge moves the price there by less than this, unless the payoff grows up to it.
 _TOP_EDGE_ERROR = 0.1
-_FARTHEST, _TRIED_EDGES = 40.0, np.geomspace(0.05, 1, 60)
-# Prices are trusted up to this multiple of the typical variance, and the top edge is at least this much higher again.
-_TRUSTED_VARIANCE, _LEAST_HEADROOM = 1.5, 1.2
-# They are trusted within this many spreads of the strike.
-_TRUSTED_SPREADS, _WIDEST_TRUSTED = 2, 10
+# An edge is looked for up to this distance in log spot.
+_FARTHEST = 40.0
+# The candidates for an edge lie at these fractions of the distance that is searched.
+_TRIED_EDGES = np.geomspace(0.05, 1, 60)
+# Prices are trusted up to this multiple of the typical variance.
+_TRUSTED_VARIANCE = 1.5
+# The top edge is at least this multiple of the highest trusted variance.
+_LEAST_HEADROOM = 1.2
+# Prices are trusted within this many spreads of the strike.
+_TRUSTED_SPREADS = 2
+# That range is capped at this distance in log spot.
+_WIDEST_TRUSTED = 10
 # A path that reaches an edge in spot does so at high variance: one that is passed at these log odds.
 _ODDS_OF_HIGH_VARIANCE = 2.0
 # An exercise boundary is looked for as far as the spot gets with this probability.
@@ -34,6 +42,8 @@ _REACH_OF_BOUNDARY = 1e-6
 
 @dataclass(frozen=True, eq=False)
 class Domain:
+    """Describes the rectangle [x_min, x_max] x [0, y_max], its truncation error and where prices are trusted."""
+
     x_min: float
     x_max: float
     y_max: float
@@ -50,11 +60,11 @@ class Domain:
     spot_range: tuple[float, float]
     variance_range: tuple[float, float]
     core_spread: Callable[[float, float], float]
-    """The model's, which every grading on this domain asks for."""
+    """The model's `core_spread`, cached because every grading on this domain asks for it."""
 
 
 class _Edge(NamedTuple):
-    """In a coordinate that grows outwards: the edge, and the error that it causes at positions inside."""
+    """Holds an edge and the error that it causes at positions inside, in a coordinate that grows outwards."""
 
     position: float
     inside: Array
@@ -62,9 +72,11 @@ class _Edge(NamedTuple):
 
 
 def _edge(outward: SpotTail, back: SpotTail, point: float, kink: float, target: float) -> _Edge:
-    """The value on the edge is exact if the spot never comes back to a kink.
+    """Place an edge at the nearest of the tried positions where the truncation error meets the target.
 
-    So the error is at most the chance of reaching the edge times the chance of the return.
+    The value on the edge is exact if the spot never comes back to a kink, so
+
+        error <= P(the spot reaches the edge from `point`) P(it returns from the edge to `kink`).
     """
     start = max(point, kink)
     far = np.clip(min(outward.reach(target), back.reach(target)), 1e-6, _FARTHEST)
@@ -77,21 +89,23 @@ def _edge(outward: SpotTail, back: SpotTail, point: float, kink: float, target: 
     )
 
 
-def _misfit(problem: Problem, edge: float, side: int) -> float:
-    """How wrong a function's value on an edge at this spot may be.
+def _edge_value_error(problem: Problem, edge: float, side: int) -> float:
+    """Estimate the error of the value on an edge at this spot, for a payoff function.
 
     The edge takes the price to be a power of the spot. The payoff's distance from that counts at each spot by the
     chance that a martingale gets there.
     """
-    option, size = problem.option, price_size(problem, np.array([edge]))[0]
-    if (option.has_code and problem.is_heston) or problem.has_rate_axis:
-        # Checkpoints of format 1 are found by this coarser rule, and planes in the rate have plainer edges.
+    option = problem.option
+    size = price_size(problem, np.array([edge]))[0]
+    if problem.second_factor:
+        # With a second factor the edges have the value without volatility, which is right only in its size.
         return float(size)
     inwards = np.log(option.strike / edge) * np.linspace(0, 1, 24)
     factors = np.exp(
         np.concatenate([inwards, inwards[-1] - side * np.linspace(0, 3, 7), side * np.arange(1, 3)])
     )
-    variances, power = problem.typical_variance * np.array([[0.25], [4]]), elasticity(problem, edge, side)
+    variances = problem.typical_variance * np.array([[0.25], [4]])
+    power = elasticity(problem, edge, side)
     times = np.linspace(min(problem.at.time), option.maturity, 3 if option.payoff_varies_in_time else 1)
     payoffs = np.array([option.payoff_at(time, edge * factors, variances) for time in times])
     gaps = np.abs(payoffs - payoffs[..., :1] * factors**power) * np.minimum(1 / factors, 1)
@@ -99,10 +113,10 @@ def _misfit(problem: Problem, edge: float, side: int) -> float:
 
 
 def _unknown_edge(problem: Problem, outward: SpotTail, point: float, side: int, target: float) -> _Edge:
-    """For a payoff function, which need not become straight."""
+    """Place an edge whose value is not known, as for a payoff function that need not become straight."""
     strike = problem.option.strike
     for distance in np.geomspace(0.3 * min(outward.reach(target), _FARTHEST), _FARTHEST, 80):
-        size = _misfit(problem, strike * np.exp(side * (point + distance)), side) / strike
+        size = _edge_value_error(problem, strike * np.exp(side * (point + distance)), side) / strike
         if np.log(size) + outward.log_probability(distance) <= np.log(target):
             break
     inside = np.linspace(0, distance, 40)
@@ -112,13 +126,11 @@ def _unknown_edge(problem: Problem, outward: SpotTail, point: float, side: int, 
 def _top_edge(
     problem: Problem, scales: Scales, horizon: float, target: float
 ) -> tuple[float, float, Array, Array]:
-    """The highest variance, the highest that is trusted, and the error at some variances."""
-    y_asked, y_trusted = (
-        max(problem.at.variance),
-        _TRUSTED_VARIANCE * max(problem.typical_variance, LEAST_VARIANCE),
-    )
-    at_edge, is_format_1 = _TOP_EDGE_ERROR, problem.option.has_code and problem.is_heston
-    for _ in range(1 if is_format_1 or not callable(problem.option.payoff) else 3):
+    """Return the highest variance, the highest that is trusted, some variances, and the truncation error at those."""
+    y_asked = max(problem.at.variance)
+    y_trusted = _TRUSTED_VARIANCE * max(problem.typical_variance, LEAST_VARIANCE)
+    at_edge = _TOP_EDGE_ERROR
+    for _ in range(3 if callable(problem.option.payoff) else 1):
         odds = np.log(at_edge / np.array([target, _ERROR_AT_EDGE_OF_TRUST]))
         y_max = float(
             max(*scales.variance_reach([y_asked, y_trusted], horizon, odds), _LEAST_HEADROOM * y_trusted)
@@ -133,13 +145,22 @@ def _top_edge(
 
 
 def _live_spots(problem: Problem) -> Array:
-    spots, barrier = np.array(problem.at.spot), problem.option.knock_out
+    """Return the requested spots that are not knocked out. If all are, return the first, moved onto the barrier."""
+    spots = np.array(problem.at.spot)
+    barrier = problem.option.knock_out
     live = spots[~is_knocked_out(problem, spots)]
     return live if len(live) or barrier is None else np.clip(spots[:1], barrier.lower, barrier.upper)
 
 
 def choose_domain(problem: Problem, is_wide: bool = False) -> Domain:
-    model, option, at, strike = problem.model, problem.option, problem.at, problem.option.strike
+    """Choose a domain whose truncation error is far below the tolerance, from tail bounds on spot and variance.
+
+    With `is_wide` it reaches as far in spot as an exercise boundary can lie.
+    """
+    model = problem.model
+    option = problem.option
+    at = problem.at
+    strike = problem.option.strike
     size = (
         float(price_size(problem, np.array([strike, *at.spot])).max()) / strike if option.type is None else 1
     )
@@ -150,23 +171,23 @@ def choose_domain(problem: Problem, is_wide: bool = False) -> Domain:
 
     levels = (option.barrier.lower, option.barrier.upper) if option.barrier else (None, None)
     barriers = [None if level is None else float(np.log(level / strike)) for level in levels]
-    kinks, asked = payoff_kinks(problem), np.log(_live_spots(problem) / strike)
+    kinks = payoff_kinks(problem)
+    asked = np.log(_live_spots(problem) / strike)
     cash = sum(amount for _, amount in problem.dividends_due) / strike
     marks = np.array([*kinks, *break_even(problem), *(x for x in barriers if x is not None)] or [0.0])
     width = min(_TRUSTED_SPREADS * scales.spread(max(at.variance), horizon), _WIDEST_TRUSTED)
     points = np.array([min(asked.min(), -width), max(asked.max(), width)])
     drift = model.carry(min(at.time), np.linspace(min(at.time), option.maturity, 9))
-    if problem.has_rate_axis and model.short_rate:
-        offsets = requested_offsets(problem) * model.short_rate.duration(horizon)
-        drift = np.append(drift, [drift.min() + min(offsets.min(), 0), drift.max() + max(offsets.max(), 0)])
-        # The edges leave out what waiting for the rate is worth.
-        target *= 1 if option.exercise == "european" else _WITH_A_SHORT_RATE
+    factor = problem.second_factor
+    if factor and factor.discounts:
+        drift = np.append(drift, np.add([drift.min(), drift.max()], factor.drift_range))
+        target *= 1 if option.exercise == "european" else _WITH_RANDOM_DISCOUNT
     y_high = min(float(scales.variance_reach(max(at.variance), horizon, _ODDS_OF_HIGH_VARIANCE)), y_max)
     y_high = max(_TRUSTED_VARIANCE * problem.typical_variance, y_high)
     spot_tail = cache(scales.spot_tail)
 
     def tail(way: int, side: int, position: float, variance: float = y_high) -> SpotTail:
-        """For a move in this way, beyond a position that grows towards that side."""
+        """Return the tail bound for a move in the direction `way`, beyond a position that grows towards `side`."""
         stretch = Stretch(strike * np.exp(side * position), side) if model.depends_on_spot else None
         return spot_tail(variance, horizon, way > 0, stretch)
 
@@ -174,7 +195,7 @@ def choose_domain(problem: Problem, is_wide: bool = False) -> Domain:
         backs = tail(1, -1, -marks.min()), tail(-1, 1, marks.max())
         reach = [min(back.reach(_REACH_OF_BOUNDARY), _FARTHEST / 4) for back in backs]
         points = np.array([min(points[0], marks.min() - reach[0]), max(points[1], marks.max() + reach[1])])
-    if callable(option.payoff):
+    if callable(option.payoff) or (factor and not factor.has_exact_bonds):
         upper, lower = (
             _unknown_edge(problem, tail(side, side, start), start, side, target)
             for side, start in ((1, points[1] + drift.max()), (-1, -points[0] - drift.min()))
@@ -188,7 +209,8 @@ def choose_domain(problem: Problem, is_wide: bool = False) -> Domain:
 
         def edge_on(side: int, variance: float = y_high) -> _Edge:
             point, kink = ends[side]
-            outward, back = tail(side, side, max(point, kink)), tail(-side, side, kink, variance)
+            outward = tail(side, side, max(point, kink))
+            back = tail(-side, side, kink, variance)
             return _edge(outward, back, point, kink, target)
 
         upper, lower = edge_on(1), edge_on(-1)
@@ -221,7 +243,8 @@ def choose_domain(problem: Problem, is_wide: bool = False) -> Domain:
         for b, on, e in zip(barriers, on_barrier, (x_min, x_max), strict=True)
     )
     low, high = strike * np.exp(np.clip([trusted.min(), trusted.max()], x_min, x_max))
-    live, order = _live_spots(problem), np.argsort(x)
+    live = _live_spots(problem)
+    order = np.argsort(x)
     return Domain(
         float(x_min),
         float(x_max),

@@ -1,4 +1,4 @@
-"""Reads a Gmsh file in (log-moneyness, variance), and checks that it is a mesh of a rectangle."""
+"""This module reads a Gmsh file in (log-moneyness, variance), and checks that it is a mesh of a rectangle."""
 
 import contextlib
 import io
@@ -23,7 +23,7 @@ ROUND = {3: [0, 1, 2], 4: [0, 1, 3, 2]}
 
 @dataclass(frozen=True, eq=False)
 class Mesh:
-    """Nodes are (x, y), in order of rising variance. Cells are all triangles or all quadrilaterals."""
+    """Holds nodes (x, y), in order of rising variance, and cells that are all triangles or all quadrilaterals."""
 
     nodes: Array
     cells: Array
@@ -39,16 +39,20 @@ class Mesh:
 
 
 def refusal(path: str, fault: str) -> InputError:
+    """Return the error that names the mesh file and its fault."""
     return InputError(f"engine.mesh = {path!r} {fault}.")
 
 
 def halves(quadrilaterals: Array) -> Array:
-    """Triangles from quadrilaterals whose corners go round."""
+    """Split each quadrilateral, whose corners go round it, into two triangles."""
     return np.vstack([quadrilaterals[:, [0, 1, 2]], quadrilaterals[:, [0, 2, 3]]])
 
 
 def _read_without_entities(path: str) -> meshio.Mesh:
-    """Entities and their groups mean nothing here, and meshio fails on partitioned ones and on those in no group."""
+    """Read a Gmsh file without its entities and their groups.
+
+    They mean nothing here, and meshio fails on partitioned entities and on those in no group.
+    """
     with (
         tempfile.TemporaryDirectory() as folder,
         contextlib.redirect_stdout(log := io.StringIO()),
@@ -59,6 +63,7 @@ def _read_without_entities(path: str) -> meshio.Mesh:
 
 
 def _parse(path: str) -> tuple[Array, Array]:
+    """Return a file's points and distinct cells. If it mixes the two kinds, the quadrilaterals are split."""
     if not Path(path).is_file():
         raise refusal(path, "is not a file")
     if Path(path).stat().st_size > _LARGEST_FILE:
@@ -85,14 +90,17 @@ def _parse(path: str) -> tuple[Array, Array]:
     return mesh.points[:, :2], cells[np.sort(np.unique(np.sort(cells, axis=1), axis=0, return_index=True)[1])]
 
 
-def _turns(nodes: Array, cells: Array) -> Array:
-    """Twice the signed area at each corner."""
+def _corner_cross_products(nodes: Array, cells: Array) -> Array:
+    """Return the cross product of the two sides at each corner of each cell, which is twice their signed area."""
     ahead, behind = (nodes[np.roll(cells, shift, axis=1)] - nodes[cells] for shift in (-1, 1))
     return ahead[..., 0] * behind[..., 1] - ahead[..., 1] * behind[..., 0]
 
 
 def _require_rectangle(path: str, mesh: Mesh) -> None:
-    """Every side that only one cell has must lie on the rectangle; else there is a hole, a crack or a notch."""
+    """Raise an error unless the cells are convex and fill a rectangle without overlaps.
+
+    Every side that only one cell has must lie on the rectangle; else there is a hole, a crack or a notch.
+    """
     sides = np.sort(np.stack([mesh.cells, np.roll(mesh.cells, -1, axis=1)], axis=-1).reshape(-1, 2), axis=1)
     codes, counts = np.unique(sides[:, 0] * len(mesh.nodes) + sides[:, 1], return_counts=True)
     ends = mesh.nodes[np.column_stack(np.divmod(codes, len(mesh.nodes)))]
@@ -104,10 +112,10 @@ def _require_rectangle(path: str, mesh: Mesh) -> None:
             path,
             f"must fill a rectangle without holes, cracks or overlaps, and does not at ({x:.4g}, {y:.4g})",
         )
-    turns = _turns(mesh.nodes, mesh.cells)
+    turns = _corner_cross_products(mesh.nodes, mesh.cells)
     orientation = np.sign(turns.sum(axis=1, keepdims=True))
     is_sound = (turns * orientation > 0).all(axis=1) & (
-        _turns(mesh.in_spot, mesh.cells) * orientation > 0
+        _corner_cross_products(mesh.in_spot, mesh.cells) * orientation > 0
     ).all(axis=1)
     if not is_sound.all():
         x, y = mesh.nodes[mesh.cells[np.argmin(is_sound)]].mean(axis=0)
@@ -125,6 +133,7 @@ def _require_rectangle(path: str, mesh: Mesh) -> None:
 
 
 def read_mesh(path: str) -> Mesh:
+    """Read and check a mesh. Drop its unused nodes, sort the others, and order the corners as DOLFINx does."""
     points, cells = _parse(path)
     used = np.unique(cells)
     low, high = points[used].min(axis=0), points[used].max(axis=0)

@@ -12,14 +12,14 @@ _OFFSETS = np.sinh(np.linspace(-25, 25, 201))[:, None]
 
 
 class Count(NamedTuple):
-    """`base` x `refinement` cells. Counts with the same base give nested nodes."""
+    """Counts cells as `base` x `refinement`. Counts with the same base give nested nodes."""
 
     base: int
     refinement: int
 
     @classmethod
     def of(cls, cells: int) -> "Count":
-        """Exactly this many cells, with a base that lets them be halved twice where they can be."""
+        """Return a count of exactly this many cells, with a base that lets them be halved twice where they can be."""
         refinement = next(r for r in (4, 2, 1) if cells % r == 0)
         return cls(cells // refinement, refinement)
 
@@ -28,6 +28,7 @@ class Count(NamedTuple):
         return self.base * self.refinement
 
     def halved(self) -> "Count":
+        """Return a count of half the cells, rounded up. Its nodes are nested in these if the refinement is even."""
         if self.refinement % 2 == 0:
             return Count(self.base, self.refinement // 2)
         return Count((self.cells + 1) // 2, 1)
@@ -35,14 +36,22 @@ class Count(NamedTuple):
 
 @dataclass(frozen=True)
 class Grading:
-    """Nodes are equally spaced in `stretch`, an increasing function whose inverse is `unstretch`."""
+    """Maps an interval to a coordinate in which the nodes are equally spaced.
+
+    `stretch` is an increasing function, and `unstretch` its inverse.
+    """
 
     stretch: Callable[[Array], Array]
     unstretch: Callable[[Array], Array]
 
 
 def sinh_grading(centres: Array, widths: Array, shares: Array, low: float, high: float) -> Grading:
-    """A node density that is the sum of share / sqrt(width^2 + (x - centre)^2)."""
+    """Return the grading whose node density is the sum of share / sqrt(width^2 + (x - centre)^2).
+
+        stretch(x) = sum of share asinh((x - centre) / width)
+
+    Newton's method inverts it, starting from a table.
+    """
 
     def stretch(x: Array) -> Array:
         return np.arcsinh((x[:, None] - centres) / widths) @ shares
@@ -61,7 +70,10 @@ def sinh_grading(centres: Array, widths: Array, shares: Array, low: float, high:
 
 
 def apportion(shares: Array, total: int) -> Array:
-    """Whole numbers, each at least 1, in proportion to `shares`. They sum to `total` if they can."""
+    """Return whole numbers, each at least 1, in proportion to `shares`. They sum to `total` if they can.
+
+    The quotas are rounded down, and then corrected one at a time by the Huntington-Hill priorities.
+    """
     if len(shares) == 1:
         return np.array([max(total, 1)])
     exact = shares / shares.sum() * total
@@ -74,7 +86,7 @@ def apportion(shares: Array, total: int) -> Array:
 
 
 def spaced_pins(grading: Grading, ends: Array, wishes: Iterable[float], cells: int) -> Array:
-    """`ends`, and those wishes that are at least half a cell from every earlier pin."""
+    """Return `ends` and those wishes that are at least half a cell from every earlier pin, sorted."""
     pins = list(ends)
     half_cell = np.ptp(grading.stretch(ends)) / cells / 2
     for wish in wishes:
@@ -85,7 +97,7 @@ def spaced_pins(grading: Grading, ends: Array, wishes: Iterable[float], cells: i
 
 
 def graded_nodes(grading: Grading, pins: Array, cells: int, refinement: int) -> Array:
-    """Nodes from the first pin to the last, through all of them, with `cells` x `refinement` cells.
+    """Return nodes from the first pin to the last, through all of them, with `cells` x `refinement` cells.
 
     The nodes for one refinement are among those for any multiple of it. A monotone cubic bends the
     spacing to meet the pins, since a jump in spacing would reflect waves and spoil extrapolation.

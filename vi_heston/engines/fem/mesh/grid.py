@@ -12,18 +12,24 @@ import numpy as np
 from vi_heston.arrays import Array
 from vi_heston.engines.fem.mesh.time_grid import Event, TimeGrid
 
+# The key under which a checkpoint holds the planes of any second factor.
+_STORED_PLANES = "rates"
+
 
 @dataclass(frozen=True, eq=False)
 class Grid:
-    """Spots are fractions of the strike. A general mesh has no lines. The solution is wanted at the `kept` times."""
+    """Holds the mesh lines and time levels of one solve.
+
+    Spots are fractions of the strike. A general mesh has no lines. The solution is wanted at the `kept` times.
+    """
 
     key: str
     spots: Array
     variances: Array
     time_grid: TimeGrid
     kept: Array
-    rates: Array | None = None
-    """The planes' offsets in the short rate."""
+    planes: Array | None = None
+    """The coordinates of a second factor."""
 
     @classmethod
     def of(
@@ -34,22 +40,28 @@ class Grid:
         time_grid: TimeGrid,
         kept: Array,
         seed: int = 0,
-        rates: Array | None = None,
+        planes: Array | None = None,
     ) -> "Grid":
-        """The key names all that a stored state depends on beside the problem, which the store itself compares.
+        """Make a grid whose key is the label and a checksum of its nodes and times.
 
-        Single precision keeps it the same on hosts that round differently.
+        The key names all that a stored state depends on beside the problem, which the store itself compares. Single
+        precision keeps it the same on hosts that round differently.
         """
         numbers = np.concatenate(
-            [np.log(spots), variances, time_grid.times, kept, [] if rates is None else rates]
+            [np.log(spots), variances, time_grid.times, kept, [] if planes is None else planes]
         ).astype(np.float32)
         return cls(
-            f"{label}-{zlib.crc32(numbers.tobytes(), seed):08x}", spots, variances, time_grid, kept, rates
+            f"{label}-{zlib.crc32(numbers.tobytes(), seed):08x}", spots, variances, time_grid, kept, planes
         )
 
     @property
+    def axes(self) -> list[Array]:
+        """The nodes along each of the problem's `axes`."""
+        return [nodes for nodes in (self.spots, self.variances, self.planes) if nodes is not None]
+
+    @property
     def cells(self) -> list[int]:
-        return [len(lines) - 1 for lines in (self.spots, self.variances, self.rates) if lines is not None]
+        return [len(nodes) - 1 for nodes in self.axes]
 
     @property
     def unknowns(self) -> int:
@@ -60,7 +72,7 @@ class Grid:
         return [self.time_grid.step_at(time) for time in self.kept]
 
     def by_kept_time[T](self, frames: list[T]) -> list[T]:
-        """From one frame for each kept step, in the order of the steps."""
+        """Return a frame for each kept time, given one for each kept step in the order of the steps."""
         steps = self.kept_steps
         return [frames[index] for index in np.searchsorted(np.unique(steps), steps)]
 
@@ -70,7 +82,7 @@ class Grid:
             "variances": self.variances,
             "times": self.time_grid.times,
             "kept": self.kept,
-        } | ({} if self.rates is None else {"rates": self.rates})
+        } | ({} if self.planes is None else {_STORED_PLANES: self.planes})
         events = [
             [step, bool(event.exercise), event.dividend] for step, event in self.time_grid.events.items()
         ]
@@ -92,5 +104,5 @@ class Grid:
             variances,
             TimeGrid(times, events),
             kept,
-            np.array(stored["rates"]) if "rates" in stored else None,
+            np.array(stored[_STORED_PLANES]) if _STORED_PLANES in stored else None,
         )

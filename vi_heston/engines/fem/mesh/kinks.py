@@ -8,7 +8,10 @@ from vi_heston.problem.breaks import lasting_breaks, payoff_breaks
 
 
 def payoff_kinks(problem: Problem) -> Array:
-    """Its steps and kinks, strongest first. Where an American price keeps the kink, that counts above all."""
+    """Return the payoff's steps and kinks in log-moneyness, strongest first.
+
+    Those that an American price keeps come before all others.
+    """
     spots = payoff_breaks(problem)
     return np.log(
         spots[np.argsort(~np.isin(spots, lasting_breaks(problem)), kind="stable")] / problem.option.strike
@@ -16,22 +19,23 @@ def payoff_kinks(problem: Problem) -> Array:
 
 
 def exercise_returns(problem: Problem) -> list[float]:
-    """The times before dividends at which the exercise region of an American put ends, all at once.
+    """Return the times before dividends at which the exercise region of an American put ends, all at once.
 
     Deep in the money the holder waits for a dividend while it is worth more than the interest on the strike.
     Backwards from such a time the boundary leaps up from zero, as it leaps from the strike at the maturity.
     """
-    option, rates, found = problem.option, problem.model.rate_curve, []
+    option = problem.option
+    rates = problem.model.rate_curve
+    found = []
     if option.type != "put" or option.exercise != "american" or option.knock_out:
         return []
-    dates, held = (
-        [max(min(problem.at.time), option.exercise_start or 0), *(t for t, _ in problem.dividends_due)],
-        0.0,
-    )
+    dates = [max(min(problem.at.time), option.exercise_start or 0), *(t for t, _ in problem.dividends_due)]
+    held = 0.0
     for early, (late, amount) in reversed(list(zip(dates, problem.dividends_due, strict=False))):
         times = np.linspace(late, early, 65)
         values = (max(held, option.strike) + amount) * np.exp(-rates.between(times, late))
-        held, below = values[-1], np.argmax(values < option.strike)
+        held = values[-1]
+        below = np.argmax(values < option.strike)
         if below and early < late:
             found.append(
                 float(np.interp(option.strike, values[[below, below - 1]], times[[below, below - 1]]))
@@ -40,15 +44,18 @@ def exercise_returns(problem: Problem) -> list[float]:
 
 
 def break_even(problem: Problem) -> list[float]:
-    """Where r K = q S, if the exercise region ends there near maturity: a second strike, in effect.
+    """Return the log-moneyness where r K = q S, if the exercise region ends there near maturity.
 
-    A table has such a point for each straight piece a + b S, where r a + q b S = 0.
+    That point is a second strike, in effect. A table has one for each straight piece a + b S, where r a + q b S = 0.
     """
-    model, option, table = problem.model, problem.option, problem.option.payoff_table
+    model = problem.model
+    option = problem.option
+    table = problem.option.payoff_table
     rate, dividend = model.rate_curve.forward(option.maturity), model.yield_curve.forward(option.maturity)
     if option.exercise == "european" or table is None or rate == 0 or dividend == 0:
         return []
-    ends, points = [0.0, *table.spots[1:-1], np.inf], []
+    ends = [0.0, *table.spots[1:-1], np.inf]
+    points = []
     for piece, slope in enumerate(table.slopes):
         level = table.values[piece] - slope * table.spots[piece]
         if np.sign(rate) * np.sign(dividend) * level * slope < 0:

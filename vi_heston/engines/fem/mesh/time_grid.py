@@ -10,17 +10,19 @@ import numpy as np
 from vi_heston.arrays import Array
 from vi_heston.engines.fem.mesh.grading import Count, Grading, apportion, graded_nodes
 from vi_heston.engines.fem.mesh.kinks import exercise_returns
-from vi_heston.engines.run import Store
 from vi_heston.problem import Option, Problem
 from vi_heston.problem.breaks import payoff_jump_times
 
 # After a kink the solution changes with the root of the time since, so the steps start short.
-_GRADING_POWER, _LARGEST_POWER = 1.75, 5
+_GRADING_POWER = 1.75
+# A requested time close to the maturity raises that power, up to this.
+_LARGEST_POWER = 5
+# If the curves have no more knots than this, each gets a time level.
 _FEW_KNOTS = 32
 
 
 class Event(NamedTuple):
-    """Forwards in time: the holder may exercise, and then the spot drops by the dividend.
+    """Describes a date on which, forwards in time, the holder may exercise and then the spot drops by the dividend.
 
     With neither, the steps only start afresh.
     """
@@ -31,7 +33,10 @@ class Event(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class TimeGrid:
-    """`times` fall from the maturity. The steps start afresh after each event, which is keyed by its step."""
+    """Holds the `times`, which fall from the maturity, and the events, keyed by their steps.
+
+    The steps start afresh after each event.
+    """
 
     times: Array
     events: Mapping[int, Event]
@@ -41,33 +46,33 @@ class TimeGrid:
         return len(self.times) - 1
 
     def step_at(self, time: float) -> int:
+        """Return the step whose time is nearest to this one."""
         return int(np.argmin(np.abs(self.times - time)))
 
 
 def _distinct(times: Sequence[float], option: Option) -> Array:
-    """Falling, without times that differ only by rounding."""
+    """Return the times in falling order, without those that differ only by rounding."""
     falling = np.unique(times)[::-1]
     return falling[np.append(True, -np.diff(falling) > option.date_tolerance)]
 
 
-def _curve_pins(problem: Problem, has_first_rules: bool) -> list[float]:
-    """The forward rate jumps at a curve's knots. Of many, those that change no price are stepped over."""
+def _curve_pins(problem: Problem) -> list[float]:
+    """Return the curves' knots that need a time level, since the forward rate jumps there.
+
+    Of many knots, those that change no price are stepped over.
+    """
     start, end = min(problem.at.time), problem.option.maturity
     curves = [curve for curve in (problem.model.rate_curve, problem.model.yield_curve) if not curve.is_flat]
     knots = {t for curve in curves for t in curve.times if start < t < end}
     if len(knots) <= _FEW_KNOTS:
         return list(knots)
-    return [] if has_first_rules else problem.model.sharp_knots(start, end)
+    return problem.model.sharp_knots(start, end)
 
 
 class TimeGrading:
     """Makes the time grids of one problem."""
 
-    def __init__(
-        self, problem: Problem, more_times: Sequence[float] = (), store: Store | None = None
-    ) -> None:
-        """A solve that goes on from a `store` keeps to the first release's rules if that made its checkpoints."""
-        has_first_rules = store is not None and store.has_format_1
+    def __init__(self, problem: Problem, more_times: Sequence[float] = ()) -> None:
         option = self.option = problem.option
         start, end = min(problem.at.time), option.maturity
         self.dividends = problem.dividends_due
@@ -81,7 +86,7 @@ class TimeGrading:
             for t in (
                 option.exercise_start,
                 *model_jumps,
-                *([] if has_first_rules else exercise_returns(problem)),
+                *exercise_returns(problem),
             )
             if t and t > start + option.date_tolerance
         ]
@@ -95,19 +100,21 @@ class TimeGrading:
                 np.log(max(first / soonest, 1) if first else 1) / np.log(3), _GRADING_POWER, _LARGEST_POWER
             )
         )
-        knots = _curve_pins(problem, has_first_rules) + problem.model.bend_times(problem.region)
+        knots = _curve_pins(problem) + problem.model.bend_times(problem.region)
         self.pins = _distinct([*problem.at.time, *more_times, *knots], option)
 
     @property
     def fewest_steps(self) -> int:
+        """The number of steps that it takes to meet every event and pinned time."""
         return max(len(_distinct([*self.breaks, *self.pins], self.option)) - 1, 1)
 
     @property
     def stretches(self) -> float:
-        """How many times more steps than one time and no events need, roughly."""
+        """The rough factor by which this problem needs more steps than one with a single time and no events."""
         return float(np.sqrt(max(len(self.breaks) - 1, 1)) * self._first_power / _GRADING_POWER)
 
     def _segment(self, late: float, early: float, pins: Array, count: Count) -> Array:
+        """Return the levels after `late` down to `early`, through the pins, graded evenly in (late - t)^(1 / power)."""
         power = self._first_power if late == self.option.maturity else _GRADING_POWER
         grading = Grading(lambda t: (late - t) ** (1 / power), lambda s: late - s**power)
         slack = self.option.date_tolerance
@@ -121,7 +128,10 @@ class TimeGrading:
         )
 
     def time_grid(self, count: Count, more_pins: Sequence[float] = ()) -> TimeGrid:
-        """At least one base step lies between any two events or requested times, whatever the count."""
+        """Return a time grid of about `count` steps, shared between the events by the roots of the intervals.
+
+        At least one base step lies between any two events or requested times, whatever the count.
+        """
         times = [self.breaks[:1]]
         events: dict[int, Event] = {}
         pins = _distinct([*self.pins, *more_pins], self.option) if len(more_pins) else self.pins

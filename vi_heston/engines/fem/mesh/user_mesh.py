@@ -15,7 +15,13 @@ from vi_heston.problem.bounds import is_knocked_out
 
 
 def _fitting_mesh(problem: Problem, path: str, ranks: int) -> Mesh:
-    model, option, at = problem.model, problem.option, problem.at
+    """Read the user's mesh, and raise an error unless it fits the problem and the number of ranks.
+
+    Quadrilaterals are split into triangles if the mesh is to be refined.
+    """
+    model = problem.model
+    option = problem.option
+    at = problem.at
     if model.active_jumps or problem.dividends_due:
         raise refusal(
             path,
@@ -26,7 +32,8 @@ def _fitting_mesh(problem: Problem, path: str, ranks: int) -> Mesh:
     if problem.engine.cells:
         raise refusal(path, "cannot be used together with engine.cells")
     mesh = read_mesh(path)
-    (low, _), (high, top) = mesh.nodes.min(axis=0), mesh.nodes.max(axis=0)
+    low, _ = mesh.nodes.min(axis=0)
+    high, top = mesh.nodes.max(axis=0)
     for level, edge, side in (
         ((option.barrier.lower, low, -1), (option.barrier.upper, high, 1)) if option.barrier else ()
     ):
@@ -55,11 +62,12 @@ def _fitting_mesh(problem: Problem, path: str, ranks: int) -> Mesh:
 
 
 def distributed_mesh(problem: Problem, comm: Comm) -> tuple[Any, list[float]]:
-    """The mesh in (spot over strike, variance), with its lowest and highest x and its highest variance.
+    """Return the mesh in (spot over strike, variance), with its lowest and highest x and its highest variance.
 
     The first rank reads the file, and lets go of it once DOLFINx has dealt out the cells.
     """
-    mesh, facts = None, None
+    mesh = None
+    facts = None
     with collective_errors(comm):
         if comm.rank == 0:
             mesh = _fitting_mesh(problem, problem.engine.mesh or "", comm.size)

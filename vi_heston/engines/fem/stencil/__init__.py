@@ -1,1 +1,1 @@
-"""The fast way on a tensor grid: the same forms and penalty, on nine-point stencils."""
+"""The fast backend for tensor grids: the same forms, as 9-point or 27-point stencils, with projected sweeps."""

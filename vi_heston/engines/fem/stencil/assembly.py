@@ -1,108 +1,155 @@
-"""The forms' stencils on a tensor grid, integrated one axis at a time. They are DOLFINx's matrices to rounding.
+"""The forms' matrices on a tensor grid, as short sums of Kronecker products. They are DOLFINx's to rounding.
 
-A form is linear in the model's coefficients. So the integrals are taken once, against each node's hat function in a
-coefficient's place, and a generator that varies in time costs only the sums.
+    matrix = the sum over the terms t of X_t (x) F_t
+
+X_t is tridiagonal along the spot, and F_t is a stencil over the factors alone. Heston's model has three terms. So no
+stencil is stored for each node, and a generator that varies in time costs little.
+
+A form is linear in the model's coefficients. Its integrals are taken once along each axis, against each node's hat
+function in a coefficient's place. A coefficient that depends on the spot is first separated into products.
 """
 
 from collections import defaultdict
-from collections.abc import Sequence
+from functools import cache
 from math import prod
 from typing import NamedTuple
 
 import numpy as np
 
 from vi_heston.arrays import Array
-from vi_heston.engines.fem.formulation.generator import COEFFICIENTS, Form, FormData
-from vi_heston.engines.fem.formulation.weight import POINTS, gauss_rule
-from vi_heston.engines.fem.stencil import kernels
-from vi_heston.engines.fem.stencil.polynomial import Monomial, expanded
+from vi_heston.engines.fem.formulation.forms import Form
+from vi_heston.engines.fem.formulation.generator import Coefficients, Generator
+from vi_heston.engines.fem.stencil import integrals
+from vi_heston.engines.fem.stencil.polynomial import Integrand, Term, expanded
+from vi_heston.engines.fem.stencil.separation import separated
+from vi_heston.engines.fem.stencil.subdomain import Subdomain, three_axes
 
-_S, _GAUSS_WEIGHTS = gauss_rule(POINTS)
-# A cell's two basis functions, and their slopes on a cell of width 1: [is a slope, point, end].
-_BASIS = np.array([np.stack([1 - _S, _S], axis=1), np.tile([-1.0, 1.0], (POINTS, 1))])
-_PRODUCTS = np.einsum("apv,bpu,cpk->abcpvuk", _BASIS, _BASIS, _BASIS).reshape(2, 2, 2, POINTS, 8)
-_SYMBOLS = {"x": ("spot", "sign_x"), "y": ("y",)}
+# Where the grid has no second factor, its one plane is coupled to itself alone.
+_ONE_PLANE = np.zeros((1, 3, 3, 1))
+_ONE_PLANE[0, 1, 1] = 1
 
-
-class _Integrand(NamedTuple):
-    """A monomial's factors along one axis."""
-
-    slopes: tuple[int, ...]
-    """Whether the test function, the trial function and the coefficient stand as their slopes."""
-    symbols: tuple[str, ...]
-
-    @classmethod
-    def of(cls, monomial: Monomial, coefficient: str, axis: str) -> "_Integrand":
-        slopes = tuple(int(f"{name} {axis}" in monomial) for name in ("v", "u", coefficient))
-        return cls(slopes, tuple(name for name in monomial if name in _SYMBOLS[axis]))
+type _Part = tuple[str | None, bool]
+"""One product in a coefficient: the coefficient's name, and whether the product depends on the spot."""
 
 
-class _Axis:
-    def __init__(self, nodes: Array, density: Array, is_spot: bool) -> None:
-        widths = (nodes[1:] - nodes[:-1])[:, None]
-        points, measure = nodes[:-1, None] + widths * _S, density * widths * _GAUSS_WEIGHTS
-        self._slope, self._measure = (points if is_spot else 1) / widths, measure
-        self._symbols = {"spot": points, "y": points, "sign_x": np.where(points < 1, -1.0, 1.0)}
+class KroneckerTerms(NamedTuple):
+    """The terms of several matrices, which share their X_t. Both arrays cover a subdomain's ghosted nodes."""
 
-    def integrals(self, sums: Sequence[dict[_Integrand, float]]) -> Array:
-        """Against each node's test function: [sum, the trial function's neighbour, the coefficient's, node]."""
-        cells = np.zeros((len(sums), len(self._measure), 8))
-        for total, terms in zip(cells, sums, strict=True):
-            for (slopes, symbols), factor in terms.items():
-                parts = [self._slope] * sum(slopes) + [self._symbols[name] for name in symbols]
-                total += prod(parts, start=self._measure) @ (factor * _PRODUCTS[slopes])
-        by_end = cells.transpose(0, 2, 1).reshape(len(sums), 2, 2, 2, -1)
-        nodes = np.zeros((len(sums), 3, 3, len(self._measure) + 1))
-        nodes[:, 1:, 1:, :-1] = by_end[:, 0]
-        nodes[:, :2, :2, 1:] += by_end[:, 1]
-        return nodes
+    along: Array
+    """X, indexed [column, term, neighbouring column]."""
+    across: Array
+    """F, indexed [matrix, term, neighbouring plane, neighbouring node, place in a column]."""
 
 
-def _products(
-    form: Form, data: FormData
-) -> list[tuple[int, dict[_Integrand, float], dict[_Integrand, float]]]:
-    """The form as few products of a sum in spot and a sum in variance, each with its coefficient's number."""
-    numbers = {"carry": data.carry, "reaction": data.reaction, **data.weight.to_dict()}
-    tables = defaultdict[int, dict[tuple[_Integrand, _Integrand], float]](lambda: defaultdict(float))
-    for monomial, factor in expanded(form).items():
-        if factor := prod((numbers[name] for name in monomial if name in numbers), start=factor):
-            (name,) = [stem for name in monomial if (stem := name.split()[0]) in COEFFICIENTS] or ["1"]
-            pair = _Integrand.of(monomial, name, "x"), _Integrand.of(monomial, name, "y")
-            tables[(*COEFFICIENTS, "1").index(name)][pair] += factor
-    products = []
-    for number, table in tables.items():
-        in_x, in_y = (dict.fromkeys(side) for side in zip(*table, strict=True))
-        if len(in_x) <= len(in_y):
-            products += [
-                (number, {x: 1.0}, {y: f for (other, y), f in table.items() if other == x}) for x in in_x
-            ]
-        else:
-            products += [
-                (number, {x: f for (x, other), f in table.items() if other == y}, {y: 1.0}) for y in in_y
-            ]
-    return products
+class _Plan(NamedTuple):
+    """Each X_t and each F_t as a sum of integrals. A row of a table says what to add, and where."""
+
+    terms: int
+    along: Array
+    """Rows of (term, part, integrand in spot)."""
+    along_sources: list[Term | None]
+    across: Array
+    """Rows of (matrix, term, part, integrand in the second factor, integrand in the variance)."""
+    across_sources: list[Term | None]
+    """For each row, the form's term whose factor and constants multiply it."""
+
+
+@cache
+def _integrands(forms: tuple[Form, ...], dimension: int) -> list[tuple[list[Integrand], Array]]:
+    """For each axis, list the integrands that the forms have, and tabulate them. The first is that of the mass."""
+    terms = [term for form in forms for term in expanded(form, dimension)]
+    lists = [
+        list(dict.fromkeys([Integrand(), *(t.integrands[axis] for t in terms)])) for axis in range(dimension)
+    ]
+    return [(own, np.array(own)) for own in lists]
+
+
+def _moved_to_trial(integrands: list[Integrand], number: int, is_flat: bool) -> tuple[int, int]:
+    """Return an integrand in spot and a sign. Under a flat weight (u, v_x) is -(u_x, v), which saves a term."""
+    if is_flat and integrands[number] == Integrand(test=1):
+        return integrands.index(Integrand(trial=1)), -1
+    return number, 1
+
+
+@cache
+def _plan(forms: tuple[Form, ...], dimension: int, zeros: frozenset[str], parts: tuple[_Part, ...]) -> _Plan:
+    """Group the forms' terms: by their integrand in spot, or for a part that depends on the spot by the others."""
+    known = [integrands for integrands, _ in _integrands(forms, dimension)]
+    places: dict[object, int] = defaultdict(lambda: len(places))
+    along: dict[tuple[object, ...], tuple[tuple[int, ...], Term | None]] = {}
+    across: dict[tuple[object, ...], tuple[tuple[int, ...], Term | None]] = {}
+    for matrix, form in enumerate(forms):
+        for term in (term for term in expanded(form, dimension) if zeros.isdisjoint(term.constants)):
+            numbers = [own.index(integrand) for own, integrand in zip(known, term.integrands, strict=True)]
+            in_spot, *in_factors = three_axes(numbers, 0)
+            for part, (name, depends_on_spot) in enumerate(parts):
+                if name == term.coefficient and depends_on_spot:
+                    place = places[matrix, part, *in_factors]
+                    along[place, term] = (place, part, in_spot), term
+                    across[place,] = (matrix, place, part, *in_factors), None
+                elif name == term.coefficient and not term.integrands[0].coefficient:
+                    number, sign = _moved_to_trial(known[0], in_spot, "gamma" in zeros)
+                    place = places[number]
+                    along[place,] = (place, 0, number), None
+                    signed = term._replace(factor=sign * term.factor)
+                    across[matrix, part, term] = (matrix, place, part, *in_factors), signed
+    along_rows, along_sources = zip(*along.values(), strict=True)
+    across_rows, across_sources = zip(*across.values(), strict=True)
+    return _Plan(
+        len(places), np.array(along_rows), list(along_sources), np.array(across_rows), list(across_sources)
+    )
 
 
 class Assembler:
-    """For some forms on one grid. The `data` that it is given later may differ from the first in its generator."""
+    """Assembles a generator's forms on a subdomain, for the price over `spot_scale` and with rows over their mass."""
 
-    def __init__(self, spots: Array, variances: Array, forms: Sequence[Form], data: FormData) -> None:
-        self._spots, self._variances = spots, variances
-        x = _Axis(spots, data.weight.in_spot(spots), True)
-        y = _Axis(variances, data.weight.in_variance(variances), False)
-        self._terms = []
-        for form in forms:
-            numbers, in_x, in_y = zip(*_products(form, data), strict=True)
-            self._terms.append((np.array(numbers), x.integrals(in_x), y.integrals(in_y)))
+    def __init__(self, subdomain: Subdomain, generator: Generator, spot_scale: Array) -> None:
+        layout = subdomain.layout
+        self._subdomain = subdomain
+        self._forms = tuple(generator.forms)
+        self._constants = generator.constants
+        self._zeros = frozenset(name for name, value in self._constants.items() if not value)
+        self._factors: dict[tuple[_Part, ...], tuple[Array, Array]] = {}
+        self.indices = [layout.index(axis, own) for axis, own in enumerate(subdomain.positions)]
+        """For each axis, the nodes at which coefficients are needed."""
+        by_axis = []
+        for axis, (_, table) in enumerate(_integrands(self._forms, layout.dimension)):
+            nodes, way = layout.axes[axis][self.indices[axis]], layout.directions[axis]
+            density = np.ascontiguousarray(generator.weight.fitted(axis, nodes[::way])[::way, ::way])
+            scale = np.ones(len(nodes)) if axis else spot_scale[self.indices[axis]]
+            by_axis.append(integrals.along_axis(nodes, density, scale, table, axis == 0))
+        self._integrals = three_axes(by_axis, _ONE_PLANE)
 
-    def stencil(self, form: int, data: FormData) -> Array:
-        """[i, j, spot, variance]: how a node's row weighs the node i - 1 spots and j - 1 variances on."""
-        spots, terms = self._spots[: None if data.depends_on_spot else 1, None], self._terms[form]
-        if (terms[0] == len(COEFFICIENTS)).all():
-            nodal = np.ones((1, 1, len(self._variances)))
-            terms = (0 * terms[0], *terms[1:])
-        else:
-            nodal = np.ones((len(COEFFICIENTS) + 1, len(spots), len(self._variances)))
-            nodal[:-1] = data.generator(spots, self._variances)
-        kernels.contract(*terms, nodal, stencil := np.zeros((3, 3, len(self._spots), len(self._variances))))
-        return stencil
+    def _row_factors(self, sources: list[Term | None]) -> Array:
+        constants = self._constants
+        return np.array(
+            [prod(map(constants.__getitem__, t.constants), start=t.factor) if t else 1.0 for t in sources]
+        )
+
+    def terms(self, coefficients: Coefficients) -> KroneckerTerms:
+        subdomain, dimension = self._subdomain, self._subdomain.layout.dimension
+        in_spot, in_second, in_variance = self._integrals
+        products = [(None, None, 1.0)] + [
+            (name, *product) for name, values in coefficients.items() for product in separated(values)
+        ]
+        of_spot = np.ones((len(products), in_spot.shape[-1]))
+        of_factors = np.empty((len(products), in_second.shape[-1], in_variance.shape[-1]))
+        for part, (_, spot_part, factor_part) in enumerate(products):
+            of_factors[part] = factor_part
+            if spot_part is not None:
+                of_spot[part] = spot_part
+        parts = tuple((name, spot_part is not None) for name, spot_part, _ in products)
+        plan = _plan(self._forms, dimension, self._zeros, parts)
+        if parts not in self._factors:
+            self._factors[parts] = (
+                self._row_factors(plan.along_sources),
+                self._row_factors(plan.across_sources),
+            )
+        along_factors, across_factors = self._factors[parts]
+        columns, planes, height = subdomain.shape
+        along = np.zeros((columns, plan.terms, 3))
+        across = np.zeros((len(self._forms), plan.terms, 3 ** (dimension - 2), 3, planes, height))
+        boxes = subdomain.in_grid, subdomain.swept
+        integrals.add_along(plan.along, along_factors, in_spot, of_spot, *boxes, along)
+        integrals.add_across(plan.across, across_factors, in_second, in_variance, of_factors, *boxes, across)
+        return KroneckerTerms(along, across.reshape(*across.shape[:-2], -1))

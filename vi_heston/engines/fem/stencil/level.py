@@ -1,151 +1,135 @@
-"""One grid's obstacle problem for a correction, and the multigrid cycle through coarser grids."""
+"""One grid's obstacle problem for a correction, and the monotone multigrid cycle through coarser grids."""
 
 from collections.abc import Sequence
-from dataclasses import replace
+from math import prod
 
 import numpy as np
 
 from vi_heston.arrays import Array
-from vi_heston.engines.fem.mesh.strip import every_second
-from vi_heston.engines.fem.stencil import kernels
-from vi_heston.engines.fem.stencil.operator import StencilOperator
-from vi_heston.engines.fem.stencil.window import Window
+from vi_heston.engines.fem.mesh.coarsening import coarsened
+from vi_heston.engines.fem.mesh.layout import Layout
+from vi_heston.engines.fem.mesh.process_grid import process_grid
+from vi_heston.engines.fem.stencil import incomplete_lu
+from vi_heston.engines.fem.stencil.matrices import KroneckerMatrices
+from vi_heston.engines.fem.stencil.subdomain import Subdomain
+from vi_heston.engines.fem.stencil.transfer import Transfer
+from vi_heston.obstacle.resources import Resources
+from vi_heston.parallel import collective_errors, first_ranks
 
-# The share of the dropped fill that goes to the diagonal. Alone, a sweep has to treat smooth errors too.
-_LUMPING_ALONE, _LUMPING_IN_A_CYCLE = 0.95, 0.5
-# An axis with no more nodes than these is not coarsened, nor a grid.
-_FEWEST_SPOTS, _FEWEST_LINES, _FEWEST_NODES = 16, 4, 600
-
-
-def _kept(count: int, fewest: int) -> Array:
-    return every_second(count) if count > fewest else np.arange(count)
-
-
-def _between(fine: Array, coarse: Array) -> tuple[Array, Array]:
-    """For each fine position: the place of the last coarse one up to it, and its share of the way to the next."""
-    way = np.sign(coarse[-1] - coarse[0])
-    place = np.interp(way * fine, way * coarse, np.arange(len(coarse)))
-    return place.astype(np.uint32), (place % 1).astype(np.float32)
-
-
-def _way(window: Window) -> int:
-    """-1 if the spots fall along the window's arrays."""
-    return -1 if window.backwards != window.strip.falling else 1
+# The relaxation of modified ILU, by dimension. Without coarser grids, a sweep has to treat smooth errors too. In three
+# dimensions much more fill is dropped, and a larger share of it makes the sweep unstable.
+_RELAXATION_ALONE = {2: 0.95, 3: 0.3}
+_RELAXATION_IN_A_CYCLE = {2: 0.5, 3: 0.3}
+# A coarse grid goes to fewer ranks once each would have fewer nodes than these.
+_NODES_PER_RANK = 4_000
+# A sweep takes the step beyond a seam to be this share of the step beside it, as in optimized Schwarz methods.
+_ROBIN = np.float32(0.6)
+_NOTHING = np.zeros(0, np.float32)
 
 
-def _positions(window: Window) -> tuple[Array, Array]:
-    """Those of the columns and of the lines, frame included, in the arrays' order."""
-    strip, way = window.strip, -1 if window.backwards else 1
-    spots, variances = (
-        np.pad(lines, 1, "reflect", reflect_type="odd") for lines in (strip.spot_lines, strip.variance_lines)
-    )
-    return spots[:: _way(window)], variances[window.lines.start : window.lines.stop + 2][::way]
-
-
-class _Transfer:
-    """Takes a residual to the next coarser grid, and its correction back."""
-
-    def __init__(self, fine: "Level", coarse: "Level") -> None:
-        window = coarse.window
-        self._along, self._across = map(_between, _positions(fine.window), _positions(window))
-        # It is the price that is linear between two columns, and not the unknown.
-        places, shares = self._along
-        scale = np.pad(coarse.operator.spot_scale, 2, "edge")[:: _way(window)]
-        left, right = (1 - shares) * scale[places + 1], shares * scale[places + 2]
-        self._back_along = places, (right / (left + right)).astype(np.float32)
-        self._forces, self._inverse_weight = window.blank(), window.blank()
-        window.rising(self._inverse_weight)[1:-1] = 1 / window.rising(coarse.operator.row_weight)[1:-1]
-
-    def restrict(self, fine: "Level", coarse: "Level") -> None:
-        forces, lowest = (flat.reshape(-1, coarse.window.height) for flat in (self._forces, coarse.lowest))
-        residual, weight = fine.update_residual(), fine.operator.row_weight
-        kernels.restrict(residual, fine.lowest, fine.x, weight, self._along, self._across, forces, lowest)
-        np.multiply(self._forces, self._inverse_weight, out=coarse.right)
-        coarse.window.share(coarse.right, coarse.lowest)
-        coarse.x[:] = 0
-
-    def prolong(self, fine: "Level", coarse: "Level") -> None:
-        correction = coarse.x.reshape(-1, coarse.window.height)
-        kernels.prolong(correction, self._back_along, self._across, fine.lowest, fine.x)
+def _fold_seams(across: Array, subdomain: Subdomain) -> None:
+    """Give the sweep Robin conditions at the seams in the factors. `across` is [plane, term, line, entry, node]."""
+    layout = subdomain.layout
+    for axis, by_position in enumerate((across.transpose(4, 3, 0, 1, 2), across.swapaxes(1, 2)), 1):
+        if axis < layout.dimension and layout.process_grid[axis] > 1:
+            first, stop = subdomain.swept[-axis].tolist()
+            if subdomain.in_grid[-axis, 0] < first:
+                by_position[first, 1] += _ROBIN * by_position[first, 0]
+            if subdomain.in_grid[-axis, 1] > stop:
+                by_position[stop - 1, 1] += _ROBIN * by_position[stop - 1, 2]
 
 
 class Level:
-    """matrix x >= right and x >= lowest, with one of them an equality at each node. All is in single precision."""
+    """A x >= right and x >= lowest, with one of them an equality at each node. The arrays are in single precision."""
 
-    def __init__(self, operator: StencilOperator) -> None:
-        self.operator, self.window = operator, operator.window
-        size = self.window.size
-        self.matrix, self._factors = (
-            np.zeros((kernels.ROW_SUM + 1, size), np.float32),
-            np.zeros((kernels.FACTORS, size), np.float32),
+    def __init__(self, matrices: KroneckerMatrices) -> None:
+        self.matrices = matrices
+        self.subdomain = subdomain = matrices.subdomain
+        self.right, self.lowest, self.x, self.residual = np.zeros((4, subdomain.size), np.float32)
+        self._factors = tuple(incomplete_lu.blank_factors(subdomain.shape, subdomain.layout.dimension))
+        self._added = _NOTHING
+        self._relaxation = _RELAXATION_ALONE[subdomain.layout.dimension]
+        self.transfer: Transfer | None = None
+        self._coarser: Level | None = None
+        """The next coarser grid, if there is one and this rank has a part of it."""
+
+    def coarsen(self, resources: Resources) -> None:
+        """Add coarser grids, for as long as that pays."""
+        matrices, layout = self.matrices, self.subdomain.layout
+        # Across a seam in the spot, a sweep leaves errors that are smooth in the spot alone. The next grid then keeps
+        # all lines, and has each of them on one rank.
+        has_seam = layout.process_grid[0] > 1
+        coarser = coarsened(
+            layout.axes, layout.directions, matrices.generator.weight, matrices.spot_scale, has_seam
         )
-        self.right, self.lowest, self.x, self.residual = np.zeros((4, size), np.float32)
-        self.coarser: Level | None = None
-        self._lumping = _LUMPING_ALONE
-
-    def coarsen(self) -> None:
-        """Add grids that keep every second line, for as long as that pays."""
-        window, operator, strip = self.window, self.operator, self.window.strip
-        columns, lines = _kept(strip.width, _FEWEST_SPOTS), _kept(len(strip.variance_lines), _FEWEST_LINES)
-        if strip.total <= _FEWEST_NODES:
+        if coarser is None:
             return
-        coarse = replace(
-            strip,
-            spot_lines=strip.spot_lines[columns],
-            variance_lines=strip.variance_lines[lines],
-            cuts=np.searchsorted(lines, strip.cuts),
-        )
-        self.coarser = Level(
-            StencilOperator(
-                Window(window.comm, coarse, window.backwards),
-                operator.generator,
-                operator.spot_scale[columns],
-                operator.time,
-                is_upwind=True,
-            )
-        )
-        self._transfer, self._lumping = _Transfer(self, self.coarser), _LUMPING_IN_A_CYCLE
-        self.coarser.coarsen()
+        axes, spot_scale, transfers = coarser
+        sizes = list(map(len, axes))
+        ranks = process_grid(sizes, min(layout.comm.size, max(prod(sizes) // _NODES_PER_RANK, 1)), False)
+        shared = None
+        with collective_errors(layout.comm):
+            if comm := resources.enter_context(first_ranks(layout.comm, prod(ranks))):
+                coarse = resources.enter_context(Layout(comm, axes, layout.directions, ranks))
+                self._coarser = Level(
+                    KroneckerMatrices(
+                        Subdomain(coarse), matrices.generator, spot_scale, matrices.time, is_upwind=True
+                    )
+                )
+                self._coarser.coarsen(resources)
+                shared = coarse.ownership, coarse.ghost_width
+        ownership, ghost_width = layout.comm.bcast(shared)
+        below = self._coarser.subdomain if self._coarser else None
+        self.transfer = Transfer(self.subdomain, transfers, ownership, ghost_width, below, resources)
+        self._relaxation = _RELAXATION_IN_A_CYCLE[layout.dimension]
 
-    def give_up_speed(self) -> bool:
-        """Go on without coarser grids and without lumping, which a strong drift can upset. False if it does already."""
-        was_fast = bool(self.coarser or self._lumping)
-        self.coarser, self._lumping, self._is_new = None, 0.0, True
-        return was_fast
-
-    def combine(self, factors: Sequence[float]) -> None:
-        self.operator.combine(self.matrix, factors)
+    def fall_back_on_single_grid(self) -> bool:
+        """Drop the coarser grids and the relaxation, which a strong drift can upset. Return whether it had either."""
+        had_either = bool(self.transfer or self._relaxation)
+        self.transfer = self._coarser = None
+        self._relaxation = 0.0
         self._is_new = True
-        self.combine_coarser(factors)
+        return had_either
 
-    def combine_coarser(self, factors: Sequence[float]) -> None:
-        if self.coarser:
-            self.coarser.operator.move_to(self.operator.time)
-            self.coarser.combine(factors)
+    def start(self, added: Array | None = None) -> None:
+        """Begin a step, whose matrix has been combined. The ghosted array `added` joins its diagonal."""
+        step = self.matrices.step
+        by_plane = step.reshape(*step.shape[:3], *self.subdomain.shape[1:]).transpose(3, 0, 1, 2, 4)
+        across = by_plane.astype(np.float32, order="C")
+        if self.subdomain.comm.size > 1:
+            _fold_seams(across, self.subdomain)
+        self._across = across.reshape(*across.shape[:2], -1)
+        self._added = _NOTHING if added is None else added
+        self._is_new = True
+        self.start_coarser(self.matrices.time, self.matrices.factors)
+
+    def start_coarser(self, time: float, factors: Sequence[float]) -> None:
+        if self._coarser:
+            self._coarser.matrices.move_to(time)
+            self._coarser.matrices.combine(factors)
+            self._coarser.start()
 
     def update_residual(self) -> Array:
-        kernels.defect(self.matrix, self.right, self.x, self.window.height, self.residual)
-        return self.residual
+        return self.matrices.defect(self._added, self.x, self.right, self.residual)
 
     def _sweep(self, residual: Array) -> None:
-        kernels.sweep(
-            self.matrix,
-            residual,
-            self.lowest,
-            self.x,
-            self.window.height,
-            self._lumping,
-            self._is_new,
-            self._factors,
-        )
+        arrays = self.matrices.single_along, self._across, self._added, residual, self.lowest, self.x
+        incomplete_lu.sweep(*arrays, self.subdomain.swept, self._relaxation, self._is_new, *self._factors)
+        self.last_defect = residual
         self._is_new = False
-        self.window.share(self.x)
+        self.subdomain.exchange(self.x)
 
     def improve(self, is_zero: bool) -> None:
-        """One sweep, or one V-cycle if there are coarser grids. `is_zero` says that x is."""
+        """Make one sweep, or one V-cycle if there are coarser grids. `is_zero` says that x is."""
         self._sweep(self.right if is_zero else self.update_residual())
-        if coarse := self.coarser:
-            self._transfer.restrict(self, coarse)
+        if self.transfer is None:
+            return
+        coarse = self._coarser
+        right, lowest, correction = (coarse.right, coarse.lowest, coarse.x) if coarse else (_NOTHING,) * 3
+        self.transfer.restrict(self.update_residual(), self.lowest, self.x, right, lowest)
+        if coarse:
+            coarse.subdomain.exchange(right, lowest)
+            correction[:] = 0
             coarse.improve(True)
-            self._transfer.prolong(self, coarse)
-            self._sweep(self.update_residual())
+        self.transfer.prolong(correction, self.lowest, self.x)
+        self._sweep(self.update_residual())

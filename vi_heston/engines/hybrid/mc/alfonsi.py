@@ -14,7 +14,7 @@ from vi_heston.engines.hybrid.mc.factors import Factors, batches, on_every_path,
 from vi_heston.engines.hybrid.mc.short_rate import ExactRate
 from vi_heston.engines.kernel_cache import cached_njit
 from vi_heston.problem import Model
-from vi_heston.problem.short_rate import decay_integral
+from vi_heston.problem.decay import decay_integral
 
 # A draw takes these two values and their negatives, and matches the first seven moments of the normal law.
 _OUTER_NODE, _INNER_NODE = np.sqrt(3 + np.sqrt(6)), np.sqrt(3 - np.sqrt(6))

@@ -6,7 +6,7 @@ import numpy as np
 
 from vi_heston.arrays import Array
 from vi_heston.problem import ShortRate, StochasticVolatility
-from vi_heston.problem.short_rate import decay_integral
+from vi_heston.problem.decay import decay_integral
 
 
 class ExactRate:

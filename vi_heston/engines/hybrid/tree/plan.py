@@ -12,7 +12,7 @@ from vi_heston.engines.hybrid.tree.grid import CELLS_BETWEEN_ANCHORS, ON_A_POINT
 from vi_heston.engines.hybrid.tree.induction import Level
 from vi_heston.engines.hybrid.tree.schedule import Schedule
 from vi_heston.problem import Model, Problem
-from vi_heston.problem.short_rate import decay_integral
+from vi_heston.problem.decay import decay_integral
 
 FIRST_LEVELS = 4
 """Refinement to a tolerance solves at least this many levels."""
