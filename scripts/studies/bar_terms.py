@@ -31,7 +31,7 @@ TERMS = {
     "nothing": None,
     "the gap between the corrections": (error_estimate, "OF_GAP", 0.0),
     "the share of the correction": (error_estimate, "OF_CORRECTION", 0.0),
-    "the safety factor": (error_estimate, "SAFETY_IF_IRREGULAR", 1.0),
+    "the safety factor": (error_estimate, "safety_factor", lambda _: 1.0),
     "interpolation": (Snapshot, "interpolation_error", lambda *_: 0.0),
     "location between spots": (error_estimate, "between_spots", lambda *_: 0.0),
     "location between planes": (

@@ -5,8 +5,8 @@ c_r = (u_h - u_rh) / (r^2 - 1). The price has c_2, and a third grid gives anothe
 
     error = F (3 |c_2 - c_r| + 0.08 |c_2|) + interpolation + location + truncation + solver,
 
-where each size is the largest among the nodes near the point. The safety factor F is 1, or 4 for a problem whose grids
-converge irregularly. scripts/studies/bar_terms.py measures what each term earns.
+where each size is the largest among the nodes near the point. The safety factor F is 1, 2 or 4, by how irregularly
+the problem's grids converge. scripts/studies/bar_terms.py measures what each term earns.
 """
 
 from collections.abc import Sequence
@@ -27,10 +27,13 @@ from vi_heston.results.snapshot import Snapshot, linear
 
 OF_GAP = 3.0
 OF_CORRECTION = 0.08
+SAFETY_IF_SLANTED = 2.0
 SAFETY_IF_IRREGULAR = 4.0
 # The correction's neighbourhood reaches this many nodes further along the spot than the gap's.
 _FURTHER_NODES = 4
+# Where the variance can reach 0, a correlation above the first counts as slanted, and above the second as irregular.
 _STRONG_CORRELATION = 0.75
+_EXTREME_CORRELATION = 0.9
 # With fewer planes on the coarsest grid, a cell spans three or more of a second factor's standard deviations.
 _FEWEST_PLANES = 5
 # A price this many bars below the payoff is the payoff.
@@ -43,8 +46,8 @@ _IN_A_GREEK = 3.0
 _LEAST_TIME_VALUE = 1e-3
 
 
-def is_irregular(problem: Problem) -> bool:
-    """Return whether the problem's errors follow the order of the scheme only loosely."""
+def safety_factor(problem: Problem) -> float:
+    """Return F, which is above 1 if the problem's errors follow the order of the scheme only loosely."""
     option, scales = problem.option, problem.scales
     start, table = min(problem.at.time), option.payoff_table
     # After each date or knot a few steps meet a kink or a sweeping boundary. Their error is nearer to first order,
@@ -54,15 +57,17 @@ def is_irregular(problem: Problem) -> bool:
     # Exercise at a peak or a step can end at any time, unmarked by a date.
     has_peaks = option.exercise == "american" and not (table and table.is_convex)
     # A variance that collapses carries each kink unsmoothed across the mesh lines, at the correlation's slant.
-    is_slanted = abs(scales.correlation) > _STRONG_CORRELATION and scales.feller_ratio < 1
-    return bool(has_dates or varies or has_peaks or is_slanted)
+    slant = abs(scales.correlation) if scales.feller_ratio < 1 else 0.0
+    if has_dates or varies or has_peaks or slant > _EXTREME_CORRELATION:
+        return SAFETY_IF_IRREGULAR
+    return SAFETY_IF_SLANTED if slant > _STRONG_CORRELATION else 1.0
 
 
 def _left_after_extrapolation(
     problem: Problem, first: Array, second: Array, is_coarse: bool = False
 ) -> Array:
     """Return the formula's first term at some nodes, from the two corrections there."""
-    safety = SAFETY_IF_IRREGULAR if is_coarse or is_irregular(problem) else 1.0
+    safety = SAFETY_IF_IRREGULAR if is_coarse else safety_factor(problem)
     correction = running_max(nearby(first), _FURTHER_NODES, axis=1)
     return safety * (OF_GAP * nearby(first - second) + OF_CORRECTION * correction)
 
