@@ -10,6 +10,7 @@ from vi_heston.analysis.studies.batch import Batch
 from vi_heston.analysis.studies.bracket import Bracket, bracket
 from vi_heston.analysis.studies.comparison import Comparison, compare
 from vi_heston.analysis.studies.convergence import Convergence, converge
+from vi_heston.analysis.studies.search import Search
 from vi_heston.analysis.studies.sweep import Sweep
 from vi_heston.analysis.theorems import Verification, verify
 from vi_heston.cases import list_cases
@@ -20,7 +21,7 @@ from vi_heston.io.input.problem_file import load
 from vi_heston.io.report import report
 from vi_heston.io.storage.checkpoint import Checkpoints
 from vi_heston.io.storage.saved_run import SavedRun, load_run, save
-from vi_heston.io.studies import batch, sweep
+from vi_heston.io.studies import batch, search, sweep
 from vi_heston.market.calibration import Calibration
 from vi_heston.market.quotes import Quote, Quotes
 from vi_heston.parallel import Comm, world
@@ -45,9 +46,10 @@ if TYPE_CHECKING:
 __all__ = [
     "At", "Barrier", "Batch", "Boundary", "Bracket", "Calibration", "Checkpoints", "Comparison", "Convergence",
     "Engine", "InputError", "Jumps", "Model", "Option", "Point", "Problem", "Quote", "Quotes", "Result",
-    "SavedRun", "ShortRate", "SolveError", "StochasticVolatility", "Surface", "Sweep", "TwoFactorModel",
+    "SavedRun", "Search", "ShortRate", "SolveError", "StochasticVolatility", "Surface", "Sweep", "TwoFactorModel",
     "Verification", "batch", "boundary", "bracket", "calibrate", "compare", "converge", "doctor", "list_cases",
-    "load", "load_run", "quotes", "report", "save", "solve", "sweep", "to_function", "verify", "weighted_space",
+    "load", "load_run", "quotes", "report", "save", "search", "solve", "sweep", "to_function", "verify",
+    "weighted_space",
 ]  # fmt: skip
 
 

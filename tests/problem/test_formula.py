@@ -10,7 +10,8 @@ from hypothesis import strategies as st
 
 import vi_heston
 from vi_heston import InputError, Model
-from vi_heston.problem.formula import FUNCTIONS, MAX_DEPTH, MAX_LENGTH, Formula
+from vi_heston.problem.formula import Formula
+from vi_heston.problem.formula_tree import FUNCTIONS, MAX_DEPTH, MAX_LENGTH
 
 PUT = vi_heston.load("feller-violated", {"tol": 1e-3})
 

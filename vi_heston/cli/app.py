@@ -10,8 +10,9 @@ from vi_heston.cli.doctor import doctor
 from vi_heston.cli.market import calibrate, quotes
 from vi_heston.cli.price import price
 from vi_heston.cli.ranks import on_all_ranks, on_one_process
-from vi_heston.cli.research import boundary, bracket, compare, converge, report, verify
+from vi_heston.cli.research import boundary, bracket, compare, converge, report
 from vi_heston.cli.sweep import sweep
+from vi_heston.cli.verify import verify
 from vi_heston.version import VERSION
 
 app = typer.Typer(

@@ -12,7 +12,7 @@ from vi_heston.cli import common
 _FAILURES_SHOWN = 20
 
 
-def exit_if_any(failures: Sequence[Any], total: int, things: str) -> None:
+def exit_if_any(failures: Sequence[Any], total: int, things: str, lacking: str = "price") -> None:
     """Name the rows or cases without a price, and exit if there are any.
 
     The status is 2 if any has bad input, and otherwise 1 for a failed solve.
@@ -22,7 +22,7 @@ def exit_if_any(failures: Sequence[Any], total: int, things: str) -> None:
     for failure in failures[:_FAILURES_SHOWN]:
         print(f"error: {failure}", file=sys.stderr)
     rest = " The output has the cause for each." if len(failures) > _FAILURES_SHOWN else ""
-    print(f"No price for {len(failures):,} of {total:,} {things}.{rest}", file=sys.stderr)
+    print(f"No {lacking} for {len(failures):,} of {total:,} {things}.{rest}", file=sys.stderr)
     raise typer.Exit(2 if any(failure.status == "invalid" for failure in failures) else 1)
 
 

@@ -1,6 +1,5 @@
-"""This module defines `vi-heston boundary`, `verify`, `compare`, `bracket`, `converge` and `report`."""
+"""This module defines `vi-heston boundary`, `compare`, `bracket`, `converge` and `report`."""
 
-from collections import Counter
 from collections.abc import Callable
 from functools import partial
 from pathlib import Path
@@ -17,6 +16,12 @@ def boundary(
     problem: common.ProblemArgument,
     engine: common.EngineOption = None,
     settings: common.SetOption = None,
+    sensitivities: Annotated[
+        bool,
+        typer.Option(
+            "--sensitivities", help="Add the derivatives in time, in the factors and in the model's numbers."
+        ),
+    ] = False,
     as_json: common.JsonOption = False,
     out: common.OutOption = None,
     overwrite: common.OverwriteOption = False,
@@ -30,24 +35,26 @@ def boundary(
     loaded = common.read_problem(problem, engine, settings)
     with storage.claim(loaded, "boundary", out, overwrite, resume, checkpoint, checkpoint_every) as store:
         with common.progress_bar() as progress:
-            found = vi_heston.boundary(loaded, progress=progress, checkpoints=store.checkpoints)
+            found = vi_heston.boundary(
+                loaded, progress=progress, checkpoints=store.checkpoints, sensitivities=sensitivities
+            )
         if as_json:
             common.print_json(found.to_dict())
         else:
             print(formats.title(loaded))
             if found.intervals:
                 common.print_table(*formats.boundary_table(found))
+                if sensitivities:
+                    common.print_table(*formats.boundary_sensitivity_table(found))
                 print(formats.boundary_notes(found))
             else:
                 print(formats.NO_EXERCISE)
-            print(formats.footer(found.result))
+            print(formats.boundary_footer(found))
         common.warn(found.warnings)
         store.finish(found)
 
 
-def _run_study[
-    T: "vi_heston.Verification | vi_heston.Comparison | vi_heston.Bracket | vi_heston.Convergence"
-](
+def run_study[T: "vi_heston.Verification | vi_heston.Comparison | vi_heston.Bracket | vi_heston.Convergence"](
     command: str,
     study: Callable[..., T],
     show: Callable[[T], None],
@@ -72,32 +79,6 @@ def _run_study[
     return found
 
 
-def verify(
-    problem: common.ProblemArgument,
-    engine: common.EngineOption = None,
-    settings: common.SetOption = None,
-    as_json: common.JsonOption = False,
-    out: common.OutOption = None,
-    overwrite: common.OverwriteOption = False,
-) -> None:
-    """The thesis's theorems, checked on this problem."""
-    from vi_heston.io.output import formats
-
-    def show(verification: "vi_heston.Verification") -> None:
-        common.print_table(*formats.check_table(verification.checks), left=(0, 1, 4))
-        print(
-            ", ".join(
-                f"{status}: {count}"
-                for status, count in Counter(c.status for c in verification.checks).items()
-            )
-        )
-
-    loaded = common.read_problem(problem, engine, settings)
-    verification = _run_study("verify", vi_heston.verify, show, loaded, as_json, out, overwrite)
-    if verification.failures:
-        raise typer.Exit(1)
-
-
 def compare(
     problem: common.ProblemArgument,
     engine: common.EngineOption = None,
@@ -116,7 +97,7 @@ def compare(
         print(f"verdict: {comparison.verdict}")
 
     loaded = common.read_problem(problem, engine, settings)
-    comparison = _run_study("compare", vi_heston.compare, show, loaded, as_json, out, overwrite)
+    comparison = run_study("compare", vi_heston.compare, show, loaded, as_json, out, overwrite)
     if comparison.verdict == "disagree":
         raise typer.Exit(1)
 
@@ -137,7 +118,7 @@ def bracket(
         print(formats.bracket_footer(found))
 
     loaded = common.read_problem(problem, engine, settings)
-    found = _run_study("bracket", vi_heston.bracket, show, loaded, as_json, out, overwrite)
+    found = run_study("bracket", vi_heston.bracket, show, loaded, as_json, out, overwrite)
     if found.failures:
         raise typer.Exit(1)
 
@@ -158,7 +139,7 @@ def converge(
         common.print_table(*formats.convergence_table(study), left=(0, 1, 2))
 
     loaded = common.read_problem(problem, engine, settings)
-    _run_study("converge", partial(vi_heston.converge, levels=levels), show, loaded, as_json, out, overwrite)
+    run_study("converge", partial(vi_heston.converge, levels=levels), show, loaded, as_json, out, overwrite)
 
 
 def report(

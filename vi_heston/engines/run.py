@@ -87,6 +87,15 @@ class Goal:
     """The model's numbers to differentiate the prices in."""
     keeps_every_step: bool = False
     """Whether the solution is kept at every time step, on a fixed grid."""
+    top_variance: float = 0.0
+    """The solution is wanted at least up to this variance, at whatever accuracy."""
+    name: str = ""
+    """This tells the solve's checkpoints from those of other solves of the same problem."""
+    follow_up: Callable[[Any, Any], None] | None = None
+    """This makes further solves under the same checkpoints and PETSc options.
+
+    It gets the `Solution`, and the one on tensor grids, which is another only with a user's mesh.
+    """
 
     def error_ratio(self, surface: Surface) -> float:
         """Return the largest ratio of an estimate's error to the error that is allowed."""

@@ -7,6 +7,7 @@ from html import escape
 from pathlib import Path
 from typing import Any
 
+from vi_heston.analysis.studies.search import Search
 from vi_heston.errors import InputError, invalid
 from vi_heston.io.atomic import write_text
 from vi_heston.io.output import chain_tables, formats
@@ -25,6 +26,7 @@ from vi_heston.io.storage.lock import Lock
 from vi_heston.io.storage.output_folder import Manifest, OutputFolder
 from vi_heston.io.storage.run_directory import REPORT, RunDirectory
 from vi_heston.io.storage.saved_run import SavedRun, load_run
+from vi_heston.io.storage.search_folder import SearchFolder
 from vi_heston.market.calibration import Calibration
 from vi_heston.parallel import alone
 from vi_heston.results.tables import toml_text
@@ -47,15 +49,19 @@ def _sections(run: SavedRun, figures: dict[str, str]) -> Iterator[str]:
             figures.get(name, "")
             for name in ("boundary-surface", "boundary-curves", "boundary-rates", "smooth-fit")
         )
-        yield (
-            html_table(formats.boundary_table(run.boundary)) + html_note(formats.boundary_notes(run.boundary))
-            if run.boundary.intervals
-            else f"<p>{formats.NO_EXERCISE}</p>"
-        )
+        if run.boundary.intervals:
+            yield html_table(formats.boundary_table(run.boundary))
+            if run.boundary.sensitivity_columns:
+                yield html_table(formats.boundary_sensitivity_table(run.boundary))
+            yield html_note(formats.boundary_notes(run.boundary))
+        else:
+            yield f"<p>{formats.NO_EXERCISE}</p>"
+        if run.boundary.tolerance_met is not None:
+            yield html_note(formats.boundary_footer(run.boundary).rpartition("\n")[2])
     if run.verification:
         header, rows = formats.check_table(run.verification.checks)
         rows = [
-            [*row[:-1], f"{check.statement} {row[-1] and f'({row[-1]})'}"]
+            [*row[:-1], row[-1] if check.is_claim else f"{check.statement} {row[-1] and f'({row[-1]})'}"]
             for row, check in zip(rows, run.verification.checks, strict=True)
         ]
         yield "<h2>Theorems</h2>" + html_table((header, rows), (0, 1, 4))
@@ -97,7 +103,12 @@ def _fit_page(fit: Calibration, files: Figures) -> str:
         html_warnings(fit.warnings),
         "<h2>Parameters</h2>" + html_table(chain_tables.parameter_table(fit), (0,)),
         html_note(chain_tables.fit_footer(fit)),
-        html_figure("smiles", "Implied volatilities: quoted and fitted.", smiles(fit).flat[0].figure, files),
+        html_figure(
+            "smiles",
+            "Implied volatilities, quoted and fitted, with bars from bid to ask. A residual is model less quote.",
+            smiles(fit).flat[0].figure,
+            files,
+        ),
         _reading_section(fit),
         "<h2>Residuals</h2>" + html_table(chain_tables.residual_table(fit)),
         html_problem(fit.problem),
@@ -137,6 +148,8 @@ def _sweep_page(directory: Path, stored: Manifest, files: Figures) -> str:
             f"the sweep in {directory} is not finished. Run the same command again to finish it."
         )
     frame = pandas.read_csv(directory / "sweep.csv", keep_default_na=False, na_values=[""])
+    has_curves = sweep_folder.CURVES in stored.get("files", ()) and (directory / sweep_folder.CURVES).exists()
+    curves = pandas.read_csv(directory / sweep_folder.CURVES) if has_curves else None
     what = "Exercise boundaries" if stored.get("boundary") else "Prices"
     rows = frame.to_dict("records")
     problem = stored["problem"]
@@ -144,13 +157,25 @@ def _sweep_page(directory: Path, stored: Manifest, files: Figures) -> str:
         html_figure(
             "sweep",
             f"{what}, with their error bars.",
-            draw_sweep(frame, list(stored["vary"]), problem).figure,
+            draw_sweep(frame, list(stored["vary"]), problem, curves).figure,
             files,
         ),
         _statuses(rows) + _rows_table(rows, frame.columns),
         f"<h2>Problem</h2><pre>{escape(toml_text(problem))}</pre>",
     )
     return html_page(f"{what} over {', '.join(stored['vary'])}", sections)
+
+
+def _search_page(search: Search) -> str:
+    rows = search.table()
+    faults = [row for row in rows if row["status"] not in ("holds", "not-applicable")]
+    columns = ["case", *search.vary, "name", "status", "measured", "threshold", "detail"]
+    sections = (
+        html_warnings(search.warnings) + html_table(formats.search_table(search), (0, 5)),
+        "<h2>Checks that do not hold</h2>" + _rows_table(faults, columns) if faults else "",
+        html_problem(search.problem),
+    )
+    return html_page(f"Checks over {', '.join(search.vary)}", sections)
 
 
 def _batch_page(stored: Manifest) -> str:
@@ -170,6 +195,8 @@ def _page(folder: OutputFolder, stored: Manifest, files: Figures) -> str:
     try:
         if isinstance(folder, FitFolder):
             return _fit_page(folder.read(stored), files)
+        if isinstance(folder, SearchFolder):
+            return _search_page(folder.read(stored))
         return _batch_page(stored) if "rows" in stored else _sweep_page(folder.directory, stored, files)
     except KeyError as error:
         raise InputError(f"the {folder.layout.noun} in {folder.directory} is damaged: {error!r}.") from None
@@ -179,7 +206,7 @@ def report(directory: str | os.PathLike[str], *, formats: Collection[str] = ("pd
     """Write `report.html` and its figures' files beside what a command saved, and return the page's path.
 
     Args:
-        directory: The directory of a saved run, sweep, batch or fit.
+        directory: The directory of a saved run, sweep, search, batch or fit.
         formats: The file formats of the figures, from `pdf`, `png` and `svg`.
 
     Example:
@@ -193,7 +220,11 @@ def report(directory: str | os.PathLike[str], *, formats: Collection[str] = ("pd
     if unknown := set(kinds) - {"pdf", "png", "svg"}:
         raise invalid("the figures' format", min(unknown), "pdf, png or svg")
     studies = (OutputFolder(path, module.LAYOUT) for module in (sweep_folder, batch_folder))
-    found = (folder for folder in (RunDirectory(path), FitFolder(path), *studies) if folder.manifest())
+    found = (
+        folder
+        for folder in (RunDirectory(path), FitFolder(path), SearchFolder(path), *studies)
+        if folder.manifest()
+    )
     if not (folder := next(found, None)):
         raise InputError(f"{path} holds no saved run, sweep, batch or fit. `--out DIR` saves one.")
     # Reports take turns, since every rank of a script may ask for one.

@@ -1,12 +1,15 @@
-"""This module takes batches and sweeps from the user's input to their folders. `analysis/studies/` solves them."""
+"""This module takes batches, sweeps and searches from the user's input to their folders."""
 
 import os
 from collections.abc import Collection, Iterable, Mapping
+from dataclasses import replace
 from functools import partial
+from operator import attrgetter
 from pathlib import Path
 from typing import Any
 
 from vi_heston.analysis.studies.batch import Batch, run_batch
+from vi_heston.analysis.studies.search import Search, claims_for, run_search
 from vi_heston.analysis.studies.sweep import Sweep, plan, run_sweep
 from vi_heston.engines import make_run
 from vi_heston.engines.run import Progress
@@ -16,6 +19,7 @@ from vi_heston.io.input.batch_file import read_batch
 from vi_heston.io.input.text_values import clean_changes
 from vi_heston.io.input.variations import clean_vary
 from vi_heston.io.storage.batch_folder import BatchFolder
+from vi_heston.io.storage.search_folder import SearchFolder
 from vi_heston.io.storage.sweep_folder import SweepFolder
 from vi_heston.parallel import Comm, on_first_rank
 from vi_heston.problem import Problem
@@ -114,3 +118,51 @@ def sweep(
         result = run_sweep(problem, cleaned, cases, boundary, folder, comm, progress)
         on_first_rank(comm, lambda: folder.finish(result))
     return result
+
+
+def search(
+    problem: Problem,
+    vary: Mapping[str, Iterable[Any]],
+    *,
+    claims: Iterable[str] | str = (),
+    theorems: bool = True,
+    out: str | os.PathLike[str] | None = None,
+    overwrite: bool = False,
+    comm: Comm | None = None,
+    progress: Progress | None = None,
+) -> Search:
+    """Run `verify` on every combination of some values, in search of counterexamples.
+
+    Args:
+        problem: What `load` or `Problem` made.
+        vary: The values for each dotted key, as for `sweep`.
+        claims: Inequalities, as for `verify`.
+        theorems: Whether to check the thesis's theorems too.
+        out: A directory for the checks, and for a problem file of each counterexample.
+        overwrite: Replace what an earlier call stored there.
+        comm: An mpi4py communicator, by default all ranks. Each of its ranks must call this, and gets the whole
+            answer.
+        progress: Called with a stage's name, the steps done and the steps in all. A notebook shows a bar by
+            default.
+
+    Example:
+        ```python
+        found = vi_heston.search(problem, {"model.rho": [-0.5, 0.5]}, claims="u_sy >= 0", theorems=False)
+        print(found.counterexamples[0].problem)
+        ```
+    """
+    run = make_run(comm, progress)
+    cleaned = clean_vary(vary, problem)
+    cases = plan(problem, cleaned)
+    parsed = claims_for(problem, cases, claims, theorems)
+    if out is None:
+        return run_search(problem, cleaned, cases, parsed, theorems, run)
+    folder = SearchFolder(Path(out))
+    with folder.held(run.comm):
+        on_first_rank(run.comm, lambda: folder.require_room_for_search(overwrite))
+        found = run_search(problem, cleaned, cases, parsed, theorems, run)
+        # A problem with code in it could not be sent to the other ranks.
+        checked, warnings = on_first_rank(
+            run.comm, lambda: attrgetter("cases", "warnings")(folder.write(found, overwrite))
+        )
+    return replace(found, cases=checked, warnings=warnings)

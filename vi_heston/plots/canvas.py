@@ -44,6 +44,12 @@ def shades(count: int) -> Array:
     return mpl.colormaps["viridis"](np.linspace(0.05, 0.85, count))
 
 
+def some_of(values: Array, most: int) -> tuple[Array, str]:
+    """Return up to so many of the values, spread evenly, and the words that say so if any are left out."""
+    chosen = values[np.unique(np.linspace(0, len(values) - 1, most).round().astype(int))]
+    return chosen, f"({len(chosen)} of {len(values)})" * (len(chosen) < len(values))
+
+
 def surface_of(result: Result) -> Surface:
     if result.surface is None:
         raise InputError(f'engine "{result.problem.engine.name}" gives no surface to draw. Use engine "fem".')

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 from matplotlib.figure import Figure
 
 from vi_heston.analysis.studies.convergence import Convergence
-from vi_heston.plots import exercise, solution
+from vi_heston.plots import contact, exercise, solution
 from vi_heston.results import Result
 from vi_heston.results.boundary import Boundary
 
@@ -34,7 +34,7 @@ def gallery(
         )
         yield (
             "boundary-curves",
-            "The exercise boundary over time. Dots mark the solved times, and the band is their error. "
+            "The exercise boundary over time. Dots mark the entries, and the band is the error. "
             "Requested variances are bold.",
             exercise.boundary_curves(boundary).figure,
         )
@@ -48,7 +48,7 @@ def gallery(
         yield (
             "smooth-fit",
             "Raw nodal values at the boundary. With smooth fit the slope has no jump.",
-            exercise.smooth_fit(boundary)[0].figure,
+            contact.smooth_fit(boundary)[0].figure,
         )
     if study:
         yield (

@@ -1,6 +1,7 @@
 """This module plots prices, Greeks, the mesh and convergence."""
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from vi_heston.analysis.studies.convergence import Convergence
 from vi_heston.plots.canvas import (
@@ -8,6 +9,7 @@ from vi_heston.plots.canvas import (
     label,
     new_axes,
     shades,
+    some_of,
     spot_axis,
     spot_window,
     surface_of,
@@ -17,9 +19,12 @@ from vi_heston.results import Result
 
 _REFINED = {"cells": "cells in spot", "steps": "time steps", "penalty": r"$\varepsilon$", "dx": "$dx$"}
 _MAX_MESH_LINES = 260
+_MAX_CURVES = 8
 
 
-def greeks(result: Result, axes: Axes = None) -> Axes:
+def greeks(
+    result: Result, axes: Axes = None, *, variances: ArrayLike | None = None, time: float | None = None
+) -> Axes:
     """Plot price, delta, gamma, theta, vega and the error bar against the spot, on six axes.
 
     The band around a Greek is its error.
@@ -27,6 +32,8 @@ def greeks(result: Result, axes: Axes = None) -> Axes:
     Args:
         result: What `solve` returned, with engine `fem`.
         axes: The matplotlib axes to draw on, by default new ones.
+        variances: The variances to draw, by default the requested ones. Of more than eight, the legend says how many.
+        time: A kept time, by default the first.
 
     Example:
         ```python
@@ -37,13 +44,17 @@ def greeks(result: Result, axes: Axes = None) -> Axes:
     problem = result.problem
     spots = np.geomspace(*spot_window(result, 2.2), 402)[1:-1]
     panels = np.ravel(axes)
-    variances = np.unique(problem.at.variance)
+    drawn, note = (
+        some_of(np.unique(problem.at.variance), _MAX_CURVES)
+        if variances is None
+        else (np.unique(variances), "")
+    )
+    time = min(problem.at.time) if time is None else time
     names = ("price", "delta", "gamma", "theta", "vega", "error")
-    variances = variances[:: -(-len(variances) // 5)]
-    payoff = problem.option.payoff_at(min(problem.at.time), spots, variances[0])
+    payoff = problem.option.payoff_at(time, spots, drawn[0])
     panels[0].plot(spots, payoff, color="0.5", linestyle="--", linewidth=0.9, label="payoff")
-    for variance, colour in zip(variances, shades(len(variances)), strict=True):
-        values = surface_of(result).evaluate(spots, variance)
+    for variance, colour in zip(drawn, shades(len(drawn)), strict=True):
+        values = surface_of(result).evaluate(spots, variance, time)
         for panel, name in zip(panels, names, strict=True):
             panel.plot(spots, getattr(values, name), color=colour, linewidth=1.3, label=f"$y$ = {variance:g}")
             label(panel, "spot", "error bar" if name == "error" else name)
@@ -56,7 +67,12 @@ def greeks(result: Result, axes: Axes = None) -> Axes:
     rate = problem.at.short_rate
     if (values.error > 0).any():
         panels[-1].set_yscale("log")
-    panels[0].legend(frameon=False, fontsize="small", title=rate and f"short rate {rate[0]:g}")
+    notes = (
+        f"short rate {rate[0]:g}" if rate else "",
+        f"time {time:g}" * (problem.at.time != (0.0,) or time > 0),
+        note,
+    )
+    panels[0].legend(frameon=False, fontsize="small", title=" ".join(filter(None, notes)) or None)
     return axes
 
 

@@ -14,7 +14,7 @@ SETTINGS = {
     "fem": {
         *("tol", "cells", "steps", "penalty", "method", "gamma", "mu"),
         *("extrapolate", "estimate_error", "max_unknowns", "petsc_options", "mesh", "degree", "refinements"),
-        *("greek_tol", "backend"),
+        *("greek_tol", "backend", "boundary_tol"),
     },
     "tree": {"tol", "greek_tol", "steps", "dx", "scheme", "extrapolate", "estimate_error"},
     "mc": {"steps", "paths", "seed", "exercise_dates", "scheme"},
@@ -23,6 +23,8 @@ SETTINGS = {
 
 _SCHEMES: dict[str, tuple[str, ...]] = {"tree": ("centred", "upwind"), "mc": ("hybrid", "alfonsi", "euler")}
 _DEFAULT_TOL = {"fem": 1e-5, "tree": 1e-4, "mc": 1e-3, "fourier": 1e-9}
+# A price's error shows in the exercise boundary many times over, so its default tolerance is this multiple of `tol`.
+_BOUNDARY_FACTOR = 50
 
 
 def _path_as_text(value: Any) -> Any:
@@ -73,6 +75,9 @@ class Engine(Table):
     greek_tol: Number | None = Field(
         None, ge=1e-8, le=1, description="a fraction of each Greek's scale, from 1e-8 to 1"
     )
+    boundary_tol: Number | None = Field(
+        None, ge=1e-8, le=1, description="a fraction of the strike, from 1e-8 to 1"
+    )
 
     @model_validator(mode="after")
     def _has_a_scheme_of_its_own(self) -> Self:
@@ -95,6 +100,10 @@ class Engine(Table):
     @property
     def tolerance(self) -> float:
         return self.tol or _DEFAULT_TOL[self.name]
+
+    @property
+    def boundary_tolerance(self) -> float:
+        return self.boundary_tol or _BOUNDARY_FACTOR * self.tolerance
 
     @property
     def unused_settings(self) -> list[str]:

@@ -13,7 +13,8 @@ import numpy as np
 from vi_heston.arrays import Array
 from vi_heston.errors import InputError
 from vi_heston.problem.breaks import payoff_breaks, sampled_spots
-from vi_heston.problem.formula import VARIABLES, Formula, Node, fault_in
+from vi_heston.problem.formula import Formula
+from vi_heston.problem.formula_tree import VARIABLES, Node, fault_in
 from vi_heston.problem.general_model import GeneralModel
 from vi_heston.problem.payoff import MAX_KNOTS
 from vi_heston.problem.poles import poles_among

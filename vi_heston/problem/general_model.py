@@ -9,7 +9,8 @@ from pydantic import BeforeValidator, Field, InstanceOf, PlainSerializer, model_
 
 from vi_heston.arrays import Array
 from vi_heston.errors import InputError, invalid, shown
-from vi_heston.problem.formula import RESERVED, VARIABLES, Formula, as_formula
+from vi_heston.problem.formula import Formula, as_formula
+from vi_heston.problem.formula_tree import RESERVED, VARIABLES
 from vi_heston.problem.heston import ALLOWED, RANGES, Model
 from vi_heston.problem.jumps_in_time import bends_among, jumps_among
 from vi_heston.problem.leverage import LeverageTable

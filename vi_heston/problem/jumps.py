@@ -13,6 +13,14 @@ from vi_heston.problem.table import Number, Table
 _PARAMETERS = {"merton": ("mean", "std"), "kou": ("p_up", "decay_up", "decay_down")}
 
 
+def _exponential_integral(rate: float, low: Array, high: Array) -> Array:
+    """Return the integral of e^(rate z) from `low` to `high`."""
+    if abs(rate) < 1e-9:
+        return high - low
+    top = high if rate > 0 else low
+    return -np.exp(rate * top) * np.expm1(-abs(rate) * (high - low)) / abs(rate)
+
+
 class Jumps(Table):
     """The log spot jumps by Z at the rate `intensity`.
 
@@ -80,3 +88,20 @@ class Jumps(Table):
             return np.exp(p * mean + (p * std) ** 2 / 2)
         p_up, up, down = self.parameters
         return p_up * up / (up - p) + (1 - p_up) * down / (down + p)
+
+    def partial_moments(self, power: int, cuts: Array) -> Array:
+        """Return E[e^(power Z); Z between two neighbouring cuts], along the last axis. The end cuts may be infinite."""
+        if self.law == "merton":
+            from scipy.special import ndtr  # Slow to import.
+
+            mean, std = self.parameters
+            z = (cuts - mean - power * std**2) / max(std, 1e-100)
+            # The chances are taken from the nearer tail, so that small ones keep their digits.
+            tail = np.where(z > 0, -1, 1) * ndtr(-np.abs(z))
+            return float(self.moment(float(power))) * (np.diff(tail) + np.diff(z > 0))
+        p_up, up, down = self.parameters
+        above, below = np.maximum(cuts, 0), np.minimum(cuts, 0)
+        rises = p_up * up * _exponential_integral(power - up, above[..., :-1], above[..., 1:])
+        return rises + (1 - p_up) * down * _exponential_integral(
+            power + down, below[..., :-1], below[..., 1:]
+        )

@@ -13,6 +13,9 @@ _MOST_ENTRIES = 32
 _CURVES = ("rate", "dividend")
 # A shift is this fraction of a number's size.
 _SHIFT = 1e-6
+# Time levels are small differences of large numbers near the maturity, so they move by more.
+_TIME_SHIFT = 1e-5
+TIME = "time"
 # A number is taken to have at least this size.
 _LEAST_SIZE = 0.05
 
@@ -60,6 +63,11 @@ class Shift(NamedTuple):
     name: str
     step: float
     problem: Problem
+
+
+def time_shift(problem: Problem) -> Shift:
+    """Return the shift that stands for time itself. It moves the time levels of a solve, and leaves the problem."""
+    return Shift(TIME, _TIME_SHIFT, problem)
 
 
 def shifts_of(problem: Problem, names: list[str] | None = None) -> tuple[Shift, ...]:

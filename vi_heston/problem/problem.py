@@ -11,7 +11,8 @@ from vi_heston.errors import InputError, invalid, shown
 from vi_heston.problem.axes import SecondFactor
 from vi_heston.problem.calendar import in_years, with_dates
 from vi_heston.problem.engine import Engine
-from vi_heston.problem.formula import VARIABLES, Formula
+from vi_heston.problem.formula import Formula
+from vi_heston.problem.formula_tree import VARIABLES
 from vi_heston.problem.general_model import GeneralModel
 from vi_heston.problem.generator import StochasticVolatility
 from vi_heston.problem.heston import Model

@@ -80,10 +80,10 @@ def test_hard_regimes_meet_the_tolerance_with_little_work(name):
     assert sum(grid["unknowns"] * grid["steps"] for grid in result.stats["grids"]) < 2e7
 
 
-def test_a_boundary_at_many_times_refines_mostly_the_spot():
+def test_a_boundary_at_many_times_keeps_its_steps_near_the_maturity():
     found = vi_heston.boundary(vi_heston.Problem(**HARD["many-times"]["problem"]))
     assert found.tolerance_met
-    assert found.result.stats["cells"][1] < found.result.stats["cells"][0] / 10
+    assert sum(patch["unknowns"] * patch["steps"] for patch in found.result.stats["patches"]) < 4e7
     for time, edge in HARD["many-times"]["boundary"].items():
         (interval,) = (i for i in found.intervals if i.time == float(time))
         assert abs(interval.upper - edge) <= interval.error + 5e-4

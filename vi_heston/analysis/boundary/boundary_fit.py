@@ -5,6 +5,8 @@ from math import perm
 
 import numpy as np
 
+from vi_heston.analysis.boundary.across_lines import AcrossLines
+from vi_heston.analysis.boundary.scales import layer
 from vi_heston.arrays import Array
 from vi_heston.problem import Problem
 from vi_heston.results import Field
@@ -12,10 +14,15 @@ from vi_heston.results.interpolation import lagrange
 
 # The degree of the polynomial that is fitted to price less payoff.
 _DEGREE = 4
-# The fit of the boundary's slope reaches this many cells each way in the variance.
-_LINES_FOR_SLOPE = 3.5
+# A tangent is rougher than the price, so its window is this many times as wide, and its fit has this degree.
+_RATIO_WINDOW = 2.2
+_DEGREE_OF_RATIO = 3
+# A slope is a central difference over this many units each way.
+_ASIDE = 0.25
+# The regression across the lines reaches from this many cells each way to this many.
+_CELLS_ACROSS = (4, 14)
 # The samples, in units outwards from the edge. The nearest count least, as the contact set disturbs them.
-_OFFSETS = np.linspace(0.7, 9.0, 18)[1:-1]
+_OFFSETS = np.linspace(0.7, 8.0, 18)[1:-1]
 _WEIGHTS = np.sin(np.pi * np.arange(1, 17) / 17)
 _FIT = np.linalg.pinv(_WEIGHTS[:, None] * _OFFSETS[:, None] ** np.arange(_DEGREE + 1)) * _WEIGHTS
 
@@ -40,20 +47,6 @@ def cell_sizes(field: Field, lines: Array, spots: Array) -> tuple[Array, Array]:
     return np.maximum(in_spot, own[0]), np.maximum(in_variance, own[1])
 
 
-def along_boundary(field: Field, lines: Array, spots: Array) -> Array:
-    """Return the boundary's slope db/dy, from a weighted least-squares parabola through the neighbouring lines.
-
-    The fit evens out their noise. Its weights are (1 - s^2)^2, where s is the distance in y over the fit's reach.
-    """
-    reach = _LINES_FOR_SLOPE * cell_sizes(field, lines, spots)[1]
-    offsets = (field.variances[lines] - field.variances[lines, None]) / reach[:, None]
-    weights = np.maximum(1 - offsets**2, 0) ** 2
-    basis = np.stack([np.ones(offsets.shape), offsets, offsets * offsets], axis=1)
-    weighted = basis * weights[:, None]
-    normal = weighted @ basis.swapaxes(1, 2) + np.diag([0, 1e-12, 1e-9])
-    return np.linalg.solve(normal, (weighted @ spots)[..., None])[:, 1, 0] / reach
-
-
 @dataclass(frozen=True, eq=False)
 class BoundaryFit:
     """Fits price less payoff beside one end of one region, on several lines.
@@ -71,44 +64,82 @@ class BoundaryFit:
     origin: Array
     unit: Array
 
-    def cell(self) -> Array:
-        """Return the width in spot over which the mesh blurs a slanted boundary: sqrt(h_S^2 + (h_y db/dy)^2)."""
-        in_spot, in_variance = cell_sizes(self.field, self.lines, self.origin)
-        return np.hypot(in_spot, in_variance * along_boundary(self.field, self.lines, self.origin))
+    @property
+    def time(self) -> float:
+        return float(self.field.times[self.frame])
 
     @property
-    def layer(self) -> Array:
-        """The spot's standard deviation up to the maturity: the scale on which the price bends."""
-        horizon = self.problem.option.maturity - self.field.times[self.frame]
-        return self.origin * np.sqrt(
-            self.problem.scales.mean_integrated_variance(self.field.variances[self.lines], horizon) + 1e-30
+    def variances(self) -> Array:
+        return self.field.variances[self.lines]
+
+    def across_lines(self, trust: Array | None = None) -> AcrossLines:
+        """Return the regression across these lines. On a finer mesh it spans more cells, and a shorter distance."""
+        cells = np.clip(np.sqrt(len(self.field.spots) / 3), *_CELLS_ACROSS)
+        in_variance = cell_sizes(self.field, self.lines, self.origin)[1]
+        variances = self.field.variances
+        return AcrossLines(
+            variances, self.lines, cells * in_variance / np.gradient(variances)[self.lines], trust
         )
 
-    def at(self, origin: Array, widening: float) -> "BoundaryFit":
-        """Return the fit moved to this origin, with the unit max(cell, sqrt(widening layer cell)).
+    def cell(self, slopes: Array) -> Array:
+        """Return the width in spot over which the mesh blurs a slanted boundary: sqrt(h_S^2 + (h_y db/dy)^2)."""
+        in_spot, in_variance = cell_sizes(self.field, self.lines, self.origin)
+        return np.hypot(in_spot, in_variance * slopes)
+
+    def layer(self, slopes: Array) -> Array:
+        """Return the width in spot within which price less payoff is close to a parabola."""
+        return self.origin * layer(self.problem, self.time, self.variances, self.origin, slopes)
+
+    def seen_layer(self, across: AcrossLines) -> Array:
+        """Return the width in spot over which the fitted gamma changes by its own size, in the window's middle."""
+        fit = self.fit()
+        gamma, slope, bend = (
+            across.values(evaluate(fit, _OFFSETS.mean(), n) / self.unit**n) for n in (2, 3, 4)
+        )
+        return np.abs(gamma) / np.sqrt(slope**2 + np.abs(bend * gamma) + 1e-300)
+
+    def widened(self, cell: Array, length: Array | float) -> "BoundaryFit":
+        """Return the fit with the unit max(cell, sqrt(length cell)).
 
         On a fine mesh the window spans more cells, or the fit's noise would shrink no faster than they.
         """
-        moved = replace(self, origin=origin)
-        cell = moved.cell()
-        return replace(moved, unit=np.maximum(cell, np.sqrt(widening * moved.layer * cell)))
+        return replace(self, unit=np.maximum(cell, np.sqrt(length * cell)))
+
+    def _sampled(self, nodal: Array, offsets: Array, lines: Array) -> tuple[Array, Array]:
+        """Return the spots at these offsets, and the cubic interpolant there of values [..., variance, spot]."""
+        nodes = self.field.spots
+        spots = np.clip(self.origin[:, None] + self.side * self.unit[:, None] * offsets, nodes[0], nodes[-1])
+        stencil = lagrange(nodes, spots.ravel(), 4)
+        rows = np.repeat(lines, len(offsets))[:, None]
+        values = (nodal[..., rows, stencil.index] * stencil.weight).sum(axis=-1)
+        return spots, values.reshape(*nodal.shape[:-2], *spots.shape)
+
+    def value_of(self, nodal: Array) -> Array:
+        """Return values [..., variance, spot] at the origins."""
+        return self._sampled(nodal, np.zeros(1), self.lines)[1][..., 0]
+
+    def ratio_to_slope(self, nodal: Array) -> Array:
+        """Return the limit at the boundary of values [quantity, variance, spot] over the slope of price less payoff.
+
+        Both vanish there, and bend alike, so their ratio is fitted as a low polynomial by weighted least squares.
+        """
+        offsets = _RATIO_WINDOW * _OFFSETS
+        below, above = (self.excess(offsets + step, self.lines) for step in (-_ASIDE, _ASIDE))
+        slopes = self.side * (above - below) / (2 * _ASIDE * self.unit[:, None])
+        basis = (_WEIGHTS * slopes)[:, :, None] * _OFFSETS[:, None] ** np.arange(_DEGREE_OF_RATIO + 1)
+        samples = self._sampled(nodal, offsets, self.lines)[1]
+        normal = basis.swapaxes(1, 2) @ basis
+        normal += np.eye(len(normal[0])) * (1e-14 * normal[:, :1, :1] + 1e-200)
+        return (np.linalg.solve(normal, basis.swapaxes(1, 2))[:, 0] * _WEIGHTS * samples).sum(axis=-1)
 
     def excess(self, offsets: Array, lines: Array) -> Array:
         """Return price less payoff at these offsets. The payoff's straight piece is carried on past its kinks."""
-        field = self.field
         option = self.problem.option
-        spots = np.clip(
-            self.origin[:, None] + self.side * self.unit[:, None] * offsets, field.spots[0], field.spots[-1]
-        )
-        stencil = lagrange(field.spots, spots.ravel(), 4)
-        rows = np.repeat(lines, len(offsets))[:, None]
-        prices = (
-            (field.values[self.frame][rows, stencil.index] * stencil.weight).sum(axis=1).reshape(spots.shape)
-        )
+        spots, prices = self._sampled(self.field.values[self.frame], offsets, lines)
         if table := option.payoff_table:
             beside = self.inner[:, None] * (1 + 1e-9 * self.side)
             return prices - table(beside) - table.slope(beside) * (spots - beside)
-        return prices - option.payoff_at(field.times[self.frame], spots, field.variances[lines, None])
+        return prices - option.payoff_at(self.time, spots, self.field.variances[lines, None])
 
     def fit(self, lines: Array | None = None) -> Array:
         """Return the coefficients [power, line] of a weighted least-squares polynomial in the offset.

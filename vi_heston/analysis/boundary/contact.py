@@ -80,15 +80,19 @@ def exercised_nodes(problem: Problem, field: Field, frame: int, noise: float) ->
         pays[:, [0, -1]] &= _extrapolates_to_contact(field.spots, values - payoff, noise)
     if is_event(problem, time):
         return pays & (values < payoff - noise)
+    is_costly = np.ones(len(field.spots), dtype=bool)
     if option.payoff_table and (factor is None or factor.has_exact_bonds):
         cost = waiting_cost(problem, field, frame, field.spots)
-        pays &= (cost > 1e-14 * option.strike) | at_concave_kink(problem, field.spots)
+        is_costly = (cost > 1e-14 * option.strike) | at_concave_kink(problem, field.spots)
+    pays &= is_costly
     nodes = field.contact[frame] & pays
     # The two end nodes are given their values, and take part in no contact of their own.
     for end, inner in ((0, 1), (-1, -2)):
         is_barrier = option.barrier is not None and option.barrier.lies_at(field.spots[end])
         touches = pays[:, end] & (values[:, end] <= payoff[:, end] + 1e-12 * np.abs(payoff[:, end]))
-        nodes[:, end] = nodes[:, inner] | (touches & (not is_barrier and option.payoff_table is not None))
+        nodes[:, end] = (nodes[:, inner] & is_costly[end]) | (
+            touches & (not is_barrier and option.payoff_table is not None)
+        )
     return nodes
 
 

@@ -6,17 +6,21 @@ import numpy as np
 
 from vi_heston.analysis.boundary.boundary_fit import BoundaryFit, evaluate
 from vi_heston.analysis.boundary.contact import at_concave_kink, exercised_nodes, find_runs, is_event
+from vi_heston.analysis.boundary.derivatives import Tangents, differentiate
 from vi_heston.arrays import Array
 from vi_heston.problem import Problem
 from vi_heston.results import Field
 
-# This sets the width of the window that locates the boundary; see `BoundaryFit.at`.
-_WIDENING = 0.05
-# The contact set moves the fit by about a thirtieth of a cell, often alike on nested grids, whose changes
-# then do not show it. This is its measured scatter about the Black-Scholes boundary, with no margin.
-_FIT_NOISE = 0.03
-# Between two planes of a second factor, the boundary's slope is taken to change by up to twice this share of itself.
-_SLOPE_VARIATION = 0.5
+# This share of the layer sets the width of the window that locates the boundary; see `BoundaryFit.widened`.
+_WIDENING = 0.1
+# The contact set moves the fit by this share of cell^2 / unit, often alike on neighbouring lines and on nested grids.
+_FIT_NOISE = 0.01
+# What is left of the lines' scatter after the fit across them is taken to be this share of it.
+_OF_SCATTER = 0.4
+# The fit is biased by about a cell where the layer holds this many.
+_BIAS = 2
+# The fit across the lines moves a line's own estimate by at most this share of a cell.
+_MOST_SMOOTHING = 0.5
 
 type Label = tuple[int, int]
 
@@ -25,13 +29,20 @@ type Label = tuple[int, int]
 class Ends:
     """Holds one end of a region on each line, with NaN where the region is empty.
 
-    `location_error` is what the locating itself may add to the error. `window` covers the lines on which the end
-    is a free boundary that the price leaves gradually.
+    `location_error` is what the locating itself may add to the error. `derivatives` and their `scatter` are indexed
+    [quantity, line], and are NaN where the end is not free. `window` covers the lines on which the end is a free
+    boundary that the price leaves gradually.
     """
 
     spot: Array
     location_error: Array
+    derivatives: Array
+    scatter: Array
     window: BoundaryFit | None = None
+
+
+type Regions = dict[Label, tuple[Ends, Ends]]
+"""Holds the lower and the upper end of each region."""
 
 
 def _tangent_point(start: BoundaryFit, noise: float) -> tuple[BoundaryFit, Array]:
@@ -41,27 +52,37 @@ def _tangent_point(start: BoundaryFit, noise: float) -> tuple[BoundaryFit, Array
     estimate, so that rounding in the contact set cannot move the answer.
     """
     window = start
-    cell = start.cell()
-    for _ in range(6):
-        window = window.at(window.origin, _WIDENING)
-        fit = window.fit()
-        offset = np.zeros(len(cell))
-        for _ in range(3):
-            bend = evaluate(fit, offset, 2)
-            offset = np.clip(offset - evaluate(fit, offset, 1) / np.where(bend > 0, bend, np.inf), -2, 2)
-        spot = window.origin + window.side * window.unit * offset
-        is_tangent = (
-            (np.abs(spot - start.origin) < 1.5 * cell)
-            & (np.abs(evaluate(fit, offset)) < bend)
-            & window.has_room
-            & (spot > window.field.spots[0])
+    across = start.across_lines()
+    for is_first in (True, False):
+        slopes = across.slopes(window.origin)
+        cell = window.cell(slopes)
+        layer = window.layer(slopes)
+        window = window.widened(
+            cell, _WIDENING * (layer if is_first else np.fmin(layer, window.seen_layer(across)))
         )
-        window = replace(window, origin=np.where(is_tangent, spot, start.origin))
-    location_error = _FIT_NOISE * cell + window.unit * (
-        np.abs(offset) + noise / (30 * np.where(is_tangent, bend, 1.0))
+        for _ in range(2):
+            fit = window.fit()
+            offset = np.zeros(len(cell))
+            for _ in range(3):
+                bend = evaluate(fit, offset, 2)
+                offset = np.clip(offset - evaluate(fit, offset, 1) / np.where(bend > 0, bend, np.inf), -2, 2)
+            spot = window.origin + window.side * window.unit * offset
+            is_tangent = (
+                (np.abs(spot - start.origin) < 1.5 * cell)
+                & (np.abs(evaluate(fit, offset)) < bend)
+                & window.has_room
+                & (spot > window.field.spots[0])
+            )
+            window = replace(window, origin=np.where(is_tangent, spot, start.origin))
+    across = window.across_lines(np.where(is_tangent, 1, 0.01))
+    shift = np.clip(
+        across.values(window.origin) - window.origin, -_MOST_SMOOTHING * cell, _MOST_SMOOTHING * cell
     )
-    # A window that spans much of the layer in which gamma changes is biased, on coarser grids alike.
-    location_error += cell * np.minimum((11 * cell / window.layer) ** 3, 1.5)
+    location_error = _FIT_NOISE * cell**2 / window.unit + _OF_SCATTER * across.scatter(shift)
+    location_error += window.unit * noise / (30 * np.where(is_tangent, bend, 1.0))
+    # A window that spans much of the layer is biased, on coarser grids alike.
+    location_error += cell * np.minimum((_BIAS * cell / layer) ** 3, 1.5)
+    window = replace(window, origin=window.origin + shift)
     return window, np.where(is_tangent, location_error, 2 * cell)
 
 
@@ -100,7 +121,14 @@ def _end_of_payoff(window: BoundaryFit) -> Array:
 
 
 def _locate(
-    problem: Problem, field: Field, frame: int, lines: Array, nodes: Array, side: int, noise: float
+    problem: Problem,
+    field: Field,
+    frame: int,
+    lines: Array,
+    nodes: Array,
+    side: int,
+    noise: float,
+    tangents: Tangents | None,
 ) -> Ends:
     """Locate one end of a region inside its cell, from the last node in contact on each of these lines.
 
@@ -110,6 +138,7 @@ def _locate(
     time = float(field.times[frame])
     last = len(field.spots) - 1
     spot, location_error = np.full((2, len(field.variances)), np.nan)
+    derivatives, scatter = np.full((2, 1 + len(tangents.shifts if tangents else ()), len(spot)), np.nan)
     spot[lines] = field.spots[nodes]
     location_error[lines] = 0.0
     end = 0 if side < 0 else last
@@ -119,7 +148,7 @@ def _locate(
     is_gradual = not (is_last or is_event(problem, time))
     free = (nodes != end) & ~(is_gradual & at_concave_kink(problem, field.spots[nodes]))
     if not free.any():
-        return Ends(spot, location_error)
+        return Ends(spot, location_error, derivatives, scatter)
     lines = lines[free]
     inner = field.spots[nodes[free]]
     outer = field.spots[nodes[free] + side]
@@ -135,50 +164,24 @@ def _locate(
         )
     # Contact at an end node alone says only that the boundary lies there or beyond.
     location_error[lines] += np.where(nodes[free] == last - end, inner, 0)
-    return Ends(spot, location_error, window if is_gradual else None)
+    window = replace(window, origin=spot[lines])
+    if not is_last:
+        derivatives[:, lines], scatter[:, lines] = differentiate(window, is_gradual, tangents)
+    return Ends(spot, location_error, derivatives, scatter, window if is_gradual else None)
 
 
 def locate_regions(
-    problem: Problem, field: Field, frame: int, noise: float
-) -> dict[Label, tuple[Ends, Ends]]:
+    problem: Problem, field: Field, frame: int, noise: float, tangents: Tangents | None = None
+) -> Regions:
     """Return the lower and upper ends of each region. `noise` is the solver's own error, in currency."""
     runs = find_runs(problem, field.spots, exercised_nodes(problem, field, frame, noise))
     regions = {}
     for region in set(runs.regions):
         own = np.array([label == region for label in runs.regions])
-        lower = _locate(problem, field, frame, runs.lines[own], runs.first[own], -1, noise)
-        upper = _locate(problem, field, frame, runs.lines[own], runs.last[own], 1, noise)
+        lower = _locate(problem, field, frame, runs.lines[own], runs.first[own], -1, noise, tangents)
+        upper = _locate(problem, field, frame, runs.lines[own], runs.last[own], 1, noise, tangents)
         # Where a region closes, its two ends may pass each other.
         crossed = lower.spot > upper.spot
         lower.spot[crossed] = upper.spot[crossed] = (lower.spot[crossed] + upper.spot[crossed]) / 2
         regions[region] = lower, upper
-    return regions
-
-
-def blended(planes: list[tuple[dict[Label, tuple[Ends, Ends]], float]]) -> dict[Label, tuple[Ends, Ends]]:
-    """Interpolate the regions linearly between two planes of a second factor, from each one's regions and weight.
-
-    A region that the nearer plane lacks is left out.
-    """
-    (near, weight), *others = sorted(planes, key=lambda plane: -plane[1])
-    if not others:
-        return near
-    regions = {}
-    for label, ends in near.items():
-        moved = []
-        width = np.where(np.isinf(ends[1].spot), ends[0].spot, ends[1].spot - ends[0].spot)
-        for own, other in zip(ends, others[0][0].get(label, (None, None)), strict=True):
-            with np.errstate(invalid="ignore"):
-                gap = np.where(own.spot == other.spot, 0, other.spot - own.spot) if other else np.nan * width
-            is_known = np.isfinite(gap)
-            interpolation_error = np.where(
-                is_known, _SLOPE_VARIATION * weight * (1 - weight) * np.abs(gap), width
-            )
-            moved.append(
-                Ends(
-                    own.spot + (1 - weight) * np.where(is_known, gap, 0),
-                    own.location_error + interpolation_error,
-                )
-            )
-        regions[label] = moved[0], moved[1]
     return regions

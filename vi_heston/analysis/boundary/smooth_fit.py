@@ -4,17 +4,18 @@ The boundary's location uses tangency, so the gaps do not use that location. The
 with a free value and slope, fitted on the continuation side and read off in the cell where contact ends.
 """
 
-from dataclasses import fields
+from dataclasses import fields, replace
 
 import numpy as np
 
-from vi_heston.analysis.boundary.boundary_fit import BoundaryFit, along_boundary, cell_sizes, evaluate
+from vi_heston.analysis.boundary.boundary_fit import BoundaryFit, cell_sizes, evaluate
 from vi_heston.analysis.boundary.contact import waiting_cost
+from vi_heston.analysis.boundary.scales import deviation
 from vi_heston.arrays import Array
-from vi_heston.results.boundary import LABELS, SmoothFit
+from vi_heston.results.boundary import OPTIONAL, SmoothFit
 
-MEASURES = [field.name for field in fields(SmoothFit)[2:] if field.name not in LABELS]
-# This sets the width of the window that measures gamma; see `BoundaryFit.at`.
+MEASURES = [field.name for field in fields(SmoothFit)[2:] if field.name not in OPTIONAL]
+# This sets the width of the window that measures gamma; see `BoundaryFit.widened`.
 _WIDENING = 0.09
 
 
@@ -52,16 +53,19 @@ def measure(located: BoundaryFit) -> dict[str, Array]:
     field = located.field
     model = located.problem.model
     b, y = located.origin, field.variances[located.lines]
-    wide, raw = located.at(b, _WIDENING), located.at(located.inner, 0.0)
+    b_y = located.across_lines().slopes(b)
+    cell = located.cell(b_y)
+    spread = b * deviation(problem, located.time, y, b)
+    wide = located.widened(cell, _WIDENING * spread)
+    raw = replace(located, origin=located.inner, unit=cell)
     gamma = evaluate(wide.fit(), 0.0, 2) / wide.unit**2
-    b_y = along_boundary(field, located.lines, b)
     variance_gap, truncation = _variance_gap(raw, b_y)
-    resolution = 2 * np.abs(gamma) * located.cell()
+    resolution = 2 * np.abs(gamma) * cell
     jump = np.full(len(b), np.nan)
     if problem.option.payoff_table and not (model.active_jumps or problem.second_factor):
         in_spot, mixed, in_variance = model.covariance(float(field.times[located.frame]), b, y)
         diffusion = gamma / 2 * (in_spot * b**2 - 2 * mixed * b * b_y + in_variance * b_y**2)
-        is_resolved = 12 * located.cell() < located.layer
+        is_resolved = 12 * cell < spread
         cost = waiting_cost(problem, field, located.frame, b)
         jump = diffusion / np.where((cost > 0) & (y > 0) & is_resolved, cost, np.nan)
     spot_gap = _largest_in_cell(raw, raw.fit(), 1) / raw.unit

@@ -3,7 +3,7 @@
 import itertools
 import math
 import time
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, fields
 from typing import Any, NamedTuple, Protocol
 
@@ -16,7 +16,7 @@ from vi_heston.errors import InputError, shown
 from vi_heston.parallel import Comm, alone, on_first_rank
 from vi_heston.problem import Problem
 from vi_heston.results import Point
-from vi_heston.results.boundary import ExerciseInterval
+from vi_heston.results.boundary import Boundary, ExerciseInterval, curve_tolerance
 from vi_heston.results.display import Tabular, counted
 from vi_heston.results.result import document
 from vi_heston.results.tables import as_typed
@@ -24,6 +24,8 @@ from vi_heston.version import VERSION
 
 MAX_CASES = 100_000
 MAX_ROWS = 1_000_000
+# A boundary is traced at this many times, beside the solved ones.
+_CURVE_TIMES = 60
 POINT_COLUMNS = tuple(
     column.name for column in fields(Point) if not column.name.startswith(("sensitivit", "factor"))
 )
@@ -52,6 +54,8 @@ class Solved(NamedTuple):
     version: str | None = None
     """This is the version of vi-heston that solved a stored case."""
     intervals: tuple[ExerciseInterval, ...] = ()
+    curves: tuple[dict[str, Any], ...] = ()
+    """These rows trace a continuous boundary at the requested variances, up to the maturity."""
 
 
 class Store(Protocol):
@@ -75,7 +79,7 @@ class CaseFailure:
     message: str
 
     def __str__(self) -> str:
-        return f"{_label(self.case, self.changes)}: {self.message}"
+        return f"{case_label(self.case, self.changes)}: {self.message}"
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -90,6 +94,8 @@ class Sweep(Tabular):
     stats: Mapping[str, Any]
     is_of_boundaries: bool = False
     """If true, the rows are exercise intervals. A case in which exercise never pays has one empty row."""
+    curves: tuple[dict[str, Any], ...] = field(default=(), repr=False)
+    """These rows trace each case's continuous boundary at many times, for drawing."""
 
     @property
     def columns(self) -> tuple[str, ...]:
@@ -144,7 +150,7 @@ class Sweep(Tabular):
         return dataset.reindex({key: list(dict.fromkeys(labels(key, self.vary[key]))) for key in keys})
 
 
-def _label(case: int, changes: Mapping[str, Any]) -> str:
+def case_label(case: int, changes: Mapping[str, Any]) -> str:
     settings = (f"{key} = {'none' if value is None else shown(value)}" for key, value in changes.items())
     return f"case {case} ({', '.join(settings)})"
 
@@ -180,6 +186,34 @@ def plan(problem: Problem, vary: Vary) -> list[dict[str, Any]]:
     return cases
 
 
+def _curves(found: Boundary) -> Iterator[dict[str, Any]]:
+    """Yield rows that trace a continuous boundary. An end is None where the region is empty or has no such end."""
+    problem = found.problem
+    if not found.is_continuous or curve_tolerance(problem) > problem.engine.boundary_tolerance:
+        return
+    factor = problem.second_factor
+    for cut, value in zip(found.cuts or [found], factor.reported if factor else [None], strict=True):
+        times = cut.curve_times(_CURVE_TIMES)
+        for variance, region in itertools.product(
+            dict.fromkeys(problem.at.variance), range(len(cut.regions))
+        ):
+            place = {"variance": variance, "short_rate": None} | ({factor.name: value} if factor else {})
+            columns = (
+                cut(times, variance, "lower", region),
+                cut(times, variance, "upper", region),
+                cut.error(times, variance, region),
+            )
+            for at, *numbers in zip(times.tolist(), *(column.tolist() for column in columns), strict=True):
+                ends = dict(
+                    zip(
+                        ("lower", "upper", "error"),
+                        (n if math.isfinite(n) else None for n in numbers),
+                        strict=True,
+                    )
+                )
+                yield {"time": at, **place, "region": region, **ends}
+
+
 def _solve_case(
     problem: Problem, changes: Mapping[str, Any], of_boundary: bool, store: Store | None
 ) -> Solved:
@@ -193,7 +227,9 @@ def _solve_case(
     judged = found or result
     is_inexact = False in (result.tolerance_met, judged.tolerance_met)
     status = "inexact" if is_inexact else "warning" if judged.warnings else "ok"
-    solved = Solved(status, judged.warnings, result.points, intervals=found.intervals if found else ())
+    solved = Solved(status, judged.warnings, result.points)
+    if found:
+        solved = solved._replace(intervals=found.intervals, curves=tuple(_curves(found)))
     if store:
         store.put(case, solved)
     return solved
@@ -253,7 +289,7 @@ def run_sweep(
     columns = _columns(problem, vary, of_boundaries)
     warned: dict[str, list[str]] = {}
     for index, changes in enumerate(cases):
-        status, messages, points, _, intervals = done[index]
+        status, messages, points, _, intervals, _ = done[index]
         case = index + 1
         message = " ".join(messages)
         outcome = {"status": status, "message": message or None}
@@ -271,11 +307,12 @@ def run_sweep(
         if not points:
             failures.append(CaseFailure(case, changes, status, message))
         elif messages:
-            warned.setdefault(status, []).append(f"{_label(case, changes)}: {message}")
+            warned.setdefault(status, []).append(f"{case_label(case, changes)}: {message}")
     warnings = _notes_on_versions(done) + tuple(
         notes[0] + (f' ({len(notes):,} cases in all have the status "{status}".)' if notes[1:] else "")
         for status, notes in warned.items()
     )
     seconds = comm.bcast(time.perf_counter() - start)
     stats = {"seconds": seconds, "ranks": comm.size, "cases": len(cases), "reused": reused}
-    return Sweep(problem, vary, tuple(rows), tuple(failures), warnings, stats, of_boundaries)
+    curves = tuple({"case": index + 1, **row} for index in sorted(done) for row in done[index].curves)
+    return Sweep(problem, vary, tuple(rows), tuple(failures), warnings, stats, of_boundaries, curves)

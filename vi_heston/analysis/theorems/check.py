@@ -1,8 +1,8 @@
 """This module turns a theorem into a check: a measured value, and the most it may be if the theorem holds."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING, Literal, NamedTuple
+from dataclasses import dataclass, field, replace
+from typing import TYPE_CHECKING, Any, Literal, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -15,7 +15,7 @@ if TYPE_CHECKING:
 type Status = Literal["holds", "fails", "inconclusive", "not-applicable"]
 
 # A threshold rests on an estimated error, so only a clear excess refutes a theorem.
-_SAFETY_FACTOR = 3.0
+SAFETY_FACTOR = 3.0
 _OUTSIDE = "outside the thesis's assumptions"
 
 
@@ -33,6 +33,20 @@ class Check:
     statement: str
     detail: str
     is_outside_thesis: bool = False
+    where: dict[str, float] | None = field(default=None, hash=False)
+    """For a claim: the time, the spot and the variance of its worst point."""
+
+    def to_dict(self) -> dict[str, Any]:
+        """Return the fields. Only a claim has `where`, which is None if there was nothing to measure."""
+        return {name: value for name, value in vars(self).items() if name != "where" or self.is_claim}
+
+    def to_row(self) -> dict[str, Any]:
+        """Return the same, but flat, for a table."""
+        return {name: value for name, value in vars(self).items() if name != "where"} | (self.where or {})
+
+    @property
+    def is_claim(self) -> bool:
+        return self.statement == self.name
 
 
 class Finding(NamedTuple):
@@ -58,7 +72,7 @@ def within_error(violation: ArrayLike, error: ArrayLike, detail: str = "") -> Fi
         "holds"
         if measured <= threshold
         else "fails"
-        if measured > _SAFETY_FACTOR * threshold
+        if measured > SAFETY_FACTOR * threshold
         else "inconclusive"
     )
     return Finding(status, measured, threshold, detail)
@@ -70,7 +84,7 @@ def below_limit(measured: float, limit: float, error: float, detail: str = "") -
         "holds"
         if measured <= limit + error
         else "fails"
-        if measured > limit + _SAFETY_FACTOR * error
+        if measured > limit + SAFETY_FACTOR * error
         else "inconclusive"
     )
     return Finding(status, float(measured), float(limit + error), detail)

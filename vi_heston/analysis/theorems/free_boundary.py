@@ -12,15 +12,15 @@ from vi_heston.results.boundary import SmoothFit
 def _normalized_boundary(evidence: Evidence) -> tuple[Array, Array]:
     """Return b / K for a put and K / b for a call, and its error, where b is the boundary and K the strike.
 
-    Both arrays are indexed [time, variance], and cover the times before the maturity.
+    Both arrays are indexed [time, variance], and cover the times before the maturity and the drawn variances.
     """
     problem = evidence.problem
     boundary = evidence.boundary
-    scale = evidence.variance_scale
-    lowest = min(y for y in (problem.scales.level, *problem.at.variance, scale) if y) / 4
+    low, high = boundary.drawn_range
+    is_requested = np.isin(boundary.variances, problem.at.variance) & (boundary.variances > 0)
     chosen = np.ix_(
         boundary.times < problem.option.maturity,
-        (boundary.variances >= lowest) & (boundary.variances <= 1.5 * scale),
+        (boundary.variances >= low) & (boundary.variances <= high) | is_requested,
     )
     spots = boundary.spots[chosen]
     error = boundary.regions[0].error[chosen] if boundary.regions else np.zeros(spots.shape)

@@ -93,7 +93,7 @@ class Layer:
             self.frames = Frames(values, theta, contact, **{name: saved.facts[name] for name in _COUNTS})
             history = list(map(data.partition.from_stored, history))
             self.state = State(history, saved.facts["levels"], violation=self.frames.violation)
-        self.evolution = Evolution(data, task.grid.time_grid, self.state, self._kept)
+        self.evolution = Evolution(data, data.time_grid, self.state, self._kept)
 
     def operator(self, resources: Resources) -> PricingOperator:
         """Assemble the operator for the next step."""

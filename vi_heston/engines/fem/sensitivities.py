@@ -137,13 +137,9 @@ def with_sensitivities(
 
     They come from the tangents on the two grids that are extrapolated.
     """
-    assert solution.origin is not None
-    hierarchy, grids = solution.origin
     whole = solution.surface
     problem = whole.problem
-    by_grid = [
-        hierarchy.tangents(replace(grid, kept=np.unique(problem.at.time)), shifts) for grid in grids[:2]
-    ]
+    by_grid = solution.tangents(np.unique(problem.at.time), shifts, grids=2)
     found: dict[tuple[float, ...], tuple[list[float], list[float]]] = {}
     for part, time, spot, variance in whole.requested():
         tangents = [layers[part is not whole.live] for layers in by_grid]

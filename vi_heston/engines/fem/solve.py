@@ -143,6 +143,8 @@ def solve(problem: Problem, run: Run, goal: Goal) -> Result:
         points = _points(problem, solution.surface)
         if goal.shifts:
             points = with_sensitivities(points, solved[-1], goal.shifts)
+        if goal.follow_up:
+            goal.follow_up(solution, solved[-1])
     is_judged = not (engine.cells or engine.steps or engine.mesh) or (
         (engine.tol or engine.greek_tol) and points[0].error is not None
     )

@@ -27,7 +27,7 @@ from vi_heston.obstacle.resources import Resources
 from vi_heston.parallel import collective_errors
 from vi_heston.problem import Problem
 from vi_heston.problem.bounds import dividend_at
-from vi_heston.problem.parameters import Shift
+from vi_heston.problem.parameters import TIME, Shift
 
 # This is the relative tolerance on grids of up to `_REFERENCE_NODES` nodes.
 _MAX_TOLERANCE = 2e-3
@@ -137,6 +137,17 @@ def _with_dividends_of(time_grid: TimeGrid, problem: Problem) -> TimeGrid:
     return replace(time_grid, events=events)
 
 
+def _time_to_next_event(time_grid: TimeGrid) -> Array:
+    """Return how long each level lies before the next event or the maturity. It is 0 on those themselves.
+
+    The derivative in time moves each level by a share of this. A backward difference of the levels would not do: it
+    is wrong by its whole size in the strip that the exercise boundary has just crossed.
+    """
+    steps = np.arange(len(time_grid.times))
+    latest = np.maximum.accumulate(np.where(np.isin(steps, list(time_grid.events)), steps, 0))
+    return time_grid.times[latest] - time_grid.times
+
+
 def solve_tangents(
     task: Task, shifts: Sequence[Shift], layout: Layout, run: Run, is_in_frame: bool
 ) -> list[Array]:
@@ -149,9 +160,12 @@ def solve_tangents(
     frames = [MovingFrame(problem) for problem in problems] if is_in_frame else []
     problems = [frame.in_forwards for frame in frames] or problems
     stacks = []
-    for problem in problems:
+    waits = _time_to_next_event(grid.time_grid)
+    moves = [0.0, *(shift.step * (shift.name == TIME) for shift in shifts)]
+    for problem, move in zip(problems, moves, strict=True):
         with collective_errors(run.comm):
             time_grid = _with_dividends_of(grid.time_grid, problem)
+            time_grid = replace(time_grid, times=time_grid.times + move * waits)
             data = ObstacleData(problem.knocked_in, layout, time_grid, task.on_barrier, problems[0])
         stacks.append(make_layers(replace(task, problem=problem), data))
     with Resources() as resources:
@@ -166,13 +180,15 @@ def solve_tangents(
                 layer.keep()
             run.progress(task.name, done, grid.time_grid.steps)
     tangents = []
+    kept_waits = np.where(waits, waits, np.nan)[grid.kept_steps]
+    steps = np.array(
+        [shift.step * (kept_waits if shift.name == TIME else np.ones(len(grid.kept))) for shift in shifts]
+    )
     for layers in zip(*stacks, strict=True):
         values = np.array([grid.by_kept_time(layer.frames.values) for layer in layers])
         for frame, by_time in zip(frames, values, strict=False):
             for time, at_time in zip(grid.kept, by_time, strict=True):
                 at_time[:] = frame.in_spots(grid.spots, layout.axes[0], time, at_time, at_time)[0]
         values = values.reshape(*values.shape[:2], len(layout.lines), -1)
-        tangents.append(
-            (values[1:] - values[0]) / np.array([shift.step for shift in shifts])[:, None, None, None]
-        )
+        tangents.append((values[1:] - values[0]) / steps[..., None, None])
     return tangents

@@ -1,7 +1,7 @@
 """This module formats numbers and problems as text, for the terminal and the report."""
 
 import math
-from collections import defaultdict
+from collections import Counter, defaultdict
 from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
@@ -9,13 +9,15 @@ from vi_heston.problem import Problem
 from vi_heston.problem.feller import MEANINGS
 from vi_heston.problem.general_model import GeneralModel
 from vi_heston.results import Point, Result
-from vi_heston.results.boundary import Boundary, ExerciseInterval
+from vi_heston.results.boundary import Boundary, ExerciseInterval, curve_tolerance
 from vi_heston.results.points import DEGREES, GREEKS
+from vi_heston.results.tables import as_typed
 
 if TYPE_CHECKING:
     from vi_heston.analysis.studies.bracket import Bracket
     from vi_heston.analysis.studies.comparison import Comparison
     from vi_heston.analysis.studies.convergence import Convergence
+    from vi_heston.analysis.studies.search import Search
     from vi_heston.analysis.theorems import Check
 
 type Table = tuple[list[str], list[list[str]]]
@@ -169,11 +171,14 @@ def sensitivity_table(problem: Problem, points: Sequence[Point]) -> Table:
 
 
 def interval_table(problem: Problem, intervals: Sequence[ExerciseInterval]) -> Table:
-    places = max(0, 5 - math.floor(math.log10(problem.option.strike)))
+    errors = [i.error for i in intervals if i.error]
+    places = max(
+        0, 5 - math.floor(math.log10(problem.option.strike)), -math.floor(math.log10(min(errors, default=1)))
+    )
     where = ["time", "variance", *["short_rate"] * bool(problem.at.short_rate)]
     rows = [
         [
-            *(general(getattr(i, name), 6 if name == "time" else 10) for name in where),
+            *(general(getattr(i, name), 10) for name in where),
             f"{i.lower:.{places}f}" if i.lower else "0",
             "none" if i.upper is None else f"{i.upper:.{places}f}",
             error_bar(i.error),
@@ -209,6 +214,36 @@ def boundary_table(boundary: Boundary) -> Table:
     return [*header, "spot gap [mesh]", "variance gap [mesh]", "gamma jump"], rows
 
 
+def boundary_sensitivity_table(boundary: Boundary) -> Table:
+    """Return a table of the derivatives of each entry's edge that faces the strike."""
+    header, rows = interval_table(boundary.problem, boundary.intervals)
+    names = list(boundary.intervals[0].sensitivities or ())
+    where = header.index("lower")
+    strike = boundary.problem.option.strike
+    return [*header[:where], *(f"db/d {name}" for name in names)], [
+        [
+            *row[:where],
+            *(
+                with_error((i.sensitivities or {})[name], (i.sensitivity_errors or {})[name], strike)
+                for name in names
+            ),
+        ]
+        for i, row in zip(boundary.intervals, rows, strict=True)
+    ]
+
+
+def boundary_footer(boundary: Boundary) -> str:
+    """Return the footer of the prices' solve, and a line on whether the boundary meets its own tolerance."""
+    if boundary.tolerance_met is None:
+        return footer(boundary.result)
+    tolerance = boundary.problem.engine.boundary_tolerance
+    looser = curve_tolerance(boundary.problem)
+    verdict = f"boundary_tol {tolerance:g} {'met' if boundary.tolerance_met else 'NOT met'}"
+    scope = f" at the entries, and {looser:g} between them" if looser > tolerance else ""
+    patches = len(boundary.result.stats.get("patches", ()))
+    return f"{footer(boundary.result)}\n{verdict}{scope}" + f", on {patches} more meshes" * (patches > 1)
+
+
 def boundary_notes(boundary: Boundary) -> str:
     at = boundary.problem.at
     solved = boundary.result.surface
@@ -228,6 +263,23 @@ def boundary_notes(boundary: Boundary) -> str:
 def check_table(checks: Sequence["Check"]) -> Table:
     rows = [[c.name, c.status, general(c.measured, 3), general(c.threshold, 3), c.detail] for c in checks]
     return ["check", "status", "measured", "threshold", "detail"], rows
+
+
+def search_table(search: "Search") -> Table:
+    """Return a table that counts each check's verdicts over the cases, and names the case in which it fares worst."""
+    statuses = ("holds", "inconclusive", "fails", "not-applicable")
+    counts: Counter[tuple[str, str]] = Counter(
+        (check.name, check.status) for case in search.cases for check in case.checks
+    )
+    rows = []
+    for case, check in search.worst():
+        changes = ", ".join(f"{key} = {as_typed(value)}" for key, value in case.changes.items())
+        measure = f": {general(check.measured, 3)} against {general(check.threshold, 3)}" * (
+            check.measured is not None
+        )
+        worst = "" if check.status == "not-applicable" else f"{changes}{measure}"
+        rows.append([check.name, *(str(counts[check.name, status]) for status in statuses), worst])
+    return ["check", *statuses, "worst case"], rows
 
 
 def convergence_table(convergence: "Convergence") -> Table:

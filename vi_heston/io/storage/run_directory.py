@@ -13,8 +13,11 @@ from vi_heston.io.storage.output_folder import Layout, Manifest, OutputFolder
 from vi_heston.problem import Problem
 
 FORMAT = 1
-LARGE_FORMAT = 2
-"""A large run keeps its nodal values in files of their own, which a reader of format 1 would not find."""
+LATEST_FORMAT = 2
+"""A run has this format if it holds what a reader of format 1 would miss.
+
+That is a claim, the boundary's sensitivities, or a large run's nodal values, which are in files of their own.
+"""
 REPORT = "report.html"
 _PART_FILES = {
     "result": ("prices.csv",),
@@ -57,7 +60,7 @@ def _implied_files(directory: Path, manifest: Manifest) -> Iterator[str]:
         yield from (f"figures/{name}.pdf" for part in manifest for name in _PART_FIGURES.get(part, ()))
 
 
-_LAYOUT = Layout("saved run", "run.json", LARGE_FORMAT, ("command", "problem", "versions"), _implied_files)
+_LAYOUT = Layout("saved run", "run.json", LATEST_FORMAT, ("command", "problem", "versions"), _implied_files)
 
 
 def _parts(problem: Problem, command: str) -> list[str]:
@@ -83,9 +86,9 @@ class RunDirectory(OutputFolder):
     def stored_run(self) -> Manifest:
         if manifest := self.manifest():
             return manifest
-        for kind in ("batch", "sweep", "fit"):
+        for kind in ("batch", "sweep", "search", "fit"):
             if (self.directory / f"{kind}.json").exists():
-                table = "quotes" if kind == "fit" else kind
+                table = {"fit": "quotes", "search": "checks"}.get(kind, kind)
                 raise InputError(
                     f"{self.directory} holds no saved run but a {kind}, whose table is {table}.csv."
                 )

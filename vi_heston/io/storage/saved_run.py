@@ -22,14 +22,14 @@ from vi_heston.errors import InputError
 from vi_heston.io.atomic import atomic_write, write_csv
 from vi_heston.io.storage import arrays_file, large_arrays
 from vi_heston.io.storage.batch_folder import BatchFolder
-from vi_heston.io.storage.run_directory import FORMAT, LARGE_FORMAT, RunDirectory
+from vi_heston.io.storage.run_directory import FORMAT, LATEST_FORMAT, RunDirectory
 from vi_heston.io.storage.stored_model import model_facts, stored_model
 from vi_heston.io.storage.sweep_folder import SweepFolder
 from vi_heston.parallel import Comm, collective_errors, on_first_rank, world
 from vi_heston.problem import Problem, TwoFactorModel
 from vi_heston.problem.option import PYTHON_FUNCTION
 from vi_heston.results import Point, Result
-from vi_heston.results.boundary import LABELS, Boundary, ExerciseInterval, SmoothFit, as_row
+from vi_heston.results.boundary import OPTIONAL, Boundary, ExerciseInterval, SmoothFit, as_row
 from vi_heston.results.display import Tabular
 
 # This maps each type of outcome to the command that produces it, which the manifest records.
@@ -106,12 +106,14 @@ def _write_tables(run: SavedRun, directory: Path) -> None:
         )
         for name, items, kind in tables:
             columns = [
-                *(key for key in kind.__annotations__ if key not in LABELS),
+                *(key for key in kind.__annotations__ if key not in OPTIONAL),
                 *run.problem.listed_factors,
+                *(run.boundary.sensitivity_columns if kind is ExerciseInterval else ()),
             ]
             write_csv(directory / f"{name}.csv", map(as_row, items), columns)
     if run.verification:
-        write_csv(directory / "checks.csv", map(vars, run.verification.checks))
+        rows = run.verification.table()
+        write_csv(directory / "checks.csv", rows, list(dict.fromkeys(name for row in rows for name in row)))
     for name, study in (("convergence", run.convergence), ("comparison", run.comparison)):
         if study:
             write_csv(directory / f"{name}.csv", study.table())
@@ -132,6 +134,9 @@ def _write(run: SavedRun, command: str, directory: Path) -> dict[str, Any]:
     for name in ("result", "boundary", "verification", "convergence", "comparison", "bracket"):
         if part := getattr(run, name):
             manifest[name] = part.to_dict()
+    has_claims = run.verification and any(check.is_claim for check in run.verification.checks)
+    if has_claims or (run.boundary and run.boundary.sensitivity_columns):
+        manifest["format"] = LATEST_FORMAT
     if run.comparison:
         manifest["comparison"]["results"] = {
             name: result.to_dict() for name, result in run.comparison.results.items()
@@ -139,7 +144,7 @@ def _write(run: SavedRun, command: str, directory: Path) -> dict[str, Any]:
     if run.result and run.result.surface:
         manifest["surface"] = "surface.npz"
         if prefixes := arrays_file.surface_shards(run.result.surface):
-            manifest["format"] = LARGE_FORMAT
+            manifest["format"] = LATEST_FORMAT
             manifest["fields"] = [prefix + name for prefix in prefixes for name in large_arrays.SERIES]
         _write_arrays(directory / "surface.npz", arrays_file.surface_arrays(run.result.surface))
     if run.boundary:

@@ -14,11 +14,12 @@ from vi_heston.io.storage.records import Records
 from vi_heston.parallel import alone
 from vi_heston.problem import Problem
 from vi_heston.results import Point
-from vi_heston.results.boundary import ExerciseInterval
+from vi_heston.results.boundary import ExerciseInterval, as_dict
 from vi_heston.version import VERSION
 
 FORMAT = 1
 _TABLE = "sweep.csv"
+CURVES = "curves.csv"
 
 
 def _implied_files(directory: Path, manifest: Manifest) -> list[str]:
@@ -88,11 +89,13 @@ class SweepFolder(OutputFolder):
         with self.staging(alone()) as staging:
             if sweep:
                 write_csv(staging / _TABLE, sweep.rows, sweep.columns)
+            if sweep and sweep.curves:
+                write_csv(staging / CURVES, sweep.curves)
             self.commit(staging, self._description, overwrite=overwrite, extend=extend, also_remove=cases)
 
     def begin(self, overwrite: bool) -> None:
         """Start the sweep, or check that the folder holds it, or clear the folder of another."""
-        self.require_room([_TABLE], overwrite=True)
+        self.require_room([_TABLE, *[CURVES] * ("boundary" in self._description)], overwrite=True)
         if not overwrite:
             if (stored := self.manifest()) is None:
                 self.require_empty()
@@ -123,6 +126,7 @@ class SweepFolder(OutputFolder):
             points,
             version,
             tuple(ExerciseInterval(**row) for row in record.get("boundary", ())),
+            tuple(record.get("curves", ())),
         )
 
     def put(self, problem: Problem, solved: Solved) -> None:
@@ -133,5 +137,9 @@ class SweepFolder(OutputFolder):
             "points": [point.to_dict() for point in solved.points],
             "status": solved.status,
             "warnings": solved.messages,
-        } | ({"boundary": list(map(vars, solved.intervals))} if solved.intervals else {})
+        } | (
+            {"boundary": list(map(as_dict, solved.intervals)), "curves": solved.curves}
+            if solved.intervals
+            else {}
+        )
         self._cases.put(self._record_key(problem), record)

@@ -71,6 +71,12 @@ class Solution:
     piece: Piece | None = None
     """This rank's part of a user's mesh."""
 
+    def tangents(self, times: Array, shifts: Sequence[Shift], grids: int) -> list[list[Shard]]:
+        """Return the price's derivatives in the shifts at some kept times, for so many grids and each layer."""
+        assert self.origin is not None
+        hierarchy, own = self.origin
+        return [hierarchy.tangents(replace(grid, kept=times), shifts) for grid in own[:grids]]
+
 
 def solver_settings(problem: Problem, tolerance: float) -> SolverSettings:
     engine, model = problem.engine, problem.model
@@ -126,7 +132,7 @@ class GridHierarchy:
         self.run = run
         self.settings = settings
         self.goal = goal
-        domain = choose_domain(problem, goal.is_wide)
+        domain = choose_domain(problem, goal.is_wide, goal.top_variance)
         self.weight = choose_weight(problem, max(-domain.x_min, domain.x_max), domain.y_max)
         self.planes = planes_for(problem)
         if self.planes:
@@ -142,9 +148,13 @@ class GridHierarchy:
         self._purpose = purpose_of(problem, goal) if run.checkpoints else ""
         self._levels: dict[str, Level] = {}
 
+    def forget(self) -> None:
+        """Let go of the solutions so far, before the mesh lines change."""
+        self._levels.clear()
+
     def focus(self, spots: Sequence[float], width: float) -> None:
         """Gather lines at requested points near the exercise boundary, where extrapolation does not help."""
-        self._levels.clear()
+        self.forget()
         self._focus = (*self.goal.spots, *spots), _BOUNDARY_FOCUS if self.goal.spots else width
         self.__dict__.pop("mesh_grading", None)
 

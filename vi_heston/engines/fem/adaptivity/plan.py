@@ -27,7 +27,7 @@ class Truncated(Protocol):
 def purpose_of(problem: Problem, goal: Goal) -> str:
     """Say what stored grids were made for. Those for one payoff function may lack the dates and kinks of another."""
     option = problem.option
-    purpose = "boundary" if goal.is_wide else "prices"
+    purpose = f"{'boundary' if goal.is_wide else 'prices'} {goal.name}".rstrip()
     if not option.has_code:
         return purpose
     spots, times = option.strike * np.geomspace(0.1, 10, 1001), np.linspace(0, option.maturity, 1001)

@@ -14,28 +14,6 @@ from vi_heston.problem import Jumps
 _NARROW = 0.01
 
 
-def _exponential_integral(rate: float, low: Array, high: Array) -> Array:
-    """Return the integral of e^(rate z) from `low` to `high`."""
-    if abs(rate) < 1e-9:
-        return high - low
-    top = high if rate > 0 else low
-    return -np.exp(rate * top) * np.expm1(-abs(rate) * (high - low)) / abs(rate)
-
-
-def partial_moments(jumps: Jumps, power: int, cuts: Array) -> Array:
-    """Return E[e^(power Z); Z between two neighbouring cuts], along the last axis. The end cuts may be infinite."""
-    if jumps.law == "merton":
-        mean, std = jumps.parameters
-        z = (cuts - mean - power * std**2) / max(std, 1e-100)
-        # The chances are taken from the nearer tail, so that small ones keep their digits.
-        tail = np.where(z > 0, -1, 1) * scipy.special.ndtr(-np.abs(z))
-        return float(jumps.moment(float(power))) * (np.diff(tail) + np.diff(z > 0))
-    p_up, up, down = jumps.parameters
-    above, below = np.maximum(cuts, 0), np.minimum(cuts, 0)
-    rises = p_up * up * _exponential_integral(power - up, above[..., :-1], above[..., 1:])
-    return rises + (1 - p_up) * down * _exponential_integral(power + down, below[..., :-1], below[..., 1:])
-
-
 def _cell_curvature(spots: Array) -> "scipy.sparse.csr_array":
     """Return the matrix that gives u'' on each cell, as the mean of the second differences at the cell's ends."""
     widths = np.diff(spots)
@@ -81,8 +59,8 @@ class JumpIntegral:
         """
         origin = spots[rows, None]
         cuts = np.pad(np.log(spots / origin), ((0, 0), (1, 1)), constant_values=((0, 0), (-np.inf, np.inf)))
-        chance, mean = partial_moments(jumps, 0, cuts), origin * partial_moments(jumps, 1, cuts)
-        square = origin**2 * partial_moments(jumps, 2, cuts[:, 1:-1])
+        chance, mean = jumps.partial_moments(0, cuts), origin * jumps.partial_moments(1, cuts)
+        square = origin**2 * jumps.partial_moments(2, cuts[:, 1:-1])
         left, right = spots[:-1], spots[1:]
         bubble = (left + right) * mean[:, 1:-1] - left * right * chance[:, 1:-1] - square
         # On a narrow cell the bubble's moment is mostly rounding, and the law is as good as uniform.

@@ -124,11 +124,11 @@ def _unknown_edge(problem: Problem, outward: SpotTail, point: float, side: int, 
 
 
 def _top_edge(
-    problem: Problem, scales: Scales, horizon: float, target: float
+    problem: Problem, scales: Scales, horizon: float, target: float, wanted: float
 ) -> tuple[float, float, Array, Array]:
     """Return the highest variance, the highest that is trusted, some variances, and the truncation error at those."""
     y_asked = max(problem.at.variance)
-    y_trusted = _TRUSTED_VARIANCE * max(problem.typical_variance, LEAST_VARIANCE)
+    y_trusted = max(_TRUSTED_VARIANCE * max(problem.typical_variance, LEAST_VARIANCE), wanted)
     at_edge = _TOP_EDGE_ERROR
     for _ in range(3 if callable(problem.option.payoff) else 1):
         odds = np.log(at_edge / np.array([target, _ERROR_AT_EDGE_OF_TRUST]))
@@ -152,10 +152,11 @@ def _live_spots(problem: Problem) -> Array:
     return live if len(live) or barrier is None else np.clip(spots[:1], barrier.lower, barrier.upper)
 
 
-def choose_domain(problem: Problem, is_wide: bool = False) -> Domain:
+def choose_domain(problem: Problem, is_wide: bool = False, top_variance: float = 0.0) -> Domain:
     """Choose a domain whose truncation error is far below the tolerance, from tail bounds on spot and variance.
 
-    With `is_wide` it reaches as far in spot as an exercise boundary can lie.
+    With `is_wide` it reaches as far in spot as an exercise boundary can lie. Prices are trusted at least up to
+    `top_variance`.
     """
     model = problem.model
     option = problem.option
@@ -167,7 +168,7 @@ def choose_domain(problem: Problem, is_wide: bool = False) -> Domain:
     target = min(_LARGEST_TARGET, problem.engine.tolerance / 100) / size
     horizon = option.maturity - min(at.time) or option.maturity or 1.0
     scales = problem.scales
-    y_max, y_trusted, variances, variance_error = _top_edge(problem, scales, horizon, target)
+    y_max, y_trusted, variances, variance_error = _top_edge(problem, scales, horizon, target, top_variance)
 
     levels = (option.barrier.lower, option.barrier.upper) if option.barrier else (None, None)
     barriers = [None if level is None else float(np.log(level / strike)) for level in levels]
@@ -183,7 +184,7 @@ def choose_domain(problem: Problem, is_wide: bool = False) -> Domain:
         drift = np.append(drift, np.add([drift.min(), drift.max()], factor.drift_range))
         target *= 1 if option.exercise == "european" else _WITH_RANDOM_DISCOUNT
     y_high = min(float(scales.variance_reach(max(at.variance), horizon, _ODDS_OF_HIGH_VARIANCE)), y_max)
-    y_high = max(_TRUSTED_VARIANCE * problem.typical_variance, y_high)
+    y_high = max(_TRUSTED_VARIANCE * problem.typical_variance, y_high, top_variance / 2)
     spot_tail = cache(scales.spot_tail)
 
     def tail(way: int, side: int, position: float, variance: float = y_high) -> SpotTail:

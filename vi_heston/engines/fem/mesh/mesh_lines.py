@@ -1,5 +1,6 @@
 """The mesh lines for a problem."""
 
+import copy
 from collections.abc import Sequence
 from dataclasses import dataclass
 from math import prod
@@ -9,6 +10,7 @@ import numpy as np
 from vi_heston.arrays import Array
 from vi_heston.engines.fem.mesh.domain import Domain
 from vi_heston.engines.fem.mesh.grading import Count, Grading, graded_nodes, sinh_grading, spaced_pins
+from vi_heston.engines.fem.mesh.spacing import Wishes, fitted_grading
 from vi_heston.problem import Problem
 from vi_heston.problem.breaks import lasting_breaks
 from vi_heston.problem.scales import LEAST_VARIANCE
@@ -212,7 +214,22 @@ class MeshGrading:
             if domain.x_min < x < domain.x_max and np.abs(np.array(pins) - x).min() > 1e-7:
                 pins.append(x)
         self.spot_pins = np.sort(pins)
+        self._pinned_variances = problem.at.variance[:_MOST_PINNED_VARIANCES]
         self._variance_pins: dict[int, Array] = {}
+
+    def fitted(
+        self, in_x: Wishes, in_y: Wishes, cells: tuple[float, float]
+    ) -> tuple["MeshGrading", tuple[float, float]]:
+        """Return the grading that meets these wishes in log spot and in variance, and the cells that it takes.
+
+        It is nowhere coarser than this one with so many `cells`.
+        """
+        fitted = copy.copy(self)
+        fitted._in_x, x_cells = fitted_grading(in_x, self._in_x, cells[0], self.spot_pins[[0, -1]])
+        fitted._in_y, y_cells = fitted_grading(in_y, self._in_y, cells[1], np.array([0, self.domain.y_max]))
+        fitted._pinned_variances = ()
+        fitted._variance_pins = {}
+        return fitted, (x_cells, y_cells)
 
     def spots(self, count: Count) -> Array:
         return np.exp(graded_nodes(self._in_x, self.spot_pins, *count))
@@ -220,6 +237,8 @@ class MeshGrading:
     def variances(self, count: Count) -> Array:
         """Return the variances. A requested one is among them, since interpolating across the boundary is poor."""
         if count.base not in self._variance_pins:
-            wishes, ends = self.problem.at.variance[:_MOST_PINNED_VARIANCES], np.array([0, self.domain.y_max])
-            self._variance_pins[count.base] = spaced_pins(self._in_y, ends, wishes, count.base)
+            ends = np.array([0, self.domain.y_max])
+            self._variance_pins[count.base] = spaced_pins(
+                self._in_y, ends, self._pinned_variances, count.base
+            )
         return graded_nodes(self._in_y, self._variance_pins[count.base], *count)
