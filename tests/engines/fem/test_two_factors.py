@@ -115,7 +115,7 @@ def test_a_sweep_keeps_the_factors_values_apart(boundary):
     assert set(sweep.to_frame()["v2"]) == {0.01, 0.2}
     dataset = sweep.to_xarray()
     assert (dataset.sizes["v2"], dataset.sizes.get("region", 1)) == (2, 1)
-    assert "v2" in vi_heston.plots.sweep_curves(sweep).get_legend().get_title().get_text()
+    assert "v2" in vi_heston.plots.sweep_curves(sweep, colour="v2").get_legend().get_title().get_text()
 
 
 def test_a_factor_cannot_take_the_name_of_a_column():

@@ -39,7 +39,7 @@ FRACTIONS = {
     *("model.jumps.intensity", "model.jumps.mean", "model.jumps.std", "model.jumps.p_up"),
     *("model.short_rate.kappa", "model.short_rate.sigma", "model.short_rate.rho"),
     *("model.short_rate.rho_variance", "at.short_rate"),
-    *("at.variance", "engine.tol", "engine.greek_tol"),
+    *("at.variance", "engine.tol", "engine.greek_tol", "engine.boundary_tol"),
 }
 AMOUNTS = {
     "option.strike",
