@@ -81,14 +81,34 @@ def fine_ends(
 
 
 def _row(
-    kind: str, at: tuple[float, float], ends: Sequence[float], bar: float, truths: np.ndarray, strike: float
+    kind: str,
+    at: tuple[float, float],
+    regions: np.ndarray,
+    own: int,
+    bar: float,
+    truths: np.ndarray,
+    strike: float,
 ) -> tuple:
-    """Compare a region's ends with those of the nearest true region. Without one, its whole width is the error."""
-    if not len(truths):
-        return kind, *at, min(ends[1] - ends[0], ends[0] or np.inf) / strike, bar / strike, 0.0
+    """Compare the ends of one of the regions with those of the nearest true region.
+
+    If the numbers of regions differ, an end may belong to a false hole or a false region. Its error is then the width
+    of that, unless a true end is nearer.
+    """
+    ends = regions[own]
     with np.errstate(invalid="ignore"):
-        errors = np.where(truths[:, 0] == ends, 0, np.abs(truths[:, 0] - ends)).max(axis=1)
-    return kind, *at, errors.min() / strike, bar / strike, truths[errors.argmin(), 1].max() / strike
+        distances = (
+            np.where(truths[:, 0] == ends, 0, np.abs(truths[:, 0] - ends))
+            if len(truths)
+            else np.full((1, 2), np.inf)
+        )
+        if len(truths) != len(regions):
+            widths = np.sort(np.nan_to_num(np.abs(regions.reshape(-1, 1) - ends), posinf=np.inf), axis=0)[1]
+            distances = np.minimum(
+                distances, np.where((ends > 0) & (ends < np.inf), np.minimum(widths, ends), 0)
+            )
+    errors = distances.max(axis=1)
+    own_bar = truths[errors.argmin(), 1].max() if len(truths) else 0.0
+    return kind, *at, errors.min() / strike, bar / strike, own_bar / strike
 
 
 def _tolerance(problem: Problem, bar: float, time: float, variance: float) -> float:
@@ -109,16 +129,20 @@ def _entries(boundary: Boundary, rng: np.random.Generator) -> Iterator[tuple]:
         times = times[first : first + 3]
         tolerance = min(_tolerance(problem, entry.error, entry.time, variance) for entry in entries)
         truths = dict(zip(times, fine_ends(problem, times, variance, tolerance), strict=True))
-        for entry in entries:
-            ends = entry.lower, entry.upper or np.inf
-            yield _row(
-                "entries",
-                (entry.time, variance),
-                ends,
-                entry.error,
-                truths[entry.time],
-                problem.option.strike,
-            )
+        for at in times:
+            same = [entry for entry in boundary.intervals if (entry.time, entry.variance) == (at, variance)]
+            regions = np.array([(entry.lower, entry.upper or np.inf) for entry in same])
+            for own, entry in enumerate(same):
+                if entry.error:
+                    yield _row(
+                        "entries",
+                        (at, variance),
+                        regions,
+                        own,
+                        entry.error,
+                        truths[at],
+                        problem.option.strike,
+                    )
 
 
 def _drawn_point(boundary: Boundary, rng: np.random.Generator) -> Iterator[tuple]:
@@ -131,10 +155,14 @@ def _drawn_point(boundary: Boundary, rng: np.random.Generator) -> Iterator[tuple
         problem.option.maturity - max(left[0] * 10 ** rng.uniform(-5, 0), left[-1]),
         rng.uniform(*boundary.drawn_range),
     )
-    ends, bar = [boundary(*at, edge) for edge in ("lower", "upper")], boundary.error(*at)
-    if bar > 0:
+    if (bar := boundary.error(*at)) > 0:
+        regions = np.array(
+            [[boundary(*at, edge, n) for edge in ("lower", "upper")] for n in range(len(boundary.regions))]
+        )
         (truths,) = fine_ends(problem, at[:1], at[1], _tolerance(problem, bar, *at))
-        yield _row("drawn points", at, ends, bar, truths, problem.option.strike)
+        yield _row(
+            "drawn points", at, regions[~np.isnan(regions[:, 0])], 0, bar, truths, problem.option.strike
+        )
 
 
 def _derivative(boundary: Boundary, rng: np.random.Generator) -> Iterator[tuple]:

@@ -224,3 +224,10 @@ def test_a_run_that_stops_inside_a_patch_resumes_there(tmp_path):
     )
     assert min(done for stage, done, _ in stages if stage.startswith(last)) == 10
     assert again.spots == pytest.approx(whole.spots, abs=1e-4, nan_ok=True)
+
+
+def test_a_concave_payoff_has_no_false_hole_in_its_region_near_the_maturity():
+    payoff = {"option.type": None, "option.payoff": "max(strike - spot**2 / strike, 0) / 2"}
+    boundary = vi_heston.boundary(vi_heston.load("feller-violated", LOOSE | payoff | {"at.time": 0.249}))
+    (entry,) = boundary.intervals
+    assert (len(boundary.regions), entry.lower, boundary.tolerance_met) == (1, 0, True)

@@ -87,8 +87,9 @@ class PatchSearch:
         spots = np.array([self.problem.option.strike, *(spot for _, spot in self.standard.limit_edges)])
         live = tuple(spots[~is_knocked_out(self.problem, spots)].tolist()) or self.problem.at.spot[:1]
         ends = float(held[0]), float(held[-1])
+        name = f"at {len(times)} times from {times[0]:.12g}, and variances {ends[0]:.6g} to {ends[1]:.6g}"
         self._patch = Patch(
-            tuple(times.tolist()), ends, float(variances[-1]), live, self._solver_tolerance(times)
+            name, tuple(times.tolist()), ends, float(variances[-1]), live, self._solver_tolerance(times)
         )
 
     @staticmethod

@@ -28,6 +28,8 @@ _LEAST_SIZE = 0.02
 class Patch:
     """A patch is the part of a solution at some times and in a range of variances."""
 
+    name: str
+    """This tells the patch's checkpoints from those of the others."""
     times: tuple[float, ...]
     variances: tuple[float, float]
     """The mesh is graded for the variances between these."""
@@ -55,9 +57,7 @@ class PatchSolver:
         self.patch = patch
         at = {"time": patch.times, "variance": patch.variances, "spot": patch.spots}
         own = problem.model_copy(update={"at": problem.at.model_copy(update=at)})
-        low, high = patch.variances
-        name = f"from time {patch.times[0]:.12g}, at variances {low:.6g} to {high:.6g}"
-        goal = Goal(is_wide=True, top_variance=patch.top_variance, name=name)
+        goal = Goal(is_wide=True, top_variance=patch.top_variance, name=patch.name)
         self.hierarchy = GridHierarchy(own, run, solver_settings(own, patch.solver_tolerance), goal)
         tolerance = max(patch.solver_tolerance, _rounding(own, self.hierarchy.domain))
         self.hierarchy.settings = solver_settings(own, tolerance)

@@ -24,6 +24,7 @@ from vi_heston.problem.bounds import (
     value_at_maturity,
 )
 from vi_heston.problem.breaks import lasting_breaks
+from vi_heston.results.interpolation import cell_of
 
 
 class ObstacleData:
@@ -132,6 +133,13 @@ class ObstacleData:
             with collective_errors(self.comm):
                 return value(*self._payoff_arguments) / self.unit
         final = self._averaged(value)
+        if self.is_american_at(just_before) and callable(self.option.payoff):
+            # Averaging lifts a concave payoff off the obstacle, and would open a false hole in the exercise region.
+            cells = cell_of(self.line_spots, breaks_at_maturity(self.problem))
+            is_smooth = ~np.isin(np.arange(len(self.line_spots)), cells[:, None] + np.arange(-1, 3))
+            with collective_errors(self.comm):
+                nodal = value(*self._payoff_arguments) / self.unit
+            final = np.where(self.layout.at_nodes(0, is_smooth), np.minimum(final, nodal), final)
         if self.is_american_at(just_before):
             # The holder takes a step as the spot touches it, so its node keeps the higher side.
             is_peak = np.isclose(self.line_spots[:, None], lasting_breaks(self.problem), rtol=1e-9).any(
