@@ -26,11 +26,12 @@ from vi_heston.parallel import alone, map_over_ranks, world
 from vi_heston.problem.parameters import parameters_of, with_parameters
 
 # The cap keeps a far finer solve affordable. Coarse grids are the harder test of a bar.
-_MOST_UNKNOWNS, _MOST_FOR_TRUTH = 30_000, 120_000
+_MOST_UNKNOWNS, _MOST_FOR_TRUTH = 30_000, 100_000
 _TIGHTER = 8
 # An entry is judged only if the truth's own bar is below this share of its bar.
 _SHARP_ENOUGH = 0.5
 _BUMP = 0.08
+_EXACT = 1e-12
 
 
 class Trial(NamedTuple):
@@ -71,9 +72,10 @@ def fine_ends(
         from vi_heston.analysis.boundary.patches import solve_alone
     standard = Standard(problem.replace({"engine.max_unknowns": _MOST_FOR_TRUTH}), tolerance)
     solved = solve_alone(standard, Run(alone()), np.array(times), variance)
-    tables = (
-        [table[:, :, SPOT, :, 0] for _, table in sorted(solved.charts[0].regions.items())] if solved else []
-    )
+    if solved is None:
+        # The solver failed, so nothing is known of the truth.
+        return [np.array([[[0, np.inf], [np.inf, np.inf]]])] * len(times)
+    tables = [table[:, :, SPOT, :, 0] for _, table in sorted(solved.charts[0].regions.items())]
     return [
         np.array([own[..., row] for own in tables if np.isfinite(own[0, 0, row])])
         for row in range(len(times))
@@ -220,11 +222,12 @@ def report(trials: Sequence[Trial]) -> None:
     )
     for kind in dict.fromkeys(row[0] for own in trials for row in own.rows):
         rows = [(own.seed, *row[3:]) for own in trials for row in own.rows if row[0] == kind]
-        seeds, errors, bars, own_bars = np.array(rows).T
+        # An edge on a barrier or on a peak of the payoff is exact, and says nothing about the bars.
+        seeds, errors, bars, own_bars = np.array([row for row in rows if max(row[1:3]) > _EXACT]).T
         is_judged = (own_bars <= _SHARP_ENOUGH * bars) | (errors > bars + own_bars)
-        ratios = (errors / bars)[is_judged]
+        ratios = (errors / np.maximum(bars, _EXACT))[is_judged]
         print(
-            f"| {kind} | {len(set(seeds))} | {is_judged.sum()} of {len(rows)} | {np.mean(ratios <= 1):.1%} "
+            f"| {kind} | {len(set(seeds))} | {is_judged.sum()} of {len(seeds)} | {np.mean(ratios <= 1):.1%} "
             f"| {ratios.max():.2f} | {1 / np.median(ratios):.1f} |"
         )
         if (ratios > 1).any():

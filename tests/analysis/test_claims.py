@@ -30,6 +30,10 @@ FALSE = [
     "b >= 0.9 * strike",
     "b_t <= 20",
     "kappa >= 2",
+    "b <= 0.998 * strike",
+    "u_ss <= 5",
+    "b_t <= 2000",
+    "log(u - payoff) > -50",
 ]
 
 
@@ -64,7 +68,7 @@ def evidence_with(change):
 def test_a_violation_that_finer_solves_do_not_bear_out_is_no_failure():
     spoilt = evidence_with(lambda u, s, y: u - 3 * np.exp(-(((s - 115) / 8) ** 2)))
     claim = Claim("u_ss >= 0")
-    violation = claim.violation(*next(Samples(spoilt).of(claim.names)))
+    violation = claim.violation(*next(Samples(spoilt).of(claim.names))[:2])
     assert np.nanmax(violation.value - 3 * violation.error) > 0
     assert check_claim(claim, Samples(spoilt)).status == "inconclusive"
 
@@ -190,3 +194,20 @@ def test_the_search_runs_the_theorems_too():
     problem = PUT.replace({"option.exercise": "european", "engine.tol": 1e-3})
     (case,) = vi_heston.search(problem, {"model.rho": [0.3]}).cases
     assert {check.name: check.status for check in case.checks}["convex"] == "holds"
+
+
+def test_a_claim_on_the_boundary_is_tested_for_every_region_and_where_one_closes():
+    loose = {"engine.tol": 1e-3, "engine.max_unknowns": 8000}
+    (check,) = vi_heston.verify(vi_heston.load("straddle", loose), claims="b < strike", theorems=False).checks
+    assert (check.status, "region 2" in check.detail) == ("fails", True)
+    # The forward rate turns negative, and backwards from there the region comes up from 0.
+    falling = PUT.replace({"model.rate": [[0.1, 0.06], [0.25, 0.01]]})
+    assert vi_heston.verify(falling, claims="b >= 80", theorems=False).checks[0].status == "fails"
+
+
+def test_an_identity_holds():
+    european = PUT.replace({"option.exercise": "european"})
+    assert (
+        vi_heston.verify(european, claims="abs(u - european) <= 0", theorems=False).checks[0].status
+        == "holds"
+    )

@@ -231,3 +231,17 @@ def test_a_concave_payoff_has_no_false_hole_in_its_region_near_the_maturity():
     boundary = vi_heston.boundary(vi_heston.load("feller-violated", LOOSE | payoff | {"at.time": 0.249}))
     (entry,) = boundary.intervals
     assert (len(boundary.regions), entry.lower, boundary.tolerance_met) == (1, 0, True)
+
+
+def test_an_edge_far_from_the_strike_is_found_for_a_payoff_formula():
+    payoff = {"option.type": None, "option.payoff": "max(100 - spot, 0) + 0 * variance"}
+    problem = vi_heston.load("feller-violated", LOOSE | {"model.dividend": 0.06, "at.time": 0.24})
+    (formula,), (put,) = (vi_heston.boundary(own).intervals for own in (problem.replace(payoff), problem))
+    assert abs(formula.upper - put.upper) <= formula.error + put.error <= 1
+
+
+def test_the_bar_covers_an_end_at_a_kink_on_a_dividends_date():
+    spread = {"option.payoff": [[0, 0], [90, 0], [110, 20], [220, 20]], "model.cash_dividends": [[0.5, 5.3]]}
+    (entry,) = vi_heston.boundary(vi_heston.load("straddle", LOOSE | spread | {"at.time": 0.5})).intervals
+    # From the cap plus the dividend on, the spot stays above the cap, and waiting loses nothing.
+    assert abs(entry.upper - 115.3) <= entry.error

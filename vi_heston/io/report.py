@@ -226,7 +226,7 @@ def report(directory: str | os.PathLike[str], *, formats: Collection[str] = ("pd
         if folder.manifest()
     )
     if not (folder := next(found, None)):
-        raise InputError(f"{path} holds no saved run, sweep, batch or fit. `--out DIR` saves one.")
+        raise InputError(f"{path} holds no saved run, sweep, batch, fit or search. `--out DIR` saves one.")
     # Reports take turns, since every rank of a script may ask for one.
     with Lock(path, "report", wait=True), folder.held(comm), folder.staging(comm) as staging:
         stored = folder.manifest() or {}

@@ -7,6 +7,7 @@ import matplotlib as mpl
 import numpy as np
 from matplotlib.figure import Figure
 from matplotlib.ticker import LogLocator
+from numpy.typing import ArrayLike
 
 from vi_heston.arrays import Array
 from vi_heston.errors import InputError
@@ -42,6 +43,13 @@ def label(axes: Axes, x: str, y: str) -> None:
 
 def shades(count: int) -> Array:
     return mpl.colormaps["viridis"](np.linspace(0.05, 0.85, count))
+
+
+def listed(name: str, values: ArrayLike) -> Array:
+    """Return the caller's choice of values in increasing order, and refuse an empty one."""
+    if not np.size(values):
+        raise InputError(f"{name} is empty, so there is nothing to draw.")
+    return np.unique(np.asarray(values, float))
 
 
 def some_of(values: Array, most: int) -> tuple[Array, str]:

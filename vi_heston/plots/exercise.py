@@ -7,7 +7,7 @@ from numpy.typing import ArrayLike
 
 from vi_heston.arrays import Array
 from vi_heston.errors import InputError
-from vi_heston.plots.canvas import Axes, label, new_axes, shades, some_of
+from vi_heston.plots.canvas import Axes, label, listed, new_axes, shades, some_of
 from vi_heston.plots.time_axis import label_time
 from vi_heston.results.boundary import Boundary, Edge, curve_tolerance
 
@@ -41,16 +41,10 @@ def _has_curves(boundary: Boundary) -> bool:
     return boundary.is_continuous and is_held
 
 
-def _listed(name: str, values: ArrayLike) -> Array:
-    if not np.size(values):
-        raise InputError(f"{name} is empty, so there is nothing to draw.")
-    return np.unique(np.asarray(values, float))
-
-
 def _marked_times(boundary: Boundary, times: ArrayLike | None) -> Array:
     """Return the times that get a dot: the caller's, or else those of the entries, or else the solved ones."""
     if times is not None:
-        return _listed("times", times)
+        return listed("times", times)
     if boundary.is_continuous and boundary.intervals:
         return np.unique([interval.time for interval in boundary.intervals])
     return boundary.times
@@ -160,6 +154,8 @@ def _finish(
         axes, max(boundary.cuts or [boundary], key=lambda cut: np.isfinite(cut.spots).sum()), variance
     )
     notes = [f"error bars up to {error / option.strike:.1e} of the strike"] * bool(error)
+    if _has_curves(boundary) and any(np.isnan(np.ravel(line.get_ydata())).any() for line in axes.lines):
+        notes.append("a curve may go on a little beyond its end")
     if times is None and boundary.is_continuous and not _has_curves(boundary):
         notes.append("boundary_tol holds at at.time only")
     axes.set_title("; ".join(notes), loc="right", fontsize="small", color="0.3")
@@ -196,7 +192,7 @@ def boundary_curves(
         ```
     """
     chosen, note = (
-        _default_variances(boundary) if variances is None else (_listed("variances", variances).tolist(), "")
+        _default_variances(boundary) if variances is None else (listed("variances", variances).tolist(), "")
     )
     axes = new_axes() if axes is None else axes
     asked = boundary.problem.at.variance
@@ -237,7 +233,7 @@ def boundary_over_rate(
     at = boundary.problem.at
     if not (boundary.cuts and at.short_rate):
         raise InputError("there are no short rates to draw. List some in at.short_rate.")
-    chosen = at.short_rate if rates is None else _listed("rates", rates).tolist()
+    chosen = at.short_rate if rates is None else listed("rates", rates).tolist()
     cuts = [boundary.at_rate(rate) for rate in chosen]
     variance = at.variance[0] if variance is None else variance
     axes = new_axes() if axes is None else axes
@@ -271,7 +267,9 @@ def boundary_surface(
     """
     problem = boundary.problem
     option = problem.option
-    low, high = boundary.drawn_range if variances is None else _listed("variances", variances)[[0, -1]]
+    low, high = boundary.drawn_range if variances is None else listed("variances", variances)[[0, -1]]
+    if low == high:
+        raise InputError("a surface needs two variances or more. `boundary_curves` draws a single one.")
     lines = np.clip(np.linspace(np.sqrt(low), np.sqrt(high), 41) ** 2, low, high)
     marked = _marked_times(boundary, times)
     is_joined = boundary.is_continuous and (times is None or len(marked) > 1)

@@ -7,6 +7,7 @@ from vi_heston.analysis.studies.convergence import Convergence
 from vi_heston.plots.canvas import (
     Axes,
     label,
+    listed,
     new_axes,
     shades,
     some_of,
@@ -47,7 +48,7 @@ def greeks(
     drawn, note = (
         some_of(np.unique(problem.at.variance), _MAX_CURVES)
         if variances is None
-        else (np.unique(variances), "")
+        else (listed("variances", variances), "")
     )
     time = min(problem.at.time) if time is None else time
     names = ("price", "delta", "gamma", "theta", "vega", "error")

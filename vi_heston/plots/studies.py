@@ -50,6 +50,7 @@ def _groups(frame: Any, keys: Sequence[str]) -> dict[tuple[str, ...], Any]:
 
 def _chosen(frame: Any, where: Mapping[str, Any], keys: Sequence[str]) -> Any:
     """Return the rows that have one of the wanted values under each key."""
+    is_chosen = np.ones(len(frame), dtype=bool)
     for key, wanted in where.items():
         if key not in keys:
             raise InputError(f"where has the key {key!r}, which is none of: {', '.join(keys)}.")
@@ -61,8 +62,8 @@ def _chosen(frame: Any, where: Mapping[str, Any], keys: Sequence[str]) -> Any:
             raise InputError(
                 f"{key} = {missing[0]} is not in the sweep, which has {', '.join(dict.fromkeys(texts))}."
             )
-        frame = frame[texts.isin(listed)]
-    return frame
+        is_chosen &= texts.isin(listed).to_numpy()
+    return frame[is_chosen]
 
 
 class _Painter:
@@ -157,19 +158,20 @@ def draw_sweep(
     has_prices = "price" in frame
     points = ("spot", "variance", "time", "short_rate", *tables["at"].get("factors", ()))
     places = [*vary, *(name for name in points if name in frame)]
+    where = where or {}
+    frame = _chosen(frame, {key: value for key, value in where.items() if key in vary}, places)
     drawn = frame.dropna(subset="time")
     notes = []
     if missing := frame["case"].nunique() - drawn["case"].nunique():
         reason = "no price" if has_prices else "no exercise, or no solution"
         notes.append(f"Not drawn: {missing} of {frame['case'].nunique()} cases, with {reason}")
-    drawn = _chosen(drawn, where or {}, places)
+    of_points = {key: value for key, value in where.items() if key not in vary}
+    drawn = _chosen(drawn, of_points, places)
     x = "time" if not has_prices and drawn.groupby("case")["time"].nunique().max() > 1 else vary[0]
-    if x == "time" and curves is not None and len(curves) and "time" not in (where or {}):
+    if x == "time" and curves is not None and len(curves) and "time" not in where:
         settings = drawn[["case", *vary]].drop_duplicates("case")
         whole = settings.merge(curves, on="case")
-        whole = _chosen(
-            whole, {key: value for key, value in (where or {}).items() if key not in vary}, places
-        )
+        whole = _chosen(whole, of_points, places) if len(whole) else whole
         rest = drawn[~drawn["case"].isin(whole["case"])]
         rest = rest.assign(
             region=rest.groupby(["case", *(name for name in points if name in rest)], dropna=False).cumcount()
@@ -210,7 +212,7 @@ def draw_sweep(
     for panel, (texts, part) in zip(panels, parts, strict=False):
         for own, rows in _groups(part, in_colour).items():
             painter.draw(panel, rows, colours[own])
-        label(panel, x, "price" if has_prices else _boundary_label(drawn))
+        label(panel, x, "price" if has_prices else _boundary_label(part))
         if x == "time":
             label_time(
                 panel.xaxis,

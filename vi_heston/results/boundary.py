@@ -126,8 +126,8 @@ class Boundary(Tabular):
     warnings: tuple[str, ...] = ()
     cuts: tuple["Boundary", ...] = field(default=(), repr=False)
     """The boundary at each requested value of a second factor. The arrays above are the first one's."""
-    _derivatives: Mapping[str, Array] = field(default_factory=dict, repr=False)
-    """The derivatives of `spots` by name, as far as they were computed, indexed [value or error, time, variance]."""
+    _derivatives: tuple[Mapping[str, Array], ...] = field(default=(), repr=False)
+    """For each region, the derivatives of its facing edge by name, indexed [value or error, time, variance]."""
 
     def at_factor(self, value: float) -> "Boundary":
         """Return the boundary at one of the second factor's requested values."""

@@ -41,6 +41,11 @@ class Chart:
             tuple(fit for fit in self.fits if fit.time in times and fit.variance in variances),
         )
 
+    def free_spots(self) -> list[float]:
+        """Return the spots of all ends that are free boundaries."""
+        ends = (table[0, :, SPOT][np.isfinite(table[0, :, IN_VARIANCE])] for table in self.regions.values())
+        return [spot for spots in ends for spot in spots.tolist()]
+
     def merged(self, other: "Chart") -> "Chart":
         """Return this chart with the other's entries in place of its own. The other's variances are among these."""
         times = np.union1d(self.times, other.times)

@@ -117,7 +117,7 @@ def _steps(problem: Problem, targets: Targets, fineness: float) -> float:
 def _at_limits(standard: Standard, times: Array, variances: Array) -> Wishes:
     """Ask for cells at the boundary's limits at the maturity, so that no mesh can step over an edge there."""
     problem = standard.problem
-    spots = np.array([spot for _, spot in standard.limit_edges])
+    spots = standard.landmarks
     narrow, wide = (
         np.maximum(deviation(problem, times[0], np.full(len(spots), variance), spots), _LEAST_DEVIATION)
         for variance in variances[[0, -1]]

@@ -91,7 +91,7 @@ def _crossing_point(window: BoundaryFit) -> tuple[Array, Array]:
 
     The first estimate is by false position, and the chord method refines it.
     """
-    inner, outer = window.excess(np.array([-0.5, 0.5]), window.lines).T
+    inner, outer, beyond = window.excess(np.array([-0.5, 0.5, 2.5]), window.lines).T
     rise = np.where(outer > inner, outer - inner, np.inf)
     first = spot = window.inner + window.side * window.unit * np.clip(-inner / rise, 0, 1)
     for _ in range(5):
@@ -102,7 +102,9 @@ def _crossing_point(window: BoundaryFit) -> tuple[Array, Array]:
             window.origin + window.unit,
         )
     # The nodes within the solver's noise of the payoff are left out, so a shallow crossing may lie cells further on.
-    return spot, np.abs(spot - first) / 4 + window.unit * np.abs(value) / rise
+    error = np.abs(spot - first) / 4 + window.unit * np.abs(value) / rise
+    # Where holding on is worth just the payoff from there on, there is no crossing but a kink, somewhere in the cell.
+    return spot, error + np.where(np.abs(beyond) < rise / 2, window.unit, 0)
 
 
 def _end_of_payoff(window: BoundaryFit) -> Array:

@@ -74,10 +74,11 @@ def _boundary_of(survey: Survey, result: Result, chart: Chart, value: float | No
         result,
         warnings=result.warnings,
     )
-    if not tables:
-        return found
-    facing = tables[0][:, int(found.facing_edge() == "upper")]
-    return replace(found, _derivatives=dict(zip(survey.quantities, facing.swapaxes(0, 1), strict=False)))
+    facing = [table[:, int(found.facing_edge(region) == "upper")] for region, table in enumerate(tables)]
+    return replace(
+        found,
+        _derivatives=tuple(dict(zip(survey.quantities, own.swapaxes(0, 1), strict=False)) for own in facing),
+    )
 
 
 def as_boundary(survey: Survey, result: Result) -> Boundary:

@@ -5,6 +5,7 @@ from collections.abc import Callable
 import numpy as np
 
 from vi_heston.analysis.boundary.edges import Label
+from vi_heston.analysis.boundary.scales import coefficients
 from vi_heston.arrays import Array
 from vi_heston.problem import Problem
 from vi_heston.problem.bounds import dividend_at, is_never_negative
@@ -13,6 +14,12 @@ from vi_heston.problem.bounds import dividend_at, is_never_negative
 _SAMPLES = np.exp(np.sinh(np.linspace(-3.4, 3.4, 1001)))
 _BESIDE = 1e-13
 _BISECTIONS = 55
+# For a rough limit the differences have this relative step, which leaves the next share of the payoff in doubt.
+_STEP = 1e-4
+_ROUNDING = 1e-6
+# It is looked for up to this distance in log spot, and has at most so many edges.
+_FARTHEST = 5
+_MOST_EDGES = 8
 
 
 def _gain_from_jumps(problem: Problem, spots: Array) -> Array:
@@ -109,3 +116,31 @@ def limit_at_maturity(
                 stop if last == len(spots) - 1 else _switch(is_exercised, spots[last], spots[last + 1]),
             )
     return limits
+
+
+def rough_limit_edges(problem: Problem) -> list[float]:
+    """Return some spots near which the region ends at the maturity, for any payoff psi. They only place the mesh.
+
+    There the cost of waiting, r psi - psi_t - L psi, changes its sign. It is taken by differences at a low and a high
+    variance, without jumps or a second factor. The spots nearest the strike come first.
+    """
+    model = problem.model
+    option = problem.option
+    time = option.maturity * (1 - _STEP)
+    spots = option.strike * _SAMPLES[np.abs(np.log(_SAMPLES)) < _FARTHEST]
+    rate, dividend = (float(curve.forward(time)) for curve in (model.rate_curve, model.yield_curve))
+    edges: list[float] = []
+    for variance in problem.typical_variance * np.array([0.4, 2]):
+        drift, in_spot, *_ = coefficients(problem, time, spots, np.array(variance))
+        below, payoff, above = option.payoff_at(
+            time, spots * (1 + _STEP * np.array([[-1], [0], [1]])), variance
+        )
+        earlier = option.payoff_at(time - _STEP * option.maturity, spots, variance)
+        higher = option.payoff_at(time, spots, variance + _STEP)
+        gain = in_spot / 2 * (above - 2 * payoff + below) / _STEP**2 + (rate - dividend) * (above - below) / (
+            2 * _STEP
+        )
+        gain = gain + drift * (higher - payoff) / _STEP + (payoff - earlier) / (_STEP * option.maturity)
+        is_exercised = (payoff != 0) & (rate * payoff - gain > _ROUNDING * np.abs(payoff))
+        edges += np.sqrt(spots[1:] * spots[:-1])[np.diff(is_exercised)].tolist()
+    return sorted(set(edges), key=lambda spot: abs(np.log(spot / option.strike)))[:_MOST_EDGES]

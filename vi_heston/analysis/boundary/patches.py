@@ -1,6 +1,6 @@
 """Solves one patch of the exercise boundary on ever finer grids, until it meets its standard."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from contextlib import suppress
 from dataclasses import replace
 from typing import NamedTuple
@@ -73,8 +73,19 @@ class PatchSearch:
     the cells shrink wherever that is too large.
     """
 
-    def __init__(self, standard: Standard, run: Run, times: Array, held: Array, variances: Array) -> None:
-        """Prepare to hold the boundary to the standard at the variances `held`, and to chart it at `variances`."""
+    def __init__(
+        self,
+        standard: Standard,
+        run: Run,
+        times: Array,
+        held: Array,
+        variances: Array,
+        seen: Sequence[float] = (),
+    ) -> None:
+        """Prepare to hold the boundary to the standard at the variances `held`, and to chart it at `variances`.
+
+        The domain holds the spots `seen`, at which other solves have put the boundary.
+        """
         self.standard = standard
         self.problem = standard.problem
         self.run = run
@@ -84,7 +95,7 @@ class PatchSearch:
         self._times = _spread_over(times, _DESIGN_TIMES)
         self._lines = held if len(held) <= _DESIGN_VARIANCES else self._evenly_in_log(held)
         self._refinements = np.ones((2, len(self._times), len(self._lines)))
-        spots = np.array([self.problem.option.strike, *(spot for _, spot in self.standard.limit_edges)])
+        spots = np.array([self.problem.option.strike, *standard.landmarks, *seen])
         live = tuple(spots[~is_knocked_out(self.problem, spots)].tolist()) or self.problem.at.spot[:1]
         ends = float(held[0]), float(held[-1])
         name = f"at {len(times)} times from {times[0]:.12g}, and variances {ends[0]:.6g} to {ends[1]:.6g}"
@@ -180,8 +191,10 @@ class PatchSearch:
         return best
 
 
-def solve_alone(standard: Standard, run: Run, times: Array, variance: float) -> Solved | None:
+def solve_alone(
+    standard: Standard, run: Run, times: Array, variance: float, seen: Sequence[float] = ()
+) -> Solved | None:
     """Solve for the boundary at a few neighbouring times and one variance, on meshes that serve nothing else."""
     variances = np.array([variance])
-    search = PatchSearch(standard, run, times, variances, variances)
+    search = PatchSearch(standard, run, times, variances, variances, seen)
     return search.solve(lambda solution: read_charts(solution.surface, variances), lambda charts: [])

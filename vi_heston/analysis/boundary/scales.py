@@ -11,7 +11,7 @@ _REACH_OF_A_KINK = 8
 _LEAST_SHARE_ACROSS = 0.05
 
 
-def _coefficients(problem: Problem, time: float, spots: Array, variances: Array) -> list[Array]:
+def coefficients(problem: Problem, time: float, spots: Array, variances: Array) -> list[Array]:
     """Return the variance's drift and the covariances a_xx, a_xy and a_yy, on the first cut."""
     factor = problem.second_factor
     second = [np.asarray(factor.coordinate(time, factor.reported[0]))] if factor else []
@@ -24,7 +24,7 @@ def deviation(problem: Problem, time: float, variances: Array, spots: Array) -> 
     scales = problem.scales
     variance = scales.mean_integrated_variance(variances, problem.option.maturity - time)
     if problem.model.depends_on_spot and (typical := problem.typical_variance):
-        local = _coefficients(problem, time, spots, np.array(typical))[1]
+        local = coefficients(problem, time, spots, np.array(typical))[1]
         variance = variance * local / max(scales.loading * typical, 1e-300)
     return np.sqrt(variance + 1e-30)
 
@@ -49,7 +49,7 @@ def layer(problem: Problem, time: float, variances: Array, spots: Array, slopes:
     model = problem.model
     spread = deviation(problem, time, variances, spots)
     tilt = slopes / spots
-    in_variance, a_xx, a_xy, a_yy = _coefficients(problem, time, spots, variances)
+    in_variance, a_xx, a_xy, a_yy = coefficients(problem, time, spots, variances)
     carry = model.rate_curve.forward(time) - model.yield_curve.forward(time)
     drift = np.abs(carry - a_xx / 2) + np.abs(in_variance * tilt)
     diffusion = np.maximum(a_xx - 2 * a_xy * tilt + a_yy * tilt**2, 1e-30)

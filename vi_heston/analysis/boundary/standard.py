@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from vi_heston.analysis.boundary.chart import IN_VARIANCE, SPOT, Chart
-from vi_heston.analysis.boundary.limit import limit_at_maturity
+from vi_heston.analysis.boundary.limit import limit_at_maturity, rough_limit_edges
 from vi_heston.analysis.boundary.scales import depth_in_tail, deviation
 from vi_heston.arrays import Array
 from vi_heston.problem import Problem
@@ -63,6 +63,13 @@ class Standard:
             for spot in ends
             if 0 < spot < np.inf
         ]
+
+    @cached_property
+    def landmarks(self) -> Array:
+        """The spots at which the boundary ends at the maturity, or roughly so. Every mesh has to see them."""
+        if self.problem.option.exercise == "american" and None in self.limits:
+            return np.array(rough_limit_edges(self.problem))
+        return np.array([spot for _, spot in self.limit_edges])
 
     def allowed(self, cut: int, chart: Chart, label: tuple[int, int]) -> Array:
         """Return the error that a region's ends may have, indexed [side, time, variance]."""

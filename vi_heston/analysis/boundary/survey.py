@@ -138,7 +138,8 @@ class Survey:
             return [gap for gap in standard.between(_merged(earlier, charts), held) if gap.time > last]
 
         variances = held if earlier is None else self.variances
-        search = PatchSearch(standard, run, times, held, variances)
+        seen = [spot for chart in self.charts for spot in chart.at(times, held).free_spots()]
+        search = PatchSearch(standard, run, times, held, variances, (min(seen), max(seen)) if seen else ())
         solved = search.solve(lambda own: self._read(own.surface, variances), gaps)
         if solved is None:
             self.warnings.append(
@@ -188,7 +189,7 @@ class Survey:
         """Solve patches wherever the charts miss their standards."""
         first = self.charts
         is_ever_exercised = any(chart.regions for chart in first) or any(self.of_curves.limits)
-        if not is_ever_exercised:
+        if not (is_ever_exercised or len(self.of_curves.landmarks)):
             return
         bands = time_bands(self.of_curves.problem, first[0].times, self.drawn[-1], self.of_curves.tolerance)
         charts = [chart.at(np.empty(0)) for chart in first]

@@ -66,20 +66,20 @@ class Claim:
         return (left, right) if self._comparison.head in _LESS else (right, left)
 
     def violation(self, exact: Mapping[str, Any], measured: Mapping[str, Measured]) -> Violation:
-        """Return the violation at some points, which is NaN where a side is not a finite number.
+        """Return the violation at some points, which is NaN where a side is not a number.
 
         Its error is the sum of the changes that each measured name causes, as it moves to either end of its bar.
         """
         named = {**exact, **{name: own.value for name, own in measured.items()}}
         with np.errstate(all="ignore"):
             smaller, larger = self._sides(named)
-            value = np.where(np.isfinite(smaller - larger), smaller - larger, np.nan)
-            error = rounding = _ROUNDING * (np.abs(smaller) + np.abs(larger))
+            value = np.subtract(smaller, larger)
+            error = rounding = np.where(np.isinf(value), 0, _ROUNDING * (np.abs(smaller) + np.abs(larger)))
             for name, own in measured.items():
                 ends = [
                     np.subtract(*self._sides(named | {name: own.value + way * own.error})) for way in (-1, 1)
                 ]
-                error = error + np.maximum(*(np.abs(end - value) for end in ends))
+                error = error + np.maximum(*(np.where(end == value, 0, np.abs(end - value)) for end in ends))
         return Violation(*np.broadcast_arrays(value, error, rounding))
 
 

@@ -5,11 +5,9 @@ from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
+from numpy.typing import ArrayLike
 
-from vi_heston.analysis.boundary.chart import SPOT, read_charts
-from vi_heston.analysis.boundary.patches import solve_alone
-from vi_heston.analysis.boundary.standard import Standard
-from vi_heston.analysis.boundary.survey import tangents_of
+from vi_heston.analysis.claims.boundary_terms import BoundaryTerms
 from vi_heston.analysis.claims.claim import IN_SPOT, OF_BOUNDARY, OF_PRICE, Measured
 from vi_heston.analysis.claims.price_terms import PriceTerms
 from vi_heston.analysis.theorems.evidence import Evidence
@@ -19,7 +17,6 @@ from vi_heston.engines.run import Goal, Run
 from vi_heston.parallel import alone
 from vi_heston.problem import Problem
 from vi_heston.problem.bounds import is_knocked_in, is_knocked_out
-from vi_heston.problem.parameters import TIME
 from vi_heston.results import Surface
 
 # The samples reach this many standard deviations from the strike, and are so many in spot and in variance.
@@ -27,9 +24,14 @@ _DEVIATIONS = 3
 _SPOTS = 161
 _VARIANCES = 21
 _MOST_REQUESTED = 100
-# A refined solve has at most this many unknowns, unless the user set a limit.
+_LEAST_SPREAD = 1e-4
+# A refined solve has at most this many unknowns, unless the user set a limit. One at a late time has fewer.
 _MOST_UNKNOWNS = 100_000
-_QUANTITIES = {"b": "spot", "b_y": "variance", "b_t": TIME}
+_MOST_UNKNOWNS_WHEN_LATE = 20_000
+# After the last kept time the price is solved for at these shares of the life before the maturity.
+_LATE = (1e-3, 1e-5)
+# The boundary is also read at these.
+_LATE_FOR_BOUNDARY = 10.0 ** -np.arange(3, 8)
 
 
 class Sample(NamedTuple):
@@ -37,6 +39,8 @@ class Sample(NamedTuple):
 
     exact: dict[str, Any]
     measured: dict[str, Measured]
+    region: int = 0
+    """The exercise region whose edge is meant by b."""
 
 
 def _exact(problem: Problem, time: float, spots: Array | None, variances: Array) -> dict[str, Any]:
@@ -66,14 +70,50 @@ def _surface(problem: Problem, goal: Goal | None = None) -> Surface:
     return surface.gathered()
 
 
-def _european(problem: Problem) -> Problem:
-    return problem.replace(
-        {"option.exercise": "european", "option.exercise_times": None, "option.exercise_start": None}
-    )
+def _spots(problem: Problem, surface: Surface, horizon: float) -> Array:
+    """Return the spots within three standard deviations of the strike and the requested ones, inside any barriers."""
+    asked = np.unique(problem.at.spot)
+    strike = problem.option.strike
+    reach = np.exp(_DEVIATIONS * max(problem.scales.spread(max(problem.at.variance), horizon), _LEAST_SPREAD))
+    low, high = np.clip([min(strike / reach, asked[0]), max(strike * reach, asked[-1])], *surface.spot_range)
+    spots = np.union1d(np.geomspace(low, high, _SPOTS), asked[:: -(-len(asked) // _MOST_REQUESTED)])
+    return spots[~(is_knocked_out(problem, spots) | is_knocked_in(problem, spots))]
+
+
+class Solves:
+    """Holds a solution for a claim's prices at some times, and solves for the European prices if they are needed."""
+
+    def __init__(
+        self, problem: Problem, surface: Surface, times: Array, spots: Array, variances: Array
+    ) -> None:
+        self.problem = problem
+        self.surface = surface
+        self.times = times
+        self.spots = spots
+        self.variances = variances
+
+    @cached_property
+    def _european(self) -> Surface:
+        early = dict.fromkeys(["option.exercise_times", "option.exercise_start"])
+        at = {"at.time": self.times, "at.spot": np.unique(self.spots[[0, len(self.spots) // 2, -1]])}
+        at["at.variance"] = np.unique(self.variances[[0, -1]])
+        return _surface(_on_own_grids(self.problem, {"option.exercise": "european", **early, **at}))
+
+    def measure(
+        self, names: Collection[str], time: float, spots: Array, variances: Array
+    ) -> dict[str, Measured]:
+        """Return those of the names that belong to prices."""
+        measured: dict[str, Measured] = {}
+        if of_price := [name for name in OF_PRICE if name in names]:
+            measured |= PriceTerms(self.surface, time, spots, variances).measure(of_price)
+        if "european" in names:
+            values = self._european.evaluate(spots, variances, time)
+            measured["european"] = Measured(values.price, values.error)
+        return measured
 
 
 class Samples:
-    """Samples a problem's solution around the strike and the requested points, at the kept times."""
+    """Samples a problem's solution around the strike and the requested points, over the whole life."""
 
     def __init__(self, evidence: Evidence) -> None:
         self.evidence = evidence
@@ -82,19 +122,7 @@ class Samples:
         self.times = np.array(
             [time for time in evidence.surface.times if not self.problem.option.has_matured(time)]
         )
-
-    @cached_property
-    def spots(self) -> Array:
-        """The spots within three standard deviations of the strike and the requested ones, inside any barriers."""
-        problem = self.problem
-        asked = np.unique(problem.at.spot)
-        strike = problem.option.strike
-        reach = np.exp(_DEVIATIONS * self.evidence.spread(problem.option.maturity - self.times[0]))
-        low, high = np.clip(
-            [min(strike / reach, asked[0]), max(strike * reach, asked[-1])], *self.evidence.surface.spot_range
-        )
-        spots = np.union1d(np.geomspace(low, high, _SPOTS), asked[:: -(-len(asked) // _MOST_REQUESTED)])
-        return spots[~(is_knocked_out(problem, spots) | is_knocked_in(problem, spots))]
+        self._life = self.problem.option.maturity - self.times[0]
 
     @cached_property
     def variances(self) -> Array:
@@ -106,74 +134,106 @@ class Samples:
         places = np.linspace(0, len(drawn) - 1, _VARIANCES).round().astype(int)
         return np.union1d(drawn[places], asked[:: -(-len(asked) // _MOST_REQUESTED)])
 
-    @cached_property
-    def _european_surface(self) -> Surface:
-        ends = {"at.spot": self.spots[[0, len(self.spots) // 2, -1]], "at.variance": self.variances[[0, -1]]}
-        return _surface(_on_own_grids(_european(self.problem), {"at.time": self.times, **ends}))
+    def _late(self, shares: ArrayLike) -> list[float]:
+        """Return those times at these shares of the life before the maturity that come after the last kept one."""
+        option = self.problem.option
+        times = (option.maturity - self._life * np.asarray(shares)).tolist()
+        return [
+            time for time in times if self.times[-1] < time < option.maturity - 50 * option.date_tolerance
+        ]
 
-    def _of_boundary(self, name: str, time: float, variances: Array) -> Measured:
-        boundary = self.boundary
-        row, columns = (
-            np.argmin(np.abs(boundary.times - time)),
-            np.searchsorted(boundary.variances, variances),
-        )
-        if (table := boundary._derivatives.get(_QUANTITIES[name])) is None:
-            return Measured(*np.full((2, len(variances)), np.nan))
-        return Measured(*table[:, row, columns])
+    def _at_one_time(self, time: float, at: dict[str, Any], factor: float) -> Problem:
+        """Return the problem at a time. Its tolerance is tighter by the factor, and falls with the prices' scale."""
+        share = (self.problem.option.maturity - time) / self._life
+        tolerance = max(self.problem.engine.tolerance * min(10 * share**0.5, 1) / factor, 1e-10)
+        return _on_own_grids(self.problem, {"at.time": time, **at, "engine.tol": tolerance})
+
+    @cached_property
+    def _solves(self) -> list[Solves]:
+        """The problem's own solution, and others for a few times close to the maturity."""
+        problem = self.problem
+        surface = self.evidence.surface
+        solves = [Solves(problem, surface, self.times, _spots(problem, surface, self._life), self.variances)]
+        for time in self._late(_LATE):
+            at = {"at.spot": problem.option.strike, "at.variance": self.variances[[0, -1]]}
+            own = self._at_one_time(time, at, 1)
+            own = own.replace(
+                {
+                    "engine.max_unknowns": min(
+                        own.engine.max_unknowns or _MOST_UNKNOWNS, _MOST_UNKNOWNS_WHEN_LATE
+                    )
+                }
+            )
+            surface = _surface(own)
+            spots = _spots(own, surface, problem.option.maturity - time)
+            solves.append(Solves(own, surface, np.array([time]), spots, self.variances))
+        return solves
+
+    def _terms(self, region: int) -> BoundaryTerms:
+        return BoundaryTerms(self.boundary, _on_own_grids(self.problem, {}), region)
+
+    def _in_spot(self, names: Collection[str], regions: range) -> Iterator[Sample]:
+        """Yield a sample of spots and variances for each time that is solved for, and for each region."""
+        of_boundary = [name for name in OF_BOUNDARY if name in names]
+        for solves in self._solves:
+            spots, variances = (own.ravel() for own in np.meshgrid(solves.spots, solves.variances))
+            for time in solves.times.tolist() if len(spots) else ():
+                of_prices = solves.measure(names, time, spots, variances)
+                for region in regions:
+                    measured = of_prices | (
+                        self._terms(region).charted(of_boundary, time, variances) if of_boundary else {}
+                    )
+                    yield Sample(_exact(self.problem, time, spots, variances), measured, region)
+
+    def _on_boundary(self, names: list[str], region: int) -> Iterator[Sample]:
+        """Yield a sample of variances for each time of the boundary, and single points that need their own solves."""
+        terms = self._terms(region)
+        problem = self.problem
+        own = self.boundary.times[self.boundary.times < problem.option.maturity]
+        is_continuous = self.boundary.is_continuous
+        late = [
+            time
+            for time in self._late(_LATE_FOR_BOUNDARY)
+            if time > own[-1] and is_continuous and names == ["b"]
+        ]
+        for time in [*(self.times if "b_t" in names else own).tolist(), *late]:
+            yield Sample(
+                _exact(problem, time, None, self.variances),
+                terms.charted(names, time, self.variances),
+                region,
+            )
+        first = problem.at.variance[0]
+        has_derivatives = not {"b_t", "b_y"}.isdisjoint(names)
+        for time in self._late(_LATE) if has_derivatives and is_continuous else ():
+            yield Sample(
+                _exact(problem, time, None, np.array([first])), terms.solved(names, time, first, 1), region
+            )
+        for variance in self.variances[[0, -1]].tolist() if names else ():
+            for time, measured in terms.towards_closing(names, variance):
+                yield Sample(_exact(problem, time, None, np.array([variance])), measured, region)
 
     def of(self, names: Collection[str]) -> Iterator[Sample]:
-        """Yield a sample for each time. The boundary by itself is known at more times, up to the maturity."""
-        is_in_spot = not set(names).isdisjoint(IN_SPOT)
-        spots, variances = (
-            own.ravel() for own in np.meshgrid(self.spots if is_in_spot else 0.0, self.variances)
-        )
-        times = self.times if is_in_spot or "b_t" in names else self.boundary.times
-        for time in times[times < self.problem.option.maturity].tolist() if len(spots) else ():
-            measured = {
-                name: self._of_boundary(name, time, variances) for name in OF_BOUNDARY if name in names
-            }
-            if of_price := [name for name in OF_PRICE if name in names]:
-                measured |= PriceTerms(self.evidence.surface, time, spots, variances).measure(of_price)
-            if "european" in names:
-                values = self._european_surface.evaluate(spots, variances, time)
-                measured["european"] = Measured(values.price, values.error)
-            yield Sample(_exact(self.problem, time, spots if is_in_spot else None, variances), measured)
+        """Yield the samples on which a claim with these names is tested."""
+        of_boundary = [name for name in OF_BOUNDARY if name in names]
+        regions = range(max(len(self.boundary.regions), 1) if of_boundary else 1)
+        if not set(names).isdisjoint(IN_SPOT):
+            yield from self._in_spot(names, regions)
+            return
+        for region in regions:
+            yield from self._on_boundary(of_boundary, region)
 
-    def _refined_boundary(
-        self, names: list[str], time: float, variance: float, factor: float
-    ) -> dict[str, Measured]:
-        """Return the named quantities of the boundary from a patch of that one point."""
-        problem = _on_own_grids(self.problem, {})
-        standard = Standard(problem, problem.engine.boundary_tolerance / factor)
-        times = np.array([time])
-        found = {name: Measured(*np.full((2, 1), np.nan)) for name in names}
-        solved = solve_alone(standard, Run(alone()), times, variance)
-        if solved is None or not solved.charts[0].regions:
-            return found
-        (chart,) = solved.charts
-        if "b_t" in names:
-            tangents = tangents_of(solved.solution, times, [TIME])
-            (chart,) = read_charts(
-                solved.solution.surface, chart.variances, times, (times[:0], times[:0]), *tangents
-            )
-        ends = chart.regions[min(chart.regions)][:, int(self.boundary.facing_edge() == "upper")]
-        return {name: Measured(*ends[:, SPOT + list(_QUANTITIES).index(name), 0]) for name in names}
-
-    def refined(self, names: Collection[str], where: dict[str, float], factor: float) -> Sample:
+    def refined(self, names: Collection[str], where: dict[str, float], region: int, factor: float) -> Sample:
         """Return the sample of one point, from solves of its own whose tolerance is tighter by the factor."""
         time, variances = where["time"], np.array([where["variance"]])
         spots = np.array([where["spot"]]) if "spot" in where else None
         measured: dict[str, Measured] = {}
         if of_boundary := [name for name in OF_BOUNDARY if name in names]:
-            measured |= self._refined_boundary(of_boundary, time, where["variance"], factor**0.5)
+            measured |= self._terms(region).solved(of_boundary, time, where["variance"], factor**0.5)
         if spots is not None:
-            tolerance = max(self.problem.engine.tolerance / factor, 1e-10)
-            at = {f"at.{name}": value for name, value in where.items()}
-            problem = _on_own_grids(self.problem, {**at, "engine.tol": tolerance})
-            if of_price := [name for name in OF_PRICE if name in names]:
-                surface = _surface(problem, Goal(spots=(where["spot"],)))
-                measured |= PriceTerms(surface, time, spots, variances).measure(of_price)
-            if "european" in names:
-                values = _surface(_european(problem)).evaluate(spots, variances, time)
-                measured["european"] = Measured(values.price, values.error)
-        return Sample(_exact(self.problem, time, spots, variances), measured)
+            problem = self._at_one_time(time, {"at.spot": spots, "at.variance": variances}, factor)
+            is_needed = not set(names).isdisjoint(OF_PRICE)
+            surface = _surface(problem, Goal(spots=(where["spot"],))) if is_needed else self.evidence.surface
+            measured |= Solves(problem, surface, np.array([time]), spots, variances).measure(
+                names, time, spots, variances
+            )
+        return Sample(_exact(self.problem, time, spots, variances), measured, region)

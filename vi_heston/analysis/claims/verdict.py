@@ -26,6 +26,7 @@ class Points(NamedTuple):
     """Holds the coordinates of the points at which a claim could be evaluated, and its violation there."""
 
     places: dict[str, Array]
+    regions: Array
     violation: Violation
     skipped: int
 
@@ -34,7 +35,7 @@ class Points(NamedTuple):
 
     def near(self, index: int) -> Array:
         """Mark the points that lie close to one of them."""
-        is_near = self.places["time"] == self.places["time"][index]
+        is_near = (self.places["time"] == self.places["time"][index]) & (self.regions == self.regions[index])
         for name, width in _NEIGHBOURHOOD.items():
             if (values := self.places.get(name)) is not None:
                 is_near &= np.abs(values - values[index]) <= width * values[index]
@@ -44,17 +45,30 @@ class Points(NamedTuple):
 def _evaluate(claim: Claim, samples: Iterable[Sample]) -> Points:
     names: list[str] = []
     tables = []
-    for exact, measured in samples:
+    for exact, measured, region in samples:
         names = [name for name in ("time", "spot", "variance") if name in exact]
         tables.append(
-            np.broadcast_arrays(*(exact[name] for name in names), *claim.violation(exact, measured))
+            np.broadcast_arrays(*(exact[name] for name in names), region, *claim.violation(exact, measured))
         )
-    table = np.hstack(tables) if tables else np.empty((3, 0))
-    is_known = np.isfinite(table).all(axis=0)
-    *places, value, error, rounding = table[:, is_known]
+    *places, regions, value, error, rounding = np.hstack(tables) if tables else np.empty((4, 0))
+    is_known = ~np.isnan(value) & np.isfinite(error)
     return Points(
-        dict(zip(names, places, strict=True)), Violation(value, error, rounding), int((~is_known).sum())
+        {name: values[is_known] for name, values in zip(names, places, strict=True)},
+        regions[is_known].astype(int),
+        Violation(value[is_known], error[is_known], rounding[is_known]),
+        int((~is_known).sum()),
     )
+
+
+def _negligible(violation: Violation) -> float:
+    """Return the violation below which one that is inside its bar needs no closer look.
+
+    If the sides agree within their bars everywhere, the claim is an identity, and no violation does.
+    """
+    sizes = np.abs(violation.value)
+    if (sizes <= violation.error).all():
+        return np.inf
+    return _NEGLIGIBLE * float(np.quantile(np.where(np.isfinite(sizes), sizes, 0), 0.95))
 
 
 def _is_refuted(claim: Claim, violation: Violation) -> Array:
@@ -74,7 +88,8 @@ def _worst(claim: Claim, violation: Violation, among: Array) -> int:
     """Return the largest violation that refutes the claim, or else the largest beside its error."""
     value, error, _ = violation
     is_refuted = _is_refuted(claim, violation) & among
-    ratios = value / np.maximum(error, 1e-300)
+    with np.errstate(over="ignore"):
+        ratios = np.maximum(value / np.maximum(error, 1e-300), -1e308)
     return int(
         np.argmax(
             np.where(is_refuted, value, -np.inf) if is_refuted.any() else np.where(among, ratios, -np.inf)
@@ -83,12 +98,14 @@ def _worst(claim: Claim, violation: Violation, among: Array) -> int:
 
 
 def _refined(
-    claim: Claim, samples: Samples, where: dict[str, float], negligible: float
+    claim: Claim, samples: Samples, points: Points, index: int, negligible: float
 ) -> tuple[Status, Violation | None]:
     """Return the verdict at one point from ever finer solves, with the last violation that could be measured."""
     found = None
     for factor in _REFINEMENTS:
-        violation = _evaluate(claim, [samples.refined(claim.names, where, factor)]).violation
+        violation = _evaluate(
+            claim, [samples.refined(claim.names, points.where(index), int(points.regions[index]), factor)]
+        ).violation
         if len(violation.value):
             found = violation
             if _is_refuted(claim, violation)[0]:
@@ -109,10 +126,22 @@ def _report(
     )
     where = points.where(index)
     place = ", ".join(f"{name} {number:.{9 if name == 'time' else 6}g}" for name, number in where.items())
-    left_out = f", and {points.skipped:,} without a value" if points.skipped else ""
-    detail = f"worst of {len(points.violation.value):,} points{left_out}: {place}{', refined there' * bool(refined)}"
+    place += f", region {points.regions[index] + 1}" * bool(points.regions.any()) + ", refined there" * bool(
+        refined
+    )
+    left_out = f" ({points.skipped:,} more have no value)" if points.skipped else ""
+    count = f"{len(points.violation.value):,} points up to time {points.places['time'].max():.9g}{left_out}"
     threshold = -error if claim.is_strict else error
-    return Check(claim.text, status, value + 0.0, threshold + 0.0, claim.text, detail, where=where)
+    measured = value + 0.0 if np.isfinite(value) else None
+    return Check(
+        claim.text,
+        status,
+        measured,
+        threshold + 0.0,
+        claim.text,
+        f"{place}; the worst of {count}",
+        where=where,
+    )
 
 
 def check_claim(claim: Claim, samples: Samples) -> Check:
@@ -127,14 +156,14 @@ def check_claim(claim: Claim, samples: Samples) -> Check:
     if not len(violation.value):
         detail = "there is no point at which both sides have a value and an error bar"
         return Check(claim.text, "inconclusive", None, None, claim.text, detail)
-    negligible = _NEGLIGIBLE * float(np.quantile(np.abs(violation.value), 0.95))
+    negligible = _negligible(violation)
     is_suspect = ~_is_clear(claim, violation, negligible)
     if not is_suspect.any():
         return _report(claim, points, "holds", _worst(claim, violation, ~is_suspect))
     undecided = cleared = None
     for _ in range(_MOST_SUSPECTS):
         index = _worst(claim, violation, is_suspect)
-        status, refined = _refined(claim, samples, points.where(index), negligible)
+        status, refined = _refined(claim, samples, points, index, negligible)
         report = _report(claim, points, status, index, refined)
         if status == "fails":
             return report

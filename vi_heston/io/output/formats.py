@@ -215,21 +215,22 @@ def boundary_table(boundary: Boundary) -> Table:
 
 
 def boundary_sensitivity_table(boundary: Boundary) -> Table:
-    """Return a table of the derivatives of each entry's edge that faces the strike."""
+    """Return a table of the derivatives of each entry's edge that faces the strike. (?) marks one without a bar."""
     header, rows = interval_table(boundary.problem, boundary.intervals)
     names = list(boundary.intervals[0].sensitivities or ())
     where = header.index("lower")
-    strike = boundary.problem.option.strike
-    return [*header[:where], *(f"db/d {name}" for name in names)], [
-        [
-            *row[:where],
-            *(
-                with_error((i.sensitivities or {})[name], (i.sensitivity_errors or {})[name], strike)
-                for name in names
-            ),
-        ]
-        for i, row in zip(boundary.intervals, rows, strict=True)
+
+    def cell(entry: ExerciseInterval, name: str) -> str:
+        value, error = ((own or {})[name] for own in (entry.sensitivities, entry.sensitivity_errors))
+        return with_error(value, error, boundary.problem.option.strike) + "(?)" * (
+            value is not None and error is None
+        )
+
+    rows = [
+        [*row[:where], *(cell(entry, name) for name in names)]
+        for entry, row in zip(boundary.intervals, rows, strict=True)
     ]
+    return [*header[:where], *(f"db/d {name}" for name in names)], rows
 
 
 def boundary_footer(boundary: Boundary) -> str:

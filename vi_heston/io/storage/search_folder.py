@@ -1,5 +1,6 @@
 """This module stores a search: search.json, checks.csv, and a problem file for each counterexample."""
 
+import os
 import re
 from dataclasses import replace
 from pathlib import Path
@@ -28,7 +29,11 @@ def _file_text(found: Counterexample) -> str:
     check = found.check
     lines = [f"On this problem `vi-heston verify` finds that this fails: {check.name}", check.detail]
     comments = "".join(f"# {' '.join(line.split())}\n" for line in lines if line)
-    return f"{comments}format = {FORMAT}\n\n{toml_text(found.problem.to_dict())}\n"
+    tables = found.problem.to_dict()
+    if mesh := found.problem.engine.mesh:
+        # A relative path would be read from the file's own folder.
+        tables["engine"]["mesh"] = os.path.abspath(mesh)
+    return f"{comments}format = {FORMAT}\n\n{toml_text(tables)}\n"
 
 
 def write_counterexamples(search: Search, root: Path, shown_root: Path) -> Search:
