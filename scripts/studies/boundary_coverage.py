@@ -243,8 +243,8 @@ def report(trials: Sequence[Trial]) -> None:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--first", type=int, default=500_000, help="the first seed")
-    parser.add_argument("--count", type=int, default=220)
+    parser.add_argument("--first", type=int, default=600_000, help="the first seed")
+    parser.add_argument("--count", type=int, default=212)
     parser.add_argument("--derivatives", action="store_true")
     parser.add_argument(
         "--log", type=Path, help="a file that gets each trial as it ends; those in it are not run again"

@@ -73,10 +73,14 @@ class At(Table):
         """The short rates to report at. None stands for today's forward rate."""
         return self.short_rate or (None,)
 
+    @property
+    def count(self) -> int:
+        """The number of points."""
+        axes = (self.spot, self.variance, self.time, self.reported_rates, *(self.factors or {}).values())
+        return prod(map(len, axes))
+
     @model_validator(mode="after")
     def _is_within_the_limit(self) -> Self:
-        count = len(self.spot) * len(self.variance) * len(self.time) * len(self.reported_rates)
-        count *= prod(map(len, (self.factors or {}).values()))
-        if count > MAX_POINTS:
+        if (count := self.count) > MAX_POINTS:
             raise InputError(f"at asks for {count:,} points; the limit is {MAX_POINTS:,}.")
         return self

@@ -39,7 +39,7 @@ _LEAST_DEVIATION = 1e-6
 
 
 class Targets(NamedTuple):
-    """Lists free points of the boundary. Lengths are in log spot."""
+    """Lists free points of the boundary, with the lengths in log spot that `scales.py` gives there."""
 
     times: Array
     variances: Array
@@ -108,6 +108,16 @@ def _in_variance(problem: Problem, targets: Targets, cells: Array) -> Wishes:
     return Wishes(variances, sizes, widths, widths)
 
 
+def _fineness(targets: Targets, cells: Array) -> float:
+    """Return how many cells a standard deviation typically holds. That sizes the background mesh and the steps."""
+    least, usual = _FINENESS
+    if not len(cells):
+        return least
+    most = np.maximum(usual, 2 * np.sqrt(targets.spreads / targets.allowed))
+    fineness = float(np.median(np.clip(targets.spreads / cells, least, most)))
+    return fineness / max(fineness / usual, 1) ** (1 - _POWER_BEYOND)
+
+
 def _steps(problem: Problem, targets: Targets, fineness: float) -> float:
     """Return the number of time steps. Far out in a kink's tail the price grows fast in time, and needs more."""
     depth = np.median(depth_in_tail(problem, targets.spots, targets.spreads)) if len(targets.spots) else 0
@@ -147,21 +157,11 @@ def design_for(
     cells = by_rule / targets.refinements
     if len(charts[0].variances) > 1:
         cells[targets.variances == charts[0].variances[0]] *= _AT_LOWEST_VARIANCE
-    most = np.maximum(_FINENESS[1], 2 * np.sqrt(targets.spreads / targets.allowed))
-    fineness = (
-        np.median(np.clip(targets.spreads / by_rule, _FINENESS[0], most)) if len(cells) else _FINENESS[0]
-    )
-    fineness /= max(fineness / _FINENESS[1], 1) ** (1 - _POWER_BEYOND)
+    fineness = _fineness(targets, by_rule)
     growth = float(refinements.max(initial=1)) ** _SHARED_REFINEMENT
+    in_spot = _in_spot(problem, targets, cells), _at_limits(standard, charts[0].times, charts[0].variances)
     design = Design(
-        Wishes(
-            *np.hstack(
-                [
-                    _in_spot(problem, targets, cells),
-                    _at_limits(standard, charts[0].times, charts[0].variances),
-                ]
-            )
-        ),
+        Wishes(*np.hstack(in_spot)),
         _in_variance(problem, targets, cells),
         (_BACKGROUND[0] * fineness * growth, _BACKGROUND[1] * fineness * growth),
         _steps(problem, targets, fineness) * growth,

@@ -178,7 +178,7 @@ def plan(problem: Problem, vary: Vary) -> list[dict[str, Any]]:
         except InputError as error:
             first_fault = first_fault or error
             continue
-        rows += len(at.spot) * len(at.variance) * len(at.time)
+        rows += at.count
         if rows > MAX_ROWS:
             raise InputError(f"the sweep's cases times its points exceed the limit of {MAX_ROWS:,} rows.")
     if first_fault and not rows:
