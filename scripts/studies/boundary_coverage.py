@@ -26,7 +26,7 @@ from vi_heston.parallel import alone, map_over_ranks, world
 from vi_heston.problem.parameters import parameters_of, with_parameters
 
 # The cap keeps a far finer solve affordable. Coarse grids are the harder test of a bar.
-_MOST_UNKNOWNS, _MOST_FOR_TRUTH = 30_000, 100_000
+_MOST_UNKNOWNS, _MOST_FOR_TRUTH = 20_000, 60_000
 _TIGHTER = 8
 # An entry is judged only if the truth's own bar is below this share of its bar.
 _SHARP_ENOUGH = 0.5
@@ -65,13 +65,18 @@ def american_problem(seed: int) -> Problem:
 
 
 def fine_ends(
-    problem: Problem, times: Sequence[float], variance: float, tolerance: float
+    problem: Problem, times: Sequence[float], variance: float, tolerance: float, seen: Sequence[float]
 ) -> list[np.ndarray]:
-    """Return for each time the ends of its regions, indexed [region, value or bar, side]."""
+    """Return for each time the ends of its regions, indexed [region, value or bar, side].
+
+    The domain holds the spots `seen`.
+    """
     with importing("fem"):
         from vi_heston.analysis.boundary.patches import solve_alone
     standard = Standard(problem.replace({"engine.max_unknowns": _MOST_FOR_TRUTH}), tolerance)
-    solved = solve_alone(standard, Run(alone()), np.array(times), variance)
+    solved = solve_alone(
+        standard, Run(alone()), np.array(times), variance, [spot for spot in seen if 0 < spot < np.inf]
+    )
     if solved is None:
         # The solver failed, so nothing is known of the truth.
         return [np.array([[[0, np.inf], [np.inf, np.inf]]])] * len(times)
@@ -130,7 +135,8 @@ def _entries(boundary: Boundary, rng: np.random.Generator) -> Iterator[tuple]:
         entries = [entry for entry in entries if entry.time in times[first : first + 3]]
         times = times[first : first + 3]
         tolerance = min(_tolerance(problem, entry.error, entry.time, variance) for entry in entries)
-        truths = dict(zip(times, fine_ends(problem, times, variance, tolerance), strict=True))
+        seen = [end or 0 for entry in entries for end in (entry.lower, entry.upper)]
+        truths = dict(zip(times, fine_ends(problem, times, variance, tolerance, seen), strict=True))
         for at in times:
             same = [entry for entry in boundary.intervals if (entry.time, entry.variance) == (at, variance)]
             regions = np.array([(entry.lower, entry.upper or np.inf) for entry in same])
@@ -161,7 +167,7 @@ def _drawn_point(boundary: Boundary, rng: np.random.Generator) -> Iterator[tuple
         regions = np.array(
             [[boundary(*at, edge, n) for edge in ("lower", "upper")] for n in range(len(boundary.regions))]
         )
-        (truths,) = fine_ends(problem, at[:1], at[1], _tolerance(problem, bar, *at))
+        (truths,) = fine_ends(problem, at[:1], at[1], _tolerance(problem, bar, *at), regions.ravel())
         yield _row(
             "drawn points", at, regions[~np.isnan(regions[:, 0])], 0, bar, truths, problem.option.strike
         )
@@ -192,7 +198,9 @@ def _derivative(boundary: Boundary, rng: np.random.Generator) -> Iterator[tuple]
         )
         at = entry.time + step * (name == "time"), entry.variance + step * (name == "variance")
         tolerance = _tolerance(problem, entry.error / 2, *at)
-        found += fine_ends(problem.with_model(model), at[:1], at[1], tolerance)
+        found += fine_ends(
+            problem.with_model(model), at[:1], at[1], tolerance, [entry.lower, entry.upper or 0]
+        )
     if all(map(len, found)) and entry.sensitivity_errors[name] is not None:
         (up, up_bar), (down, down_bar) = (own[0, :, int(problem.option.type == "put")] for own in found)
         truth = (up - down) / (2 * bump)
@@ -243,8 +251,8 @@ def report(trials: Sequence[Trial]) -> None:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--first", type=int, default=600_000, help="the first seed")
-    parser.add_argument("--count", type=int, default=212)
+    parser.add_argument("--first", type=int, default=700_000, help="the first seed")
+    parser.add_argument("--count", type=int, default=204)
     parser.add_argument("--derivatives", action="store_true")
     parser.add_argument(
         "--log", type=Path, help="a file that gets each trial as it ends; those in it are not run again"

@@ -9,6 +9,7 @@ from vi_heston.analysis.boundary.contact import at_concave_kink, exercised_nodes
 from vi_heston.analysis.boundary.derivatives import Tangents, differentiate
 from vi_heston.arrays import Array
 from vi_heston.problem import Problem
+from vi_heston.problem.bounds import price_size
 from vi_heston.results import Field
 
 # This share of the layer sets the width of the window that locates the boundary; see `BoundaryFit.widened`.
@@ -45,7 +46,7 @@ type Regions = dict[Label, tuple[Ends, Ends]]
 """Holds the lower and the upper end of each region."""
 
 
-def _tangent_point(start: BoundaryFit, noise: float) -> tuple[BoundaryFit, Array]:
+def _tangent_point(start: BoundaryFit, noise: Array) -> tuple[BoundaryFit, Array]:
     """Return the fit moved to the lowest point of the fitted excess p, and that point's location error.
 
     Newton's method solves p' = 0. If there is no such point, the middle of the cell is taken. The window follows the
@@ -86,7 +87,7 @@ def _tangent_point(start: BoundaryFit, noise: float) -> tuple[BoundaryFit, Array
     return window, np.where(is_tangent, location_error, 2 * cell)
 
 
-def _crossing_point(window: BoundaryFit) -> tuple[Array, Array]:
+def _crossing_point(window: BoundaryFit, noise: Array) -> tuple[Array, Array]:
     """Return the spot in the cell where the excess changes sign, and its location error.
 
     The first estimate is by false position, and the chord method refines it.
@@ -102,7 +103,7 @@ def _crossing_point(window: BoundaryFit) -> tuple[Array, Array]:
             window.origin + window.unit,
         )
     # The nodes within the solver's noise of the payoff are left out, so a shallow crossing may lie cells further on.
-    error = np.abs(spot - first) / 4 + window.unit * np.abs(value) / rise
+    error = np.abs(spot - first) / 4 + window.unit * (np.abs(value) + noise) / rise
     # Where holding on is worth just the payoff from there on, there is no crossing but a kink, somewhere in the cell.
     return spot, error + np.where(np.abs(beyond) < rise / 2, window.unit, 0)
 
@@ -157,12 +158,14 @@ def _locate(
     window = BoundaryFit(
         problem, field, frame, side, lines, inner, (inner + outer) / 2, np.abs(outer - inner)
     )
+    # The solver works on prices over their size, so its error grows with that.
+    noises = noise * price_size(problem, inner) / option.strike
     if is_gradual:
-        window, location_error[lines] = _tangent_point(window, noise)
+        window, location_error[lines] = _tangent_point(window, noises)
         spot[lines] = np.clip(window.origin, field.spots[0], field.spots[-1])
     else:
         spot[lines], location_error[lines] = (
-            (_end_of_payoff(window), 0.0) if is_last else _crossing_point(window)
+            (_end_of_payoff(window), 0.0) if is_last else _crossing_point(window, noises)
         )
     # Contact at an end node alone says only that the boundary lies there or beyond.
     location_error[lines] += np.where(nodes[free] == last - end, inner, 0)

@@ -15,8 +15,10 @@ from vi_heston.arrays import Array
 from vi_heston.results.boundary import OPTIONAL, SmoothFit
 
 MEASURES = [field.name for field in fields(SmoothFit)[2:] if field.name not in OPTIONAL]
-# This sets the width of the window that measures gamma; see `BoundaryFit.widened`.
+# The lesser of these shares, of the spot's standard deviation and of the layer, sets the width of the window that
+# measures gamma; see `BoundaryFit.widened`.
 _WIDENING = 0.09
+_OF_LAYER = 0.15
 
 
 def _largest_in_cell(window: BoundaryFit, fit: Array, derivative: int) -> Array:
@@ -53,10 +55,12 @@ def measure(located: BoundaryFit) -> dict[str, Array]:
     field = located.field
     model = located.problem.model
     b, y = located.origin, field.variances[located.lines]
-    b_y = located.across_lines().slopes(b)
+    across = located.across_lines()
+    b_y = across.slopes(b)
     cell = located.cell(b_y)
     spread = b * deviation(problem, located.time, y, b)
-    wide = located.widened(cell, _WIDENING * spread)
+    layer = np.fmin(located.layer(b_y), located.seen_layer(across))
+    wide = located.widened(cell, np.minimum(_WIDENING * spread, _OF_LAYER * layer))
     raw = replace(located, origin=located.inner, unit=cell)
     gamma = evaluate(wide.fit(), 0.0, 2) / wide.unit**2
     variance_gap, truncation = _variance_gap(raw, b_y)
