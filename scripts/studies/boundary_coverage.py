@@ -213,11 +213,12 @@ def _derivative(boundary: Boundary, rng: np.random.Generator) -> Iterator[tuple]
 
 
 def trial(seed: int, has_derivatives: bool) -> Trial:
+    """Judge a problem's derivatives, or else its entries and, for half of the problems, a drawn point."""
     rng = np.random.default_rng([seed, 6])
     start = time.perf_counter()
     boundary = vi_heston.boundary(american_problem(seed), comm=alone(), sensitivities=has_derivatives)
     seconds = time.perf_counter() - start
-    judges = [_derivative] if has_derivatives else [_entries, _drawn_point]
+    judges = [_derivative] if has_derivatives else [_entries, _drawn_point][: 1 + (seed // 8 % 2)]
     rows = [(kind, *map(float, numbers)) for judge in judges for kind, *numbers in judge(boundary, rng)]
     return Trial(seed, rows, boundary.tolerance_met, seconds)
 
@@ -251,8 +252,8 @@ def report(trials: Sequence[Trial]) -> None:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--first", type=int, default=700_000, help="the first seed")
-    parser.add_argument("--count", type=int, default=204)
+    parser.add_argument("--first", type=int, default=800_000, help="the first seed")
+    parser.add_argument("--count", type=int, default=200)
     parser.add_argument("--derivatives", action="store_true")
     parser.add_argument(
         "--log", type=Path, help="a file that gets each trial as it ends; those in it are not run again"

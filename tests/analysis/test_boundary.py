@@ -158,3 +158,9 @@ def test_the_bar_covers_a_shallow_crossing_on_an_exercise_date(tol):
     (interval,) = vi_heston.boundary(problem).intervals
     # So far in the money, the put that is held on is a forward.
     assert abs(interval.upper - 100 * np.expm1(-0.0005) / np.expm1(-0.04)) <= interval.error < 200 * tol
+
+
+def test_gamma_is_measured_inside_the_thin_layer_of_a_strong_correlation():
+    grid = {"engine.cells": [512, 256], "engine.steps": 32, "engine.estimate_error": False}
+    (fit,) = now(vi_heston.boundary(vi_heston.load("feller-far-violated", grid)).smooth_fit)
+    assert fit.gamma_jump == pytest.approx(1, abs=0.15)

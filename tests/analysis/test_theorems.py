@@ -234,3 +234,8 @@ def test_theorems_do_not_apply_beyond_their_assumptions():
     }
     assert "jumps" in checks["convex"].detail
     assert checks["garding"].measured is None
+
+
+def test_no_check_is_left_inconclusive_where_the_trusted_variances_reach_the_top_edge():
+    verification = vi_heston.verify(vi_heston.load("tiny-vol-of-vol"))
+    assert {check.status for check in verification.checks} == {"holds"}

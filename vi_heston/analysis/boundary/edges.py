@@ -19,7 +19,7 @@ _FIT_NOISE = 0.01
 # What is left of the lines' scatter after the fit across them is taken to be this share of it.
 _OF_SCATTER = 0.4
 # The fit is biased by about a cell where the layer holds this many.
-_BIAS = 2
+_BIAS = 1.3
 # The fit across the lines moves a line's own estimate by at most this share of a cell.
 _MOST_SMOOTHING = 0.5
 

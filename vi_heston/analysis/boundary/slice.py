@@ -17,17 +17,17 @@ from vi_heston.results.boundary import Region, SmoothFit
 from vi_heston.results.interpolation import across_gaps, lagrange, running_max
 
 # Richardson's estimates from the nearer and from the coarsest grid count by these factors.
-_SAFETY_FACTORS = (1.3, 0.8)
+_SAFETY_FACTORS = (1.05, 0.5)
 # They count this many times more on a date, and for a payoff function, whose kinks the fit cannot look past.
-_IRREGULAR = 2
+_IRREGULAR = 2.5
 # A change between the grids may vanish by chance, so it counts in full this many lines away, and half twice as far.
 _NEIGHBOURS = 3
 # A region may end so many lines sooner on a coarser grid, and still be taken for the same.
 _TAPER = 6
 # A derivative's error has this multiple of its scatter across the lines.
 _OF_SCATTER = 0.4
-# The derivatives converge at about this order.
-_ORDER_OF_DERIVATIVES = 1.0
+# The derivatives are taken to converge at this order, a little below the first.
+_ORDER_OF_DERIVATIVES = 0.8
 # The step in time of the difference that says how fast a cut moves along a second factor.
 _SOON = 1e-8
 

@@ -153,7 +153,15 @@ class Samples:
         """The problem's own solution, and others for a few times close to the maturity."""
         problem = self.problem
         surface = self.evidence.surface
-        solves = [Solves(problem, surface, self.times, _spots(problem, surface, self._life), self.variances)]
+        # Derivatives on the top lines feel the boundary condition there.
+        is_clear = (self.variances <= surface.fields[0].variances[-4:][0]) | np.isin(
+            self.variances, problem.at.variance
+        )
+        solves = [
+            Solves(
+                problem, surface, self.times, _spots(problem, surface, self._life), self.variances[is_clear]
+            )
+        ]
         for time in self._late(_LATE):
             at = {"at.spot": problem.option.strike, "at.variance": self.variances[[0, -1]]}
             own = self._at_one_time(time, at, 1)

@@ -97,6 +97,8 @@ class Evidence:
         inside = (spots >= max(low, surface.spot_range[0])) & (spots <= min(high, surface.spot_range[1]))
         inside &= variances <= min(2 * problem.typical_variance, surface.variance_range[1])
         inside &= variances >= min(problem.scales.level, *problem.at.variance) / 4
+        # The top edge has a boundary condition in place of the equation, and differences reach it from two lines below.
+        inside[-3:] = False
         noise = surface.estimate.fixed(problem, spots, variances) + 1e-12 * price_size(problem, spots)
         late = max(*problem.at.time, 0.9 * option.maturity)
         for frame in np.flatnonzero((fine.times <= late) & (fine.times < option.maturity)) if others else ():
