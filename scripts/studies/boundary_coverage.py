@@ -252,7 +252,7 @@ def report(trials: Sequence[Trial]) -> None:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--first", type=int, default=800_000, help="the first seed")
+    parser.add_argument("--first", type=int, default=900_000, help="the first seed")
     parser.add_argument("--count", type=int, default=200)
     parser.add_argument("--derivatives", action="store_true")
     parser.add_argument(

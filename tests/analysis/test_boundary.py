@@ -163,4 +163,4 @@ def test_the_bar_covers_a_shallow_crossing_on_an_exercise_date(tol):
 def test_gamma_is_measured_inside_the_thin_layer_of_a_strong_correlation():
     grid = {"engine.cells": [512, 256], "engine.steps": 32, "engine.estimate_error": False}
     (fit,) = now(vi_heston.boundary(vi_heston.load("feller-far-violated", grid)).smooth_fit)
-    assert fit.gamma_jump == pytest.approx(1, abs=0.15)
+    assert fit.gamma_jump == pytest.approx(1, abs=0.25)

@@ -23,11 +23,16 @@ DEFAULT_TOLERANCE = Engine.model_validate({}).boundary_tolerance
 # The drawn variances reach this multiple of the typical one, and start at the next share of that.
 _TOP_VARIANCE = 2.0
 _LOWEST_SHARE = 0.2
+# In three dimensions that range would take minutes. There it is within this factor of the largest requested variance.
+_WITH_SECOND_FACTOR = 1.25
 
 
 def drawn_range(surface: Surface) -> tuple[float, float]:
     """Return the range of variances over which a boundary is drawn, and held to its tolerance."""
-    top = min(_TOP_VARIANCE * surface.problem.typical_variance or np.inf, surface.variance_range[1])
+    problem = surface.problem
+    if problem.second_factor and (asked := max(problem.at.variance)):
+        return asked / _WITH_SECOND_FACTOR, min(asked * _WITH_SECOND_FACTOR, surface.variance_range[1])
+    top = min(_TOP_VARIANCE * problem.typical_variance or np.inf, surface.variance_range[1])
     return _LOWEST_SHARE * top, top
 
 

@@ -18,6 +18,8 @@ _WIDENING = 0.1
 _FIT_NOISE = 0.01
 # What is left of the lines' scatter after the fit across them is taken to be this share of it.
 _OF_SCATTER = 0.4
+# The bound on the solver's error is five times its tolerance. The tolerance itself is taken to move a crossing.
+_OF_NOISE = 1 / 5
 # The fit is biased by about a cell where the layer holds this many.
 _BIAS = 1.3
 # The fit across the lines moves a line's own estimate by at most this share of a cell.
@@ -103,9 +105,9 @@ def _crossing_point(window: BoundaryFit, noise: Array) -> tuple[Array, Array]:
             window.origin + window.unit,
         )
     # The nodes within the solver's noise of the payoff are left out, so a shallow crossing may lie cells further on.
-    error = np.abs(spot - first) / 4 + window.unit * (np.abs(value) + noise) / rise
+    error = np.abs(spot - first) / 4 + window.unit * (np.abs(value) + _OF_NOISE * noise) / rise
     # Where holding on is worth just the payoff from there on, there is no crossing but a kink, somewhere in the cell.
-    return spot, error + np.where(np.abs(beyond) < rise / 2, window.unit, 0)
+    return spot, error + np.where(np.abs(beyond - outer) < rise / 2, window.unit, 0)
 
 
 def _end_of_payoff(window: BoundaryFit) -> Array:

@@ -19,7 +19,7 @@ from vi_heston.results.interpolation import across_gaps, lagrange, running_max
 # Richardson's estimates from the nearer and from the coarsest grid count by these factors.
 _SAFETY_FACTORS = (1.05, 0.5)
 # They count this many times more on a date, and for a payoff function, whose kinks the fit cannot look past.
-_IRREGULAR = 2.5
+_IRREGULAR = 2
 # A change between the grids may vanish by chance, so it counts in full this many lines away, and half twice as far.
 _NEIGHBOURS = 3
 # A region may end so many lines sooner on a coarser grid, and still be taken for the same.
