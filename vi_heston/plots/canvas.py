@@ -9,7 +9,7 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import LogLocator
 from numpy.typing import ArrayLike
 
-from vi_heston.arrays import Array
+from vi_heston.arrays import Array, spread_over
 from vi_heston.errors import InputError
 from vi_heston.results import Result, Surface
 
@@ -54,7 +54,7 @@ def listed(name: str, values: ArrayLike) -> Array:
 
 def some_of(values: Array, most: int) -> tuple[Array, str]:
     """Return up to so many of the values, spread evenly, and the words that say so if any are left out."""
-    chosen = values[np.unique(np.linspace(0, len(values) - 1, most).round().astype(int))]
+    chosen = spread_over(values, most)
     return chosen, f"({len(chosen)} of {len(values)})" * (len(chosen) < len(values))
 
 

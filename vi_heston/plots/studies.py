@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from vi_heston.analysis.studies.sweep import Sweep
+from vi_heston.arrays import spread_over
 from vi_heston.errors import InputError
 from vi_heston.plots.canvas import Axes, label, new_axes, shades
 from vi_heston.plots.time_axis import label_time
@@ -108,9 +109,7 @@ def _legend(axes: Axes, colours: Mapping[tuple[str, ...], Any], keys: Sequence[s
     from matplotlib.lines import Line2D
 
     every = list(colours)
-    named = [
-        every[index] for index in np.unique(np.linspace(0, len(every) - 1, _MAX_ENTRIES).round().astype(int))
-    ]
+    named = [every[index] for index in spread_over(np.arange(len(every)), _MAX_ENTRIES)]
     title = ",\n".join(map(_short, keys)) + f"\n(all {len(every)} curves,\n{len(named)} named)" * (
         len(named) < len(every)
     )

@@ -12,7 +12,7 @@ from vi_heston.analysis.boundary.design import design_for, first_design
 from vi_heston.analysis.boundary.limit import cost_at_maturity
 from vi_heston.analysis.boundary.scales import deviation
 from vi_heston.analysis.boundary.standard import Miss, Standard
-from vi_heston.arrays import Array
+from vi_heston.arrays import Array, spread_over
 from vi_heston.engines.fem.adaptivity.hierarchy import Solution
 from vi_heston.engines.fem.adaptivity.patch import Patch, PatchSolver
 from vi_heston.engines.fem.mesh.spacing import Design
@@ -48,11 +48,6 @@ class Solved(NamedTuple):
     solution: Solution
     charts: list[Chart]
     excess: float
-
-
-def _spread_over(values: Array, count: int) -> Array:
-    """Return up to `count` of the increasing values, both ends among them."""
-    return values[np.unique(np.linspace(0, len(values) - 1, count).round().astype(int))]
 
 
 def _largest_around(table: Array, nodes: Array, chosen: Array, axis: int) -> Array:
@@ -92,7 +87,7 @@ class PatchSearch:
         self.held = held
         self.variances = variances
         self.solves = 0
-        self._times = _spread_over(times, _DESIGN_TIMES)
+        self._times = spread_over(times, _DESIGN_TIMES)
         self._lines = held if len(held) <= _DESIGN_VARIANCES else self._evenly_in_log(held)
         self._refinements = np.ones((2, len(self._times), len(self._lines)))
         spots = np.array([self.problem.option.strike, *standard.landmarks, *seen])

@@ -68,6 +68,7 @@ class PriceTerms:
         if name == "u_t":
             gain = gain * 10 / (self.problem.option.maturity - self.time)
         value = at_points(values, *fine.stencils(*self.at, 4))
+        between = np.abs(value - at_points(values, *fine.stencils(*self.at, 3)))
         errors = [np.full(len(value), np.nan)] if not coarser else []
         for field in coarser:
             coarseness = (len(fine.spots) - 1) / (len(field.spots) - 1)
@@ -75,9 +76,6 @@ class PriceTerms:
             errors.append(_SAFETY_FACTOR * linear(field, _nearby(np.abs(correction), _NEIGHBOURS), *self.at))
             if field is coarser[0]:
                 value = value + linear(field, correction, *self.at)
-        between = np.abs(
-            at_points(values, *fine.stencils(*self.at, 4)) - at_points(values, *fine.stencils(*self.at, 3))
-        )
         return Measured(value, np.max(errors, axis=0) + between + self._noise * linear(fine, gain, *self.at))
 
     def _exercise(self) -> tuple[Array, Array]:

@@ -11,7 +11,7 @@ from vi_heston.analysis.claims.boundary_terms import BoundaryTerms
 from vi_heston.analysis.claims.claim import IN_SPOT, OF_BOUNDARY, OF_PRICE, Measured
 from vi_heston.analysis.claims.price_terms import PriceTerms
 from vi_heston.analysis.theorems.evidence import Evidence
-from vi_heston.arrays import Array
+from vi_heston.arrays import Array, spread_over
 from vi_heston.engines import run_engine
 from vi_heston.engines.run import Goal, Run
 from vi_heston.parallel import alone
@@ -131,8 +131,7 @@ class Samples:
         own = self.boundary.variances
         drawn = own[(own >= 0.98 * low) & (own <= 1.02 * high)]
         asked = np.unique(self.problem.at.variance)
-        places = np.linspace(0, len(drawn) - 1, _VARIANCES).round().astype(int)
-        return np.union1d(drawn[places], asked[:: -(-len(asked) // _MOST_REQUESTED)])
+        return np.union1d(spread_over(drawn, _VARIANCES), asked[:: -(-len(asked) // _MOST_REQUESTED)])
 
     def _late(self, shares: ArrayLike) -> list[float]:
         """Return those times at these shares of the life before the maturity that come after the last kept one."""

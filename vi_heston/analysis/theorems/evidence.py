@@ -8,7 +8,7 @@ import numpy as np
 
 from vi_heston.analysis.theorems.small_grid import SmallGrid
 from vi_heston.analysis.theorems.spaces import WeightedSpace, thesis_space
-from vi_heston.arrays import Array
+from vi_heston.arrays import Array, spread_over
 from vi_heston.engines import solve
 from vi_heston.errors import InputError
 from vi_heston.parallel import alone
@@ -150,7 +150,7 @@ class Evidence:
 
 def _subsample(values: Sequence[float], count: int) -> list[float]:
     """Return up to `count` of the values, evenly spaced by rank and including both ends."""
-    return sorted({sorted(values)[round(i)] for i in np.linspace(0, len(values) - 1, count)})
+    return np.unique(spread_over(np.sort(values), count)).tolist()
 
 
 def prices_and_errors(result: Result) -> Array:
